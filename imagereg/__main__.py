@@ -1,0 +1,7 @@
+"""`python -m imagereg`."""
+
+import sys
+
+from imagereg.cli import main
+
+sys.exit(main())
