@@ -1,0 +1,1 @@
+"""Studies, tables, image files and formulas."""

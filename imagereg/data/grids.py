@@ -1,0 +1,66 @@
+"""Bring volumes onto one grid: reorient them, and average them into larger voxels."""
+
+from functools import lru_cache
+
+import numpy as np
+from nibabel import orientations
+from scipy import sparse
+
+from imagereg.messages import InputError
+from imagereg.spatial.domain import same_grid
+
+
+def reorient(
+    values: np.ndarray, affine: np.ndarray, shape: tuple[int, ...], target: np.ndarray
+) -> np.ndarray | None:
+    """The values on the target grid, if flipping and swapping axes brings them there."""
+    if values.shape == shape and same_grid(target, affine, shape):
+        return values
+    if values.ndim != 3 or len(shape) != 3 or not abs(np.linalg.det(affine)) > 0:
+        return None
+    turn = orientations.io_orientation(np.linalg.solve(target, affine))
+    turned = orientations.apply_orientation(values, turn)
+    placed = affine @ orientations.inv_ornt_aff(turn, values.shape)
+    return turned if turned.shape == shape and same_grid(target, placed, shape) else None
+
+
+def coarsening_factors(spacing: np.ndarray, voxel_size: float) -> tuple[float, ...]:
+    """Old voxels to a new one, along each axis. An axis that is coarser already is kept."""
+    factors = voxel_size / spacing
+    factors = np.where(np.abs(factors - factors.round()) < 1e-3, factors.round(), factors)
+    if (factors < 1).all():
+        sizes = "×".join(f"{size:g}" for size in spacing)
+        raise InputError(
+            f"voxel_size={voxel_size:g} is finer than the images' voxels ({sizes} mm). "
+            "It only averages: give a larger size, or none."
+        )
+    return tuple(np.maximum(factors, 1).tolist())
+
+
+def coarse_affine(affine: np.ndarray, factors: tuple[float, ...]) -> np.ndarray:
+    """The affine that puts each large voxel at the centre of those that it averages."""
+    step = np.eye(4)
+    for axis, factor in enumerate(factors):
+        step[axis, axis], step[axis, 3] = factor, (factor - 1) / 2
+    return affine @ step
+
+
+def coarsen(values: np.ndarray, factors: tuple[float, ...]) -> np.ndarray:
+    """Average over large voxels, each small one weighted by its share inside. NaN spreads."""
+    # Files hold the last axis slowest, so the transpose is contiguous. Each step averages the
+    # leading axis and moves it last.
+    result = values.T
+    for factor in reversed(factors):
+        overlap, total = _overlap(len(result), factor)
+        rows = np.ascontiguousarray(result, np.float64).reshape(len(result), -1)
+        result = ((overlap @ rows) / total).T.reshape(*result.shape[1:], -1)
+    return result.T
+
+
+@lru_cache(maxsize=8)
+def _overlap(length: int, factor: float) -> tuple[sparse.csr_array, np.ndarray]:
+    starts = factor * np.arange(np.ceil(length / factor - 1e-9))[:, None]
+    small = np.arange(length)
+    overlap = np.minimum(small + 1, starts + factor) - np.maximum(small, starts)
+    overlap[overlap < 1e-9] = 0
+    return sparse.csr_array(overlap), overlap.sum(axis=1, keepdims=True)

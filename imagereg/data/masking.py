@@ -1,0 +1,93 @@
+"""Which locations can be analysed, and which subjects look wrong."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from imagereg.messages import InputError, Notes, count, listing
+
+# Robust standard deviations above the typical subject, on the log of the distance to the median.
+_OUTLIER_CUTOFF = 3.5
+_SAMPLED_LOCATIONS = 5000
+
+
+class LocationTally:
+    """What each location holds over the subjects seen so far."""
+
+    def __init__(self, size: int) -> None:
+        self.subjects = 0
+        self.finite, self.nonzero = np.zeros(size, np.int32), np.zeros(size, np.int32)
+        self.low, self.high = np.full(size, np.inf), np.full(size, -np.inf)
+
+    def add(self, values: np.ndarray) -> "LocationTally":
+        """Count (subject, location) values."""
+        for row in values:
+            finite = np.isfinite(row)
+            self.subjects += 1
+            self.finite += finite
+            self.nonzero += finite & (row != 0)
+            np.fmin(self.low, row, out=self.low)
+            np.fmax(self.high, row, out=self.high)
+        return self
+
+
+def usable_locations(
+    tallies: Iterable[Sequence[LocationTally]],
+    min_nonzero: int | None,
+    notes: Notes,
+    *,
+    keep_missing: bool = False,
+    keep_constant: bool = False,
+) -> np.ndarray:
+    """Keep what is finite in all subjects, varies, and is non-zero in enough of them.
+
+    `tallies` has an entry for each image, with a tally for each channel. A location must vary
+    in every image, but in one channel of each is enough: a seed map is constant at its seed.
+    """
+    missing, constant, rare = [], [], []
+    for channels in tallies:
+        missing.append(np.any([t.finite < t.subjects for t in channels], axis=0))
+        constant.append(np.all([~(t.low < t.high) for t in channels], axis=0))
+        rare.append(np.all([t.nonzero < (min_nonzero or 0) for t in channels], axis=0))
+    reasons = {
+        "not finite in every subject": np.any(missing, axis=0) & (not keep_missing),
+        "constant": np.any(constant, axis=0) & (not keep_constant),
+        f"non-zero in fewer than {min_nonzero} subjects": np.any(rare, axis=0),
+    }
+    keep, parts = np.ones_like(missing[0]), []
+    for reason, applies in reasons.items():
+        if dropped := int((keep & applies).sum()):
+            parts.append(f"{dropped:,} {reason}")
+        keep &= ~applies
+    if not keep.any():
+        raise InputError(f"No location is left to analyse: {', '.join(parts)}.")
+    if parts:
+        notes.say(f"Kept {keep.sum():,} of {keep.size:,} locations. Left out: {', '.join(parts)}.")
+    return keep
+
+
+def check_subjects(name: str, images: np.ndarray, subjects: Sequence[str], notes: Notes) -> None:
+    """Warn where zeros look like missing coverage, or a subject looks like an outlier."""
+    sample = images[:, :: max(images.shape[1] // _SAMPLED_LOCATIONS, 1)]
+    sample = sample[:, np.isfinite(sample).all(axis=0)]
+    zero = sample == 0
+    # In lesion maps and the like, zero is a value and subjects differ hugely by nature.
+    if len(sample) < 10 or not sample.size or zero.mean() > 0.3:
+        return
+    gaps = zero[:, zero.mean(axis=0) < 0.5].sum(axis=1) / sample.shape[1]
+    is_continuous = len(np.unique(sample[:10])) > sample[:10].size / 100 + 20
+    if is_continuous and (partial := np.flatnonzero(gaps > 0.01)).size:
+        notes.warn(
+            f"{name}: zeros look like missing coverage in {count(partial.size, 'subject')} "
+            f"({listing(subjects[k] for k in partial.tolist())}), where most others have values. "
+            "They are analysed as zeros. If they are gaps, set them to NaN or give a mask."
+        )
+    distance = np.sqrt(np.mean((sample - np.median(sample, axis=0)) ** 2, axis=1))
+    if distance.min() > 0:
+        excess = np.log(distance / np.median(distance))
+        cutoff = max(_OUTLIER_CUTOFF * 1.4826 * np.median(np.abs(excess)), np.log(2))
+        if (far := np.flatnonzero(excess > cutoff)).size:
+            notes.warn(
+                f"{name}: possible outliers, over twice as far from the median image as is "
+                f"typical: {listing(subjects[k] for k in far.tolist())}. They are kept; look at them."
+            )

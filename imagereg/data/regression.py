@@ -1,0 +1,306 @@
+"""A formula applied to a study: the arrays that a model fits, and the same for new subjects."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+
+from imagereg.data.design import (
+    Design,
+    build_design,
+    frame_to_json,
+    require_full_rank,
+    select_columns,
+    settle_levels,
+)
+from imagereg.data.formula import Variable, parse_formula, parse_terms, variables
+from imagereg.data.load import describe_exclusions
+from imagereg.data.masking import LocationTally, usable_locations
+from imagereg.data.study import Study, images_on, origin
+from imagereg.messages import InputError, Notes, count, listing, silenced, suggest
+from imagereg.spatial.domain import Domain
+
+Kind = Literal["scalar-on-image", "image-on-scalar", "image-on-image"]
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is asked of a study. `factors` are further columns of labels, such as a site."""
+
+    formula: str
+    controls: str | None = None
+    factors: tuple[str, ...] = ()
+    binary: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Complete subjects and usable locations, in the user's units."""
+
+    kind: Kind
+    outcome_name: str
+    outcome: np.ndarray  # (subject,) or (subject, location)
+    design: Design  # the formula's scalar terms; with a scalar outcome, the controls too
+    controls: Design  # with an image outcome, the terms that are only adjusted for
+    predictors: np.ndarray  # (subject, channel, location); no channel if no image is on the right
+    predictor_names: tuple[str, ...]  # one a channel
+    table: pd.DataFrame  # the columns in use
+    domain: Domain
+    locations: np.ndarray  # positions among the study's locations
+    subjects: np.ndarray
+    images: tuple[str, ...]
+    voxel_size: float | None
+    notes: Notes
+    excluded: tuple[tuple[str, str], ...]
+
+    def fingerprint(self) -> str:
+        """A digest of the data, by which a checkpoint knows it."""
+        digest = hashlib.sha256(frame_to_json(self.table).encode())
+        geometry = (self.domain.coords, self.domain.index, np.asarray(self.domain.faces, float))
+        for array in (self.outcome, self.predictors, *geometry):
+            digest.update(np.ascontiguousarray(array).ravel().data)
+        return digest.hexdigest()
+
+
+class Training(NamedTuple):
+    """What a result remembers, so as to treat new subjects as it treated its own."""
+
+    table: pd.DataFrame
+    domain: Domain
+    images: tuple[str, ...]
+    predictor_names: tuple[str, ...]
+    voxel_size: float | None
+
+
+class NewSubjects(NamedTuple):
+    """New data through the training mask and design. Fields are as in `Regression`."""
+
+    design: Design
+    controls: Design
+    predictors: np.ndarray
+    table: pd.DataFrame
+    subjects: np.ndarray
+
+
+class _Roles(NamedTuple):
+    kind: Kind
+    outcome: SimpleFormula
+    outcome_image: str | None
+    predictor_images: list[str]
+    scalars: SimpleFormula
+    controls: SimpleFormula
+    inputs: list[Variable]
+
+
+def check_question(
+    question: Question, table: pd.DataFrame, images: list[str]
+) -> tuple[Kind, np.ndarray]:
+    """The kind of regression, and which rows have a value in every column that it uses."""
+    roles = _roles(question, images)
+    with silenced():
+        frame = select_columns(table, _columns(roles), images, Notes())
+    return roles.kind, frame.notna().all(axis=1).to_numpy()
+
+
+def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> Regression:
+    """Apply a question to a study. `keep_missing` keeps locations where the outcome has NaN."""
+    roles, how = _roles(question, list(study.images)), origin(study)
+    notes = Notes(how.notes)
+    frame = select_columns(study.table, _columns(roles), study.images, notes)
+    rows, incomplete = _complete(frame, study.subjects, notes)
+    frame = settle_levels(frame[rows], _columns(roles))
+    design, controls = _designs(roles, frame)
+    require_full_rank(Design(np.c_[design.values, controls.values], design.names + controls.names))
+
+    names = [name for name in (roles.outcome_image, *roles.predictor_images) if name]
+    arrays = {
+        name: study.images[name] if rows.all() else study.images[name][rows] for name in names
+    }
+    # The subjects in hand decide the mask, so that held-out ones have no say in it.
+    tallies = [
+        [LocationTally(study.domain.size).add(c) for c in _channels(array).swapaxes(0, 1)]
+        for array in arrays.values()
+    ]
+    keep = usable_locations(tallies, how.min_nonzero, notes, keep_missing=keep_missing)
+    if not keep.all():
+        arrays = {name: np.compress(keep, array, axis=-1) for name, array in arrays.items()}
+    domain = study.domain.restrict(keep)
+    predictors, predictor_names = _stack(roles, arrays, len(frame), domain.size)
+    if not all(np.isfinite(subject).all() for subject in predictors):
+        raise InputError(f"The predictor images ({listing(predictor_names)}) hold NaN.")
+
+    if roles.outcome_image is None:
+        outcome = _scalar_outcome(roles.outcome, frame, question.binary, notes)
+    elif (outcome := arrays[roles.outcome_image]).ndim == 3:
+        if outcome.shape[1] > 1:
+            raise InputError(
+                f"The outcome {roles.outcome_image!r} has {outcome.shape[1]} channels. Fit one "
+                "at a time or, if the array is (subject, *grid), give the grid as the domain."
+            )
+        outcome = outcome[:, 0]
+    return Regression(
+        kind=roles.kind,
+        outcome_name=str(roles.outcome[0].factors[0].expr),
+        outcome=outcome,
+        design=design,
+        controls=controls,
+        predictors=predictors,
+        predictor_names=predictor_names,
+        table=frame,
+        domain=domain,
+        locations=np.flatnonzero(keep),
+        subjects=study.subjects[rows],
+        images=tuple(names),
+        voxel_size=how.voxel_size,
+        notes=notes,
+        excluded=how.excluded + incomplete,
+    )
+
+
+def prepare_new(question: Question, training: Training, study: Study) -> NewSubjects:
+    """Put new subjects through the training mask and design. They need no outcome."""
+    roles, notes = _roles(question, list(training.images)), Notes()
+    for name in roles.predictor_images:
+        if name not in study.images:
+            raise InputError(f"The study has no image {name!r}. {suggest(name, study.images)}")
+    frame = select_columns(study.table, roles.inputs, study.images, notes)
+    rows, _ = _complete(frame, study.subjects, notes)
+    frame = settle_levels(frame[rows], roles.inputs)
+    arrays = {
+        name: images_on(study, name, training.domain, training.voxel_size)[rows]
+        for name in roles.predictor_images
+    }
+    predictors, names = _stack(roles, arrays, len(frame), training.domain.size)
+    if names != training.predictor_names:
+        raise InputError(
+            f"The fit has {count(len(training.predictor_names), 'predictor image')}, counting "
+            f"channels, and the study {len(names)}."
+        )
+    if (gaps := ~np.isfinite(predictors).all(axis=(1, 2))).any():
+        raise InputError(
+            f"The images of {listing(study.subjects[rows][gaps])} are not finite everywhere in "
+            "the training mask. Fill the gaps, or fit with a mask that all subjects cover."
+        )
+    design, controls = _designs(roles, training.table, frame)
+    return NewSubjects(design, controls, predictors, frame, study.subjects[rows])
+
+
+def _roles(question: Question, images: list[str]) -> _Roles:
+    outcome, terms = parse_formula(question.formula)
+    controls = SimpleFormula(
+        term for term in parse_terms(question.controls or "1") if variables([term])
+    )
+    if named := [name for name, _ in variables(controls) if name in images]:
+        raise InputError(f"controls takes scalar terms, and {named[0]!r} is an image.")
+    if twice := [str(term) for term in controls if term in terms]:
+        raise InputError(f"{listing(twice)} is both in the formula and in controls. Keep one.")
+    outcome_image = _image_in(outcome[0], images)
+    predictor_images = [name for term in terms if (name := _image_in(term, images))]
+    if outcome_image in predictor_images:
+        raise InputError(f"The image {outcome_image!r} is on both sides of the formula.")
+    scalars = SimpleFormula(term for term in terms if not _image_in(term, images))
+    inputs = [*variables(scalars), *variables(controls)]
+    inputs += [Variable(name, categorical=True) for name in question.factors]
+    if outcome_image is None and not predictor_images:
+        used = [name for name, _ in variables(outcome) + inputs]
+        hint = next((h for name in used if "Did" in (h := suggest(name, images))), "")
+        raise InputError(
+            f"The formula {question.formula!r} names none of the study's images "
+            f"({listing(images)}). {hint}".strip()
+        )
+    kind: Kind = "image-on-image" if predictor_images else "image-on-scalar"
+    if outcome_image is None:
+        kind, scalars = "scalar-on-image", SimpleFormula([*scalars, *controls])
+        controls = SimpleFormula([])
+    return _Roles(kind, outcome, outcome_image, predictor_images, scalars, controls, inputs)
+
+
+def _image_in(term: Any, images: list[str]) -> str | None:
+    named = [name for name, _ in variables([term]) if name in images]
+    if named and [factor.expr for factor in term.factors] != named:
+        raise InputError(
+            f"The term {str(term)!r} transforms the image {named[0]!r} or interacts with it. "
+            "An image enters a formula by its name alone: transform the array beforehand."
+        )
+    return named[0] if named else None
+
+
+def _columns(roles: _Roles) -> list[Variable]:
+    return roles.inputs if roles.outcome_image else variables(roles.outcome) + roles.inputs
+
+
+def _complete(
+    frame: pd.DataFrame, subjects: np.ndarray, notes: Notes
+) -> tuple[np.ndarray, tuple[tuple[str, str], ...]]:
+    missing = frame.isna().to_numpy(bool)
+    rows = ~missing.any(axis=1)
+    excluded = tuple(
+        (str(subjects[row]), "missing " + " and ".join(frame.columns[missing[row]]))
+        for row in np.flatnonzero(~rows)
+    )
+    if not rows.any():
+        raise InputError(f"No subject is complete: {describe_exclusions(excluded)}.")
+    if excluded:
+        notes.say(
+            f"Using {count(int(rows.sum()), 'complete subject')}. Left out {len(excluded):,}: "
+            f"{describe_exclusions(excluded)}."
+        )
+    return rows, excluded
+
+
+def _designs(
+    roles: _Roles, frame: pd.DataFrame, new: pd.DataFrame | None = None
+) -> tuple[Design, Design]:
+    # Controls come last in one joint design, so that their levels are coded against the rest.
+    joint = build_design(
+        SimpleFormula([*roles.scalars, *roles.controls], _ordering="none"), frame, new
+    )
+    split = len(build_design(roles.scalars, frame).names) if roles.controls else len(joint.names)
+    return (
+        Design(joint.values[:, :split], joint.names[:split]),
+        Design(joint.values[:, split:], joint.names[split:]),
+    )
+
+
+def _channels(array: np.ndarray) -> np.ndarray:
+    return array if array.ndim == 3 else array[:, None]
+
+
+def _stack(
+    roles: _Roles, arrays: dict[str, np.ndarray], subjects: int, locations: int
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    parts = {name: _channels(arrays[name]) for name in roles.predictor_images}
+    names = tuple(
+        name if part.shape[1] == 1 else f"{name}[{channel}]"
+        for name, part in parts.items()
+        for channel in range(part.shape[1])
+    )
+    blocks = list(parts.values()) or [np.empty((subjects, 0, locations), np.float32)]
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1), names
+
+
+def _scalar_outcome(
+    outcome: SimpleFormula, frame: pd.DataFrame, binary: bool, notes: Notes
+) -> np.ndarray:
+    design, name = build_design(outcome, frame), str(outcome)
+    values = design.values[:, -1]
+    levels = np.unique(values)
+    if len(levels) == 1:
+        raise InputError(f"The outcome {name!r} is the same for every subject.")
+    if not binary:
+        if len(design.names) > 1:
+            raise InputError(
+                f"The outcome {name!r} is not one number a subject ({listing(design.names)}). "
+                'For two classes, use STCAR with family="bernoulli".'
+            )
+        return values
+    if len(design.names) > 2 or len(levels) > 2:
+        number = max(len(design.names), len(levels))
+        raise InputError(f'family="bernoulli" needs two values, and {name!r} has {number}.')
+    if len(design.names) == 2 or list(levels) != [0, 1]:
+        event = design.names[-1] if len(design.names) == 2 else f"{name} = {levels[1]:g}"
+        notes.say(f"Modelling the probability of {event}.")
+    return (values == levels[1]).astype(float)

@@ -1,0 +1,197 @@
+"""A study: images and a table, for the same subjects, on one domain."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from imagereg.data.formats import ImageSource
+from imagereg.data.reader import SpaceReader, read_at
+from imagereg.data.tables import find_id_column, id_text
+from imagereg.messages import InputError, count, listing
+from imagereg.spatial.domain import Domain
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a study was read, and who and what was left out on the way."""
+
+    notes: tuple[str, ...] = ()
+    excluded: tuple[tuple[str, str], ...] = ()  # (subject or file, reason)
+    voxel_size: float | None = None
+    min_nonzero: int | None = None
+    mesh: Any = None
+    sources: Mapping[str, list[ImageSource]] = field(default_factory=dict)
+
+
+class Study:
+    """Images and scalar variables, a row for each subject. `load_study` builds one from files.
+
+    An image array is (subject, location), (subject, channel, location) or, where it matches a
+    grid domain or none is given, (subject, *grid).
+
+    >>> Study({"scan": np.zeros((3, 4, 5))}, {"age": [61, 58, 70]})
+    Study(3 subjects; images: scan; columns: age; Domain(grid 4×5, 20 locations))
+    """
+
+    def __init__(
+        self, images: Mapping[str, ArrayLike], table: Any = None, domain: Domain | None = None
+    ) -> None:
+        if not isinstance(images, Mapping) or not images:
+            raise InputError("images must map a name to an array, as in {'scan': array}.")
+        if domain is not None and not isinstance(domain, Domain):
+            raise InputError("domain must come from Domain.grid, Domain.points or Domain.surface.")
+        arrays = {name: _numeric(name, values) for name, values in images.items()}
+        simplest = min(arrays.values(), key=np.ndim)
+        self.domain = domain or Domain.grid(np.ones(simplest.shape[1:], bool))
+        self.images = {name: _masked(name, array, self.domain) for name, array in arrays.items()}
+        rows = range(len(simplest))
+        self.table = pd.DataFrame(index=rows) if table is None else pd.DataFrame(table).copy()
+        self.table.columns = [str(name) for name in self.table.columns]
+        self._origin = Origin()
+        for name, array in self.images.items():
+            if len(array) != len(self.table):
+                raise InputError(
+                    f"Image {name!r} has {count(len(array), 'subject')}, and the table "
+                    f"{count(len(self.table), 'row')}. Subjects go on the first axis."
+                )
+            if name in self.table:
+                raise InputError(f"{name!r} names both an image and a column. Rename one.")
+        self.subjects = _subject_ids(self.table)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __repr__(self) -> str:
+        images = (
+            name if array.ndim == 2 else f"{name} ({array.shape[1]} channels)"
+            for name, array in self.images.items()
+        )
+        columns = f" columns: {listing(self.table.columns, 10)};" if self.table.shape[1] else ""
+        subjects = count(len(self), "subject")
+        return f"Study({subjects}; images: {listing(images)};{columns} {self.domain})"
+
+    def subset(self, index: Any) -> "Study":
+        """The subjects chosen by booleans, positions, a slice or IDs."""
+        rows = self._positions(index)
+        part = copy.copy(self)
+        part.images = {name: array[rows] for name, array in self.images.items()}
+        part.table, part.subjects = self.table.iloc[rows].copy(), self.subjects[rows]
+        if pd.api.types.is_integer_dtype(part.table.index):
+            part.table = part.table.reset_index(drop=True)
+        sources = {name: [files[k] for k in rows] for name, files in self._origin.sources.items()}
+        part._origin = replace(self._origin, sources=sources)
+        return part
+
+    def to_xarray(self) -> xr.Dataset:
+        """The images and the columns as one Dataset."""
+        variables: dict[str, Any] = {
+            name: ("subject", column.to_numpy()) for name, column in self.table.items()
+        }
+        for name, array in self.images.items():
+            channel = [f"{name}_channel"] * (array.ndim - 2)
+            variables[name] = (["subject", *channel, "location"], array)
+        coords = {"subject": self.subjects, "location": np.arange(self.domain.size)}
+        return xr.Dataset({k: v for k, v in variables.items() if k not in coords}, coords)
+
+    def _positions(self, index: Any) -> np.ndarray:
+        chosen = index if isinstance(index, slice) else np.atleast_1d(np.asarray(index))
+        if not isinstance(chosen, slice) and chosen.dtype.kind in "OUT":
+            position = {subject: k for k, subject in enumerate(self.subjects)}
+            if unknown := [subject for subject in chosen if subject not in position]:
+                raise InputError(f"The study has no subject {listing(unknown)}.")
+            chosen = np.array([position[subject] for subject in chosen], int)
+        try:
+            rows = np.arange(len(self))[chosen]
+        except IndexError as error:
+            raise InputError(f"Cannot choose among {len(self)} subjects: {error}.") from error
+        if not rows.size:
+            raise InputError("The subset holds no subject.")
+        return rows
+
+
+def origin(study: Study) -> Origin:
+    """How the study was read."""
+    return study._origin
+
+
+def with_origin(study: Study, how: Origin) -> Study:
+    """Record how a new study was read."""
+    study._origin = how
+    return study
+
+
+def restrict(study: Study, keep: np.ndarray) -> Study:
+    """The same subjects at fewer locations, chosen by a boolean over the present ones."""
+    part = copy.copy(study)
+    part.images = {name: array[..., keep] for name, array in study.images.items()}
+    part.domain = study.domain.restrict(keep)
+    return part
+
+
+def images_on(study: Study, name: str, domain: Domain, voxel_size: float | None) -> np.ndarray:
+    """A study's images at the locations of a fit's domain.
+
+    New subjects have their own default mask, so the files are read again if it left out
+    locations that the fit needs.
+    """
+    own, images, how = study.domain, study.images[name], origin(study)
+    # An array given without a domain has no geometry to contradict the fit's.
+    bare = own.kind == "grid" and own.affine is None and own.mask.all()
+    whole = own.mask.shape in (domain.mask.shape, (domain.mask.size,))
+    if own.same_space(domain) or (bare and whole):
+        if own.mask.ravel()[domain.index].all():
+            return images[..., np.searchsorted(own.index, domain.index)]
+    elif bare and own.mask.shape == (domain.size,):
+        return images
+    if name in how.sources:
+        reader = SpaceReader(how.sources[name][0], how.mesh, voxel_size)
+        if (values := read_at(reader, how.sources[name], domain)) is not None:
+            return values
+    raise InputError(
+        f"Image {name!r} does not cover the fit's locations: the study has {own}, and the fit "
+        f"{domain}. Give images in the space of the training images."
+    )
+
+
+def _numeric(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"Image {name!r}: the subjects' arrays differ in shape.") from error
+    if array.dtype.kind not in "biuf" or array.ndim < 2 or not array.size:
+        raise InputError(
+            f"Image {name!r} must be a numeric array of (subject, location), not {array.dtype} "
+            f"of shape {array.shape}. To read files, use load_study."
+        )
+    array = array.astype(np.result_type(array.dtype.newbyteorder("="), np.float32), copy=False)
+    return np.where(np.ma.getmask(values), np.nan, array) if np.ma.is_masked(values) else array
+
+
+def _masked(name: str, array: np.ndarray, domain: Domain) -> np.ndarray:
+    space = domain.mask.shape
+    if array.shape[1:] == space or array.shape[2:] == space:
+        if domain.mask.all():
+            return array.reshape(*array.shape[: -len(space)], -1)
+        return array[..., domain.mask]
+    if array.ndim <= 3 and array.shape[-1] == domain.size:
+        return array
+    raise InputError(
+        f"Image {name!r} has shape {array.shape}, which does not fit {domain}. Expected "
+        f"(subject, {domain.size}), (subject, channel, {domain.size}) or (subject, *{space})."
+    )
+
+
+def _subject_ids(table: pd.DataFrame) -> np.ndarray:
+    """The ID column or the index, whichever first tells all rows apart; else their positions."""
+    column = find_id_column(table)
+    for labels in ([table[column]] if column else []) + [table.index]:
+        ids = [id_text(label) for label in labels]
+        if None not in ids and len(set(ids)) == len(ids):
+            return np.array(ids, str)
+    return np.arange(len(table)).astype(str)

@@ -1,0 +1,1 @@
+"""Domains, graphs and bases. Nothing here knows a model."""

@@ -1,0 +1,150 @@
+"""Where an image's values live: a masked grid, scattered points or a surface."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from imagereg.messages import InputError
+
+# Affines that differ by less than this share of a voxel, at any corner, describe one grid.
+_ROUNDING = 0.02
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Domain:
+    """The locations of an image. Build one with `grid`, `points` or `surface`.
+
+    A domain is a space (a whole grid, or all vertices) and a `mask` over it. Its locations
+    are the true entries of the mask, in C order.
+
+    >>> Domain.grid(np.ones((4, 5), bool))
+    Domain(grid 4×5, 20 locations)
+    """
+
+    kind: Literal["grid", "points", "surface"]
+    mask: np.ndarray
+    affine: np.ndarray | None = None
+    vertices: np.ndarray | None = None
+    faces: np.ndarray | None = None
+
+    @classmethod
+    def grid(cls, mask: ArrayLike, affine: ArrayLike | None = None) -> "Domain":
+        """A boolean array of 1 to 3 axes. `affine` takes its indices to millimetres."""
+        values = np.asarray(mask)
+        if not 1 <= values.ndim <= 3:
+            raise InputError(f"A grid's mask has 1 to 3 axes, not shape {values.shape}.")
+        if not np.isin(values, (0, 1)).all():
+            raise InputError("A grid's mask must be boolean. Threshold it, as in `mask > 0`.")
+        if not values.any():
+            raise InputError("The mask is empty: it has no true entry.")
+        matrix = None if affine is None else _full_affine(affine, values.ndim)
+        return cls("grid", values.astype(bool), affine=matrix)
+
+    @classmethod
+    def points(cls, coords: ArrayLike) -> "Domain":
+        """Scattered points, as (location, axis) or (location,)."""
+        vertices = _coordinates(coords, "coords")
+        return cls("points", np.ones(len(vertices), bool), vertices=vertices)
+
+    @classmethod
+    def surface(cls, vertices: ArrayLike, faces: ArrayLike) -> "Domain":
+        """A triangle mesh. `faces` holds three vertex numbers a row, counted from 0."""
+        points, triangles = _coordinates(vertices, "vertices"), np.asarray(faces)
+        if triangles.ndim != 2 or triangles.shape[1] != 3 or not triangles.size:
+            raise InputError(f"faces must have shape (triangle, 3), not {triangles.shape}.")
+        if not np.isin(triangles, np.arange(len(points))).all():
+            raise InputError(
+                f"faces must hold vertex numbers from 0 to {len(points) - 1}, and they run from "
+                f"{triangles.min()} to {triangles.max()}. If they count from 1, subtract 1."
+            )
+        return cls("surface", np.ones(len(points), bool), None, points, triangles.astype(np.int64))
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        """Each location's position in the flattened space."""
+        return np.flatnonzero(self.mask)
+
+    @property
+    def size(self) -> int:
+        """The number of locations."""
+        return len(self.index)
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """A grid's voxel size along each axis."""
+        return np.linalg.norm(self.grid_affine[:3, : self.mask.ndim], axis=0)
+
+    @property
+    def grid_affine(self) -> np.ndarray:
+        """The 4×4 affine, which is the identity where none was given."""
+        return np.eye(4) if self.affine is None else self.affine
+
+    @cached_property
+    def coords(self) -> np.ndarray:
+        """The locations' coordinates, as (location, axis)."""
+        if self.vertices is not None:
+            return self.vertices[self.index]
+        linear, offset = self.grid_affine[:3, : self.mask.ndim], self.grid_affine[:3, 3]
+        return (np.argwhere(self.mask) @ linear.T + offset)[:, linear.any(axis=1)]
+
+    def restrict(self, keep: ArrayLike) -> "Domain":
+        """The same space with fewer locations, chosen by a boolean over the present ones."""
+        return replace(self, mask=self.scatter(np.asarray(keep, bool), fill=False))
+
+    def scatter(self, values: ArrayLike, fill: float = np.nan) -> np.ndarray:
+        """Lay (..., location) values out over the whole space, with `fill` outside the mask."""
+        array = np.asarray(values)
+        if array.shape[-1:] != (self.size,):
+            raise InputError(f"Expected {self.size} locations last, but got shape {array.shape}.")
+        full = np.full(array.shape[:-1] + self.mask.shape, fill, np.result_type(array, fill))
+        full[..., self.mask] = array
+        return full
+
+    def same_space(self, other: "Domain") -> bool:
+        """Whether the two masks lie over the same grid or vertices."""
+        if self.kind != other.kind or self.mask.shape != other.mask.shape:
+            return False
+        if self.vertices is None or other.vertices is None:
+            return same_grid(self.grid_affine, other.grid_affine, self.mask.shape)
+        return self.vertices.shape == other.vertices.shape and np.allclose(
+            self.vertices, other.vertices, rtol=0, atol=1e-5 * np.ptp(self.vertices)
+        )
+
+    def __repr__(self) -> str:
+        shape = " " + "×".join(map(str, self.mask.shape)) if self.kind == "grid" else ""
+        return f"Domain({self.kind}{shape}, {self.size:,} locations)"
+
+
+def same_grid(first: np.ndarray, second: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Whether two affines place a grid alike, up to rounding."""
+    axes = len(shape)
+    difference = np.abs(first - second)[:3]
+    drift = difference[:, :axes] @ np.asarray(shape) + difference[:, 3]
+    return bool(drift.max() <= _ROUNDING * np.linalg.norm(first[:3, :axes], axis=0).min())
+
+
+def _full_affine(affine: ArrayLike, axes: int) -> np.ndarray:
+    given, full = np.asarray(affine, float), np.eye(4)
+    if given.shape == (4, 4):
+        full = given.copy()
+    elif given.shape == (axes + 1, axes + 1):
+        full[:axes, :axes], full[:axes, 3] = given[:axes, :axes], given[:axes, axes]
+    else:
+        raise InputError(f"The affine must be 4×4 or {axes + 1}×{axes + 1}, not {given.shape}.")
+    if not np.isfinite(full).all() or np.linalg.matrix_rank(full[:3, :axes]) < axes:
+        raise InputError("The affine is singular or not finite, so it places no grid.")
+    return full
+
+
+def _coordinates(values: ArrayLike, name: str) -> np.ndarray:
+    array = np.array(values, float)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3 or not len(array):
+        raise InputError(f"{name} must have shape (location, 1 to 3), not {array.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds values that are not finite.")
+    return array
