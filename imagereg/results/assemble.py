@@ -1,0 +1,121 @@
+"""Put a model's estimate, its data and its provenance together as a result."""
+
+import json
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from imagereg.data.design import frame_from_json, frame_to_json
+from imagereg.data.regression import Regression, Training
+from imagereg.results.container import FORMAT, Result, build_result, group, json_attr
+from imagereg.results.geometry import domain_of, geometry_group
+
+DrawsFrom = Literal["MCMC", "variational approximation", "bootstrap", "asymptotic normal"]
+
+_LIBRARIES = ("imagereg", "jax", "numpyro", "numpy", "arviz", "formulaic")
+
+
+@dataclass
+class Estimate:
+    """What a model's algorithm found, in the user's units.
+
+    Attributes:
+        draws_from: What the draws are.
+        posterior: Variables of (chain, draw, ...). Maps are `coef` (…, term, location), or
+            `basis_coef` (…, term, basis) with `basis` (location, basis) in `constant_data`.
+        maps: `mean`, `sd`, `lower` and `upper` (95%) over (term, location). Optionally `pip`,
+            `q_value` (the smallest FDR at which a location is a discovery) and others.
+        groups: Further groups by name. Standard ones are merged with what all results hold.
+        details: What the fit chose and counted, as JSON: tuned values, iterations, thinning.
+        problems: Reasons to doubt convergence, in plain words. The user is warned of each.
+        monitored: For MCMC, the identified variables that `diagnose` judges. All, if empty.
+    """
+
+    draws_from: DrawsFrom
+    posterior: xr.Dataset
+    maps: xr.Dataset
+    groups: dict[str, xr.Dataset] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    monitored: tuple[str, ...] = ()
+
+
+def draws_dataset(
+    draws: dict[str, np.ndarray], dims: dict[str, tuple[str, ...]], **coords: Any
+) -> xr.Dataset:
+    """(chain, draw, ...) arrays as a Dataset. `dims` names the further axes of each."""
+    variables = {
+        name: (("chain", "draw", *dims.get(name, ())), np.asarray(values))
+        for name, values in draws.items()
+    }
+    return xr.Dataset(variables, {name: np.array(labels) for name, labels in coords.items()})
+
+
+def assemble(estimate: Estimate, regression: Regression, attrs: dict[str, Any]) -> Result:
+    """The result. Values of `attrs` other than text and numbers are stored as JSON."""
+    outcome_dims = ("subject", "location")[: regression.outcome.ndim]
+    left_out = np.array(regression.excluded, str).reshape(-1, 2)
+    groups = {
+        "posterior": estimate.posterior,
+        "maps": estimate.maps,
+        "geometry": geometry_group(regression.domain),
+        "observed_data": xr.Dataset({"outcome": (outcome_dims, regression.outcome.copy())}),
+        "constant_data": _constant_data(regression),
+        "excluded": xr.Dataset(
+            {"name": ("entry", left_out[:, 0]), "reason": ("entry", left_out[:, 1])}
+        ),
+    }
+    for name, extra in estimate.groups.items():
+        groups[name] = groups[name].assign(extra) if name in groups else extra
+    labels = {"subject": regression.subjects, "location": regression.locations}
+    attrs = attrs | {
+        "imagereg_format": FORMAT,
+        "kind": regression.kind,
+        "outcome": regression.outcome_name,
+        "draws_from": estimate.draws_from,
+        "details": estimate.details,
+        "monitored": estimate.monitored or list(estimate.posterior.data_vars),
+        "notes": regression.notes,
+        "inputs": {
+            "images": regression.images,
+            "predictors": regression.predictor_names,
+            "voxel_size": regression.voxel_size,
+        },
+        "versions": {name: version(name) for name in _LIBRARIES},
+    }
+    return build_result(
+        {name: _labelled(dataset, labels) for name, dataset in groups.items()},
+        {k: v if isinstance(v, str | int | float) else to_json(v) for k, v in attrs.items()},
+    )
+
+
+def training_of(idata: Result) -> Training:
+    """The table, domain and image names that a result was fitted with."""
+    inputs = json_attr(idata, "inputs")
+    table = frame_from_json(group(idata, "constant_data").attrs["table"])
+    images, predictors = tuple(inputs["images"]), tuple(inputs["predictors"])
+    return Training(table, domain_of(idata), images, predictors, inputs["voxel_size"])
+
+
+def to_json(value: Any) -> str:
+    """JSON, with arrays as lists."""
+    return json.dumps(value, default=lambda array: np.asarray(array).tolist(), ensure_ascii=False)
+
+
+def _constant_data(regression: Regression) -> xr.Dataset:
+    dataset = xr.Dataset(attrs={"table": frame_to_json(regression.table)})
+    for name, design in (("design", regression.design), ("controls", regression.controls)):
+        if design.names:
+            dataset[name] = (("subject", f"{name}_column"), design.values)
+            dataset.coords[f"{name}_column"] = np.array(design.names)
+    return dataset
+
+
+def _labelled(dataset: xr.Dataset, labels: dict[str, np.ndarray]) -> xr.Dataset:
+    numbered = {
+        dim: np.arange(dataset.sizes[dim]) for dim in ("chain", "draw") if dim in dataset.dims
+    }
+    return dataset.assign_coords(numbered | {k: v for k, v in labels.items() if k in dataset.dims})

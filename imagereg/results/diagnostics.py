@@ -1,0 +1,158 @@
+"""R-hat, effective sample size and Monte Carlo error, for a whole brain at once.
+
+The estimators are those of Vehtari et al. (2021), Bayesian Analysis 16, 667, as in ArviZ,
+computed for blocks of locations instead of one at a time.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import fft, special, stats
+
+from imagereg.messages import InputError, warn
+from imagereg.results.container import Result, group, json_attr
+from imagereg.results.maps import coef_blocks
+
+_RHAT_LIMIT = 1.05
+_TOLERATED_SHARE = 0.01
+_MINIMUM_ESS = 100
+_MINIMUM_DRAWS = 8
+_BLOCK_ENTRIES = 2**20
+# The check at the end of every fit looks at evenly spaced entries, and `diagnose` at all.
+_SPOT_CHECK = 2000
+
+
+def diagnose(idata: Result) -> xr.Dataset:
+    """Maps of `rhat`, `ess` and `mcse` for the coefficients, with a warning if chains disagree.
+
+    `attrs["summary"]` says in plain words how far to trust the fit. An approximation has no
+    chains to compare, so its result has the summary and no maps.
+    """
+    record = json_attr(idata, "convergence")
+    result = xr.Dataset(attrs={"summary": describe_convergence(idata)})
+    if idata.attrs["draws_from"] == "MCMC":
+        if group(idata, "posterior").sizes["draw"] < _MINIMUM_DRAWS:
+            raise InputError(f"Diagnostics need at least {_MINIMUM_DRAWS} stored draws a chain.")
+        mean = group(idata, "maps")["mean"]
+        parts = [chain_statistics(draws) for _, draws in coef_blocks(idata, by_chain=True)]
+        for name, values in zip(("rhat", "ess", "mcse"), np.concatenate(parts, -1), strict=True):
+            result[name] = mean.copy(data=values)
+        if {"coef", "basis_coef"} & set(json_attr(idata, "monitored")):
+            problems = _judge("coef", result["rhat"].values, result["ess"].values)
+            if problems and not record["problems"]:
+                record["problems"], result.attrs["summary"] = problems, " ".join(problems)
+    for problem in record["problems"]:
+        warn(problem)
+    return result
+
+
+def check_chains(posterior: xr.Dataset, names: Iterable[str]) -> tuple[dict[str, Any], list[str]]:
+    """A record of each variable's R-hat and ESS, and the problems that they show."""
+    if posterior.sizes["draw"] < _MINIMUM_DRAWS:
+        return {}, ["The chains are too short to judge whether they converged."]
+    record, problems = {}, []
+    for name in names:
+        draws = posterior[name].values.reshape(*posterior[name].shape[:2], -1)
+        if draws.size:
+            rhat, ess, _ = chain_statistics(draws[..., :: -(-draws.shape[-1] // _SPOT_CHECK)])
+            record[name] = {"rhat_99": np.quantile(rhat, 0.99), "ess_05": np.quantile(ess, 0.05)}
+            problems += _judge(name, rhat, ess)
+    return record, problems
+
+
+def describe_convergence(idata: Result) -> str:
+    """How far to trust the computation, in a sentence or two."""
+    record, source = json_attr(idata, "convergence"), idata.attrs["draws_from"]
+    if record["problems"]:
+        return " ".join(record["problems"])
+    if source != "MCMC":
+        return f"The fit converged. Its draws come from the {source}, so R-hat does not apply."
+    rhat = max(entry["rhat_99"] for entry in record["variables"].values())
+    ess = min(entry["ess_05"] for entry in record["variables"].values())
+    return (
+        f"The chains agree: R-hat is at most {rhat:.3f} for 99% of values, and 95% of them have "
+        f"{ess:,.0f} effective draws or more."
+    )
+
+
+def chain_statistics(draws: np.ndarray) -> np.ndarray:
+    """Rank R-hat, bulk ESS and the MCSE of the mean, as (3, ...), of (chain, draw, ...) values."""
+    flat = draws.reshape(*draws.shape[:2], -1)
+    width = max(_BLOCK_ENTRIES // (flat.shape[0] * flat.shape[1]), 1)
+    blocks = [_statistics(flat[..., k : k + width]) for k in range(0, flat.shape[-1], width)]
+    return np.concatenate(blocks, axis=-1).reshape(3, *draws.shape[2:])
+
+
+def _judge(name: str, rhat: np.ndarray, ess: np.ndarray) -> list[str]:
+    remedy = "Raise num_warmup and num_samples before you rely on the result."
+    if (share := np.mean(rhat > _RHAT_LIMIT)) > _TOLERATED_SHARE:
+        where = f" at {share:.0%} of its values" if rhat.size > 1 else ""
+        return [
+            f"The chains disagree about {name}: R-hat is above {_RHAT_LIMIT}{where} "
+            f"(up to {rhat.max():.2f}). {remedy}"
+        ]
+    if (fewest := np.quantile(ess, 0.05)) < _MINIMUM_ESS:
+        return [f"The chains hold as few as {fewest:.0f} effective draws of {name}. {remedy}"]
+    return []
+
+
+def _statistics(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    split = np.ascontiguousarray(np.moveaxis(halves, -1, 0), float)  # (value, chain, draw)
+    pooled = split.reshape(len(split), -1)
+    bulk, median = _normal_scores(pooled)
+    folded, _ = _normal_scores(np.abs(pooled - median))
+    bulk, folded = bulk.reshape(split.shape), folded.reshape(split.shape)
+    sd = draws.std(axis=(0, 1), ddof=1, dtype=float)
+    standard = (split - median[..., None]) / np.where(sd > 0, sd, 1)[:, None, None]
+    rhat = np.maximum(_rhat(bulk), _rhat(folded))
+    return np.stack([rhat, _ess(bulk), sd / np.sqrt(_ess(standard.astype(np.float32)))])
+
+
+def _normal_scores(pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's ranks as normal quantiles, and its median."""
+    size = pooled.shape[1]
+    order = np.argsort(pooled, axis=1)
+    ranked = np.take_along_axis(pooled, order, 1)
+    # Entry k is for the rank k/2, since ties share the average of their ranks.
+    table = special.ndtri((np.arange(2 * size + 1).clip(2) / 2 - 0.375) / (size + 0.25))
+    scores = np.empty(pooled.shape, np.float32)
+    np.put_along_axis(scores, order, table[None, 2::2], 1)
+    # Folding makes one tie, of the two middle draws, which changes no R-hat that matters.
+    tied = (ranked[:, 2:] == ranked[:, 1:-1]).any(axis=1)
+    if tied.any():
+        scores[tied] = table[(2 * stats.rankdata(pooled[tied], axis=1)).astype(int)]
+    return scores, ranked[:, [(size - 1) // 2, size // 2]].mean(axis=1, keepdims=True)
+
+
+def _rhat(split: np.ndarray) -> np.ndarray:
+    length = split.shape[-1]
+    within = split.var(axis=-1, ddof=1).mean(axis=-1)
+    between = split.mean(axis=-1).var(axis=-1, ddof=1)
+    ratio = (length - 1) / length + between / np.maximum(within, 1e-12)
+    return np.where(within + between > 1e-12, np.sqrt(ratio), 1)
+
+
+def _ess(split: np.ndarray) -> np.ndarray:
+    _, chains, length = split.shape
+    means = split.mean(axis=-1, keepdims=True)
+    padded = fft.next_fast_len(2 * length)
+    spectrum = fft.rfft(split - means, padded)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    covariance = fft.irfft(power, padded)[:, :length].astype(float) / length
+    within = covariance[:, :1] * length / (length - 1)
+    total = covariance[:, :1] + means.var(axis=1, ddof=1)
+    correlation = 1 - (within - covariance) / np.maximum(total, 1e-12)
+    correlation[:, 0] = 1
+    # Geyer's initial monotone sequence: sum pairs of lags until a pair is negative.
+    last = 2 * ((length - 1) // 2)
+    pairs = correlation[:, 0:last:2] + correlation[:, 1:last:2]
+    pairs[:, -1] = 0
+    stop = (pairs <= 0).argmax(axis=1)
+    body = np.minimum.accumulate(pairs, axis=1).clip(0).sum(axis=1)
+    tail = correlation[np.arange(len(stop)), 2 * stop].clip(0)
+    time = np.maximum(2 * body + tail - 1, 1 / np.log10(chains * length))
+    return chains * length / np.where(total[:, 0] > 1e-12, time, 1)

@@ -1,0 +1,197 @@
+"""Pictures of a map, on any domain."""
+
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from imagereg.messages import InputError, require_choice
+from imagereg.results.container import Result
+from imagereg.results.container import group as result_group
+from imagereg.results.export import select_map
+from imagereg.results.geometry import domain_of
+from imagereg.results.maps import select_term
+from imagereg.results.volumes import draw_volume
+from imagereg.spatial.domain import Domain
+
+_PROBABILITIES = ("pip", "q_value", "p_value", "discoveries", "correlated")
+_SPREADS = ("sd", "noise_sd")
+
+
+class Layer(NamedTuple):
+    """What is drawn: values over locations, their colours, and the discoveries to outline."""
+
+    values: np.ndarray
+    colours: Any  # a ScalarMappable
+    found: np.ndarray
+
+
+def plot_map(
+    idata: Result,
+    term: Any = None,
+    stat: str = "mean",
+    *,
+    group: int | None = None,
+    fdr: float | None = 0.05,
+    view: str = "slices",
+) -> Figure:
+    """Draw one map. Signed values get diverging colours centred on zero.
+
+    Args:
+        idata: A result.
+        term: A term's name, by default the first after the intercept. Or any array over the
+            result's locations.
+        stat: A variable of `maps(idata)`, or "discoveries".
+        group: The subgroup, for a model that has them.
+        fdr: Outline the discoveries at this rate. None draws no outline.
+        view: For a volume, "slices" or "glass".
+    """
+    require_choice("view", view, ("slices", "glass"))
+    domain, summary = domain_of(idata), result_group(idata, "maps")
+    layer, named = map_layer(idata, term, stat, group, fdr), term is None or isinstance(term, str)
+    axes = (
+        sum(length > 1 for length in domain.mask.shape)
+        if domain.kind == "grid"
+        else domain.coords.shape[1]
+    )
+    volume = domain.kind == "grid" and axes == 3
+    if view == "glass" and not volume:
+        raise InputError(f'view="glass" is for a volume, and this result is on {domain}.')
+
+    wide = axes != 2 or domain.kind == "surface"
+    figure = plt.figure(
+        figsize=(10, 3.4) if wide else (5.6, 4.6), layout=None if volume else "constrained"
+    )
+    if volume:
+        draw_volume(figure, domain, *layer, glass=view == "glass")
+    elif axes <= 1:
+        band = [
+            select_map(idata, term, s, group, 0.05)
+            for s in ("lower", "upper")
+            if named and stat == "mean"
+        ]
+        _draw_profile(figure, domain, layer, band)
+    else:
+        {"grid": _draw_image, "points": _draw_points, "surface": _draw_surface}[domain.kind](
+            figure, domain, layer
+        )
+        figure.colorbar(layer.colours, ax=figure.axes, shrink=0.8)
+    if named:
+        title = (
+            select_term(summary, term)
+            + (f", group {group}" if group is not None else "")
+            + f": {stat}"
+        )
+        title += (
+            f" (marked: {layer.found.sum():,} discoveries at FDR {fdr:g})"
+            if layer.found.any()
+            else ""
+        )
+        figure.suptitle(title, parse_math=False, fontsize=11)
+    return figure
+
+
+def map_layer(idata: Result, term: Any, stat: str, group: int | None, fdr: float | None) -> Layer:
+    """A map with its colour scale and its discoveries."""
+    values = select_map(idata, term, stat, group, fdr or 0.05)
+    found = np.zeros(len(values), bool)
+    if fdr and "q_value" in result_group(idata, "maps") and (term is None or isinstance(term, str)):
+        found = select_map(idata, term, "discoveries", group, fdr) > 0
+    largest = 1.0 if stat in _PROBABILITIES else float(np.nanmax(np.abs(values))) or 1.0
+    if stat in _PROBABILITIES + _SPREADS:
+        return Layer(values, ScalarMappable(Normalize(0, largest), "viridis"), found)
+    return Layer(values, ScalarMappable(Normalize(-largest, largest), "RdBu_r"), found)
+
+
+def _draw_profile(figure: Figure, domain: Domain, layer: Layer, band: list[np.ndarray]) -> None:
+    along = domain.coords[:, np.ptp(domain.coords, axis=0).argmax()]
+    order = np.argsort(along)
+    gaps: Any = (
+        np.flatnonzero(np.diff(domain.index[order]) ** 2 > 1) + 1 if domain.kind == "grid" else []
+    )
+    position, values, *bounds = (
+        np.insert(a[order], gaps, np.nan) for a in (along, layer.values, *band)
+    )
+    axis = figure.subplots()
+    axis.axhline(0, color="0.6", linewidth=0.8)
+    if bounds:
+        axis.fill_between(
+            position, bounds[0], bounds[1], alpha=0.25, linewidth=0, label="95% interval"
+        )
+        axis.legend(frameon=False)
+    axis.plot(position, values)
+    axis.plot(along[layer.found], layer.values[layer.found], "k.", markersize=4)
+    axis.set_xlabel("position")
+
+
+def _draw_image(figure: Figure, domain: Domain, layer: Layer) -> None:
+    image, found = (
+        np.squeeze(domain.scatter(layer.values)),
+        np.squeeze(domain.scatter(layer.found, False)),
+    )
+    rows, columns = domain.spacing[np.array(domain.mask.shape) > 1]
+    axis = figure.subplots(subplot_kw={"facecolor": "0.8"})
+    axis.imshow(
+        image,
+        layer.colours.cmap,
+        layer.colours.norm,
+        aspect=rows / columns,
+        interpolation="nearest",
+    )
+    padded = np.pad(found, 1)
+    across = [
+        [(j - 0.5, i - 0.5), (j + 0.5, i - 0.5)]
+        for i, j in np.argwhere(np.diff(padded, axis=0)[:, 1:-1])
+    ]
+    down = [
+        [(j - 0.5, i - 0.5), (j - 0.5, i + 0.5)]
+        for i, j in np.argwhere(np.diff(padded, axis=1)[1:-1])
+    ]
+    axis.add_collection(LineCollection(across + down, colors="k", linewidths=0.8))
+
+
+def _draw_points(figure: Figure, domain: Domain, layer: Layer) -> None:
+    planes = [(0, 1)] if domain.coords.shape[1] == 2 else [(1, 2), (0, 2), (0, 1)]
+    # The largest values go on top, as in a glass brain.
+    order = np.argsort(np.abs(layer.values))
+    colours, edges = (
+        layer.colours.to_rgba(layer.values[order]),
+        np.where(layer.found[order], "k", "none"),
+    )
+    for axis, plane in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
+        size = np.clip(20_000 / domain.size, 2, 60)
+        axis.scatter(
+            *domain.coords[order][:, plane].T, s=size, c=colours, edgecolors=edges, linewidths=0.7
+        )
+        axis.set(aspect="equal", xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]], facecolor="0.8")
+
+
+def _draw_surface(figure: Figure, domain: Domain, layer: Layer) -> None:
+    assert domain.vertices is not None and domain.faces is not None
+    vertices = np.pad(domain.vertices, ((0, 0), (0, 3 - domain.vertices.shape[1])))
+    corners = vertices[domain.faces]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    values = domain.scatter(layer.values)[domain.faces].mean(axis=1)
+    colours = np.where(np.isnan(values)[:, None], 0.6, layer.colours.to_rgba(values)[:, :3])
+    found = domain.scatter(layer.found, False)[domain.faces].sum(axis=1)
+    colours[(found == 1) | (found == 2)] *= 0.15
+    # For each view, the axes that point right, up and at the viewer, counted from 1 and signed.
+    views = {"left": (-2, 3, -1), "right": (2, 3, 1), "above": (1, 2, 3), "below": (-1, 2, -3)}
+    for axis, (name, turn) in zip(figure.subplots(1, 4), views.items(), strict=True):
+        picked = np.abs(turn) - 1
+        turned = corners[..., picked] * np.sign(turn)
+        order = np.argsort(turned[..., 2].mean(axis=1))
+        shaded = (colours * (0.55 + 0.45 * np.abs(normals[:, picked[2:]])))[order]
+        axis.add_collection(
+            PolyCollection(
+                turned[order, :, :2], facecolors=shaded, edgecolors=shaded, linewidths=0.3
+            )
+        )
+        axis.autoscale()
+        axis.set(aspect="equal", title=f"from {name}")
+        axis.set_axis_off()

@@ -1,0 +1,56 @@
+"""Predictive distributions that several models share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from imagereg.data.regression import NewSubjects
+from imagereg.results.container import Result, group
+from imagereg.results.maps import coef_blocks, student_interval
+
+
+class Prediction(NamedTuple):
+    """Arrays of (subject,) or (subject, location). The bounds are for a new observation."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def normal_prediction(
+    mean: np.ndarray, variance: np.ndarray | float, prob: float, dof: float = np.inf
+) -> Prediction:
+    """A normal or Student predictive distribution."""
+    return Prediction(mean, *student_interval(mean, np.sqrt(variance), dof, prob))
+
+
+def scalar_predictor(idata: Result, new: NewSubjects) -> tuple[np.ndarray, np.ndarray]:
+    """The linear predictor of a scalar outcome: its (subject,) mean and (draw, subject) draws.
+
+    The scalar terms' coefficients are `scalar_coef` in the posterior, and the mean of all their
+    draws is `scalar_mean` in `maps`.
+    """
+    summary, posterior = group(idata, "maps"), group(idata, "posterior")
+    mean = np.zeros(len(new.subjects))
+    draws = np.zeros((posterior.sizes["chain"] * posterior.sizes["draw"], len(mean)))
+    for block, coef in coef_blocks(idata):
+        images = new.predictors[..., block].reshape(len(mean), -1).astype(float)
+        mean += images @ summary["mean"].values[:, block].ravel()
+        draws += coef.reshape(len(draws), -1) @ images.T
+    if new.design.names:
+        mean += new.design.values @ summary["scalar_mean"].values
+        draws += posterior["scalar_coef"].values.reshape(len(draws), -1) @ new.design.values.T
+    return mean, draws
+
+
+def leverage(training: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """xᵀ(XᵀX)⁻¹x for each new row x: least squares' variance at x, in units of the noise's."""
+    _, triangle = np.linalg.qr(training)
+    return np.square(np.linalg.solve(triangle.T, new.T)).sum(axis=0)
+
+
+def training_design(idata: Result) -> np.ndarray:
+    """The scalar terms and then the controls of the subjects that were fitted."""
+    constants = group(idata, "constant_data")
+    parts = [constants[name].values for name in ("design", "controls") if name in constants]
+    return np.hstack([np.empty((group(idata, "observed_data").sizes["subject"], 0)), *parts])

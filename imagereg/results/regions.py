@@ -1,0 +1,90 @@
+"""Tables of what was found: by atlas region, and by connected cluster."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+
+from imagereg.data.atlas import atlas_labels
+from imagereg.resources import PathLike
+from imagereg.results.container import Result, group
+from imagereg.results.export import each_map, write_table
+from imagereg.results.geometry import domain_of
+from imagereg.results.selection import discoveries
+from imagereg.spatial.graph import neighbour_weights
+
+
+def regions(
+    idata: Result,
+    atlas: Any,
+    names: Mapping[int, str] | None = None,
+    *,
+    fdr: float = 0.05,
+    path: PathLike | None = None,
+) -> pd.DataFrame:
+    """A row for each term and atlas region, with the most discoveries first.
+
+    Args:
+        idata: A result.
+        atlas: An image or file of whole-number labels, or an array over the domain. 0 is no
+            region. An atlas on another grid is read at each location's nearest voxel.
+        names: The regions' names, by label.
+        fdr: The false discovery rate.
+        path: A TSV file to write the table to.
+    """
+    labels, tables = atlas_labels(atlas, domain_of(idata)), []
+    for which, mean, found in _found_maps(idata, fdr):
+        columns = {
+            "locations": 1,
+            "discoveries": found,
+            "positive": found & (mean > 0),
+            "negative": found & (mean < 0),
+            "positive_sum": mean.clip(0),
+            "negative_sum": mean.clip(None, 0),
+        }
+        table = pd.DataFrame(columns | {"label": labels})[labels != 0].groupby("label").sum()
+        table["mean"] = (table["positive_sum"] + table["negative_sum"]) / table["locations"]
+        table = table.sort_values("discoveries", ascending=False, kind="stable").reset_index()
+        region = [(names or {}).get(label, str(label)) for label in table["label"]]
+        tables.append(pd.DataFrame(which | {"region": region}).join(table))
+    return _deliver(tables, path)
+
+
+def clusters(idata: Result, *, fdr: float = 0.05, path: PathLike | None = None) -> pd.DataFrame:
+    """A row for each connected set of discoveries of one sign, with the largest first.
+
+    The peak is the location whose mean is farthest from zero; x, y and z are its coordinates.
+    """
+    domain, tables = domain_of(idata), []
+    weights = neighbour_weights(domain)
+    for which, mean, found in _found_maps(idata, fdr):
+        peaks, sizes, means = [], [], []
+        for members in map(np.flatnonzero, (found & (mean >= 0), found & (mean < 0))):
+            _, cluster = connected_components(weights[members][:, members], directed=False)
+            grouped = pd.Series(mean[members], members).groupby(cluster)
+            peaks += pd.Series(np.abs(mean[members]), members).groupby(cluster).idxmax().tolist()
+            sizes += grouped.size().tolist()
+            means += grouped.mean().tolist()
+        at = np.array(peaks, int)
+        columns = {"locations": np.array(sizes, int), "mean": means, "peak": mean[at]}
+        table = pd.DataFrame(which | columns | dict(zip("xyz", domain.coords[at].T, strict=False)))
+        tables.append(table.sort_values("locations", ascending=False, kind="stable"))
+    return _deliver(tables, path)
+
+
+def _found_maps(
+    idata: Result, fdr: float
+) -> Iterator[tuple[dict[str, Any], np.ndarray, np.ndarray]]:
+    found = discoveries(idata, fdr)
+    for which, mean in each_map(group(idata, "maps")["mean"]):
+        yield which, mean, found.sel(which).values
+
+
+def _deliver(tables: list[pd.DataFrame], path: PathLike | None) -> pd.DataFrame:
+    table = pd.concat(tables, ignore_index=True)
+    if path is not None:
+        write_table(table, Path(path))
+    return table

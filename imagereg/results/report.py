@@ -1,0 +1,151 @@
+"""One self-contained HTML page of what was fitted, what was found, and how far to trust it."""
+
+import base64
+import html
+import io
+from collections import defaultdict
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imagereg.resources import replacing
+from imagereg.results.container import Result, group, json_attr
+from imagereg.results.diagnostics import describe_convergence
+from imagereg.results.export import each_map
+from imagereg.results.geometry import domain_of
+from imagereg.results.maps import interval
+from imagereg.results.regions import clusters
+
+_MOST_MAPS = 16
+_MOST_VIEWERS = 4
+_MOST_CLUSTERS = 10
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """A page. In a notebook it shows itself."""
+
+    html: str
+
+    def save(self, path: Path) -> None:
+        with replacing(path) as temporary:
+            temporary.write_text(self.html, encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        frame = 'sandbox="allow-scripts" style="width:100%;height:50em;border:0"'
+        return f'<iframe {frame} srcdoc="{html.escape(self.html)}"></iframe>'
+
+    def __repr__(self) -> str:
+        return f"Report({len(self.html) / 1e6:.1f} MB of HTML)"
+
+
+def render_report(
+    idata: Result, methods: str, citation: str, exhibits: dict[str, Any], fdr: float
+) -> Report:
+    """Fill the page. `exhibits` are the model's own figures and tables, by caption."""
+    import jinja2
+
+    left_out = defaultdict(list)
+    excluded = group(idata, "excluded")
+    for name, reason in zip(excluded["name"].values, excluded["reason"].values, strict=True):
+        left_out[str(reason)].append(str(name))
+    sections, total = _map_sections(idata, fdr)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string(
+        files(__package__).joinpath("report.html").read_text("utf-8")
+    )
+    page = template.render(
+        attrs=idata.attrs,
+        options=json_attr(idata, "options"),
+        versions=json_attr(idata, "versions"),
+        seconds=json_attr(idata, "timings")["fit_seconds"],
+        notes=json_attr(idata, "notes"),
+        subjects=group(idata, "observed_data").sizes["subject"],
+        domain=domain_of(idata),
+        left_out=left_out,
+        convergence=describe_convergence(idata),
+        scalars=_table(_scalar_table(idata)),
+        sections=sections,
+        unshown=total - len(sections),
+        exhibits={
+            caption: {"table": _table(item)}
+            if isinstance(item, pd.DataFrame)
+            else {"picture": _figure(item)}
+            for caption, item in exhibits.items()
+        },
+        fdr=fdr,
+        methods=methods,
+        citation=citation,
+    )
+    return Report(page)
+
+
+def _map_sections(idata: Result, fdr: float) -> tuple[list[dict[str, Any]], int]:
+    from imagereg.results.plots import map_layer, plot_map
+    from imagereg.results.volumes import slice_strips
+
+    summary, domain = group(idata, "maps"), domain_of(idata)
+    found = clusters(idata, fdr=fdr) if "q_value" in summary else None
+    every = sorted(
+        (which for which, _ in each_map(summary["mean"])), key=lambda w: w["term"] == "Intercept"
+    )
+    sections = []
+    for number, which in enumerate(every[:_MOST_MAPS]):
+        term, subgroup = which["term"], which.get("group")
+        section = {"term": term, "group": subgroup, "strips": [], "found": None, "clusters": None}
+        section["picture"] = _figure(plot_map(idata, term, group=subgroup, fdr=fdr))
+        if domain.mask.ndim == 3 and min(domain.mask.shape) > 1 and number < _MOST_VIEWERS:
+            strips = slice_strips(domain, *map_layer(idata, term, "mean", subgroup, fdr))
+            section["strips"] = [strip | {"picture": _pixels(strip["picture"])} for strip in strips]
+        if found is not None:
+            own = found[(found[list(which)] == pd.Series(which)).all(axis=1)].drop(
+                columns=list(which)
+            )
+            section |= {"found": int(own["locations"].sum()), "count": len(own)}
+            section["clusters"] = _table(own.head(_MOST_CLUSTERS))
+        sections.append(section)
+    return sections, len(every)
+
+
+def _scalar_table(idata: Result) -> pd.DataFrame:
+    posterior, rows = group(idata, "posterior"), {}
+    if "scalar_coef" in posterior:
+        for name in posterior["scalar_term"].values:
+            rows[str(name)] = posterior["scalar_coef"].sel(scalar_term=name).values.ravel()
+    if "sigma" in posterior and posterior["sigma"].ndim == 2:
+        rows["sigma (the noise's sd)"] = posterior["sigma"].values.ravel()
+    cells = [(name, draws.mean(), draws.std(), *interval(draws)) for name, draws in rows.items()]
+    return pd.DataFrame(cells, columns=["", "mean", "sd", "2.5%", "97.5%"])
+
+
+def _table(frame: pd.DataFrame) -> dict[str, Any] | None:
+    def text(cell: Any) -> str:
+        return f"{cell:.3g}" if isinstance(cell, float | np.floating) else str(cell)
+
+    rows = [[text(cell) for cell in row] for row in frame.itertuples(index=False)]
+    return {"header": list(frame.columns), "rows": rows} if rows else None
+
+
+def _figure(figure: Any) -> str:
+    import matplotlib.pyplot as plt
+
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    plt.close(figure)
+    return _data_url(buffer)
+
+
+def _pixels(picture: np.ndarray) -> str:
+    from matplotlib.image import imsave
+
+    buffer = io.BytesIO()
+    imsave(buffer, picture, format="png", metadata={"Software": ""})
+    return _data_url(buffer)
+
+
+def _data_url(buffer: io.BytesIO) -> str:
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

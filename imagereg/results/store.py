@@ -1,0 +1,50 @@
+"""Save results as netCDF, and load them again."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from imagereg.messages import InputError
+from imagereg.resources import PathLike, replacing, require_memory
+from imagereg.results.container import FORMAT, Result, build_result, group, group_names
+
+
+def save(idata: Result, path: PathLike) -> Path:
+    """Write a result to one netCDF file. If that fails, an earlier file there stays whole."""
+    groups = {name: group(idata, name).drop_encoding() for name in group_names(idata)}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=idata.attrs), **groups})
+    # HDF5 copes badly with a disk that fills under it, so it writes to memory.
+    content = tree.to_netcdf(engine="h5netcdf")
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+    return Path(path)
+
+
+def load(path: PathLike) -> Result:
+    """Read a saved result into memory, and close the file."""
+    if not Path(path).is_file():
+        raise InputError(f"{path} does not exist, or is not a file.")
+    try:
+        with xr.open_datatree(Path(path), engine="h5netcdf") as tree:
+            attrs = {
+                str(k): v.item() if isinstance(v, np.generic) else v for k, v in tree.attrs.items()
+            }
+            _require_known_format(attrs, path)
+            require_memory(tree.nbytes, f"Loading {path}", "Open it on a larger machine.")
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is damaged, or is not a saved result ({error}).") from error
+    return build_result(groups, attrs)
+
+
+def _require_known_format(attrs: dict, path: PathLike) -> None:
+    if "imagereg_format" not in attrs:
+        raise InputError(f"{path} is a netCDF file, but not a result saved by imagereg.")
+    if attrs["imagereg_format"] > FORMAT:
+        raise InputError(
+            f"{path} has result format {attrs['imagereg_format']}, and this imagereg reads up to "
+            f"format {FORMAT}. Upgrade imagereg."
+        )
