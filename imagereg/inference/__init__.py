@@ -1,0 +1,1 @@
+"""Drivers and samplers that every model shares. Nothing here knows a model."""

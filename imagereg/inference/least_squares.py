@@ -1,0 +1,52 @@
+"""Least squares at every location at once."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+_BLOCK_ENTRIES = 2**22
+
+
+class LeastSquares(NamedTuple):
+    """The fit of one design to every location. Cov(coef at j) = variance[j] · unscaled."""
+
+    coef: np.ndarray  # (term, location)
+    unscaled: np.ndarray  # (XᵀX)⁻¹
+    variance: np.ndarray  # (location,)
+    dof: int
+
+    @property
+    def standard_error(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.unscaled)[:, None] * self.variance)
+
+
+def least_squares(design: np.ndarray, images: np.ndarray) -> LeastSquares:
+    """Regress (subject, location) images on a full-rank (subject, term) design, in float64."""
+    basis, triangle = np.linalg.qr(design)
+    inverse = np.linalg.inv(triangle)
+    dof = len(design) - design.shape[1]
+    coef, variance = np.empty((design.shape[1], images.shape[1])), np.empty(images.shape[1])
+    for block in location_blocks(images):
+        values = images[:, block].astype(float)
+        projection = basis.T @ values
+        coef[:, block] = inverse @ projection
+        values -= basis @ projection
+        variance[block] = np.einsum("ij,ij->j", values, values) / dof
+    return LeastSquares(coef, inverse @ inverse.T, variance, dof)
+
+
+def residual_images(
+    design: np.ndarray, images: np.ndarray, coef: np.ndarray, dtype: type = np.float32
+) -> np.ndarray:
+    """images − design · coef, subtracted in float64 and stored in `dtype`."""
+    residuals: np.ndarray = np.empty(images.shape, dtype)
+    for block in location_blocks(images):
+        residuals[:, block] = images[:, block] - design @ coef[:, block]
+    return residuals
+
+
+def location_blocks(array: np.ndarray) -> Iterator[slice]:
+    """Slices of the last axis that are small enough to copy."""
+    width = max(_BLOCK_ENTRIES * array.shape[-1] // max(array.size, 1), 1)
+    return (slice(start, start + width) for start in range(0, array.shape[-1], width))

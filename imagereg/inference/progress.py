@@ -1,0 +1,43 @@
+"""Progress: a bar on a terminal or in a notebook, and plain lines in a log."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_SECONDS_BETWEEN_LINES = 20
+
+
+@contextmanager
+def progress_bar(
+    label: str, total: int, show: bool, start: int = 0
+) -> Iterator[Callable[[int], None]]:
+    """Yield a function that takes the number of steps done so far."""
+    if not show:
+        yield lambda done: None
+    elif sys.stderr.isatty() or "ipykernel" in sys.modules:
+        from tqdm import tqdm
+
+        with tqdm(total=total, initial=start, desc=label, leave=False) as bar:
+
+            def advance(done: int) -> None:
+                bar.update(done - bar.n)
+
+            yield advance
+    else:
+        began = written = time.monotonic()
+        reached = start
+
+        def write() -> None:
+            seconds = time.monotonic() - began
+            print(f"{label}: {reached}/{total} steps, {seconds:.0f} s", file=sys.stderr, flush=True)
+
+        def log(done: int) -> None:
+            nonlocal written, reached
+            reached = done
+            if time.monotonic() - written > _SECONDS_BETWEEN_LINES:
+                written = time.monotonic()
+                write()
+
+        yield log
+        write()

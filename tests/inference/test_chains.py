@@ -1,0 +1,154 @@
+import os
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer import MCMC
+
+import imagereg as ir
+from imagereg.inference import chains
+from imagereg.inference.checkpoint import Interrupted, stop_requested
+from imagereg.inference.kernel import GibbsKernel
+from imagereg.inference.settings import Settings, to_device
+from tests.conftest import ROOT
+from tests.inference import toy
+from tests.kit.samplers import assert_matches_nuts
+
+SETTINGS = Settings(num_warmup=50, num_samples=600)
+
+
+def run(settings=SETTINGS, sampler=toy.SAMPLER):
+    return chains.run_chains(sampler, to_device(toy.VALUES), settings)
+
+
+def assert_same(first, second):
+    jax.tree.map(np.testing.assert_array_equal, first, second)
+
+
+def test_chunking_changes_no_draw(monkeypatch):
+    whole = run()
+    monkeypatch.setattr(chains, "_CHUNK_SECONDS", 0)
+    assert_same(run(), whole)
+
+
+def test_chains_differ_and_do_not_depend_on_their_number():
+    four, two = run().draws["mean"], run(replace(SETTINGS, num_chains=2)).draws["mean"]
+    np.testing.assert_allclose(two, four[:2], rtol=1e-4)
+    assert abs(np.corrcoef(four[0, :, 0], four[1, :, 0])[0, 1]) < 0.2
+
+
+def test_thinning_keeps_the_budget_and_the_moments_of_all_draws():
+    whole, thinned = run(), run(replace(SETTINGS, memory_budget=10_000))
+    assert sum(a.nbytes for a in (*thinned.draws.values(), *thinned.stats.values())) <= 10_000
+    step = thinned.thinning
+    assert step > 1
+    np.testing.assert_array_equal(thinned.draws["mean"], whole.draws["mean"][:, step - 1 :: step])
+    draws = whole.draws["mean"].astype(float)
+    np.testing.assert_allclose(thinned.mean["mean"], draws.mean(axis=(0, 1)))
+    np.testing.assert_allclose(thinned.sd["mean"], draws.std(axis=(0, 1), ddof=1))
+    np.testing.assert_allclose(thinned.mean["positive"], (draws > 3).mean(axis=(0, 1)))
+
+
+def test_adaptation_ends_with_the_warm_up():
+    counting = toy.SAMPLER._replace(
+        sweep=lambda key, state, data: (state, toy.Info(state.variance)),
+        adapt=lambda state, info, iteration, data: state._replace(variance=state.variance + 1),
+    )
+    assert (run(sampler=counting).draws["variance"] == 51).all()
+
+
+def test_a_draw_that_is_not_finite_stops_the_run():
+    broken = toy.SAMPLER._replace(record=lambda state, data: {"mean": state.mean * np.nan})
+    with pytest.raises(FloatingPointError, match="'mean'"):
+        run(sampler=broken)
+
+
+def test_a_requested_stop_resumes_to_the_same_draws(tmp_path):
+    settings = replace(SETTINGS, checkpoint=tmp_path / "state.npz")
+    stop_requested.set()
+    try:
+        for _ in range(60):
+            with pytest.raises(Interrupted):
+                run(settings)
+    finally:
+        stop_requested.clear()
+    assert_same(run(settings), run())
+
+
+@pytest.mark.parametrize(
+    "change", [{"seed": 1}, {"num_samples": 9}, {"num_chains": 2}, {"fingerprint": "x"}]
+)
+def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path, change):
+    settings = replace(SETTINGS, checkpoint=tmp_path / "state.npz")
+    run(settings)
+    before = settings.checkpoint.read_bytes()
+    with pytest.raises(ir.InputError, match="other data or options"):
+        run(replace(settings, **change))
+    assert settings.checkpoint.read_bytes() == before
+
+
+def test_a_file_that_is_no_checkpoint_is_refused(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(ir.InputError, match="not a checkpoint"):
+        run(replace(SETTINGS, checkpoint=tmp_path / "notes"))
+
+
+SCRIPT = """
+import pathlib, sys, numpy as np
+from imagereg.inference import chains
+from imagereg.inference.settings import Settings, to_device
+from tests.inference import toy
+chains._CHECKPOINT_SECONDS = 0
+path = pathlib.Path(sys.argv[1])
+settings = Settings(num_warmup=50, num_samples=int(sys.argv[2]), checkpoint=path)
+data = to_device(toy.VALUES)
+print(len(chains._shard(chains.chain_keys(0, 4), 4).devices()))
+np.save(path.with_suffix(".npy"), chains.run_chains(toy.SAMPLER, data, settings).draws["mean"])
+"""
+
+
+def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
+    path, settings = tmp_path / "state.npz", replace(SETTINGS, num_samples=30_000)
+    with subprocess.Popen([sys.executable, "-c", SCRIPT, path, "30000"], cwd=ROOT) as process:
+        while process.poll() is None and not (path.exists() and path.stat().st_size > 50_000):
+            time.sleep(0.01)
+        process.kill()
+    assert 50 < np.load(path)["done"] < 30_050
+    assert_same(run(replace(settings, checkpoint=path)), run(settings))
+
+
+def test_sharded_chains_match(tmp_path):
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    command = [sys.executable, "-c", SCRIPT, tmp_path / "state.npz", "600"]
+    assert subprocess.check_output(command, cwd=ROOT, env=environment).strip() == b"4"
+    np.testing.assert_allclose(np.load(tmp_path / "state.npy"), run().draws["mean"], rtol=1e-4)
+
+
+def test_progress_is_plain_lines_without_a_terminal(capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    run(replace(SETTINGS, progress=True))
+    log = capsys.readouterr().err
+    assert "650/650" in log
+    assert "\r" not in log
+
+
+def test_kernel_matches_nuts_and_a_broken_one_does_not(x64):
+    assert_matches_nuts(GibbsKernel(toy.SAMPLER, toy.VALUES, toy.program), ["mean", "variance"])
+    with pytest.raises(AssertionError, match="mean: the variance differs"):
+        assert_matches_nuts(
+            GibbsKernel(toy.SAMPLER, np.tile(toy.VALUES, (2, 1)), toy.program), ["mean"]
+        )
+
+
+@pytest.mark.parametrize("method", ["sequential", "vectorized"])
+def test_kernel_runs_with_each_chain_method(method):
+    kernel = GibbsKernel(toy.SAMPLER, toy.VALUES, toy.program)
+    mcmc = MCMC(kernel, num_warmup=5, num_samples=20, num_chains=2, chain_method=method)
+    mcmc.run(jax.random.PRNGKey(0))
+    draws = mcmc.get_samples(group_by_chain=True)["mean"]
+    assert draws.shape == (2, 20, 5)
+    assert len(np.unique(draws[..., 0])) == 40
