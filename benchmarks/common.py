@@ -1,0 +1,64 @@
+"""What the benchmarks share: clocks, tables, the data folder, and calls to R."""
+
+import logging
+import os
+import resource
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+SHARED = Path(os.environ.get("IMAGEREG_SHARED", Path(__file__).parents[2] / "shared"))
+
+logging.getLogger("imagereg").setLevel(logging.ERROR)
+
+
+def timed(function, *arguments, **options):
+    """The result, and the wall seconds that it took."""
+    began = time.perf_counter()
+    result = function(*arguments, **options)
+    return result, time.perf_counter() - began
+
+
+def peak_gb():
+    """This process's largest resident size so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def print_table(rows):
+    """Print dicts with the same keys as a Markdown table."""
+    print("| " + " | ".join(rows[0]) + " |\n|" + "---|" * len(rows[0]))
+    for row in rows:
+        cells = (f"{v:.3g}" if isinstance(v, float | np.floating) else str(v) for v in row.values())
+        print("| " + " | ".join(cells) + " |", flush=True)
+    print()
+
+
+def has_r_package(name):
+    if not shutil.which("Rscript"):
+        return False
+    return not subprocess.run(["Rscript", "-e", f"library({name})"], capture_output=True).returncode
+
+
+def run_r(script, **arrays):
+    """Run `benchmarks/r/<script>.R` on named arrays, and return the arrays that it gives back.
+
+    The script reads an array with `input("name")` and gives one with `output("name", value)`.
+    """
+    folder = Path(__file__).parent / "r"
+    with tempfile.TemporaryDirectory() as exchange:
+        for name, value in arrays.items():
+            array = np.atleast_1d(np.asarray(value, float))
+            np.r_[array.ndim, array.shape, array.ravel("F")].tofile(Path(exchange, f"{name}.in"))
+        sources = [f"source('{folder / name}.R')" for name in ("exchange", script)]
+        command = ["Rscript", "-e", "; ".join(sources)]
+        subprocess.run(command, cwd=exchange, check=True, stdout=subprocess.DEVNULL)
+        results = {}
+        for path in Path(exchange).glob("*.out"):
+            axes, *rest = np.fromfile(path)
+            shape, values = np.split(rest, [int(axes)])
+            results[path.stem] = values.reshape(shape.astype(int), order="F").squeeze()
+    return results

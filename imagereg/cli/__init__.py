@@ -1,0 +1,39 @@
+"""The command line. Nothing heavy is imported until a command runs."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from imagereg.cli.arguments import build_parser
+from imagereg.messages import InputError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. Bad input exits with 2, and another failure that was foreseen with 1."""
+    options = build_parser().parse_args(arguments)
+    _configure()
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            return import_module(f"imagereg.cli.{options.command}").run(options) or 0
+        except (InputError, OSError, FloatingPointError, MemoryError) as error:
+            print(f"imagereg: error: {error or 'out of memory'}", file=sys.stderr)
+            return 2 if isinstance(error, InputError) else 1
+        except KeyboardInterrupt:
+            return 130
+
+
+def _configure() -> None:
+    """Set what JAX and Matplotlib read when they are imported, unless the user already has."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "imagereg" / "jax"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    os.environ.setdefault("MPLBACKEND", "agg")
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

@@ -1,0 +1,88 @@
+"""The commands and their flags."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from imagereg import __version__
+from imagereg.models.registry import MODELS
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="imagereg", description="Regression with images, above all brain images."
+    )
+    parser.add_argument("--version", action="version", version=f"imagereg {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        # Abbreviations would stop working whenever a flag is added.
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    fit = command("fit", "Fit a model to a table and its images.")
+    fit.add_argument("model", metavar="MODEL", help=", ".join(name.lower() for name in MODELS))
+    fit.add_argument("formula", metavar="FORMULA", help='such as "score ~ lesion + age"')
+    data = _add_data(fit)
+    data.add_argument("--mask", metavar="FILE", help="non-zero where to analyse")
+    data.add_argument("--voxel-size", type=float, metavar="MM", help="average into larger voxels")
+    data.add_argument(
+        "--min-nonzero",
+        type=int,
+        metavar="N",
+        help="keep locations that are non-zero in N subjects",
+    )
+    model = fit.add_argument_group("model")
+    model.add_argument("--controls", metavar="TERMS", help="terms that are only adjusted for")
+    _add_pairs(model, "--option", "NAME=VALUE", "a model option, such as family=bernoulli")
+    model.add_argument("--method", help="the algorithm; each model has a default")
+    model.add_argument("--seed", type=int, default=0)
+    model.add_argument("--num-chains", type=int, default=4, metavar="N")
+    model.add_argument("--num-warmup", type=int, metavar="N")
+    model.add_argument("--num-samples", type=int, metavar="N")
+    model.add_argument("--dtype", choices=["float32", "float64"])
+    model.add_argument("--checkpoint", metavar="FILE", help="where MCMC keeps its state, to resume")
+    _add_device(model)
+    _add_output(fit, "gets fit.nc, report.html and maps/", fdr=True)
+
+    demo = command("demo", "Simulate a cohort of brain images, fit it, and score the fit.")
+    demo.add_argument("--out", type=Path, default=Path("imagereg-demo"), metavar="DIR")
+    return parser
+
+
+def _add_data(parser: argparse.ArgumentParser) -> Any:
+    data = parser.add_argument_group("data")
+    data.add_argument("--table", required=True, metavar="FILE", help="CSV, TSV or xlsx")
+    _add_pairs(data, "--image", "NAME=GLOB", "quoted pattern, 4-D file or column of paths")
+    data.add_argument("--mesh", action="append", metavar="FILE", help="the surface of surface data")
+    data.add_argument("--id-column", metavar="NAME")
+    data.add_argument("--match", choices=["id", "order"], default="id", help="how files find rows")
+    _add_pairs(data, "--replace", "OLD=NEW", "a table value to replace, such as 89+=89")
+    data.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's: . or ,")
+    return data
+
+
+def _add_device(parser: Any) -> None:
+    parser.add_argument(
+        "--device", choices=["cpu", "gpu"], help="by default, a GPU if there is one"
+    )
+
+
+def _add_output(parser: argparse.ArgumentParser, contents: str, *, fdr: bool = False) -> None:
+    output = parser.add_argument_group("output")
+    output.add_argument("--out", type=Path, required=True, metavar="DIR", help=contents)
+    output.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+    if fdr:
+        output.add_argument("--fdr", type=float, default=0.05, help="for discoveries (0.05)")
+
+
+def _add_pairs(parser: Any, flag: str, form: str, summary: str) -> None:
+    def pair(text: str) -> tuple[str, str]:
+        # A value to replace may itself hold "=", as ">=90" does.
+        name, found, value = text.rpartition("=") if flag == "--replace" else text.partition("=")
+        if not found or not name:
+            raise argparse.ArgumentTypeError(f"expected {form}, and got {text!r}")
+        return name, value
+
+    parser.add_argument(
+        flag, type=pair, action="append", default=[], metavar=form, help=f"{summary}; repeatable"
+    )

@@ -1,0 +1,85 @@
+"""`imagereg fit`."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from imagereg.data.load import load_study
+from imagereg.messages import InputError, require_between
+from imagereg.models.registry import build_model
+from imagereg.results.container import Result, group
+from imagereg.results.diagnostics import describe_convergence
+from imagereg.results.export import each_map
+from imagereg.results.selection import discoveries
+from imagereg.workflow.devices import on_device
+from imagereg.workflow.output import OUTPUTS, claim_folder, write_outputs
+from imagereg.workflow.preflight import preflight
+
+_FIT_FLAGS = ("method", "seed", "num_chains", "num_warmup", "num_samples", "dtype", "checkpoint")
+
+
+def run(options: Namespace) -> None:
+    fit_files(options)
+
+
+def fit_files(options: Namespace) -> Result:
+    """Check, load, fit and write."""
+    require_between("--fdr", options.fdr, 0, 1)
+    given = {name: _literal(value) for name, value in as_dict(options.option, "--option").items()}
+    given |= {"controls": options.controls} if options.controls else {}
+    model = build_model(options.model, given | {"formula": options.formula})
+    if not options.image:
+        raise InputError("Give at least one --image NAME=GLOB.")
+    data = data_arguments(options)
+    data |= {name: getattr(options, name) for name in ("mask", "voxel_size", "min_nonzero")}
+    preflight(model, options.method, data)
+    claim_folder(options.out, OUTPUTS, options.overwrite)
+    with on_device(options.device):
+        idata = model.fit(
+            load_study(**data), **{name: getattr(options, name) for name in _FIT_FLAGS}
+        )
+    write_outputs(idata, options.out, options.fdr)
+    _print_summary(idata, options.out, options.fdr)
+    return idata
+
+
+def data_arguments(options: Namespace) -> dict[str, Any]:
+    """The arguments of `load_study` that all commands share."""
+    return {
+        "table": options.table,
+        "images": as_dict(options.image, "--image"),
+        "mesh": options.mesh[0] if options.mesh and len(options.mesh) == 1 else options.mesh,
+        "id_column": options.id_column,
+        "match": options.match,
+        "replace": as_dict(options.replace, "--replace"),
+        "decimal": options.decimal,
+    }
+
+
+def as_dict(pairs: list[tuple[str, str]], flag: str) -> dict[str, str]:
+    names = [name for name, _ in pairs]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{flag} names {repeated[0]!r} twice.")
+    return dict(pairs)
+
+
+def _literal(text: str) -> Any:
+    try:
+        return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+    except json.JSONDecodeError:
+        return text
+
+
+def _print_summary(idata: Result, folder: Path, fdr: float) -> None:
+    summary, subjects = group(idata, "maps"), group(idata, "observed_data").sizes["subject"]
+    print(
+        f"Fitted {idata.attrs['model']} to {subjects:,} subjects "
+        f"at {summary.sizes['location']:,} locations."
+    )
+    print(describe_convergence(idata))
+    if "q_value" in summary:
+        for which, found in each_map(discoveries(idata, fdr)):
+            subgroup = f", group {which['group']}" if "group" in which else ""
+            print(f"  {which['term']}{subgroup}: {found.sum():,} discoveries at FDR {fdr:g}")
+    print(f"Wrote fit.nc, maps/ and {folder / 'report.html'}")

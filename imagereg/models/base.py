@@ -1,0 +1,205 @@
+"""What every model shares: the steps of `fit`, around the model's own algorithm."""
+
+import hashlib
+import time
+from collections.abc import Callable
+from dataclasses import MISSING, dataclass, fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import pandas as pd
+import xarray as xr
+
+from imagereg.data.formula import parse_formula, parse_terms
+from imagereg.data.regression import (
+    Kind,
+    NewSubjects,
+    Question,
+    Regression,
+    check_question,
+    prepare,
+)
+from imagereg.data.study import Study
+from imagereg.inference.kernel import GibbsKernel
+from imagereg.inference.sampler import Sampler
+from imagereg.inference.settings import Settings, precision, resolve_dtype
+from imagereg.messages import InputError, listing, require_choice, warn
+from imagereg.models.registry import MODELS
+from imagereg.resources import PathLike, require_memory
+from imagereg.results.assemble import Estimate, assemble, to_json
+from imagereg.results.container import Result
+from imagereg.results.diagnostics import check_chains
+from imagereg.results.maps import corridor
+from imagereg.results.prediction import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Program = Callable[[], None]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A formula and options. Fitting changes nothing in it.
+
+    A model is a frozen dataclass whose fields are its options; they are saved as JSON and
+    rebuild the model from a result. It overrides the methods that begin with an underscore.
+    """
+
+    formula: str
+
+    methods: ClassVar[tuple[str, ...]]  # the first is the default
+    citation: ClassVar[str] = ""
+    _keeps_missing: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        parse_formula(self.formula)
+        parse_terms(self._question().controls or "1")
+
+    def fit(
+        self,
+        study: Study,
+        *,
+        method: str | None = None,
+        seed: int = 0,
+        num_chains: int = 4,
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        progress: bool = True,
+        checkpoint: PathLike | None = None,
+        dtype: Any = None,
+        memory_budget: float = 2**30,
+    ) -> Result:
+        """Fit the model, and return ArviZ's container.
+
+        Args:
+            study: The data.
+            method: One of the model's `methods`; by default the first.
+            seed: The same seed gives the same draws.
+            num_chains: For MCMC. Other methods give one chain of independent draws.
+            num_warmup: Sweeps to discard from each chain.
+            num_samples: Draws from each chain, before thinning.
+            progress: Show a bar, or plain lines where there is no terminal.
+            checkpoint: A file in which MCMC keeps its state, and from which it resumes.
+            dtype: "float64" (the default on a CPU) or "float32".
+            memory_budget: Bytes of draws to store. Beyond it they are thinned.
+        """
+        began = time.perf_counter()
+        method, dtype = method or self.methods[0], resolve_dtype(dtype)
+        require_choice(f"{type(self).__name__} method", method, self.methods)
+        path = None if checkpoint is None else Path(checkpoint)
+        path = path / "checkpoint.npz" if path and path.is_dir() else path
+        settings = Settings(
+            seed, num_chains, num_warmup, num_samples, progress, path, memory_budget
+        )
+        regression = self._prepare(study)
+        require_memory(
+            self._memory(regression, method),
+            f"Fitting {type(self).__name__} to {len(regression.subjects):,} subjects at "
+            f"{regression.domain.size:,} locations",
+            "Give a mask, a larger voxel_size or min_nonzero.",
+        )
+        if path is not None:
+            identity = f"{type(self).__name__} {to_json(self._options())} {method} {dtype}"
+            digest = hashlib.sha256((identity + regression.fingerprint()).encode())
+            settings = replace(settings, fingerprint=digest.hexdigest())
+        with precision(dtype):
+            estimate = self._fit(regression, method, settings)
+        attrs = {
+            "model": type(self).__name__,
+            "options": self._options(),
+            "method": method,
+            "seed": int(seed),
+            "dtype": dtype,
+            "convergence": _convergence(estimate),
+            "timings": {"fit_seconds": round(time.perf_counter() - began, 3)},
+        }
+        for problem in estimate.problems:
+            warn(problem)
+        return assemble(estimate, regression, attrs | {"converged": int(not estimate.problems)})
+
+    def program(self, study: Study) -> Program:
+        """The NumPyro program, bound to the data: a function of no arguments.
+
+        Its latent sites are standardised. Its deterministic sites are in the user's units.
+        """
+        return self._program(self._prepare(study))
+
+    def kernel(self, study: Study) -> GibbsKernel:
+        """The Gibbs sweep, as a `numpyro.infer.MCMCKernel`."""
+        return GibbsKernel(*self._sampler(self._prepare(study)))
+
+    def __repr__(self) -> str:
+        parts = [repr(self.formula)]
+        for option in fields(self)[1:]:
+            value = getattr(self, option.name)
+            if option.default is MISSING or repr(value) != repr(option.default):
+                parts.append(f"{option.name}={repr(value) if len(repr(value)) < 80 else '…'}")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    # What a model provides.
+
+    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
+        """Run the algorithm. JAX is already in the precision that the user asked for."""
+        raise NotImplementedError
+
+    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
+        """Predict new subjects' outcomes from the result alone."""
+        raise NotImplementedError
+
+    def _describe(self, idata: Result) -> str:
+        """The model's sentences for a methods paragraph."""
+        raise NotImplementedError
+
+    # What a model may override.
+
+    def _question(self) -> Question:
+        return Question(self.formula, getattr(self, "controls", None))
+
+    def _program(self, regression: Regression) -> Program:
+        raise InputError(f"{type(self).__name__} has no NumPyro program.")
+
+    def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
+        """The sampler, its data (which may be on the host) and the program that it targets."""
+        raise InputError(f"{type(self).__name__} has no Gibbs sampler.")
+
+    def _memory(self, regression: Regression, method: str) -> float:
+        """Bytes that the fit needs, beyond the data and the stored draws."""
+        return 24.0 * (regression.outcome.size + regression.predictors.size)
+
+    def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
+        return corridor(idata, prob)
+
+    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+        """The model's own figures and tables for the report, by caption."""
+        return {}
+
+    def _options(self) -> dict[str, Any]:
+        return {option.name: getattr(self, option.name) for option in fields(self)}
+
+    def _prepare(self, study: Study) -> Regression:
+        if not isinstance(study, Study):
+            raise InputError(
+                f"Expected a Study, from Study or load_study, not {type(study).__name__}."
+            )
+        self._require_kind(check_question(self._question(), study.table, list(study.images))[0])
+        return prepare(self._question(), study, keep_missing=self._keeps_missing)
+
+    def _require_kind(self, kind: Kind) -> None:
+        able = [name for name, entry in MODELS.items() if kind in entry.kinds]
+        name = type(self).__name__
+        if name in MODELS and name not in able:
+            raise InputError(
+                f"{self.formula!r} is {kind} regression, which {name} cannot fit. "
+                f"These can: {listing(able, len(able))}."
+            )
+
+
+def _convergence(estimate: Estimate) -> dict[str, Any]:
+    """Add what the chains show to the estimate's problems, and return the record of both."""
+    variables: dict[str, Any] = {}
+    if estimate.draws_from == "MCMC":
+        names = estimate.monitored or [str(name) for name in estimate.posterior.data_vars]
+        variables, problems = check_chains(estimate.posterior, names)
+        estimate.problems += problems
+    return {"problems": estimate.problems, "variables": variables}

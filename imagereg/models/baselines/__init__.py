@@ -1,0 +1,1 @@
+"""Simple methods to compare the others with."""

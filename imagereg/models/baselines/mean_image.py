@@ -1,0 +1,43 @@
+"""The prediction to beat: everyone gets the training mean."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from imagereg.data.design import Design
+from imagereg.data.regression import NewSubjects, Regression
+from imagereg.inference.settings import Settings
+from imagereg.models.baselines.mass_univariate import MassUnivariate
+from imagereg.results.assemble import Estimate
+from imagereg.results.container import Result
+from imagereg.results.prediction import Prediction
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MeanImage(MassUnivariate):
+    """The mean outcome image, whatever the formula's right side holds.
+
+    The right side only decides which subjects and locations are used, so that they are those
+    of a model with the same formula. The one term is `Intercept`.
+    """
+
+    citation = ""
+
+    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
+        reduced = replace(regression, predictor_names=(), **_intercept_alone(regression))
+        return super()._fit(reduced, method, settings)
+
+    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
+        return super()._predict(idata, new._replace(**_intercept_alone(new)), prob)
+
+    def _describe(self, idata: Result) -> str:
+        return "Every subject's image was predicted by the mean of the training images."
+
+
+def _intercept_alone(data: Regression | NewSubjects) -> dict:
+    ones = np.ones((len(data.subjects), 1))
+    return {
+        "design": Design(ones, ("Intercept",)),
+        "controls": Design(ones[:, :0], ()),
+        "predictors": data.predictors[:, :0],
+    }

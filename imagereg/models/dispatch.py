@@ -1,0 +1,55 @@
+"""The functions on a result that need its model."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from imagereg.data.regression import prepare_new
+from imagereg.data.study import Study
+from imagereg.messages import InputError, require_between
+from imagereg.models.base import Model
+from imagereg.models.registry import build_model
+from imagereg.resources import PathLike
+from imagereg.results.assemble import training_of
+from imagereg.results.container import Result, group, json_attr
+from imagereg.results.report import Report, render_report
+
+
+def predict(idata: Result, study: Study, prob: float = 0.95) -> xr.Dataset:
+    """`mean`, `lower` and `upper` of the outcome, for each subject with complete predictors.
+
+    New data is put through the training mask, design and scaling. The interval is for a new
+    observation, noise included. For a binary outcome, all three are of the probability.
+    """
+    require_between("prob", prob, 0, 1)
+    model = model_of(idata)
+    if not isinstance(study, Study):
+        raise InputError(f"Expected a Study, from Study or load_study, not {type(study).__name__}.")
+    new = prepare_new(model._question(), training_of(idata), study)
+    prediction = model._predict(idata, new, prob)
+    coords = {"subject": new.subjects}
+    if prediction.mean.ndim == 2:
+        coords["location"] = group(idata, "maps")["location"].values
+    return xr.Dataset({k: (tuple(coords), v) for k, v in prediction._asdict().items()}, coords)
+
+
+def corridor(idata: Result, prob: float = 0.95) -> xr.Dataset:
+    """`lower` and `upper` over (term, location) that hold a whole map with chance `prob`."""
+    require_between("prob", prob, 0, 1)
+    return model_of(idata)._corridor(idata, prob)
+
+
+def report(idata: Result, path: PathLike | None = None, *, fdr: float = 0.05) -> Report:
+    """One self-contained HTML page, written to `path` if given. It also shows in a notebook."""
+    require_between("fdr", fdr, 0, 1)
+    model = model_of(idata)
+    page = render_report(idata, model._describe(idata), model.citation, model._exhibits(idata), fdr)
+    if path is not None:
+        page.save(Path(path))
+    return page
+
+
+def model_of(idata: Result) -> Model:
+    """The model that made a result, with its options."""
+    options = json_attr(idata, "options")
+    return build_model(idata.attrs["model"], options)

@@ -1,0 +1,1 @@
+"""ST-CAR: the soft-thresholded conditional autoregressive prior (Xu and Kang)."""

@@ -1,0 +1,65 @@
+"""The paper's coordinate ascent: q(β), then q(μ), while σ_β² is annealed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from imagereg.models.stcar import ep
+from imagereg.models.stcar.field import Approximation, relative_change, update_field
+from imagereg.models.stcar.likelihood import Problem
+from imagereg.models.stcar.site import Gaussian
+
+_DECAY = 0.7
+
+
+class State(NamedTuple):
+    """Means under q, and the annealed variance."""
+
+    coef: Float[Array, "term location"]  # β
+    field: Float[Array, "term location"]  # μ
+    effect: Float[Array, "term location"]  # T_ν(μ)
+    noise: Any
+    slack: Float[Array, "term 1"]  # σ_β²
+    floor: Float[Array, "term 1"]  # where the annealing ends
+
+
+@jax.jit
+def init(solved: ep.State, problem: Problem) -> State:
+    """Start from the fit that tuning ended with. Annealing ends at its sites' variance.
+
+    Annealing to zero, as the paper does, ends at a mode, with intervals of no width.
+    """
+    floor = solved.sites.variance
+    return State(solved.coef, solved.field, solved.coef, solved.noise, floor, floor)
+
+
+def annealed(iteration: Array, state: State, problem: Problem) -> Array:
+    """σ_β² = floor + a (1 + t)^−0.7, where a is the variance of a typical coefficient."""
+    return state.floor + problem.likelihood.size**2 * (1.0 + iteration) ** -_DECAY
+
+
+def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Float[Array, ""]]:
+    """Update q(β) and the noise in closed form, then q(μ)."""
+    slack = annealed(iteration, state, problem)
+    message, noise = problem.likelihood.message(state.effect, slack, state.noise)
+    return follow_coef(message.posterior_mean, state._replace(noise=noise, slack=slack), problem)
+
+
+def follow_coef(coef: Array, state: State, problem: Problem) -> tuple[State, Float[Array, ""]]:
+    """Update q(μ) for a new mean of β."""
+    slack = problem.likelihood.spread(state.slack)
+    moments = update_field(Gaussian(coef, slack), state.field, problem).moments
+    new = state._replace(coef=coef, field=moments.field.mean, effect=moments.effect.mean)
+    return new, relative_change(coef, state.coef, slack)
+
+
+@jax.jit
+def approximation(state: State, problem: Problem) -> Approximation:
+    """q(β) q(μ), in which β does not depend on μ."""
+    slack = problem.likelihood.spread(state.slack)
+    message, _ = problem.likelihood.message(state.effect, state.slack, state.noise)
+    field = update_field(Gaussian(state.coef, slack), state.field, problem)
+    variance = 1 / (1 / slack + 1 / message.variance)
+    return Approximation(field, Gaussian(state.coef, variance), jnp.zeros_like(variance))

@@ -1,0 +1,101 @@
+"""q-values that use the neighbours' evidence, and hold even where the prior is wrong.
+
+Inclusion probabilities are too sure beside true signal, where a smooth field cannot drop to zero
+at once. So the neighbours only set a weight for each location's own test. The part of their
+evidence that is the location's own noise is regressed out, which leaves the weight independent of
+the p-value under its null hypothesis; weighted Benjamini-Hochberg with Storey's null proportion
+then controls the FDR (Ignatiadis and Huber 2021, JRSS B 83, 720).
+"""
+
+import numpy as np
+from scipy import sparse, special, stats
+
+from imagereg.inference.least_squares import location_blocks
+from imagereg.results.selection import benjamini_hochberg
+
+NULL_MAPS = 128
+
+_PERMUTATIONS = 499
+# Rounds of local averaging; the evidence, in sds, that earns half the weight; and the weight.
+_NEIGHBOURHOODS = ((1, 2.0, 1.0), (4, 2.5, 0.25))
+_SMALLEST_WEIGHT = 0.01
+# The theory has all weights independent of all null p-values, and here each is only of its own.
+_MARGIN = 1.25
+
+
+def spatial_q_values(
+    z: np.ndarray, dof: float, noise: np.ndarray, average: sparse.csr_array
+) -> np.ndarray:
+    """q-values for (term, location) t scores, given (map, location) draws of their noise."""
+    own = np.ascontiguousarray(noise.T, np.float32)
+    own /= np.maximum(np.sqrt(np.mean(own**2, axis=1, keepdims=True)), 1e-30)
+    smooth_z, smooth_noise, smoother = z.T, own, average.astype(np.float32)
+    weights, done, sides = np.zeros((2, *z.shape)), 0, np.array([-1, 1])[:, None, None]
+    for rounds, midpoint, weight in _NEIGHBOURHOODS:
+        for _ in range(rounds - done):
+            smooth_z, smooth_noise = average @ smooth_z, smoother @ smooth_noise
+        slope, total = np.mean(smooth_noise * own, axis=1), np.mean(smooth_noise**2, axis=1)
+        # The second factor allows for the error of the slope.
+        variance = np.maximum(total - slope**2, 1e-6) * (1 + z**2 / len(noise))
+        weights += weight * special.expit(
+            2 * (sides * (smooth_z.T - slope * z) / np.sqrt(variance) - midpoint)
+        )
+        if not done:
+            # In smooth noise the neighbours add nothing, and the weights should be nearly even.
+            weights += (
+                _SMALLEST_WEIGHT + np.mean(np.clip(slope**2 / np.maximum(total, 1e-30), 0, 1)) ** 4
+            )
+        done = rounds
+
+    positive = z > 0
+    toward, against = (
+        np.where(positive, weights[1], weights[0]),
+        np.where(positive, weights[0], weights[1]),
+    )
+    # A null location is as likely to point against its weight as along it.
+    null_weight = (
+        2 * _MARGIN * (against.sum(axis=1, keepdims=True) + weights.max(axis=(0, 2))[:, None])
+    )
+    return benjamini_hochberg(stats.t.sf(np.abs(z), dof) / toward * null_weight / z.shape[1])
+
+
+def association_p_value(
+    values: np.ndarray,
+    others: np.ndarray,
+    images: np.ndarray,
+    average: sparse.csr_array,
+    rng: np.random.Generator,
+) -> float:
+    """A permutation test that a variable is related to the images at all, given other terms.
+
+    No discovery is made at a level that this does not pass, which guards against skewed variables,
+    outliers and rare lesions. It combines a focal, a clustered and a diffuse statistic. If the
+    data outdoes every permutation, the result is 0.
+    """
+    basis = np.linalg.qr(others)[0]
+    variants = np.tile(values - basis @ (basis.T @ values), (_PERMUTATIONS + 1, 1))
+    variants[1:] = rng.permuted(variants[1:], axis=1)
+    if np.square(basis.sum(axis=0)).sum() < 0.999 * len(values):
+        # With no intercept among the others, the mean is under test too.
+        variants[1:] *= rng.choice([-1, 1], variants[1:].shape)
+    variants -= variants @ basis @ basis.T
+    variants /= np.maximum(np.linalg.norm(variants, axis=1, keepdims=True), 1e-30)
+
+    correlation = np.empty((images.shape[1], len(variants)), np.float32)
+    small_basis, small_variants = basis.astype(np.float32), variants.astype(np.float32)
+    for block in location_blocks(images):
+        part = images[:, block] - small_basis @ (small_basis.T @ images[:, block])
+        correlation[block] = (
+            part / np.maximum(np.linalg.norm(part, axis=0), 1e-30)
+        ).T @ small_variants.T
+    smooth = average.astype(np.float32) @ correlation
+    statistics = [
+        np.abs(correlation).max(0),
+        np.abs(smooth).max(0),
+        np.einsum("jb,jb->b", smooth, smooth),
+    ]
+    # Rounding lets permutations that give the data back tie with it.
+    ranks = np.min(
+        [stats.rankdata(-s / s.max(initial=1e-30) // 1e-5, "max") for s in statistics], axis=0
+    )
+    return 0.0 if ranks[0] == 1 else float(np.mean(ranks <= ranks[0]))

@@ -1,0 +1,87 @@
+"""Expectation propagation between the linear model and the prior.
+
+The linear model sees independent normal sites with one shared variance, as in vector approximate
+message passing (Rangan, Schniter and Fletcher 2019), and returns a cavity for each coefficient.
+The prior answers with the three-part mixture, under the neighbours' means.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from imagereg.models.stcar.field import Approximation, relative_change, update_field
+from imagereg.models.stcar.likelihood import Problem
+from imagereg.models.stcar.site import Gaussian
+
+_SMALLEST_STEP, _LARGEST_STEP = 0.03, 0.5
+
+
+class State(NamedTuple):
+    """`sites` stand in for the prior; `coef` is the posterior mean of β."""
+
+    sites: Gaussian
+    noise: Any
+    field: Float[Array, "term location"]
+    pull: Float[Array, "term location"]
+    step: Float[Array, ""]
+    coef: Float[Array, "term location"]
+
+
+@jax.jit
+def init(problem: Problem) -> State:
+    """Start from ridge regression."""
+    likelihood = problem.likelihood
+    zeros = jnp.zeros(likelihood.information.shape)
+    return State(
+        Gaussian(zeros, likelihood.size**2),
+        likelihood.initial_noise(),
+        zeros,
+        zeros,
+        jnp.array(_LARGEST_STEP, float),
+        zeros,
+    )
+
+
+def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Float[Array, ""]]:
+    """One exchange of messages: two passes over the images, and one over the graph."""
+    likelihood = problem.likelihood
+    message, noise = likelihood.message(*state.sites, state.noise)
+    cavity, posterior = message.cavity, _tilt(message.cavity, state.field, problem)
+    coef, variance = posterior.coef
+    shared = likelihood.site_variance(variance, message)
+    sites = Gaussian(
+        coef - likelihood.spread(shared) * (cavity.mean - coef) / cavity.variance, shared
+    )
+    pull = sites.mean - state.sites.mean
+    # Correlated images make the exchange overshoot, which shows as a pull that turns back.
+    turned = jnp.sum(pull * state.pull) < -0.3 * jnp.sum(state.pull**2)
+    step = jnp.clip(state.step * jnp.where(turned, 0.5, 1.1), _SMALLEST_STEP, _LARGEST_STEP)
+    sites, noise = jax.tree.map(
+        lambda old, new: old + step * (new - old), (state.sites, state.noise), (sites, noise)
+    )
+    pace = step / _LARGEST_STEP
+    field = state.field + pace * (posterior.field.moments.field.mean - state.field)
+    return State(sites, noise, field, pull, step, coef), relative_change(
+        coef, state.coef, variance
+    ) / pace
+
+
+@jax.jit
+def cavity(state: State, problem: Problem) -> Gaussian:
+    """The data's evidence about each coefficient, given the sites of all others."""
+    return problem.likelihood.message(*state.sites, state.noise)[0].cavity
+
+
+@jax.jit
+def approximation(state: State, problem: Problem) -> Approximation:
+    """Each coefficient's tilted distribution: its cavity times its prior."""
+    return _tilt(cavity(state, problem), state.field, problem)
+
+
+def _tilt(cavity: Gaussian, field_mean: Array, problem: Problem) -> Approximation:
+    nugget = problem.hyper.nugget**2
+    field = update_field(Gaussian(cavity.mean, cavity.variance + nugget), field_mean, problem)
+    trust = nugget / (nugget + cavity.variance)
+    return Approximation(field, Gaussian(trust * cavity.mean, trust * cavity.variance), 1 - trust)

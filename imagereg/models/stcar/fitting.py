@@ -1,0 +1,147 @@
+"""The steps of an ST-CAR fit: tune by EP, run the chosen algorithm, and gather the estimate."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from imagereg.inference.chains import run_chains
+from imagereg.inference.settings import Settings, precision, to_device
+from imagereg.inference.trace import Arrays
+from imagereg.inference.variational import Optimum, draw_from_guide, iterate
+from imagereg.models.stcar import cavi, ep, ssvi
+from imagereg.models.stcar.field import Approximation, guide
+from imagereg.models.stcar.gibbs import colour_blocks
+from imagereg.models.stcar.image_case import ImageCase
+from imagereg.models.stcar.likelihood import Problem, Static
+from imagereg.models.stcar.prior import Hyper, build_graph
+from imagereg.models.stcar.program import Prior
+from imagereg.models.stcar.scalar_case import ScalarCase
+from imagereg.results.assemble import Estimate, draws_dataset
+from imagereg.results.maps import maps_from_draws
+from imagereg.spatial.graph import colour, local_average, neighbour_weights
+
+_TOLERANCE = {"ep": 2e-4, "cavi": 1e-4, "ssvi": 2e-4}
+_DIMS = {"coef": ("term", "location"), "scalar_coef": ("scalar_term",), "outcome": ("subject",)}
+
+
+class Fitting:
+    """A tuned prior and its EP solution, from which every algorithm starts.
+
+    `given` holds the user's hyperparameters in their units, with None for those to tune.
+    """
+
+    def __init__(
+        self, case: ScalarCase | ImageCase, given: Hyper, adaptive: bool, cap: int, progress: bool
+    ) -> None:
+        self.case, self._cap, self._progress = case, cap, progress
+        self._weights = neighbour_weights(case.regression.domain)
+        self._units = Hyper(case.unit, case.unit, np.ones_like(case.unit), case.unit)
+        hyper = Hyper(
+            *((np.nan if v is None else v) / u for v, u in zip(given, self._units, strict=True))
+        )
+        if isinstance(case, ScalarCase):
+            # The images of a scalar outcome share one prior, each on its own standardised scale.
+            hyper = Hyper(*(np.full_like(values, values[0, 0]) for values in hyper))
+        problem = Problem(case.likelihood, build_graph(self._weights), hyper, Static(adaptive))
+        # The search needs no more than single precision, which halves its time.
+        with precision("float32"):
+            tuned = jax.device_get(case.tune(to_device(problem), progress))
+        self._host = problem._replace(likelihood=case.likelihood, hyper=tuned.hyper)
+        self._problem = to_device(self._host)
+        # A high threshold has a second fixed point at zero, so EP starts where the search ended.
+        self._start = to_device(jax.tree.map(lambda leaf: leaf[0], tuned.states))
+        self._ep = self._iterate("ep", ep.update, self._start, self._problem)
+
+    def gibbs_data(self) -> Any:
+        """The data of the sampler and of the program, on the host."""
+        state, blocks = jax.device_get(self._ep.state), colour_blocks(colour(self._weights))
+        prior = Prior(self._host.graph, self._host.hyper, blocks, state.field)  # type: ignore[arg-type]
+        return self.case.gibbs_data(prior, state)
+
+    def estimate(self, method: str, settings: Settings) -> Estimate:
+        case, regression = self.case, self.case.regression
+        evidence = case.evidence(self._problem, self._ep.state, local_average(self._weights))
+        details = case.details | {
+            name: dict(zip(case.terms, (value * unit)[:, 0].tolist(), strict=True))
+            for name, value, unit in zip(Hyper._fields, self._host.hyper, self._units, strict=True)
+        }
+        groups, optima = {}, {"ep": self._ep}
+        if method == "gibbs":
+            settings = settings.with_defaults(num_warmup=1000, num_samples=2000)
+            chains = run_chains(case.sampler, to_device(self.gibbs_data()), settings)
+            draws, details["thinning"] = chains.draws, chains.thinning
+            moments = {
+                "mean": chains.mean["coef"],
+                "sd": chains.sd["coef"],
+                "pip": chains.mean["pip"],
+            }
+            if "scalar_coef" in draws:
+                moments["scalar_mean"] = chains.mean["scalar_coef"]
+            groups["log_likelihood"] = draws_dataset({"outcome": case.log_likelihood(draws)}, _DIMS)
+            groups["sample_stats"] = draws_dataset(chains.stats, {})
+        else:
+            optima[method], approximation = self._approximate(method, settings.seed)
+            draws, moments = self._draw(approximation, settings)
+            details["iterations"] = optima[method].iterations
+
+        terms = case.terms if isinstance(case, ScalarCase) else regression.design.names
+        scalar_mean = moments.pop("scalar_mean", None)
+        for name in moments.keys() & {"pip", "correlated"}:
+            # A flat prior never sets the intercept to zero.
+            moments[name] = np.r_[
+                np.ones((len(terms) - len(case.terms), regression.domain.size)), moments[name]
+            ]
+        summary = maps_from_draws(terms, draws=draws["coef"], **moments, **evidence)
+        posterior = draws_dataset(draws, _DIMS, term=terms)
+        if scalar_mean is not None:
+            labels = {"scalar_term": np.array(regression.design.names, str)}
+            summary = summary.assign(scalar_mean=("scalar_term", scalar_mean)).assign_coords(labels)
+            posterior = posterior.assign_coords(labels)
+        problems = [
+            f"{name.upper()} did not converge in {optimum.iterations:,} iterations. "
+            "Raise max_iterations."
+            for name, optimum in optima.items()
+            if not optimum.converged
+        ]
+        source: Any = "MCMC" if method == "gibbs" else "variational approximation"
+        return Estimate(
+            source, posterior, summary, groups | case.groups(moments["mean"]), details, problems
+        )
+
+    def _approximate(self, method: str, seed: int) -> tuple[Optimum, Approximation]:
+        problem, solved = self._problem, self._ep.state
+        if method == "ep":
+            return self._ep, ep.approximation(solved, problem)
+        start = cavi.init(solved, problem)
+        if method == "cavi":
+            optimum = self._iterate(method, cavi.update, start, problem)
+            return optimum, cavi.approximation(optimum.state, problem)
+        data = ssvi.Data(problem, to_device(self.case.subjects), jax.random.key(seed))
+        optimum = self._iterate(method, ssvi.update, ssvi.init(start), data)
+        return optimum, cavi.approximation(optimum.state.average, problem)
+
+    def _iterate(self, method: str, update: Any, state: Any, data: Any) -> Optimum:
+        return iterate(
+            update,
+            state,
+            data,
+            max_iterations=self._cap,
+            tolerance=_TOLERANCE[method],
+            label=method.upper(),
+            progress=self._progress,
+        )
+
+    def _draw(self, approximation: Approximation, settings: Settings) -> tuple[Arrays, Arrays]:
+        host = jax.device_get(approximation)
+        mean, variance = host.coef
+        moments = {"mean": mean, "sd": np.sqrt(variance), "pip": host.field.moments.inclusion}
+        if self._problem.adaptive.value:
+            moments["correlated"] = host.field.correlated
+        terms = max(
+            len(mean), len(self.case.regression.design.names) * isinstance(self.case, ImageCase)
+        )
+        number = settings.independent_draws(terms * mean[0].nbytes, default=500)
+        coef = draw_from_guide(guide, approximation, settings.seed, number)["coef"]
+        state, rng = jax.device_get(self._ep.state), np.random.default_rng(settings.seed)
+        return self.case.from_approximation(coef, moments, state, rng)

@@ -1,0 +1,161 @@
+"""The STCAR model: its options, and what it does with them."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from imagereg.data.regression import NewSubjects, Question, Regression
+from imagereg.inference.sampler import Sampler
+from imagereg.inference.settings import Settings
+from imagereg.messages import InputError, require_between, require_choice, require_integer
+from imagereg.models.base import Model, Program
+from imagereg.models.stcar.fitting import Fitting
+from imagereg.models.stcar.image_case import ImageCase, predict_image
+from imagereg.models.stcar.prior import Hyper
+from imagereg.models.stcar.scalar_case import ScalarCase, predict_scalar
+from imagereg.results.assemble import Estimate
+from imagereg.results.container import Result, json_attr
+from imagereg.results.prediction import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ALGORITHMS = {
+    "ep": "approximated by expectation propagation",
+    "cavi": "approximated by coordinate-ascent variational inference",
+    "ssvi": "approximated by stochastic subsampling variational inference",
+    "gibbs": "sampled by a graph-coloured Gibbs sampler",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class STCAR(Model):
+    """Sparse, piecewise smooth maps under the soft-thresholded conditional autoregressive prior.
+
+        β_j ~ N(T_ν(μ_j), σ_β²),   μ_j | neighbours ~ N(ρ · their weighted mean, σ_μ² / w_j+)
+
+    It fits scalar-on-image and image-on-scalar regression. The four hyperparameters tune
+    themselves unless they are given, in the units of the coefficients.
+
+    >>> import imagereg as ir
+    >>> study, truth = ir.simulate.stcar_scalar_on_image(200, shape=(12, 12))
+    >>> idata = ir.STCAR("outcome ~ image").fit(study, progress=False)
+    >>> ir.discoveries(idata).shape
+    (1, 144)
+
+    Args:
+        formula: `score ~ image + age`, or `image ~ exposure`.
+        controls: Terms that are only adjusted for.
+        family: "gaussian", or "bernoulli" for logistic regression of a binary scalar.
+        threshold: ν.
+        scale: σ_μ, for a location whose weights sum to the typical total.
+        correlation: ρ, from 0 up to 1.
+        nugget: σ_β.
+        adaptive: Let each location choose between ρ and 0. Not for Gibbs sampling.
+        calibrate: Pass a scalar outcome's predictions through a monotone curve, if held-out
+            subjects clearly show one.
+        max_iterations: The cap for the variational methods.
+    """
+
+    _: KW_ONLY
+    controls: str | None = None
+    family: str = "gaussian"
+    threshold: float | None = None
+    scale: float | None = None
+    correlation: float | None = None
+    nugget: float | None = None
+    adaptive: bool = False
+    calibrate: bool = True
+    max_iterations: int = 3000
+
+    methods = ("ep", "cavi", "ssvi", "gibbs")
+    citation = (
+        "Xu, Y. and Kang, J. Bayesian image regression with soft-thresholded conditional "
+        "autoregressive prior."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("family", self.family, ("gaussian", "bernoulli"))
+        require_integer("max_iterations", self.max_iterations)
+        for name in ("adaptive", "calibrate"):
+            require_choice(f"value for {name},", getattr(self, name), (True, False))
+        for name in ("threshold", "scale", "nugget"):
+            if getattr(self, name) is not None:
+                require_between(name, getattr(self, name), 0, closed=name == "nugget")
+        if self.correlation is not None:
+            require_between("correlation", self.correlation, 0, 0.9999, closed=True)
+
+    def _question(self) -> Question:
+        return Question(self.formula, self.controls, binary=self.family == "bernoulli")
+
+    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
+        if method == "gibbs":
+            self._require_joint_density()
+        return self._tuned(regression, settings.progress).estimate(method, settings)
+
+    def _program(self, regression: Regression) -> Program:
+        return self._sampler(regression)[2]
+
+    def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
+        self._require_joint_density()
+        fitting = self._tuned(regression, progress=False)
+        data = fitting.gibbs_data()
+        return fitting.case.sampler, data, partial(fitting.case.program, data)
+
+    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
+        if idata.attrs["kind"] == "image-on-scalar":
+            return predict_image(idata, new, prob)
+        return predict_scalar(idata, new, prob, self.family == "bernoulli")
+
+    def _describe(self, idata: Result) -> str:
+        scalar = idata.attrs["kind"] == "scalar-on-image"
+        noise = (
+            "Noise had a variance for each location and low-rank subject effects, which were "
+            "integrated out. "
+        )
+        logistic = "The outcome was modelled by logistic regression. "
+        curve = "Predictions were recalibrated by a monotone spline fitted to held-out subjects. "
+        return (
+            "Coefficient maps had the soft-thresholded conditional autoregressive (ST-CAR) prior, "
+            f"and the posterior was {_ALGORITHMS[idata.attrs['method']]}. "
+            + (logistic if self.family == "bernoulli" else "" if scalar else noise)
+            + "Hyperparameters that were not fixed were chosen by held-out error. "
+            + (curve if "calibration" in json_attr(idata, "details") else "")
+            + "Discoveries came from each location's own test, weighted by its neighbours' "
+            "evidence in a Benjamini-Hochberg procedure, after a permutation test of the whole map."
+        )
+
+    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+        details = json_attr(idata, "details")
+        table = pd.DataFrame({name: details[name] for name in Hyper._fields})
+        return {"The prior's parameters": table.rename_axis("term").reset_index()}
+
+    def _memory(self, regression: Regression, method: str) -> float:
+        subjects, entries = (
+            len(regression.subjects),
+            regression.outcome.size + regression.predictors.size,
+        )
+        maps = len(regression.predictor_names or regression.design.names) * regression.domain.size
+        eigenvectors = subjects * min(subjects, maps) * bool(regression.predictor_names)
+        return 20.0 * entries + 100.0 * eigenvectors + 10_000.0 * maps
+
+    def _tuned(self, regression: Regression, progress: bool) -> Fitting:
+        binary = self.family == "bernoulli"
+        if regression.kind == "scalar-on-image":
+            case: ScalarCase | ImageCase = ScalarCase(regression, binary, self.calibrate)
+        elif binary:
+            raise InputError('family="bernoulli" is for a scalar outcome, not an image.')
+        else:
+            case = ImageCase(regression)
+        given = Hyper(self.threshold, self.scale, self.correlation, self.nugget)
+        return Fitting(case, given, self.adaptive, self.max_iterations, progress)
+
+    def _require_joint_density(self) -> None:
+        if self.adaptive:
+            raise InputError(
+                "With adaptive=True the prior has no joint density, so there is no program and no "
+                'Gibbs sampler. Use method "ep", "cavi" or "ssvi".'
+            )

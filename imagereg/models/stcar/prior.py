@@ -1,0 +1,57 @@
+"""The ST-CAR prior: β ~ N(T_ν(μ), σ_β²), with μ ~ N(0, σ_μ² (D − ρW)⁻¹) on a graph."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy import sparse
+
+from imagereg.models.stcar.site import Gaussian
+from imagereg.spatial.graph import padded_rows
+
+# A location with few neighbours or none still needs a proper prior.
+_SMALLEST_DEGREE = 0.25
+
+
+class Hyper(NamedTuple):
+    """The prior's parameters, each as (term, 1), in standardised units."""
+
+    threshold: Any  # ν
+    scale: Any  # σ_μ, the sd of μ given its neighbours, at a typical location
+    correlation: Any  # ρ
+    nugget: Any  # σ_β
+
+
+class Graph(NamedTuple):
+    """W as padded rows, scaled so that a typical row sums to 1, and the diagonal of D."""
+
+    neighbours: Int[Array, "location slot"]
+    weights: Float[Array, "location slot"]
+    degree: Float[Array, " location"]
+
+
+def build_graph(weights: sparse.csr_array) -> Graph:
+    """The graph of a symmetric weight matrix, on the host."""
+    degree = weights.sum(axis=1)
+    typical = np.median(degree[degree > 0]) if degree.any() else 1.0
+    arrays: Any = (*padded_rows(weights / typical), np.maximum(degree / typical, _SMALLEST_DEGREE))
+    return Graph(*arrays)
+
+
+def conditional_prior(field: Float[Array, "term location"], graph: Graph, hyper: Hyper) -> Gaussian:
+    """μ_j given its neighbours, for the locations that are the rows of `graph`."""
+    total = jax.vmap(_one_by_one, (0, None, None))(field, graph.neighbours, graph.weights)
+    return Gaussian(hyper.correlation * total / graph.degree, hyper.scale**2 / graph.degree)
+
+
+def neighbour_sum(values: Array, neighbours: Array, weights: Array) -> Array:
+    """Σ_k w_jk x_k, for a vector x."""
+    gathered = values.at[neighbours].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.einsum("js,js->j", gathered, weights)
+
+
+# A batched gather puts the batch last, and XLA then stops vectorising all that follows it:
+# many times slower on a CPU than taking the maps one by one.
+_one_by_one = jax.custom_batching.sequential_vmap(neighbour_sum)

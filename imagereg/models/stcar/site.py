@@ -1,0 +1,141 @@
+"""The posterior at one location, which every algorithm for ST-CAR is built on.
+
+Given a message N(b; T_ν(μ), v) from the data and the prior N(μ; m, v₀) from the neighbours,
+μ is a mixture of three truncated normals: below −ν, between ±ν, and above ν (Proposition 1).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, PRNGKeyArray
+
+from imagereg.inference import truncated
+
+
+class Gaussian(NamedTuple):
+    """Independent normals."""
+
+    mean: Array
+    variance: Array
+
+
+class Moments(NamedTuple):
+    """What a site's mixture implies."""
+
+    field: Gaussian  # μ
+    effect: Gaussian  # T_ν(μ)
+    inclusion: Array  # P(|μ| > ν)
+    log_evidence: Array
+
+
+class Site(NamedTuple):
+    """A message about T_ν(μ), a prior on μ, and the threshold ν."""
+
+    message: Gaussian
+    prior: Gaussian
+    threshold: Array
+
+
+def soft_threshold(field: Array, threshold: Any) -> Array:
+    """T_ν(μ) = sign(μ) · max(|μ| − ν, 0)."""
+    return field - jnp.clip(field, -threshold, threshold)
+
+
+def site_moments(site: Site) -> Moments:
+    """Integrate the mixture."""
+    (below, between, above), log_evidence = _weights(site)
+    sd = _tail_sd(site)
+    (_, down, down_variance), (_, up, up_variance) = (
+        truncated.positive_moments(_tail_centre(site, side)) for side in (-1, 1)
+    )
+    _, inner, inner_variance = truncated.interval_moments(*_dead_zone(site))
+    inner = _from_dead_zone(site, inner)
+
+    def mix(at_down: Array, at_inner: Any, at_up: Array, variance_inside: Any) -> Gaussian:
+        mean = below * at_down + between * at_inner + above * at_up
+        variance = below * ((at_down - mean) ** 2 + sd**2 * down_variance)
+        variance += between * ((at_inner - mean) ** 2 + variance_inside)
+        return Gaussian(mean, variance + above * ((at_up - mean) ** 2 + sd**2 * up_variance))
+
+    down, up, nu = -sd * down, sd * up, site.threshold
+    field = mix(down - nu, inner, up + nu, site.prior.variance * inner_variance)
+    return Moments(field, mix(down, 0, up, 0), below + above, log_evidence)
+
+
+class SiteMixture(dist.Distribution):
+    """The distribution of μ at each site."""
+
+    support = dist.constraints.real
+    pytree_data_fields = ("site",)
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(site))))
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        site, (part_key, value_key) = self.site, jax.random.split(key)
+        (below, between, _), _ = _weights(site)
+        uniform = jax.random.uniform(part_key, sample_shape + self.batch_shape, below.dtype)
+        side = jnp.where(uniform < below, -1, 1)
+        inside = (uniform >= below) & (uniform < below + between)
+        centre, (low, high) = _tail_centre(site, side), _dead_zone(site)
+        standard = truncated.draw_interval(
+            value_key, jnp.where(inside, low, -jnp.inf), jnp.where(inside, high, centre)
+        )
+        inner = jnp.clip(_from_dead_zone(site, standard), -site.threshold, site.threshold)
+        return jnp.where(
+            inside, inner, side * (site.threshold + _tail_sd(site) * (centre - standard))
+        )
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        message, prior, threshold = self.site
+        joint = _log_normal(soft_threshold(value, threshold), message) + _log_normal(value, prior)
+        return joint - _weights(self.site)[1]
+
+
+def _weights(site: Site) -> tuple[tuple[Array, Array, Array], Array]:
+    """The probabilities of the three parts, and the log of their normalising sum."""
+    message, prior, threshold = site
+    marginal = Gaussian(message.mean, message.variance + prior.variance)
+    below, above = (
+        _log_normal(prior.mean - side * threshold, marginal)
+        + truncated.log_cdf(_tail_centre(site, side))
+        for side in (-1, 1)
+    )
+    between = _log_normal(0, message) + truncated.interval_moments(*_dead_zone(site))[0]
+    largest = jnp.maximum(jnp.maximum(below, above), between)
+    below, between, above = (jnp.exp(part - largest) for part in (below, between, above))
+    total = below + between + above
+    return (below / total, between / total, above / total), largest + jnp.log(total)
+
+
+def _log_normal(value: Any, normal: Gaussian) -> Array:
+    return (
+        -((value - normal.mean) ** 2 / normal.variance + jnp.log(2 * jnp.pi * normal.variance)) / 2
+    )
+
+
+def _tail_sd(site: Site) -> Array:
+    return jax.lax.rsqrt(1 / site.message.variance + 1 / site.prior.variance)
+
+
+def _tail_centre(site: Site, side: Any) -> Array:
+    """The mean of |T_ν(μ)| on one side before truncation at zero, in sds."""
+    message, prior, threshold = site
+    shift = (
+        side * message.mean / message.variance + (side * prior.mean - threshold) / prior.variance
+    )
+    return _tail_sd(site) * shift
+
+
+def _dead_zone(site: Site) -> tuple[Array, Array]:
+    """[−ν, ν] in prior sds, mirrored if need be to lie in the lower tail."""
+    sd, distance = jnp.sqrt(site.prior.variance), jnp.abs(site.prior.mean)
+    return (-site.threshold - distance) / sd, (site.threshold - distance) / sd
+
+
+def _from_dead_zone(site: Site, standard: Array) -> Array:
+    mirror = jnp.where(site.prior.mean < 0, -1, 1)
+    return site.prior.mean + mirror * jnp.sqrt(site.prior.variance) * standard

@@ -1,0 +1,108 @@
+"""Stochastic subsampling variational inference: CAVI, with β moved by minibatch gradients.
+
+The noise stays where tuning left it: a minibatch's residuals say little about it when the images
+have more locations than there are subjects.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from imagereg.models.stcar import cavi
+from imagereg.models.stcar.field import relative_change
+from imagereg.models.stcar.image_outcome import ImageOutcome
+from imagereg.models.stcar.likelihood import Problem
+from imagereg.models.stcar.scalar_outcome import ScalarOutcome
+
+_BATCH = 100
+# The step is a (b + t)^−γ, scaled to start at the largest stable one.
+_DELAY, _DECAY = 50, 0.55
+_STEPS = optax.sgd(lambda count: (1 + count / _DELAY) ** -_DECAY)
+
+
+class Subjects(NamedTuple):
+    """Image-on-scalar data by subject, with the controls projected out."""
+
+    exposures: Any  # (subject, term)
+    images: Any  # (subject, location)
+
+
+class Data(NamedTuple):
+    problem: Problem
+    subjects: Subjects | None  # a scalar outcome's likelihood holds them itself
+    key: PRNGKeyArray
+
+
+class State(NamedTuple):
+    """`average` weights the later iterates most, and is the estimate."""
+
+    current: cavi.State
+    average: cavi.State
+    optimiser: Any
+
+
+def init(start: cavi.State) -> State:
+    return State(start, start, _STEPS.init(start.coef))
+
+
+def update(iteration: Array, state: State, data: Data) -> tuple[State, Float[Array, ""]]:
+    """One gradient step on the mean of β, then the closed-form update of q(μ)."""
+    problem, key = data.problem, jax.random.fold_in(data.key, iteration)
+    likelihood: Any = problem.likelihood
+    current = state.current._replace(slack=cavi.annealed(iteration, state.current, problem))
+    if data.subjects is None:
+        score, curvature = _scalar_gradient(key, current, likelihood)
+    else:
+        score, curvature = _image_gradient(key, current, likelihood, data.subjects)
+    slack = likelihood.spread(current.slack)
+    gradient = ((current.coef - current.effect) / slack - score) / (curvature + 1 / slack)
+    step, optimiser = _STEPS.update(gradient, state.optimiser)
+    current, _ = cavi.follow_coef(optax.apply_updates(current.coef, step), current, problem)
+    average = optax.incremental_update(current, state.average, 4 / (4.0 + iteration))
+    return State(current, average, optimiser), relative_change(
+        average.coef, state.average.coef, slack
+    )
+
+
+def _batch(key: PRNGKeyArray, subjects: int) -> tuple[Array, float]:
+    size = min(_BATCH, subjects)
+    return jax.random.choice(key, subjects, (size,), replace=False), subjects / size
+
+
+def _scalar_gradient(
+    key: PRNGKeyArray, state: cavi.State, likelihood: ScalarOutcome
+) -> tuple[Array, Array]:
+    """The log-likelihood's gradient from a minibatch, and a bound on its curvature."""
+    rows, weight = _batch(key, len(likelihood.outcome))
+    images, scalars = likelihood.images[rows], likelihood.rows.scalars
+    # The images are orthogonal to the scalar terms, whose fit therefore does not depend on β.
+    predictor = jnp.einsum("ij,j->i", images, state.coef.ravel())
+    predictor += scalars[rows] @ (state.noise.outcome @ scalars)
+    if likelihood.binary.value:
+        residual, variance = likelihood.outcome[rows] - jax.nn.sigmoid(predictor), jnp.array(4.0)
+    else:
+        variance = state.noise.variance
+        residual = (likelihood.outcome[rows] - predictor) / variance
+    values = likelihood.rows.values
+    curvature = (values.max() + (weight - 1) * values.sum() / len(likelihood.outcome)) / variance
+    return weight * (residual @ images).reshape(state.coef.shape), curvature
+
+
+def _image_gradient(
+    key: PRNGKeyArray, state: cavi.State, likelihood: ImageOutcome, subjects: Subjects
+) -> tuple[Array, Array]:
+    """The log-likelihood's gradient from a minibatch, and a bound on its curvature."""
+    rows, weight = _batch(key, len(subjects.images))
+    exposures, inflation = subjects.exposures[rows], likelihood.inflation
+    products = exposures.T @ subjects.images[rows] - exposures.T @ exposures @ state.coef
+    whitened = weight * products / likelihood.noise_map
+    absorbed = likelihood.variances / (likelihood.variances + inflation)
+    loadings = jnp.einsum("tj,lj->tl", whitened, likelihood.components)
+    score = whitened - (loadings * absorbed) @ likelihood.components
+    curvature = jnp.abs(subjects.exposures.T @ subjects.exposures).sum(axis=1, keepdims=True)
+    return score / (inflation * likelihood.noise_map), curvature / (
+        inflation * likelihood.noise_map**2
+    )

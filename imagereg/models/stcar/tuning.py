@@ -1,0 +1,135 @@
+"""Choose the threshold, scale, correlation and nugget by held-out error.
+
+A pattern search moves on the logs of the four. Each round fits every candidate to every fold by
+EP in one batch, so that they share each pass over the images, and starts from the last best fit.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from imagereg.inference.checkpoint import Interrupted, stop_requested
+from imagereg.inference.progress import progress_bar
+from imagereg.models.stcar import ep
+from imagereg.models.stcar.likelihood import Problem
+from imagereg.models.stcar.prior import Hyper
+
+# Losses this close count as equal, so that rounding does not steer the search.
+_TIE = 3e-4
+_ROUNDS = 6
+_ITERATIONS = 20
+
+# A point is the log of (ν/σ_μ, σ_μ/size, 1 − ρ, σ_β/size), where size is a typical coefficient's.
+_STARTS = np.log(
+    [(nu, scale, 0.02, 0.02) for nu in (0.5, 1.5) for scale in (0.2, 0.6, 1.8)]
+    + [(2.5, 1.8, 0.02, 0.02), (2.5, 6, 0.5, 0.02), (2.5, 0.2, 0.1, 1)]
+)
+_LOWEST, _HIGHEST = np.log([(0.2, 0.005, 0.004, 0.002), (4, 50, 0.9, 3)])
+_STEPS = np.array([0.4, 0.5, 1.0, 1.2])
+
+
+# The fields of the likelihood that differ by fold, each stacked along a first axis.
+Folds = dict[str, Any]
+
+
+class Tuned(NamedTuple):
+    """The best candidate for each term, and the fits of the folds that led to it."""
+
+    hyper: Hyper
+    point: np.ndarray
+    states: ep.State
+
+
+def tune(problem: Problem, folds: Folds, progress: bool, start: np.ndarray | None = None) -> Tuned:
+    """Search for the entries of `problem.hyper` that are NaN, from `start` if it is given."""
+    size, fixed = np.asarray(problem.likelihood.size), jax.device_get(problem.hyper)
+    terms, steps = np.arange(len(size)), np.tile(_STEPS, (len(size), 1))
+    points = np.repeat(_STARTS[:, None], len(size), 1) if start is None else _around(start, steps)
+    rounds, points = (_ROUNDS, points) if np.isnan(fixed).any() else (1, points[:1])
+    states = _initial_states(problem, folds)
+    with progress_bar("Tuning", rounds, progress) as advance:
+        for number in range(rounds):
+            # Fits from a cold start need longer.
+            iterations = _ITERATIONS * (1 if number else 2)
+            scored, fitted = score(problem, folds, _hyper(points, size, fixed), states, iterations)
+            losses = np.nan_to_num(np.asarray(scored, float), nan=1e300)
+            best = points[_first_best(losses), terms]
+            states = _pick(fitted, _first_best(losses.sum(axis=1)))
+            centre = best
+            if rounds > 1 and (number or start is not None):
+                centre, steps = _move(points, losses, steps)
+            points = _around(centre, steps)
+            advance(number + 1)
+            if stop_requested.is_set():
+                raise Interrupted
+    return Tuned(_hyper(best, size, fixed), best, states)
+
+
+def _first_best(losses: np.ndarray) -> np.ndarray:
+    lowest = losses.min(axis=0)
+    return (losses <= lowest + _TIE * np.abs(lowest)).argmax(axis=0)
+
+
+def _around(centre: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The centre, then a step down and a step up in each coordinate: (candidate, term, 4)."""
+    moves = np.concatenate([np.zeros((1, 4)), -np.eye(4), np.eye(4)])
+    return np.clip(centre + moves[:, None] * steps, _LOWEST, _HIGHEST)
+
+
+def _move(
+    points: np.ndarray, losses: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Step where it gains most, and half as far where it gains less. Shorten the other steps."""
+    down, up = (losses[0] - losses[1:5]).T, (losses[0] - losses[5:]).T
+    gain = np.maximum(down, up) - _TIE * np.abs(losses[0, :, None])
+    length = np.where(gain >= gain.max(axis=1, keepdims=True), 1, 0.5) * (gain > 0)
+    centre = np.clip(points[0] + np.where(up > down, 1, -1) * length * steps, _LOWEST, _HIGHEST)
+    return centre, np.where(gain > 0, steps, 0.6 * steps)
+
+
+def _hyper(points: np.ndarray, size: np.ndarray, fixed: Hyper) -> Hyper:
+    def free(given: np.ndarray, value: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(given), value, given).astype(size.dtype)
+
+    ratio, relative, gap, nugget = np.moveaxis(np.exp(points), -1, 0)[..., None]
+    scale = free(fixed.scale, relative * size)
+    threshold = free(fixed.threshold, ratio * scale)
+    return Hyper(
+        threshold, scale, free(fixed.correlation, 1 - gap), free(fixed.nugget, nugget * size)
+    )
+
+
+def _in_fold(problem: Problem, fold: Folds) -> Problem:
+    likelihood: Any = problem.likelihood
+    return problem._replace(likelihood=likelihood._replace(**fold))
+
+
+@jax.jit
+def _initial_states(problem: Problem, folds: Folds) -> ep.State:
+    return jax.vmap(lambda fold: ep.init(_in_fold(problem, fold)))(folds)
+
+
+@jax.jit
+def _pick(states: ep.State, index: Any) -> ep.State:
+    return jax.tree.map(lambda leaf: leaf[index], states)
+
+
+@jax.jit
+def score(
+    problem: Problem, folds: Folds, candidates: Hyper, states: ep.State, iterations: Any
+) -> tuple[Array, ep.State]:
+    """The (candidate, term) losses summed over folds, and the (candidate, fold) fits."""
+
+    @partial(jax.vmap, in_axes=(0, None, None))
+    @partial(jax.vmap, in_axes=(None, 0, 0))
+    def fit(hyper: Hyper, fold: Folds, state: ep.State) -> tuple[Array, ep.State]:
+        own = _in_fold(problem, fold)._replace(hyper=hyper)
+        state = jax.lax.fori_loop(0, iterations, lambda k, s: ep.update(k, s, own)[0], state)
+        return own.likelihood.held_out_loss(state.coef, state.noise), state
+
+    losses, fitted = fit(candidates, folds, states)
+    return jnp.sum(losses, axis=1), fitted

@@ -1,0 +1,1 @@
+"""Work that spans files and fits: output folders, comparison and batch jobs."""

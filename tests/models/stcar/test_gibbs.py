@@ -1,0 +1,204 @@
+"""The Gibbs samplers against the NumPyro programs."""
+
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro import handlers
+from numpyro.infer.util import log_density
+
+import imagereg as ir
+from imagereg.inference.conjugate import variance_conditional
+from imagereg.inference.settings import to_device
+from imagereg.models.stcar import gibbs, gibbs_image, gibbs_scalar, program
+from imagereg.models.stcar.scalar_outcome import Noise
+from tests.kit.samplers import assert_conditional, assert_geweke, assert_matches_nuts, joint_density
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+FIXED = {"threshold": 0.3, "scale": 0.4, "correlation": 0.8, "nugget": 0.15}
+
+
+def small(kind):
+    rng = np.random.default_rng(0)
+    mask = np.ones((3, 4), bool)
+    mask[1, 1] = False
+    n = 14 if kind == "wide" else 30
+    shared = rng.normal(size=(n, 1)) * np.linspace(1, 3, 11)
+    images = {"a": rng.normal(size=(n, 11)) + shared, "b": rng.normal(size=(n, 11))}
+    x = rng.normal(size=n)
+    table = {"x": x, "w": x + rng.normal(size=n), "y": images["b"][:, 0] + rng.normal(size=n)}
+    study = ir.Study(images, table | {"event": table["y"] > 0}, ir.Domain.grid(mask))
+    formula = {
+        "wide": "y ~ a + b + x",
+        "tall": "y ~ b + x",
+        "binary": "event ~ b",
+        "image": "a ~ x + w",
+    }
+    family = "bernoulli" if kind == "binary" else "gaussian"
+    return ir.STCAR(formula[kind], family=family, **FIXED), study
+
+
+@cache
+def prepared(kind):
+    model, study = small(kind)
+    data = model._sampler(model._prepare(study))[1]
+    if kind == "image":
+        assert data.likelihood.variances[0] > 0
+        likelihood = data.likelihood._replace(inflation=1.7)
+        data = data._replace(likelihood=likelihood, residual_dof=5.0, residual_squares=4.0)
+    return to_device(data)
+
+
+def prior_state(key, data):
+    """A state drawn by the NumPyro program."""
+    scalar = isinstance(data, program.ScalarData)
+    model = program.scalar_on_image if scalar else program.image_on_scalar
+    values = {
+        k: s["value"] for k, s in handlers.trace(handlers.seed(model, key)).get_trace(data).items()
+    }
+    if not scalar:
+        return gibbs_image.State(*(values[name] for name in gibbs_image.State._fields))
+    state = gibbs_scalar.State(
+        *(values.get(name, jnp.ones(())) for name in gibbs_scalar.State._fields)
+    )
+    return state._replace(imaged=data.likelihood.project(gibbs.coef_of(state, data.prior.hyper)))
+
+
+def fresh_data(key, state, data):
+    """New observations, from the NumPyro program's likelihood."""
+    scalar = isinstance(data, program.ScalarData)
+    model = program.scalar_on_image if scalar else program.image_on_scalar
+    sites = handlers.trace(handlers.substitute(model, state._asdict())).get_trace(data)
+    if scalar:
+        outcome = sites["outcome"]["fn"].sample(key).astype(float)
+        return data._replace(likelihood=data.likelihood._replace(outcome=outcome))
+    first, second = jax.random.split(key)
+    estimate = sites["estimate"]["fn"].sample(first).T * data.likelihood.noise_map
+    squares = sites["residual_squares"]["fn"].sample(second)
+    return data._replace(
+        likelihood=data.likelihood._replace(estimate=estimate), residual_squares=squares
+    )
+
+
+def statistics(state, data):
+    coef = gibbs.coef_of(state, data.prior.hyper)
+    values = state._asdict() | {"roughness": jnp.diff(state.field) ** 2}
+    if isinstance(data, program.ScalarData):
+        mean = gibbs_scalar.predictor(state, data)
+        residual = data.likelihood.outcome - (
+            jax.nn.sigmoid(mean) if data.likelihood.binary.value else mean
+        )
+        return values | {
+            "misfit": residual @ residual / state.noise_variance,
+            "tilt": residual @ state.imaged,
+        }
+    residual = data.likelihood.estimate - coef
+    return values | {"misfit": jnp.sum(residual**2) / state.noise_variance, "tilt": residual * coef}
+
+
+def geweke(kind, sweep):
+    data = prepared(kind)
+    assert_geweke(
+        partial(prior_state, data=data), partial(fresh_data, data=data), sweep, statistics
+    )
+
+
+def test_scalar_conditionals():
+    data = prepared("wide")
+    state = prior_state(jax.random.key(1), data)._replace(noise_variance=jnp.array(3.0))
+    model, sites = partial(program.scalar_on_image, data), gibbs_scalar.sites(state, data)
+    noise = Noise(data.likelihood.outcome, state.noise_variance)
+    assert_conditional(model, sites, "noise_variance", gibbs_scalar.noise_conditional(state, data))
+    assert_conditional(model, sites, "noise_mixing", gibbs.mixing_conditional(state.noise_variance))
+    assert_conditional(model, sites, "gamma", gibbs_scalar.gamma_conditional(noise, data))
+
+
+def test_jitter_and_relay_draws_match_dense_algebra():
+    data = prepared("wide")
+    state = prior_state(jax.random.key(1), data)
+    noise, keys = (
+        Noise(data.likelihood.outcome, jnp.array(0.7)),
+        jax.random.split(jax.random.key(2), 100_000),
+    )
+    model, sites = partial(program.scalar_on_image, data), gibbs_scalar.sites(state, data)
+
+    def density(jitter):
+        values = sites | {"jitter": jitter.reshape(2, -1), "noise_variance": noise.variance}
+        return log_density(model, (), {}, values)[0]
+
+    def assert_normal(draws, mean, covariance):
+        draws = np.reshape(draws, (len(keys), -1))
+        white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
+        np.testing.assert_allclose(white.mean(axis=1), 0, atol=5 / np.sqrt(len(keys)))
+        np.testing.assert_allclose(np.cov(white), np.eye(len(mean)), atol=7 / np.sqrt(len(keys)))
+
+    covariance = np.linalg.inv(-jax.hessian(density)(jnp.zeros(22)))
+    draws = jax.vmap(lambda key: gibbs_scalar.draw_jitter(key, state, noise, data).jitter)(keys)
+    assert_normal(draws, covariance @ jax.grad(density)(jnp.zeros(22)), covariance)
+
+    relay = jax.vmap(lambda key: gibbs_scalar.draw_relay(key, state, noise, data))(keys)
+    images, coef = data.likelihood.images, gibbs.coef_of(state, data.prior.hyper).ravel()
+    step = relay.variance[0] / noise.variance
+    mean = coef + step * images.T @ (noise.outcome - images @ coef)
+    assert_normal(relay.mean, mean, relay.variance[0] * (np.eye(22) - step * images.T @ images))
+
+
+def test_image_conditionals():
+    data = prepared("image")
+    state = prior_state(jax.random.key(1), data)._replace(noise_variance=jnp.array(1.4))
+    model, sites = partial(program.image_on_scalar, data), state._asdict()
+    assert_conditional(model, sites, "noise_variance", gibbs_image.noise_conditional(state, data))
+    assert_conditional(
+        model, sites, "subject_effect", gibbs_image.subject_effect_conditional(state, data)
+    )
+    message, prior = gibbs_image.term_message(1, state, data), gibbs_image.term_prior(1, data.prior)
+    jitter = gibbs.jitter_conditional(state.field[1:], message, prior.hyper)
+    assert_conditional(model, sites, "jitter", jitter, index=slice(1, 2))
+
+    # The field is drawn with the jitter integrated out: p(μ, jitter) / p(jitter | μ).
+    for block in data.prior.blocks[:3]:
+        block = block[block < 11]
+        conditional, gaps = gibbs.field_conditional(block, state.field[1:], message, prior), []
+        for key in jax.random.split(jax.random.key(3), 3):
+            values = conditional.sample(key)
+            field = state.field.at[1:, block].set(values)
+            given = gibbs.jitter_conditional(field[1:], message, prior.hyper).log_prob(
+                state.jitter[1:]
+            )
+            gaps.append(
+                joint_density(model, sites | {"field": field})
+                - given.sum()
+                - conditional.log_prob(values).sum()
+            )
+        assert np.ptp(gaps) < 1e-7
+
+
+@pytest.mark.parametrize("kind", ["wide", "binary", "image"])
+def test_geweke(kind):
+    geweke(kind, gibbs_image.sweep if kind == "image" else gibbs_scalar.sweep)
+
+
+def test_the_kit_notices_a_broken_term(monkeypatch):
+    def one_too_many(shape, rate, count, squares):
+        return variance_conditional(shape, rate, count + 1, squares)
+
+    monkeypatch.setattr(gibbs_image, "variance_conditional", one_too_many)
+    data = prepared("image")
+    state = prior_state(jax.random.key(1), data)
+    conditional = gibbs_image.noise_conditional(state, data)
+    with pytest.raises(AssertionError, match="gap to the joint"):
+        assert_conditional(
+            partial(program.image_on_scalar, data), state._asdict(), "noise_variance", conditional
+        )
+    with pytest.raises(AssertionError, match="z scores"):
+        geweke("image", gibbs_image.sweep)
+
+
+def test_kernel_under_numpyro_matches_nuts():
+    model, study = small("tall")
+    assert_matches_nuts(
+        model.kernel(study), ["coef", "sigma", "scalar_coef"], target_accept_prob=0.9
+    )
