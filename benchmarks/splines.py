@@ -1,0 +1,215 @@
+"""BPST and PCST: the paper's Tables 1 to 3, speed, meshes of the brain, and a real cohort.
+
+python -m benchmarks.splines {table1,table2,table3,speed,versus-r,meshes,volume,permuted}
+"""
+
+import argparse
+import time
+from itertools import product
+
+import numpy as np
+
+import imagereg as ir
+from benchmarks import cohorts
+from benchmarks.common import SHARED, has_r_package, peak_gb, print_table, run_r, timed
+from imagereg.models.splines.problem import LAST_GEOMETRY, triangle_count
+from imagereg.simulate.splines import splines_brain_slice, splines_horseshoe
+from imagereg.spatial.outline import mesh_from_points
+from imagereg.spatial.slices import slices_of
+
+FORMULA = "image ~ x1 + x2"
+WEAK, STRONG = (0.1, 0.02), (0.2, 0.05)
+PAPER_MSE = {
+    (50, WEAK): "0.003, 0.005, 0.005",
+    (50, STRONG): "0.007, 0.011, 0.010",
+    (100, WEAK): "0.002, 0.002, 0.002",
+    (100, STRONG): "0.003, 0.005, 0.005",
+}
+PAPER_WIDTH = {
+    (50, WEAK, 0.5): (0.332, 0.362, 0.377),
+    (50, WEAK, 1.0): (0.358, 0.392, 0.413),
+    (50, STRONG, 0.5): (0.445, 0.497, 0.513),
+    (50, STRONG, 1.0): (0.478, 0.527, 0.544),
+    (100, WEAK, 0.5): (0.234, 0.250, 0.267),
+    (100, WEAK, 1.0): (0.262, 0.285, 0.297),
+    (100, STRONG, 0.5): (0.313, 0.348, 0.357),
+    (100, STRONG, 1.0): (0.344, 0.378, 0.389),
+}
+
+
+def paper_slice():
+    """The paper's fifth slice where the reference cases are at hand, or else our drawing."""
+    path = SHARED / "reference" / "spline.npz"
+    if not path.exists():
+        return "low"
+    mask = np.zeros((95, 79), bool)
+    mask[tuple(np.load(path)["pixel"].T)] = True
+    return mask
+
+
+def replicate(model, simulate, replicates, **design):
+    """Each term's mean squared error, coverage by the corridor, and mean width."""
+    scores = []
+    for seed in range(replicates):
+        study, truth = simulate(seed=seed, **design)
+        idata = model.fit(study, seed=seed, num_samples=1, progress=False)
+        band, coef = ir.corridor(idata), truth["coef"].values
+        lower, upper = band["lower"].values, band["upper"].values
+        error = np.mean((ir.maps(idata)["mean"].values - coef) ** 2, axis=1)
+        scores.append([error, ((lower <= coef) & (coef <= upper)).all(1), (upper - lower).mean(1)])
+    return np.mean(scores, axis=0)
+
+
+def listed(values, digits):
+    return ", ".join(f"{value:.{digits}f}" for value in values)
+
+
+def table1(options):
+    models = {
+        "BPST": ir.BPST("image ~ x", smoothness=0, triangles=90, resamples=100),
+        "PCST": ir.PCST("image ~ x", triangles=346, resamples=100),
+    }
+    rows = []
+    for pattern, n, name in product(("jump", "smooth"), (50, 100), models):
+        row = {"maps": pattern, "n": n, "model": name}
+        for eigenvalues in ((0.03, 0.006), STRONG):
+            design = {"n": n, "pattern": pattern, "eigenvalues": eigenvalues}
+            error = replicate(models[name], splines_horseshoe, options.replicates, **design)[0]
+            row[f"MSE, λ {eigenvalues}"] = listed(error, 4)
+        rows.append(row)
+    print_table(rows)
+
+
+def brain_slice(options):
+    """Table 2 is the MSE of the rows with σ 1, and Table 3 the coverage and width of all."""
+    model, mask, rows = ir.BPST(FORMULA, band=options.band), paper_slice(), []
+    for (n, eigenvalues, sd), paper in PAPER_WIDTH.items():
+        if options.part == "table2" and sd != 1:
+            continue
+        design = {"n": n, "eigenvalues": eigenvalues, "noise_sd": sd, "mask": mask}
+        error, covered, width = replicate(model, splines_brain_slice, options.replicates, **design)
+        rows.append(
+            {
+                "n": n,
+                "λ": eigenvalues,
+                "σ": sd,
+                "coverage": listed(covered, 3),
+                "width": listed(width, 3),
+                "over the paper's": listed(width / paper, 2),
+                "MSE": listed(error, 4),
+                "the paper's MSE": PAPER_MSE[n, eigenvalues] if sd == 1 else "",
+            }
+        )
+    print_table(rows)
+
+
+def speed(options):
+    """Basis, cross-validation and corridor on one mesh, first with compilation and then without."""
+    x, y = np.meshgrid(np.linspace(-1, 1, 95), np.linspace(-1, 1, 79), indexing="ij")
+    study = splines_brain_slice(50, mask=np.hypot(x / 0.92, y / 0.84) <= 1).study
+    against_r = options.part == "versus-r"
+    if against_r and not has_r_package("FDAimage"):
+        print("Skipped: the R package FDAimage is not installed.")
+        return
+    mesh = mesh_from_points(study.domain.coords, 49)
+    model, rows = ir.BPST(FORMULA, mesh=mesh), []
+    print(f"{study.domain.size:,} pixels, {len(mesh.triangles)} triangles\n")
+    for run in ("first", "second", "third"):
+        LAST_GEOMETRY.clear()
+        began = time.process_time()
+        _, seconds = timed(lambda: ir.corridor(model.fit(study, progress=False)))
+        rows.append({"run": run, "seconds": seconds, "CPU seconds": time.process_time() - began})
+    if against_r:
+        found = run_r(
+            "splines",
+            images=study.images["image"],
+            design=np.c_[np.ones(len(study)), study.table[["x1", "x2"]]],
+            coords=study.domain.coords,
+            vertices=mesh.vertices,
+            triangles=mesh.triangles + 1,
+        )
+        wall, cpu = found["seconds"]
+        rows.append({"run": "FDAimage", "seconds": wall, "CPU seconds": cpu})
+        rows = [row | {"R's time over this": wall / row["seconds"]} for row in rows]
+    print_table(rows)
+
+
+def meshes(options):
+    from nilearn.datasets import load_mni152_brain_mask
+
+    rows = []
+    for millimetres, axis in ((2, 0), (2, 1), (2, 2), (1, 2)):
+        image = load_mni152_brain_mask(millimetres)
+        slices = slices_of(ir.Domain.grid(image.get_fdata() > 0, image.affine), axis)
+        for name, degree in (("BPST", 5), ("PCST", 0))[:millimetres]:
+            wanted = [triangle_count(50, len(plane.points), degree) for plane in slices]
+            made = [plane.mesh(number) for plane, number in zip(slices, wanted, strict=True)]
+            missed = [(m.locate(p.points) < 0).sum() for m, p in zip(made, slices, strict=True)]
+            rows.append(
+                {
+                    "mm": millimetres,
+                    "axis": axis,
+                    "model": name,
+                    "slices": len(slices),
+                    "pixels left out": sum(missed),
+                    "smallest angle": np.degrees(min(m.smallest_angles.min() for m in made)),
+                    "triangles over the rule's": sum(len(m.triangles) for m in made) / sum(wanted),
+                }
+            )
+    print_table(rows)
+
+
+def volume(options):
+    study, rows = cohorts.emotion(), []
+    for model in (ir.BPST, ir.PCST):
+        began = time.process_time()
+        idata, seconds = timed(model("contrast ~ Y_Reappraisal_Success").fit, study, progress=False)
+        rows.append(
+            {
+                "model": model.__name__,
+                "voxels": study.domain.size,
+                "seconds": seconds,
+                "CPU seconds": time.process_time() - began,
+                "peak GB": peak_gb(),
+                "discoveries": int(ir.discoveries(idata)[1].sum()),
+                "outside the corridor": int(abs(model.significance(idata)[1]).sum()),
+            }
+        )
+    print_table(rows)
+
+
+def permuted(options):
+    """False alarms on real noise: a shuffled covariate, in each of several slices in turn."""
+    study, rng, rows = cohorts.emotion(), np.random.default_rng(0), []
+    height, images = np.argwhere(study.domain.mask)[:, 2], study.images["contrast"]
+    for model in (ir.BPST, ir.PCST):
+        alarms = []
+        for seed in range(options.replicates):
+            keep = height == (8, 14, 20, 26)[seed % 4]
+            table = {"x": rng.permutation(study.table["Y_Reappraisal_Success"].to_numpy(float))}
+            part = ir.Study({"contrast": images[:, keep]}, table, study.domain.restrict(keep))
+            idata = model("contrast ~ x").fit(part, seed=seed, num_samples=1)
+            alarms.append([ir.discoveries(idata)[1].any(), model.significance(idata)[1].any()])
+        found, missed = np.mean(alarms, axis=0)
+        rows.append({"model": model.__name__, "any discovery": found, "corridor misses 0": missed})
+    print_table(rows)
+
+
+PARTS = {
+    "table1": table1,
+    "table2": brain_slice,
+    "table3": brain_slice,
+    "speed": speed,
+    "versus-r": speed,
+    "meshes": meshes,
+    "volume": volume,
+    "permuted": permuted,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--band", choices=("max-t", "recalibrated"), default="max-t")
+    arguments = parser.parse_args()
+    PARTS[arguments.part](arguments)

@@ -1,0 +1,1 @@
+"""BPST and PCST: splines on triangulations."""

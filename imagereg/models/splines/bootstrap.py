@@ -1,0 +1,87 @@
+"""The two corridors. Each is the estimate ± c·sd, and each bootstrap gives c at every level."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from imagereg.inference.settings import to_device
+
+_BLOCK = 512
+
+
+@jax.jit
+def largest_cosines(
+    multipliers: Float[Array, "resample subject"], fields: Float[Array, "term subject location"]
+) -> Float[Array, "resample term"]:
+    """The largest |wᵀu(z)| over locations, for unit multipliers w and unit residuals u(z)."""
+    return jax.vmap(lambda field: jnp.abs(multipliers @ field).max(axis=1), out_axes=1)(fields)
+
+
+def draw_multipliers(rng: np.random.Generator, design: np.ndarray, resamples: int) -> np.ndarray:
+    """Gaussian multipliers, projected to where residuals lie and scaled to unit length."""
+    span = np.linalg.qr(design)[0]
+    multipliers = rng.normal(size=(resamples, len(design)))
+    multipliers -= multipliers @ span @ span.T
+    return multipliers / np.linalg.norm(multipliers, axis=1, keepdims=True)
+
+
+def max_t(multipliers: np.ndarray, fields: np.ndarray, dof: int) -> np.ndarray:
+    """Each resample's largest |t| in each map, from (term, subject, location) error fields.
+
+    A resample takes the residuals' component along its multipliers as the error, and estimates
+    the variance afresh from the other dof − 1 components. So t is a function of the cosine.
+    """
+    norms = np.linalg.norm(fields, axis=1, keepdims=True)
+    unit = np.divide(fields, norms, out=np.zeros_like(fields), where=norms > 0)
+    # Blocks of one width share compiled code, whatever the size of the slice.
+    unit = np.pad(unit, ((0, 0), (0, 0), (0, -unit.shape[-1] % _BLOCK)))
+    weights = to_device(multipliers)
+    blocks = np.split(unit, unit.shape[-1] // _BLOCK, axis=-1)
+    cosine = np.max([largest_cosines(weights, to_device(block)) for block in blocks], axis=0)
+    squared = np.minimum(cosine.astype(float) ** 2, 1 - 1e-12)
+    return np.sqrt((dof - 1) * squared / (1 - squared))
+
+
+def recalibrated(
+    rng: np.random.Generator,
+    resamples: int,
+    basis: Any,
+    design: np.ndarray,
+    images: np.ndarray,
+    coef: np.ndarray,
+    inverse: np.ndarray,
+    readout: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The paper's section 3.2: its sd map, and the worst location's ordered |t|, by term.
+
+    `coef` and `inverse` are from `fit_scores`, and `readout` takes columns to terms.
+    """
+    subjects, gram = len(design), design.T @ design
+    scores = images @ basis
+    effects = scores - design @ coef
+    noise = images - scores @ basis.T
+    smoother = readout @ inverse  # (spline, term, column)
+    noise_variance = np.mean(noise**2, axis=0)
+    sd = _sampling_sd(basis, smoother @ np.linalg.cholesky(gram), effects, noise_variance)
+    bias = np.einsum("ktc,ck->tk", smoother, gram @ coef) - readout @ coef
+    ratios = np.empty((resamples, *sd.shape), np.float32)
+    for batch in np.array_split(ratios, -(-resamples // 25)):
+        signs = 2 * rng.integers(0, 2, (len(batch), subjects, 1 + noise.shape[1]), np.int8) - 1
+        white = np.concatenate([design.T @ (flips[:, 1:] * noise) for flips in signs]) @ basis
+        cross = design.T @ (signs[..., :1] * effects) + white.reshape(len(batch), *coef.shape)
+        errors = bias + np.einsum("ktc,bck->btk", smoother, cross)
+        maps = (errors.reshape(-1, coef.shape[1]) @ basis.T).reshape(batch.shape)
+        batch[:] = np.abs(maps) / np.where(sd > 0, sd, np.inf)
+    return sd, np.sort(ratios, axis=0).max(axis=-1).astype(float)
+
+
+def _sampling_sd(
+    basis: Any, weights: np.ndarray, effects: np.ndarray, noise_variance: np.ndarray
+) -> np.ndarray:
+    """The root of the diagonal of the paper's (3.3), from (spline, term, column) weights."""
+    scores = effects.T @ effects / len(effects) + (basis.T * noise_variance) @ basis
+    variances = [(basis * (basis @ (w @ w.T * scores))).sum(axis=1) for w in weights.swapaxes(0, 1)]
+    return np.sqrt(np.maximum(variances, 0))

@@ -1,0 +1,175 @@
+"""Fit each slice, and join the slices into one estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import linalg, stats
+
+from imagereg.inference.least_squares import least_squares
+from imagereg.inference.progress import progress_bar
+from imagereg.inference.settings import Settings
+from imagereg.models.splines import bootstrap
+from imagereg.models.splines.penalised import fit_scores
+from imagereg.models.splines.problem import Piece, Problem
+from imagereg.results.assemble import Estimate, draws_dataset
+from imagereg.results.maps import maps_from_student
+from imagereg.results.selection import benjamini_hochberg
+from imagereg.spatial.mesh import Mesh
+
+COMPONENTS = 5
+
+
+class SliceMaps(NamedTuple):
+    """What a slice contributes. Locations are the last axis."""
+
+    coef: np.ndarray  # the terms and then the controls
+    sd: np.ndarray
+    corridor_sd: np.ndarray
+    t: np.ndarray
+    effects: np.ndarray  # η̂, a row a subject
+    noise_sd: np.ndarray
+    residual_sd: np.ndarray
+
+
+def fit_splines(problem: Problem, band: str, resamples: int, settings: Settings) -> Estimate:
+    """The estimate, the corridor's bootstrap, and the covariance of the subject effects."""
+    terms, design, size = problem.terms, problem.design, problem.regression.domain.size
+    fold_rng, band_rng, draw_rng = np.random.default_rng(settings.seed).spawn(3)
+    readout = problem.readout[: len(terms)]
+    # Every slice takes the same multipliers, which carries the dependence between slices.
+    multipliers = bootstrap.draw_multipliers(band_rng, design, resamples)
+    number = settings.independent_draws(4 * len(terms) * size, default=400)
+    weights = _draw_weights(draw_rng, problem, number)
+    draws = np.empty((1, number, len(terms), size), np.float32)
+    parts, statistics, meshes, penalties, splines = [], [], [], [], []
+    squares, shown = np.zeros(len(design)), settings.progress and len(problem.slices) > 1
+    with progress_bar("Slices", len(problem.slices), shown) as advance:
+        for piece in problem.pieces(fold_rng):
+            basis = piece.basis.values
+            coef, inverse = fit_scores(design, piece.scores, piece.basis.roughness, piece.penalty)
+            part, fields, noise = _slice_maps(problem, piece, coef, inverse)
+            if band == "max-t":
+                statistic = bootstrap.max_t(multipliers, fields, problem.dof)
+            else:
+                sd, statistic = bootstrap.recalibrated(
+                    band_rng, resamples, basis, design, piece.images, coef, inverse, readout
+                )
+                part = part._replace(corridor_sd=sd)
+            for term, field in enumerate(fields):
+                draws[0, :, term][:, piece.plane.locations] = (
+                    part.coef[term] + weights[term] @ field
+                )
+            squares += noise
+            parts.append(part)
+            statistics.append(statistic)
+            meshes.append(piece.mesh)
+            splines.append(basis.shape[1])
+            penalties.append((piece.penalty / np.diag(problem.readout) ** 2)[: len(terms)])
+            advance(len(parts))
+
+    order = np.argsort(np.concatenate([plane.locations for plane in problem.slices]))
+    whole = SliceMaps(*(np.concatenate(a, axis=-1)[..., order] for a in zip(*parts, strict=True)))
+    p_value = 2 * stats.t.sf(np.abs(whole.t), problem.dof)
+    summary = maps_from_student(
+        terms,
+        whole.coef[: len(terms)],
+        whole.sd,
+        problem.dof,
+        p_value=p_value,
+        q_value=benjamini_hochberg(p_value),
+        noise_sd=whole.noise_sd,
+    )
+    numbers = np.array([plane.number for plane in problem.slices])
+    slice_of = np.repeat(numbers, [len(plane.points) for plane in problem.slices])[order]
+    eigenvalues, eigenfunctions = principal_components(whole.effects, problem.dof)
+    fit = xr.Dataset(
+        {
+            "coef": (("column", "location"), whole.coef),
+            "residual_sd": ("location", whole.residual_sd),
+            "corridor_sd": (("term", "location"), whole.corridor_sd),
+            "statistic": (("slice", "resample", "term"), np.array(statistics)),
+            "penalty": (("slice", "term"), np.array(penalties)),
+            "dimension": ("slice", splines),
+            "slice_of": ("location", slice_of),
+            "eigenvalue": ("component", eigenvalues),
+            "eigenfunction": (("component", "location"), eigenfunctions),
+            "effect_sd": ("location", np.linalg.norm(whole.effects, axis=0) / problem.dof**0.5),
+        },
+        {"slice": numbers, "term": np.array(terms)},
+    )
+    # Subjects are the independent units, so the noise scale is resampled by reweighting them.
+    shares = draw_rng.dirichlet(np.ones(len(design)), (1, number))
+    sigma = np.sqrt(np.mean(whole.noise_sd**2) * shares @ squares / (squares.mean() or 1))
+    posterior = draws_dataset(
+        {"coef": draws, "sigma": sigma}, {"coef": ("term", "location")}, term=terms
+    )
+    details = {"slices": len(meshes), "triangles": sum(len(mesh.triangles) for mesh in meshes)}
+    groups = {"spline": fit, "mesh": _mesh_group(meshes, numbers)}
+    return Estimate("bootstrap", posterior, summary, groups, details)
+
+
+def principal_components(effects: np.ndarray, dof: int) -> tuple[np.ndarray, np.ndarray]:
+    """The leading eigenvalues of Ĝ_η, and eigenfunctions with a mean square of 1."""
+    subjects, size = effects.shape
+    leading = (subjects - min(COMPONENTS, dof, size), subjects - 1)
+    values, vectors = linalg.eigh(effects @ effects.T, subset_by_index=leading)
+    functions = vectors.T[::-1] @ effects
+    peaks = np.take_along_axis(functions, np.abs(functions).argmax(axis=1)[:, None], axis=1)
+    scale = np.sign(peaks) * np.sqrt(np.mean(functions**2, axis=1, keepdims=True))
+    return values[::-1].clip(0) / (dof * size), functions / np.where(scale == 0, 1, scale)
+
+
+def _slice_maps(
+    problem: Problem, piece: Piece, coef: np.ndarray, inverse: np.ndarray
+) -> tuple[SliceMaps, np.ndarray, np.ndarray]:
+    """The maps, the (term, subject, location) error fields, and each subject's Σ ε̂²."""
+    design, basis, dof = problem.design, piece.basis.values, problem.dof
+    readout = problem.readout[: len(problem.terms)]
+    plain = least_squares(design, piece.scores)
+    residuals = piece.scores - design @ plain.coef
+    # With M = XᵀX + κρ, M⁻¹ is the sampling variance M⁻¹XᵀXM⁻¹ plus M⁻¹κρM⁻¹, the squared bias
+    # that the penalty expects when read as a prior. Without that term, corridors miss.
+    filters = np.sqrt(np.einsum("tc,kcd,td->tk", readout, inverse, readout) / dof)
+    fields = np.array([residuals * weights @ basis.T for weights in filters])
+    sd = np.linalg.norm(fields, axis=1)
+
+    # The tests use no penalty: it would carry an effect to far locations and to other terms.
+    effects = residuals @ basis.T
+    unscaled = np.diag(readout @ plain.unscaled @ readout.T)[:, None]
+    error = np.sqrt(unscaled * np.sum(effects**2, axis=0) / dof)
+    t = np.divide(readout @ plain.coef @ basis.T, error, np.zeros_like(error), where=error > 0)
+
+    span = np.linalg.qr(design)[0]
+    noise = np.square(piece.images - span @ (span.T @ piece.images) - effects)
+    # The projection takes a pixel's leverage out of its noise. Where it takes all, the slice's
+    # mean stands in.
+    left = np.maximum(1 - (basis * basis).sum(axis=1), 0) + 1e-6
+    pooled = noise.sum() / left.sum()
+    noise_sd = np.sqrt((noise.sum(axis=0) + 1e-6 * pooled) / (dof * left))
+
+    fitted = coef @ basis.T
+    residual_sd = np.linalg.norm(piece.images - design @ fitted, axis=0) / np.sqrt(dof)
+    maps = SliceMaps(problem.readout @ fitted, sd, sd, t, effects, noise_sd, residual_sd)
+    return maps, fields, noise.sum(axis=1)
+
+
+def _draw_weights(rng: np.random.Generator, problem: Problem, number: int) -> np.ndarray:
+    """(term, draw, subject) Student multipliers, correlated across terms as least squares is."""
+    root = problem.readout[: len(problem.terms)] @ np.linalg.inv(np.linalg.qr(problem.design, "r"))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    normal = np.tensordot(root, rng.normal(size=(root.shape[1], number, len(problem.design))), 1)
+    return normal * np.sqrt(problem.dof / rng.chisquare(problem.dof, (number, 1)))
+
+
+def _mesh_group(meshes: list[Mesh], numbers: np.ndarray) -> xr.Dataset:
+    """The meshes end to end. Each slice numbers its own vertices from 0."""
+    vertices, triangles = zip(*meshes, strict=True)
+    return xr.Dataset(
+        {
+            "vertices": (("vertex", "axis"), np.concatenate(vertices)),
+            "triangles": (("triangle", "corner"), np.concatenate(triangles)),
+            "vertex_slice": ("vertex", np.repeat(numbers, [len(v) for v in vertices])),
+            "triangle_slice": ("triangle", np.repeat(numbers, [len(t) for t in triangles])),
+        }
+    )

@@ -1,0 +1,255 @@
+"""BPST and PCST: coefficient maps as splines on a triangulation, with simultaneous corridors."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from imagereg.data.regression import NewSubjects, Regression
+from imagereg.inference.settings import Settings
+from imagereg.messages import InputError, require_between, require_choice, require_integer, warn
+from imagereg.models.base import Model, Program
+from imagereg.models.splines.fitting import fit_splines
+from imagereg.models.splines.problem import Options, Penalty, set_up
+from imagereg.results.assemble import Estimate
+from imagereg.results.container import Result, group, json_attr
+from imagereg.results.geometry import domain_of
+from imagereg.results.prediction import Prediction, leverage, normal_prediction, training_design
+from imagereg.spatial.mesh import Mesh, as_mesh
+from imagereg.spatial.slices import Slice, slices_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_RESAMPLES = {"max-t": 2000, "recalibrated": 200}
+_MOST_PANELS = 9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Triangulated(Model):
+    """What the two models share: everything but the space of splines."""
+
+    _: KW_ONLY
+    controls: str | None = None
+    mesh: Any = None
+    triangles: int | None = None
+    slice_axis: int | None = None
+    band: str = "max-t"
+    resamples: int | None = None
+
+    methods = ("bootstrap",)
+    citation = (
+        "Yu, S., Wang, G., Wang, L. and Yang, L. (2021). Multivariate spline estimation and "
+        "inference for image-on-scalar regression. Statistica Sinica 31, 1463–1487."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("band", self.band, _RESAMPLES)
+        for name, minimum in (("triangles", 1), ("resamples", 20), ("slice_axis", 0)):
+            if getattr(self, name) is not None:
+                require_integer(name, getattr(self, name), minimum)
+        require_between("slice_axis", self.slice_axis or 0, 0, 2, closed=True)
+        if self.mesh is not None:
+            if self.triangles is not None:
+                raise InputError("Give a mesh, or a number of triangles to make one, not both.")
+            object.__setattr__(self, "mesh", as_mesh(self.mesh))
+
+    @staticmethod
+    def corridor(idata: Result, prob: float = 0.95, *, over: str = "volume") -> xr.Dataset:
+        """`lower` and `upper` that hold a term's whole map, or with over="slice" each slice's."""
+        require_between("prob", prob, 0, 1)
+        require_choice("extent", over, ("volume", "slice"))
+        fit, mean = group(idata, "spline"), group(idata, "maps")["mean"]
+        statistic = fit["statistic"].values
+        if statistic.shape[1] * (1 - prob) < 5 - 1e-9:
+            warn(f"{statistic.shape[1]} resamples are too few for a {prob:g} corridor. Use more.")
+        if over == "volume":
+            statistic = np.broadcast_to(statistic.max(axis=0), statistic.shape)
+        critical = np.quantile(statistic, prob, axis=1, method="higher")
+        own = np.searchsorted(fit["slice"].values, fit["slice_of"].values)
+        half = critical[own].T * fit["corridor_sd"].values
+        return xr.Dataset({"lower": mean - half, "upper": mean + half}, attrs={"over": over})
+
+    @classmethod
+    def significance(cls, idata: Result, prob: float = 0.95, *, over: str = "volume") -> Any:
+        """Over (term, location): 1 where the corridor is above zero, -1 where below, else 0."""
+        bounds = cls.corridor(idata, prob, over=over)
+        return ((bounds["lower"] > 0).astype(int) - (bounds["upper"] < 0)).rename("significance")
+
+    @classmethod
+    def mesh_of(cls, idata: Result, slice: int | None = None) -> Mesh:
+        """The mesh that was used. For a volume, a slice's: by default the largest slice's."""
+        number, stored = cls._plane(idata, slice).number, group(idata, "mesh")
+        return Mesh(
+            stored["vertices"].values[stored["vertex_slice"].values == number],
+            stored["triangles"].values[stored["triangle_slice"].values == number],
+        )
+
+    @classmethod
+    def plot_mesh(cls, idata: Result, slice: int | None = None) -> "Figure":
+        """The mesh over the mean image. For a volume, by default the largest slice."""
+        from imagereg.models.splines.figures import draw_mesh
+
+        plane, mesh = cls._plane(idata, slice), cls.mesh_of(idata, slice)
+        image = group(idata, "observed_data")["outcome"].values.mean(axis=0)
+        title = f"{len(mesh.triangles):,} triangles{_where(idata, plane)}"
+        return draw_mesh(plane, mesh, image, title)
+
+    @staticmethod
+    def _plane(idata: Result, number: int | None) -> Slice:
+        group(idata, "spline")
+        slices = slices_of(domain_of(idata), json_attr(idata, "options")["slice_axis"])
+        if number is None:
+            return max(slices, key=lambda plane: len(plane.points))
+        require_choice("slice", number, [plane.number for plane in slices])
+        return next(plane for plane in slices if plane.number == number)
+
+    def _space(self) -> Options:
+        return Options(self.mesh, self.triangles, self.slice_axis)
+
+    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
+        resamples = self.resamples or _RESAMPLES[self.band]
+        return fit_splines(set_up(regression, self._space()), self.band, resamples, settings)
+
+    def _program(self, regression: Regression) -> Program:
+        from imagereg.models.splines.program import spline_data, spline_program
+
+        return partial(spline_program, spline_data(set_up(regression, self._space())))
+
+    def _memory(self, regression: Regression, method: str) -> float:
+        largest = max(len(plane.points) for plane in slices_of(regression.domain, self.slice_axis))
+        fields = 3 * len(regression.design.names) * len(regression.subjects) * largest
+        return super()._memory(regression, method) + 8.0 * fields
+
+    def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
+        return self.corridor(idata, prob)
+
+    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
+        fit, rows = group(idata, "spline"), np.c_[new.design.values, new.controls.values]
+        inflation = 1 + leverage(training_design(idata), rows)[:, None]
+        variance, dof = inflation * fit["residual_sd"].values ** 2, group(idata, "maps").dof
+        return normal_prediction(rows @ fit["coef"].values, variance, prob, dof)
+
+    def _describe(self, idata: Result) -> str:
+        details, space = json_attr(idata, "details"), self._space()
+        shape = "constant on each triangle"
+        if space.degree:
+            penalty = "fixed in advance"
+            if space.penalty == "cv":
+                penalty = f"chosen for each map by {space.folds}-fold cross-validation"
+            shape = (
+                f"splines of degree {space.degree} and smoothness {space.smoothness}, with a "
+                f"thin-plate penalty {penalty}"
+            )
+        slices = f" in {details['slices']} slices, fitted one by one" * (details["slices"] > 1)
+        band = "a studentised multiplier bootstrap of the largest t over all locations"
+        if self.band == "recalibrated":
+            band = "pointwise intervals, recalibrated by a wild bootstrap"
+        return (
+            f"The coefficient maps were {shape} ({details['triangles']:,} triangles{slices}). "
+            f"Corridors came from {band} ({group(idata, 'spline').sizes['resample']:,} resamples). "
+            "Discoveries came from t tests of the unpenalised spline fit, corrected within each "
+            "map by the Benjamini-Hochberg procedure."
+        )
+
+    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+        from imagereg.models.splines.figures import draw_panels
+
+        fit, plane, signs = (
+            group(idata, "spline"),
+            self._plane(idata, None),
+            self.significance(idata),
+        )
+        terms, where = [str(term) for term in fit["term"].values], _where(idata, plane)
+        variation = {
+            f"eigenfunction {k + 1}, variance {value:.3g}": fit["eigenfunction"].values[k]
+            for k, value in enumerate(fit["eigenvalue"].values[:2])
+        } | {"noise sd": group(idata, "maps")["noise_sd"].values}
+        table = {
+            "term": terms,
+            "locations above zero": (signs.values > 0).sum(axis=1),
+            "locations below zero": (signs.values < 0).sum(axis=1),
+        }
+        if self._space().degree:
+            name = "median penalty" if where else "penalty"
+            table[name] = fit["penalty"].median("slice").values
+        shown = dict(zip(terms[:_MOST_PANELS], signs.values, strict=False))
+        return {
+            "The mesh, over the mean image": self.plot_mesh(idata),
+            "The 95% corridor": pd.DataFrame(table),
+            f"Where the 95% corridor is above zero (red) or below (blue){where}": draw_panels(
+                plane, shown, signs=True
+            ),
+            f"Subject effects and noise{where}": draw_panels(plane, variation),
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BPST(_Triangulated):
+    """Smooth coefficient maps: penalised bivariate splines on a triangulation (Yu et al. 2021).
+
+        Y_i(z) = x_iᵀβ(z) + η_i(z) + σ(z) ε_i(z)
+        minimise Σ_ij (Y_ij − x_iᵀβ(z_j))² + Σ_l ρ_l ∫ β_l,xx² + 2 β_l,xy² + β_l,yy²
+
+    A volume is fitted slice by slice. The result's `spline` group holds the penalties and the
+    eigenfunctions of the covariance of η, and `maps` holds σ(z) as `noise_sd`.
+
+    Args:
+        formula: An image on the left, and scalar terms on the right.
+        controls: Terms that are adjusted for, without a penalty, and get no maps.
+        mesh: `(vertices, triangles)` in the domain's coordinates. By default it is made.
+        triangles: About how many triangles to make a slice. By default, the paper's rule.
+        slice_axis: The array axis across which a volume is cut. By default, axial slices.
+        band: The corridor: "max-t", or the paper's "recalibrated" pointwise intervals.
+        resamples: For the corridor. By default 2,000, or 200 for "recalibrated".
+        degree: Of the polynomial on each triangle.
+        smoothness: How many derivatives are continuous across edges.
+        penalty: "cv", or ρ in the units of the coordinates and the design: one number, a list
+            with one for each term, or a dict by term.
+        folds: Of subjects, for cross-validation.
+    """
+
+    _: KW_ONLY
+    degree: int = 5
+    smoothness: int = 1
+    penalty: Penalty = "cv"
+    folds: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_integer("degree", self.degree)
+        require_integer("smoothness", self.smoothness, 0)
+        require_integer("folds", self.folds, 2)
+        if self.smoothness >= self.degree:
+            raise InputError(
+                f"smoothness ({self.smoothness}) must be below degree ({self.degree}), or the "
+                "spline is a single polynomial."
+            )
+        if isinstance(self.penalty, str):
+            require_choice("penalty", self.penalty, ("cv",))
+            return
+        values = list(self.penalty.values()) if isinstance(self.penalty, dict) else self.penalty
+        for value in np.atleast_1d(np.array(values, object)):
+            require_between("penalty", value, 0, closed=True)
+        if not isinstance(self.penalty, dict):
+            object.__setattr__(self, "penalty", np.array(values, float).tolist())
+
+    def _space(self) -> Options:
+        space = (self.degree, self.smoothness, self.penalty, self.folds)
+        return Options(self.mesh, self.triangles, self.slice_axis, *space)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PCST(_Triangulated):
+    """Coefficient maps with sharp edges: a constant on each of many triangles (Yu et al. 2021).
+
+    The model and the options are those of `BPST`, without a degree, smoothness or penalty.
+    """
+
+
+def _where(idata: Result, plane: Slice) -> str:
+    return f", in slice {plane.number}" if group(idata, "spline").sizes["slice"] > 1 else ""

@@ -1,0 +1,145 @@
+"""A regression set up for splines: a well-scaled design, and each slice's basis and penalty."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from imagereg.data.regression import Regression
+from imagereg.messages import InputError, count, listing, require_choice
+from imagereg.models.splines.penalised import cross_validate
+from imagereg.resources import require_memory
+from imagereg.spatial.bernstein import SplineBasis, exponents, spline_basis
+from imagereg.spatial.mesh import Mesh
+from imagereg.spatial.slices import Slice, slices_of
+
+Penalty = str | float | list[float] | dict[str, float]
+
+LAST_GEOMETRY: dict[tuple, tuple[Mesh, SplineBasis]] = {}
+
+
+class Options(NamedTuple):
+    """The models' options. Piecewise constants have degree 0 and no penalty."""
+
+    mesh: Mesh | None
+    triangles: int | None
+    slice_axis: int | None
+    degree: int = 0
+    smoothness: int = 0
+    penalty: Penalty = 0.0
+    folds: int = 5
+
+
+class Piece(NamedTuple):
+    """One slice, ready to fit."""
+
+    plane: Slice
+    mesh: Mesh
+    basis: SplineBasis
+    images: np.ndarray  # (subject, location)
+    scores: np.ndarray  # (subject, spline)
+    penalty: np.ndarray  # (column,), on the scaled design
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`design` is the user's times `readout`, which also takes its coefficients to the user's."""
+
+    regression: Regression
+    options: Options
+    design: np.ndarray
+    readout: np.ndarray
+    slices: list[Slice]
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The columns that get maps. The controls follow them."""
+        return self.regression.design.names
+
+    @property
+    def dof(self) -> int:
+        return self.design.shape[0] - self.design.shape[1]
+
+    def pieces(self, rng: np.random.Generator) -> Iterator[Piece]:
+        """One slice at a time, since all the bases of a volume would not fit in memory."""
+        options, subjects = self.options, len(self.design)
+        fold = rng.permutation(subjects) % min(options.folds, subjects)
+        given = None if options.penalty == "cv" else self._given_penalty()
+        for plane in self.slices:
+            by_rule = triangle_count(subjects, len(plane.points), options.degree)
+            mesh, basis = _geometry(plane, options.triangles or by_rule, options)
+            images = self.regression.outcome[:, plane.locations].astype(float)
+            scores, penalty = images @ basis.values, given
+            if penalty is None:
+                terms = len(self.terms)
+                penalty = cross_validate(self.design, scores, basis.roughness, fold, terms)
+            yield Piece(plane, mesh, basis, images, scores, penalty)
+
+    def _given_penalty(self) -> np.ndarray:
+        given, terms = self.options.penalty, self.terms
+        if isinstance(given, dict):
+            for name in given:
+                require_choice("term in penalty", name, terms)
+            given = [given[name] for name in terms if name in given]
+        if np.ndim(given) and np.size(given) != len(terms):
+            raise InputError(
+                f"penalty has {count(np.size(given), 'value')}, and the formula has "
+                f"{count(len(terms), 'term')} ({listing(terms, 10)}). Give one each, or one number."
+            )
+        penalty = np.zeros(self.design.shape[1])
+        penalty[: len(terms)] = given
+        return penalty * np.diag(self.readout) ** 2
+
+
+def set_up(regression: Regression, options: Options) -> Problem:
+    """Scale the design and cut the domain into slices."""
+    if not regression.design.names:
+        raise InputError("The formula has no term to map.")
+    design = np.c_[regression.design.values, regression.controls.values]
+    subjects, columns = design.shape
+    if subjects < columns + 3:
+        raise InputError(
+            f"{count(subjects, 'subject')} cannot support {count(columns, 'term')} and a "
+            f"corridor, which take at least {columns + 3}. Drop terms, or add subjects."
+        )
+    readout = np.eye(columns)
+    if options.penalty == "cv" and regression.design.names[0] == "Intercept":
+        # Smoothing an uncentred intercept would push the mean image's detail into other maps.
+        readout[0, 1:] = -design[:, 1:].mean(axis=0)
+    readout /= np.sqrt(np.mean((design @ readout) ** 2, axis=0))
+    slices = slices_of(regression.domain, options.slice_axis)
+    return Problem(regression, options, design @ readout, readout, slices)
+
+
+def triangle_count(subjects: int, pixels: int, degree: int) -> int:
+    """The rule of the paper's section 4, with c₁ = 0.8 and c₂ = 0.3, as its own meshes have."""
+    if degree:
+        number = min(0.8 * subjects ** (1 / (2 * degree + 2)) * pixels**0.5, pixels / 10)
+    else:
+        number = min(0.3 * subjects**-0.25 * pixels, pixels / 2)
+    return max(int(number), 1)
+
+
+def _geometry(plane: Slice, triangles: int, options: Options) -> tuple[Mesh, SplineBasis]:
+    """The mesh and the basis. They are most of a fit's cost, so the last pair is kept."""
+    arrays = (plane.points, plane.mask, plane.affine, *(options.mesh or ()))
+    key = [triangles, options.degree, options.smoothness]
+    identity = (*key, *(None if array is None else array.tobytes() for array in arrays))
+    if (found := LAST_GEOMETRY.get(identity)) is None:
+        LAST_GEOMETRY.clear()
+        mesh = options.mesh or plane.mesh(triangles)
+        if options.degree:
+            _require_room(len(plane.points), len(mesh.triangles), options.degree)
+        found = mesh, spline_basis(mesh, plane.points, options.degree, options.smoothness)
+        LAST_GEOMETRY[identity] = found
+    return found
+
+
+def _require_room(pixels: int, triangles: int, degree: int) -> None:
+    size = triangles * len(exponents(degree - 1))
+    require_memory(
+        8.0 * size * (2 * pixels + 6 * size),
+        f"A spline of degree {degree} on {triangles:,} triangles and {pixels:,} pixels",
+        "Use fewer triangles, a lower degree, or PCST.",
+    )

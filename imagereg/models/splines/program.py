@@ -1,0 +1,77 @@
+"""The Bayesian reading of the penalised fit, as a NumPyro program."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from scipy import sparse
+
+from imagereg.inference.least_squares import least_squares
+from imagereg.inference.settings import to_device
+from imagereg.models.splines.fitting import principal_components
+from imagereg.models.splines.problem import Problem
+
+# The prior sd of a map's unpenalised part, over the outcome's root mean square: nearly flat.
+FLAT_SD = 100.0
+
+
+class SplineData(NamedTuple):
+    """Slices lie end to end along the splines and the locations. The outcome is scaled."""
+
+    design: Any  # (subject, column)
+    images: Any  # (subject, location)
+    bases: list[Any]  # (location, spline) for each slice
+    stiffness: Any  # (column, spline): ρκ
+    flat_precision: Any  # (spline,)
+    components: Any  # (component, location)
+    order: Any  # puts the locations back in the domain's order
+    readout: Any  # (term, column)
+    scale: Any
+
+
+def spline_data(problem: Problem) -> SplineData:
+    """The program's data. The penalties and the eigenfunctions are the fit's, at seed 0."""
+    pieces = list(problem.pieces(np.random.default_rng(0).spawn(1)[0]))
+    design, images = problem.design, np.hstack([piece.images for piece in pieces])
+    scale = np.sqrt(np.mean(images**2))
+    bases = [piece.basis.values for piece in pieces]
+    effects = [
+        (piece.scores - design @ least_squares(design, piece.scores).coef) @ basis.T
+        for piece, basis in zip(pieces, bases, strict=True)
+    ]
+    return SplineData(
+        design,
+        images / scale,
+        [basis.toarray() if sparse.issparse(basis) else basis for basis in bases],
+        np.hstack([np.outer(piece.penalty, piece.basis.roughness) for piece in pieces]),
+        np.concatenate([np.full(b.shape[1], 1 / (FLAT_SD**2 * b.shape[0])) for b in bases]),
+        principal_components(np.hstack(effects), problem.dof)[1],
+        np.argsort(np.concatenate([piece.plane.locations for piece in pieces])),
+        problem.readout[: len(problem.terms)],
+        scale,
+    )
+
+
+def spline_program(data: SplineData) -> None:
+    """Y_i = x_iᵀβ + Σ_k √λ_k ξ_ik ψ_k + σε_i, with the prior exp(−ρ E(β) / 2σ²) on each map.
+
+    Given no subject effects, the mode in `spline_coef` is the penalised fit.
+    """
+    data = to_device(data)
+    subjects, components = len(data.design), len(data.components)
+    noise: Any = numpyro.sample("noise", dist.HalfCauchy(1.0))
+    spread = (data.stiffness / noise**2 + data.flat_precision) ** -0.5
+    theta: Any = numpyro.sample("spline_coef", dist.Normal(0, spread).to_event(2))
+    blocks = jnp.split(theta, np.cumsum([basis.shape[1] for basis in data.bases])[:-1], axis=1)
+    maps = jnp.hstack(
+        [jnp.einsum("ck,jk->cj", *pair) for pair in zip(blocks, data.bases, strict=True)]
+    )
+    effect_sd = numpyro.sample("effect_sd", dist.HalfCauchy(jnp.ones(components)).to_event(1))
+    numpyro.deterministic("coef", data.scale * (data.readout @ maps)[:, data.order])
+    numpyro.deterministic("sigma", data.scale * noise)
+    with numpyro.plate("subject", subjects):
+        scores: Any = numpyro.sample("scores", dist.Normal(jnp.zeros(components)).to_event(1))
+        mean = data.design @ maps + (scores * effect_sd) @ data.components
+        numpyro.sample("outcome", dist.Normal(mean, noise).to_event(1), obs=data.images)

@@ -1,0 +1,173 @@
+"""Splines on a triangulation in Bernstein form (Lai and Schumaker 2007).
+
+A piecewise polynomial is a vector of coefficients γ, triangle by triangle, each triangle's in the
+order of `exponents`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.special import factorial
+
+from imagereg.messages import InputError
+from imagereg.spatial.mesh import Mesh
+
+
+class SplineBasis(NamedTuple):
+    """Splines that are orthonormal over the points, and that make the roughness diagonal."""
+
+    values: Any  # (point, component), dense or sparse
+    roughness: np.ndarray  # (component,): the thin-plate energy of each
+
+
+def exponents(degree: int) -> np.ndarray:
+    """Every (i, j, k) that sums to the degree."""
+    down = range(degree, -1, -1)
+    return np.array([(i, j, degree - i - j) for i in down for j in down if i + j <= degree])
+
+
+def bernstein(weights: np.ndarray, degree: int) -> np.ndarray:
+    """d!/(i! j! k!) b₁ⁱ b₂ʲ b₃ᵏ at (point, 3) barycentric coordinates."""
+    powers = exponents(degree)
+    table = weights[..., None] ** np.arange(degree + 1)
+    products = table[:, np.arange(3), powers].prod(axis=-1)
+    return factorial(degree) / factorial(powers).prod(axis=1) * products
+
+
+def evaluation_matrix(mesh: Mesh, points: np.ndarray, degree: int) -> sparse.csr_array:
+    """B, for which Bγ is the spline at the points."""
+    triangle = mesh.locate(points)
+    if (outside := triangle < 0).any():
+        raise InputError(
+            f"{outside.sum():,} of {len(points):,} locations lie outside the mesh, which spans "
+            f"{_span(mesh.vertices)}, where the locations span {_span(points)}. Give the mesh in "
+            "the domain's coordinates, mask those locations, or leave the mesh out."
+        )
+    values = bernstein(mesh.barycentric(triangle, points), degree)
+    size = values.shape[1]
+    columns = triangle[:, None] * size + np.arange(size)
+    entries = (values.ravel(), columns.ravel(), np.arange(len(points) + 1) * size)
+    return sparse.csr_array(entries, shape=(len(points), len(mesh.triangles) * size))
+
+
+def energy_matrix(mesh: Mesh, degree: int) -> sparse.csr_array:
+    """P, for which γᵀPγ = Σ_T ∫_T s_xx² + 2 s_xy² + s_yy²."""
+    if degree < 2:
+        return sparse.csr_array((len(mesh.triangles) * len(exponents(degree)),) * 2)
+    inverse = np.linalg.inv(mesh.corners[:, 1:] - mesh.corners[:, :1])
+    gradients = np.concatenate([-inverse.sum(axis=2, keepdims=True), inverse], axis=2)
+    lower, unit = exponents(degree - 2), np.eye(3, dtype=int)
+    raised = lower + unit[:, None, None] + unit[None, :, None]
+    picks = np.eye(len(exponents(degree)))[_position(raised)]
+    hessians = np.einsum("txa,tyb,abmc->txymc", gradients, gradients, picks, optimize=True)
+    hessians *= degree * (degree - 1)
+    # ∫ b₁ⁱ b₂ʲ b₃ᵏ = 2·area·i! j! k! / (i + j + k + 2)!
+    leading = factorial(degree - 2) / factorial(lower).prod(axis=1)
+    mass = np.outer(leading, leading) * factorial(lower[:, None] + lower).prod(axis=-1)
+    mass *= 2 / factorial(2 * degree - 2)
+    blocks = (hessians.mT @ mass @ hessians).sum(axis=(1, 2)) * mesh.areas[:, None, None]
+    return sparse.csr_array(sparse.block_diag(list(blocks)))
+
+
+def smooth_space(mesh: Mesh, degree: int, smoothness: int) -> tuple[sparse.csr_array, np.ndarray]:
+    """C and Q, for which γ = CQθ runs over the splines with `smoothness` continuous derivatives.
+
+    C gives continuity, by sharing coefficients along edges. That leaves a far smaller system
+    for the conditions on derivatives, whose null space is Q.
+    """
+    powers = exponents(degree)
+    corners = np.repeat(np.tile(np.arange(3), len(powers)), powers.ravel())
+    names = np.sort(mesh.triangles[:, corners].reshape(-1, degree))
+    shared = np.unique(names, axis=0, return_inverse=True)[1].ravel()
+    joined = sparse.csr_array((np.ones(len(shared)), (np.arange(len(shared)), shared)))
+    conditions = (_derivative_conditions(mesh, degree, smoothness) @ joined).toarray()
+    if not len(conditions):
+        return joined, np.eye(joined.shape[1])
+    conditions /= np.linalg.norm(conditions, axis=1, keepdims=True)
+    rotation, triangle, _ = linalg.qr(conditions.T, pivoting=True)
+    return joined, rotation[:, (np.abs(np.diag(triangle)) > 1e-9).sum() :]
+
+
+def spline_basis(mesh: Mesh, points: np.ndarray, degree: int, smoothness: int) -> SplineBasis:
+    """The Demmler-Reinsch basis of the spline space. Degree 0 gives piecewise constants.
+
+    Splines that vanish at every point are left out: no data bear on them.
+    """
+    values = evaluation_matrix(mesh, points, degree)
+    if degree == 0:
+        counts = values.sum(axis=0)
+        held = np.flatnonzero(counts)
+        indicators = values[:, held] @ sparse.diags_array(counts[held] ** -0.5)
+        return SplineBasis(indicators, np.zeros(len(held)))
+    joined, free = smooth_space(mesh, degree, smoothness)
+    values = values @ joined
+    gram = free.T @ (values.T @ values @ free)
+    energy = free.T @ (joined.T @ energy_matrix(mesh, degree) @ joined @ free)
+    # The Gram matrix G is singular where a triangle holds few points, so G + cD is whitened.
+    weight = np.median(mesh.areas) * len(points) / len(mesh.triangles) / degree**6
+    whiten = _inverse_root(gram + weight * energy)
+    share, rotation = linalg.eigh(whiten.T @ gram @ whiten, driver="evd")
+    seen = np.flatnonzero(share > 1e-9)[::-1]
+    share, splines = share[seen], whiten @ (rotation[:, seen] / np.sqrt(share[seen]))
+    roughness = np.einsum("ij,ij->j", splines, energy @ splines)
+    roughness[weight * roughness < 1e-12] = 0
+    return SplineBasis(values @ (free @ splines), roughness)
+
+
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """W with WᵀMW = I, on as many dimensions as the positive semi-definite M has."""
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=1e-11 * np.median(np.diag(matrix)))
+    root = np.zeros((len(matrix), rank))
+    root[pivots[:rank] - 1] = linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
+    return root
+
+
+def _derivative_conditions(mesh: Mesh, degree: int, smoothness: int) -> sparse.csr_array:
+    """H, for which Hγ = 0 joins derivatives of order 1 to `smoothness` across inner edges.
+
+    The coefficients m rows from an edge are what m steps of de Casteljau's algorithm make of
+    the neighbour's, at the far corner.
+    """
+    size = len(exponents(degree))
+    # Side s of triangle t is number 3t + s, and faces corner s.
+    ends = mesh.triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2)
+    codes = np.sort(ends) @ [len(mesh.vertices), 1]
+    order = np.argsort(codes, kind="stable")
+    pairs = np.flatnonzero(np.diff(codes[order]) == 0)
+
+    def orient(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The triangle, and its corners: the far one, then the edge's lower and higher vertex."""
+        turn = np.where(ends[sides, :1] < ends[sides, 1:], [0, 1, 2], [0, 2, 1])
+        return sides // 3, (sides[:, None] + turn) % 3
+
+    def columns(triangle: np.ndarray, corners: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        own = powers[:, np.argsort(corners, axis=1)].swapaxes(0, 1)
+        return triangle[:, None] * size + _position(own)
+
+    near, far = orient(order[pairs]), orient(order[pairs + 1])
+    tip = mesh.corners[far[0], far[1][:, 0]]
+    weights = np.take_along_axis(mesh.barycentric(near[0], tip), near[1], axis=1)
+    width = len(mesh.triangles) * size
+    blocks = [sparse.csr_array((0, width))]
+    for depth in range(1, smoothness + 1):
+        entries = np.c_[bernstein(weights, depth), -np.ones(len(pairs))]
+        rows = np.repeat(np.arange(len(pairs)), entries.shape[1])
+        for j in range(degree - depth + 1):
+            base = np.array([[0, j, degree - depth - j]])
+            where = np.c_[
+                columns(*near, base + exponents(depth)), columns(*far, base + exponents(depth)[:1])
+            ]
+            block = (entries.ravel(), (rows, where.ravel()))
+            blocks.append(sparse.csr_array(block, shape=(len(pairs), width)))
+    return sparse.csr_array(sparse.vstack(blocks))
+
+
+def _position(powers: np.ndarray) -> np.ndarray:
+    """Where each (i, j, k) stands in `exponents`."""
+    rest = powers[..., 1] + powers[..., 2]
+    return rest * (rest + 1) // 2 + powers[..., 2]
+
+
+def _span(points: np.ndarray) -> str:
+    return " × ".join(f"[{axis.min():.4g}, {axis.max():.4g}]" for axis in points.T)
