@@ -1,0 +1,92 @@
+"""Preconditioned conjugate gradients that say whether they converged."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+Operator = Callable[[Array], Array]
+Tree = TypeVar("Tree")
+
+_ROUNDS = 6
+# How far float32 is trusted to reduce a residual in one round.
+_DEEPEST = 1e-6
+
+
+class Effort(NamedTuple):
+    """Iterations spent, and the number of solves that stopped short of their tolerance."""
+
+    iterations: Array
+    failures: Array
+
+    @staticmethod
+    def none() -> "Effort":
+        return Effort(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
+
+    def plus(self, other: "Effort") -> "Effort":
+        """Add another effort, or a stack of them."""
+        return Effort(*(a + b.sum(dtype=jnp.int32) for a, b in zip(self, other, strict=True)))
+
+
+def single_precision(tree: Tree) -> Tree:
+    """A pytree with its floats in float32."""
+    return jax.tree.map(
+        lambda leaf: leaf.astype(jnp.float32) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
+        tree,
+    )
+
+
+def refined_solve(
+    operator: Operator,
+    fast_operator: Operator,
+    precondition: Operator,
+    target: Array,
+    threshold: Any,
+    limit: Any,
+) -> tuple[Array, Effort]:
+    """Solve operator(x) = target, until the residual's sum of squares is below `threshold`.
+
+    The iterations use `fast_operator` and `precondition` in float32, where an FFT takes under
+    half the time. The true residual is then computed, and solved for again if it is too large.
+    """
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        _, residual, iterations, rounds = carry
+        return (jnp.sum(residual**2) > threshold) & (iterations < limit) & (rounds < _ROUNDS)
+
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, iterations, rounds = carry
+        goal = jnp.maximum(0.8 * threshold, _DEEPEST**2 * jnp.sum(residual**2))
+        change, iterations = _iterate(
+            fast_operator, precondition, residual.astype(jnp.float32), goal, iterations, limit
+        )
+        solution += change.astype(solution.dtype)
+        return solution, target - operator(solution), iterations, rounds + 1
+
+    start = (jnp.zeros_like(target), target, *Effort.none())
+    solution, residual, iterations, _ = jax.lax.while_loop(unfinished, refine, start)
+    return solution, Effort(iterations, (~(jnp.sum(residual**2) <= threshold)).astype(jnp.int32))
+
+
+def _iterate(
+    operator: Operator, precondition: Operator, target: Array, goal: Any, spent: Array, limit: Any
+) -> tuple[Array, Array]:
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (jnp.sum(carry[1] ** 2) > goal) & (carry[-1] < limit)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, direction, before, iteration = carry
+        smoothed = precondition(residual)
+        size = jnp.sum(smoothed * residual)
+        direction = smoothed + size / before * direction
+        image = operator(direction)
+        length = size / jnp.sum(direction * image)
+        solution, residual = solution + length * direction, residual - length * image
+        return solution, residual, direction, size, iteration + 1
+
+    zero = jnp.zeros_like(target)
+    start = (zero, target, zero, jnp.ones((), target.dtype), spent)
+    solution, *_, iterations = jax.lax.while_loop(unfinished, step, start)
+    return solution, iterations

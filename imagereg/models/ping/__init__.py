@@ -1,0 +1,1 @@
+"""PING: coefficient maps that are products of independent Gaussian processes."""

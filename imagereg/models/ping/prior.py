@@ -1,0 +1,149 @@
+"""β = σ·β₁⋯β_q, its hyperpriors, and the choice of a form for its Matérn components.
+
+Every hyperparameter is a fixed function of a standard normal, called its score.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from imagereg.messages import InputError, require_between, require_choice, require_integer
+from imagereg.resources import require_memory
+from imagereg.spatial import matern
+from imagereg.spatial.domain import Domain
+from imagereg.spatial.matern import Matern, Space
+
+PATHS = ("auto", "spectral", "dense", "low-rank")
+MOST_SMOOTHNESS = 8.0
+# Without a floor, smooth noise makes the masked systems too ill-conditioned to solve.
+LEAST_NUGGET = 0.01
+
+_LARGEST_DENSE = 600
+_KNOTS = 200
+
+
+class Prior(NamedTuple):
+    """The components' form, and the prior medians of σ and of the range."""
+
+    space: Any
+    scale: Any
+    range: Any
+
+    def amplitude(self, scores: Array) -> Array:
+        """σ."""
+        return self.scale * jnp.exp(2 * scores[..., 0])
+
+    def matern(self, scores: Array) -> Matern:
+        """The range and ν, and the nugget if there is a fourth score."""
+        length = self.range * jnp.exp(_bounded(scores[..., 1], 4.0))
+        smoothness = jnp.exp(_bounded(scores[..., 2], math.log(MOST_SMOOTHNESS)))
+        if scores.shape[-1] == 3:
+            return Matern(length, smoothness)
+        share = jax.nn.sigmoid(2 * scores[..., 3])
+        return Matern(length, smoothness, LEAST_NUGGET + (1 - LEAST_NUGGET) * share)
+
+    def root(self, scores: Float[Array, " 3"], components: int) -> Array:
+        """The root of one component's covariance, with its share of σ."""
+        return self.amplitude(scores) ** (1 / components) * self.space.root(self.matern(scores))
+
+    def field(self, scores: Float[Array, " 3"], white: Float[Array, "component rank"]) -> Array:
+        """β at every site."""
+        return self.space.colour(self.root(scores, len(white)), white).prod(axis=0)
+
+    def describe(self, scores: Float[Array, "term 3"], units: Array) -> dict[str, Array]:
+        """The hyperparameters in the user's units."""
+        length, smoothness, _ = self.matern(scores)
+        return {"scale": units * self.amplitude(scores), "range": length, "smoothness": smoothness}
+
+
+def sample_fields(prior: Prior, terms: int, components: int) -> tuple[Array, Array]:
+    """The sites `scores` and `white` of a program. Returns the scores and the maps."""
+    scores = standard_normal("scores", terms, 3)
+    white = standard_normal("white", terms, components, prior.space.rank)
+    return scores, jax.vmap(prior.field)(scores, white)
+
+
+def standard_normal(name: str, *shape: int) -> Array:
+    """A site of independent standard normals."""
+    return jnp.asarray(numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape))))
+
+
+def flat(name: str, *shape: int) -> Array:
+    """A site with a constant density. `Predictive` draws standard normals for it."""
+    density = dist.Normal().expand(shape).to_event(len(shape)).mask(False)
+    return jnp.asarray(numpyro.sample(name, density))
+
+
+def check_form(path: str, knots: int | None, padding: int | None) -> None:
+    """Refuse options that describe no form."""
+    require_choice("path", path, PATHS)
+    if knots is not None:
+        require_integer("knots", knots, 2)
+        if path not in ("auto", "low-rank"):
+            raise InputError(f'knots is for path="low-rank", not {path!r}. Leave one out.')
+    if padding is not None:
+        require_integer("padding", padding, 0)
+
+
+def choose_path(domain: Domain, path: str, knots: int | None) -> str:
+    """Spectral for a grid, dense for a few points, and low-rank for many or if knots are given."""
+    if path == "spectral" and domain.kind != "grid":
+        raise InputError(
+            f'path="spectral" needs a grid, and this is {domain}. Use "dense" or "low-rank".'
+        )
+    if path != "auto":
+        return path
+    if knots is None and domain.kind == "grid":
+        return "spectral"
+    return "dense" if knots is None and domain.size <= _LARGEST_DENSE else "low-rank"
+
+
+def build_space(domain: Domain, path: str, knots: int | None, padding: int | None) -> Space:
+    """The components' form, on the host."""
+    path = choose_path(domain, path, knots)
+    if path == "spectral":
+        return matern.torus(domain, padding)
+    what = f"The {path} path at {domain.size:,} locations"
+    if path == "dense":
+        require_memory(1500.0 * domain.size**2, what, 'Use path="low-rank" or "spectral".')
+        return matern.dense(domain)
+    require_memory(300.0 * domain.size * (knots or _KNOTS), what, "Give fewer knots.")
+    return matern.low_rank(domain, knots or _KNOTS)
+
+
+def sample_map(
+    name: str, domain: Domain, space: Space, components: int, given: dict[str, Any]
+) -> Array:
+    """One map in a user's program. `given` holds a number, a distribution or None by name."""
+    for label, value in given.items():
+        if isinstance(value, int | float | str):
+            require_between(label, value, 0)
+    order = given["smoothness"]
+    if isinstance(space, matern.Dense) and isinstance(order, int | float):
+        require_between("On the dense path, smoothness", order, 0.125, 8, closed=True)
+    prior = Prior(jax.tree.map(jnp.asarray, space), 1.0, matern.typical_range(domain))
+    values = {}
+    for position, (label, value) in enumerate(given.items()):
+        if value is None:
+            scores = jnp.zeros(3).at[position].set(standard_normal(f"{name}_{label}_score"))
+            default = prior.describe(scores, jnp.ones(()))[label]
+            values[label] = numpyro.deterministic(f"{name}_{label}", default)
+        elif isinstance(value, dist.Distribution):
+            values[label] = numpyro.sample(f"{name}_{label}", value)
+        else:
+            values[label] = value
+    white = standard_normal(f"{name}_white", components, space.rank)
+    if white.ndim > 2:
+        raise InputError("PING.prior draws one map. Call it once a map, outside any plate.")
+    root = prior.space.root(Matern(values["range"], values["smoothness"]))
+    product = matern.restrict(prior.space, prior.space.colour(root, white).prod(axis=0))
+    return jnp.asarray(numpyro.deterministic(name, values["scale"] * product))
+
+
+def _bounded(score: Array, limit: float) -> Array:
+    return limit * jnp.tanh(score / limit)

@@ -1,0 +1,176 @@
+"""The models as NumPyro programs, and the standardised data that they are bound to."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from imagereg.inference.settings import to_device
+from imagereg.inference.standardise import Units
+from imagereg.models.ping.prior import Prior, flat, sample_fields, standard_normal
+from imagereg.spatial.covariance import Covariance, covariance, log_densities
+from imagereg.spatial.matern import embed, restrict
+from imagereg.spatial.tensor_splines import TensorSplines
+
+# The inverse-Wishart's degrees of freedom, beyond the number of splines.
+EXTRA_DOF = 0.1
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Plan:
+    """The options that shape the computation."""
+
+    components: int
+    gaps: bool = False  # whether any subject lacks a location of the domain
+
+
+class ScalarData(NamedTuple):
+    """y = Xγ + Σ_k M_k β_k + ε, with XᵀX = nI and X orthogonal to y and to the images."""
+
+    plan: Plan
+    prior: Prior
+    outcome: Any  # (subject,)
+    scalars: Any  # (subject, scalar)
+    images: Any  # (term, subject, site)
+    units: Units
+
+
+class ImageUnits(NamedTuple):
+    """The way back to the user's units, and to the user's intercept and controls."""
+
+    outcome: Any  # the typical noise sd
+    unevenness: Any  # (location,): each location's noise sd over the typical one
+    coef: Any  # (term,)
+    offset: Any  # (adjuster, location): the least squares that were taken out of the outcome
+    rotation: Any  # (adjuster, adjuster): from the orthonormal adjusters to the user's
+    overlap: Any  # (term, adjuster, location or 1): least squares of the terms on the adjusters
+    intercept: Any  # of length 1 if the first adjuster is the intercept, and otherwise empty
+
+
+class ImageData(NamedTuple):
+    """Y_i = Σ_a Q_ia level_a + Σ_j X_ij ∘ β_j + Zγ_i + ε_i, over the sites.
+
+    The adjusters Q are the intercept and the controls, orthonormal and orthogonal to every X_j.
+    X_j is `directions[j] @ weights[j]`: of rank one for scalar terms, so that a map is drawn
+    from one combination of the images. With image predictors `directions` is None, for I.
+    """
+
+    plan: Plan
+    prior: Prior
+    outcome: Any  # (subject, site), zero where not observed
+    observed: Any  # (subject, site)
+    adjusters: Any  # (subject, adjuster)
+    directions: Any  # (term, subject, 1)
+    weights: Any  # (term, 1 or subject, site), zero outside the domain
+    splines: TensorSplines | None
+    units: ImageUnits
+    start: Any  # (term + 1, 4): first scores of the terms and of the noise
+    guess: Any  # (term, site): a first guess at |β|
+    imputations: Any  # subjects a sweep, on the spectral path
+    tolerance: Any
+    max_iterations: Any
+
+
+def run(data: ScalarData | ImageData) -> None:
+    """The program for data on the host, in the precision now in force."""
+    with jax.ensure_compile_time_eval():
+        data = to_device(data)
+    if isinstance(data, ScalarData):
+        scalar_on_image(data)
+    else:
+        image_outcome(data)
+
+
+def scalar_on_image(data: ScalarData) -> None:
+    """A scalar outcome."""
+    scores, fields = sample_fields(data.prior, len(data.images), data.plan.components)
+    noise_score, scalars = standard_normal("noise_score"), flat("scalars", data.scalars.shape[1])
+    mean = data.scalars @ scalars + jnp.einsum("tns,ts->n", data.images, fields)
+    numpyro.sample(
+        "outcome", dist.Normal(mean, noise_sd(noise_score)).to_event(1), obs=data.outcome
+    )
+    for name, value in scalar_values(data, scores, fields, scalars, noise_score).items():
+        numpyro.deterministic(name, value)
+
+
+def image_outcome(data: ImageData) -> None:
+    """An image outcome. `unseen` is the noise ε where nothing was observed."""
+    space, subjects = data.prior.space, len(data.outcome)
+    scores, fields = sample_fields(data.prior, len(data.weights), data.plan.components)
+    noise_scores = standard_normal("noise_scores", 4)
+    level = flat("level", data.adjusters.shape[1], len(space.index))
+    residual = data.outcome - image_mean(data, fields, level)
+    if data.splines is not None:
+        count = data.splines.count
+        spread = effects_spread(standard_normal("spread_score"), count)
+        wishart = dist.Wishart(count + EXTRA_DOF, scale_tril=jnp.eye(count) / jnp.sqrt(spread))
+        precision = numpyro.sample("effects_precision", wishart)
+        normal = dist.MultivariateNormal(precision_matrix=precision)
+        effects = numpyro.sample("effects", normal.expand([subjects]).to_event(1))
+        residual -= data.splines.expand(jnp.asarray(effects))
+    with jax.ensure_compile_time_eval():
+        gaps = jnp.nonzero(jnp.logical_not(data.observed))
+    if len(gaps[0]):
+        residual = residual.at[gaps].set(flat("unseen", len(gaps[0])))
+    numpyro.factor("outcome", log_densities(noise_covariance(data, noise_scores), residual).sum())
+    for name, value in image_values(data, scores, fields, level, noise_scores).items():
+        numpyro.deterministic(name, value)
+
+
+def noise_sd(score: Array) -> Array:
+    """The sd of a scalar outcome's noise, as a share of the outcome's."""
+    return jnp.exp(1.5 * (score - 1))
+
+
+def noise_covariance(data: ImageData, scores: Array) -> Covariance:
+    """The covariance of ε_i."""
+    return covariance(data.prior.space, jnp.exp(scores[0]), data.prior.matern(scores))
+
+
+def effects_spread(score: Array, count: int) -> Array:
+    """The inverse-Wishart's scale, which is the paper's c / (J + 0.1)."""
+    return jnp.exp(2 * score) / (count + EXTRA_DOF)
+
+
+def image_mean(data: ImageData, fields: Array, level: Array) -> Array:
+    """The (subject, site) mean."""
+    mean = data.adjusters @ embed(data.prior.space, level)
+    if data.directions is None:
+        return mean + jnp.einsum("tns,ts->ns", data.weights, fields)
+    return mean + data.directions[..., 0].T @ (data.weights[:, 0] * fields)
+
+
+def scalar_values(
+    data: ScalarData, scores: Array, fields: Array, scalars: Array, noise_score: Array
+) -> dict[str, Array]:
+    """The parameters in the user's units."""
+    coef = data.units.coef * restrict(data.prior.space, fields)
+    values = {"coef": coef, "sigma": data.units.outcome * noise_sd(noise_score)}
+    if len(scalars):
+        values["scalar_coef"] = data.units.scalar_coef(scalars, coef.ravel())
+    return values | data.prior.describe(scores, data.units.coef[:, 0])
+
+
+def image_values(
+    data: ImageData, scores: Array, fields: Array, level: Array, noise_scores: Array
+) -> dict[str, Array]:
+    """The parameters in the user's units."""
+    units, noise = data.units, data.prior.matern(noise_scores)
+    coef = units.coef[:, None] * restrict(data.prior.space, fields)
+    adjusted = units.offset + units.rotation @ level * units.outcome * units.unevenness
+    adjusted -= jnp.sum(units.overlap * coef[:, None], axis=0)
+    values = {
+        "coef": jnp.vstack([adjusted[: len(units.intercept)], coef]),
+        "sigma": units.outcome * jnp.exp(noise_scores[0]),
+        "noise_range": noise.range,
+        "noise_smoothness": noise.smoothness,
+        "noise_nugget": noise.nugget,
+    }
+    if len(adjusted) > len(units.intercept):
+        values["control_coef"] = adjusted[len(units.intercept) :]
+    return values | data.prior.describe(scores, units.coef)

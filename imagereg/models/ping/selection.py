@@ -1,0 +1,65 @@
+"""The number of components, by the error of predictions for held-out subjects."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from imagereg.data.design import Design
+from imagereg.data.regression import Regression
+from imagereg.inference.settings import Settings
+from imagereg.messages import InputError
+from imagereg.models.ping.estimate import predicted_mean
+from imagereg.results.assemble import Estimate
+
+
+def held_out_errors(
+    fit: Callable[[Regression, int, Settings], Estimate],
+    regression: Regression,
+    candidates: Sequence[int],
+    folds: int,
+    settings: Settings,
+) -> dict[int, float]:
+    """The mean squared prediction error of each candidate, from one chain a fold."""
+    subjects = len(regression.subjects)
+    folds = min(folds, subjects)
+    # Folds of one size compile once. The few subjects left over are always trained on.
+    order = np.random.default_rng(settings.seed).permutation(subjects)
+    held = order[: subjects - subjects % folds].reshape(folds, -1)
+    training = [_without(regression, rows) for rows in held]
+    errors = {}
+    for components in candidates:
+        squares = []
+        for fold, rows in enumerate(held):
+            part = replace(settings.for_part(f"q{components}-fold{fold}"), num_chains=1)
+            predicted = predicted_mean(
+                fit(training[fold], components, part).maps,
+                regression.design.values[rows],
+                regression.controls.values[rows],
+                regression.predictors[rows],
+            )
+            squares.append((predicted - regression.outcome[rows]) ** 2)
+        errors[components] = float(np.mean(squares, where=np.isfinite(squares)))
+    return errors
+
+
+def _without(regression: Regression, rows: np.ndarray) -> Regression:
+    keep = np.delete(np.arange(len(regression.subjects)), rows)
+    design, controls = (
+        Design(part.values[keep], part.names) for part in (regression.design, regression.controls)
+    )
+    scalars = np.c_[design.values, controls.values]
+    unit = scalars / np.maximum(np.linalg.norm(scalars, axis=0), 1e-300)
+    if scalars.size and np.linalg.matrix_rank(unit) < scalars.shape[1]:
+        raise InputError(
+            "Without one of the folds the terms cannot be told apart, as happens with a rare "
+            "level. Merge rare levels, raise folds, or give components as a number."
+        )
+    return replace(
+        regression,
+        outcome=regression.outcome[keep],
+        design=design,
+        controls=controls,
+        predictors=regression.predictors[keep],
+        subjects=regression.subjects[keep],
+    )
