@@ -4,6 +4,7 @@ python -m benchmarks.splines {table1,table2,table3,speed,versus-r,meshes,volume,
 """
 
 import argparse
+import sys
 import time
 from itertools import product
 
@@ -100,6 +101,7 @@ def brain_slice(options):
                 "the paper's MSE": PAPER_MSE[n, eigenvalues] if sd == 1 else "",
             }
         )
+        print(*rows[-1].values(), sep=" | ", file=sys.stderr)
     print_table(rows)
 
 

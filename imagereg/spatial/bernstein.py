@@ -1,4 +1,4 @@
-"""Splines on a triangulation in Bernstein form (Lai and Schumaker 2007).
+"""Splines on a triangulation in Bernstein form.
 
 A piecewise polynomial is a vector of coefficients γ, triangle by triangle, each triangle's in the
 order of `exponents`.

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from imagereg.inference.settings import to_device
-
 _BLOCK = 512
 
 
@@ -35,12 +33,13 @@ def max_t(multipliers: np.ndarray, fields: np.ndarray, dof: int) -> np.ndarray:
     the variance afresh from the other dof − 1 components. So t is a function of the cosine.
     """
     norms = np.linalg.norm(fields, axis=1, keepdims=True)
-    unit = np.divide(fields, norms, out=np.zeros_like(fields), where=norms > 0)
+    # Single precision halves the cost, and its rounding is far below the Monte Carlo error.
+    unit = (fields / np.where(norms > 0, norms, 1)).astype(np.float32)
     # Blocks of one width share compiled code, whatever the size of the slice.
     unit = np.pad(unit, ((0, 0), (0, 0), (0, -unit.shape[-1] % _BLOCK)))
-    weights = to_device(multipliers)
+    weights = jnp.asarray(multipliers, jnp.float32)
     blocks = np.split(unit, unit.shape[-1] // _BLOCK, axis=-1)
-    cosine = np.max([largest_cosines(weights, to_device(block)) for block in blocks], axis=0)
+    cosine = np.max([largest_cosines(weights, block) for block in blocks], axis=0)
     squared = np.minimum(cosine.astype(float) ** 2, 1 - 1e-12)
     return np.sqrt((dof - 1) * squared / (1 - squared))
 

@@ -140,7 +140,10 @@ class _Triangulated(Model):
         if space.degree:
             penalty = "fixed in advance"
             if space.penalty == "cv":
-                penalty = f"chosen for each map by {space.folds}-fold cross-validation"
+                penalty = (
+                    f"chosen for each map by {space.folds}-fold cross-validation and then lowered "
+                    "to limit smoothing bias"
+                )
             shape = (
                 f"splines of degree {space.degree} and smoothness {space.smoothness}, with a "
                 f"thin-plate penalty {penalty}"

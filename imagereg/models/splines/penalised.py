@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from imagereg.inference.least_squares import least_squares
 from imagereg.inference.settings import to_device
 
 _CANDIDATES = 64
 _PASSES = 3
+_VARIANCE_GROWTH = 1.02
 # Keeps a fold solvable when it lacks a level of a factor. The design has unit mean square.
 _RIDGE = 1e-4
 
@@ -103,6 +105,22 @@ def cross_validate(
         *to_device((_pad(roughness / unit), grid, np.tile(np.arange(terms), _PASSES))),
     )
     return np.asarray(chosen, float) / unit
+
+
+def undersmooth(
+    design: np.ndarray, scores: np.ndarray, roughness: np.ndarray, penalty: np.ndarray
+) -> np.ndarray:
+    """Cut each penalty to a third, and further while its map's variance grows by at most 2%.
+
+    Where subject effects dominate the error, the held-out error is nearly flat in ρ, and its
+    minimum can fall at a bias that no corridor covers. There, less smoothing is almost free.
+    """
+    fit = least_squares(design, scores)
+    factors = np.geomspace(1, 2.0**-12, 49)
+    stiffness = np.multiply.outer(factors, np.outer(penalty * np.diag(fit.unscaled), roughness))
+    variance = (1 / (1 + stiffness)) @ fit.variance
+    affordable = (variance <= _VARIANCE_GROWTH * variance[0]).sum(axis=0)
+    return penalty * np.minimum(factors[affordable - 1], 1 / 3)
 
 
 def _pad(array: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from imagereg.data.regression import Regression
 from imagereg.messages import InputError, count, listing, require_choice
-from imagereg.models.splines.penalised import cross_validate
+from imagereg.models.splines.penalised import cross_validate, undersmooth
 from imagereg.resources import require_memory
 from imagereg.spatial.bernstein import SplineBasis, exponents, spline_basis
 from imagereg.spatial.mesh import Mesh
@@ -74,6 +74,7 @@ class Problem:
             if penalty is None:
                 terms = len(self.terms)
                 penalty = cross_validate(self.design, scores, basis.roughness, fold, terms)
+                penalty = undersmooth(self.design, scores, basis.roughness, penalty)
             yield Piece(plane, mesh, basis, images, scores, penalty)
 
     def _given_penalty(self) -> np.ndarray:

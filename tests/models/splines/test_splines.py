@@ -1,0 +1,230 @@
+import jax
+import numpy as np
+import pytest
+from numpyro import handlers
+from numpyro.infer.util import log_density
+from scipy import linalg, stats
+
+import imagereg as ir
+from imagereg.models.splines import bootstrap, penalised
+from imagereg.results.container import group
+from imagereg.simulate.simulation import smooth_noise
+from imagereg.simulate.splines import splines_brain_slice, splines_horseshoe
+from imagereg.spatial.bernstein import energy_matrix, evaluation_matrix, smooth_space
+from tests.kit.compilation import assert_lowers_for_cuda
+
+FORMULA = "image ~ x1 + x2"
+DISC = np.hypot(*(np.indices((24, 24)) - 11.5)) < 11.5
+
+
+@pytest.fixture(scope="module")
+def study():
+    return splines_brain_slice(30, mask=DISC).study
+
+
+def design_of(study):
+    return np.c_[np.ones(len(study)), study.table[["x1", "x2"]]]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("coef_d5_r1_penalty1", {"penalty": 1}),
+        ("coef_d3_r0_penalty01", {"degree": 3, "smoothness": 0, "penalty": 0.1}),
+        ("truth", {}),
+        ("truth", {"band": "recalibrated"}),
+    ],
+)
+def test_reference_case(shared, name, options):
+    case = np.load(shared / "reference" / "spline.npz")
+    table = {"x1": case["design"][:, 1], "x2": case["design"][:, 2]}
+    study = ir.Study({"image": case["images"]}, table, ir.Domain.points(case["coords"]))
+    idata = ir.BPST(FORMULA, mesh=(case["vertices"], case["triangles"]), **options).fit(study)
+    if name == "truth":
+        band = ir.corridor(idata)
+        assert ((band["lower"] <= case[name]) & (case[name] <= band["upper"])).all()
+        assert (band["upper"] - band["lower"]).mean() < 0.5
+    else:
+        np.testing.assert_allclose(ir.maps(idata)["mean"], case[name], atol=1e-6, rtol=0)
+
+
+def test_the_fit_and_the_papers_variance_match_dense_algebra(study):
+    penalty = {"x1": 0.3, "Intercept": 0.01}
+    options = {"degree": 3, "triangles": 8, "penalty": penalty, "band": "recalibrated"}
+    idata = ir.BPST("image ~ x1", controls="x2", **options).fit(study)
+    mesh, design, images = ir.BPST.mesh_of(idata), design_of(study), study.images["image"]
+    joined, free = smooth_space(mesh, 3, 1)
+    space = joined @ free
+    basis = evaluation_matrix(mesh, study.domain.coords, 3) @ space
+    energy, stacked = space.T @ energy_matrix(mesh, 3) @ space, np.kron(design, basis)
+    normal = stacked.T @ stacked + np.kron(np.diag([0.01, 0.3, 0]), energy)
+    smoother = np.kron(np.eye(3), basis) @ np.linalg.inv(normal)
+    coef = (smoother @ (stacked.T @ images.ravel())).reshape(3, -1)
+    np.testing.assert_allclose(ir.maps(idata)["mean"], coef[:2], atol=1e-7)
+
+    residuals = images - design @ coef
+    effects = residuals @ basis @ np.linalg.pinv(basis)
+    covariance = effects.T @ effects / 30 + np.diag(np.mean((residuals - effects) ** 2, axis=0))
+    middle = np.kron(design.T @ design, basis.T @ covariance @ basis)
+    sd = np.sqrt((smoother @ middle * smoother).sum(axis=1)).reshape(3, -1)
+    np.testing.assert_allclose(group(idata, "spline")["corridor_sd"], sd[:2], rtol=1e-6)
+
+
+def test_pcst_is_least_squares_on_triangle_means(study):
+    idata = ir.PCST(FORMULA).fit(study)
+    triangle, summary = ir.PCST.mesh_of(idata).locate(study.domain.coords), ir.maps(idata)
+    same = triangle[:, None] == triangle
+    means = study.images["image"].astype(float) @ same / same.sum(axis=0)
+    plain = ir.MassUnivariate(FORMULA).fit(ir.Study({"image": means}, study.table, study.domain))
+    for name in ("mean", "sd", "lower", "q_value"):
+        np.testing.assert_allclose(summary[name], ir.maps(plain)[name], atol=1e-5)
+    draws = group(idata, "posterior")["coef"]
+    np.testing.assert_allclose(draws.std("draw")[0], summary["sd"], rtol=0.2)
+
+
+def test_cross_validation_finds_the_minimum_of_refitted_errors(x64):
+    rng = np.random.default_rng(0)
+    design, roughness = np.c_[np.ones(20), rng.normal(0.5, size=20)], np.arange(40.0) ** 2
+    scores = design @ (rng.normal(size=(2, 40)) * [[9], [1]] / (1 + roughness) ** 0.5)
+    scores, fold = scores + rng.normal(size=scores.shape), np.arange(20) % 4
+
+    def error(penalty):
+        total = 0
+        for k, kappa in enumerate(roughness):
+            for held in fold == np.arange(4)[:, None]:
+                x, y = design[~held], scores[~held, k]
+                coef = linalg.solve(x.T @ x + kappa * np.diag(penalty), x.T @ y)
+                total += np.sum((scores[held, k] - design[held] @ coef) ** 2)
+        return total
+
+    chosen = penalised.cross_validate(design, scores, roughness, fold, 2)
+    assert chosen[1] > 5 * chosen[0]
+    for factors in ([2, 1], [0.5, 1], [1, 2], [1, 0.5], [10, 10], [0.1, 0.1]):
+        assert error(chosen) < error(chosen * factors)
+
+
+def test_max_t_has_students_law_at_one_location_and_sidaks_at_many():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(400, 2))
+    fields = rng.normal(size=(1, 400, 50))
+    fields -= design @ np.linalg.pinv(design) @ fields
+    largest = bootstrap.max_t(bootstrap.draw_multipliers(rng, design, 2000), fields, 398)
+    assert stats.kstest((1 - 2 * stats.t.sf(largest[:, 0], 397)) ** 50, "uniform").pvalue > 0.001
+    one = linalg.null_space(design[:7].T)[None, :, :1]
+    alone = bootstrap.max_t(bootstrap.draw_multipliers(rng, design[:7], 2000), one, 5)
+    assert stats.kstest(2 * stats.t.sf(alone[:, 0], 4), "uniform").pvalue > 0.001
+
+
+def test_the_corridor_covers_and_a_null_term_is_not_discovered_in_uneven_noise():
+    base = splines_brain_slice(30, mask=DISC)
+    domain, truth = base.study.domain, base.truth["coef"].values * [[1], [1], [0]]
+    model, covered, alarms = ir.BPST(FORMULA, triangles=12), [], []
+    for seed in range(60):
+        noise = smooth_noise(np.random.default_rng(seed), 30, domain, 1.5)
+        images = design_of(base.study) @ truth + noise * (0.2 + domain.coords[:, 0] ** 2)
+        idata = model.fit(ir.Study({"image": images}, base.study.table, domain), num_samples=1)
+        band = ir.corridor(idata)
+        covered.append(((band["lower"] <= truth) & (truth <= band["upper"])).all("location"))
+        alarms.append(bool(ir.discoveries(idata)[2].any()))
+    assert np.mean(covered, axis=0).min() >= stats.binom.ppf(0.001, 60, 0.95) / 60
+    assert sum(alarms) <= stats.binom.ppf(0.999, 60, 0.05)
+
+
+def test_cross_validated_maps_do_not_depend_on_units(study):
+    table = study.table.assign(x1=100 * study.table["x1"] + 5000)
+    moved = ir.Study(study.images, table, ir.Domain.grid(DISC, np.diag([40, 40, 1])))
+    before, after = (ir.maps(ir.BPST(FORMULA, triangles=12).fit(s)) for s in (study, moved))
+    for name in ("mean", "sd"):
+        np.testing.assert_allclose(after[name][1:] * [[100], [1]], before[name][1:], atol=1e-5)
+
+
+def test_eigenfunctions_and_the_noise_map_are_recovered():
+    study, truth = splines_brain_slice(400, mask=DISC, noise_sd=0, eigenvalues=(1, 0))
+    sd = 0.2 + study.domain.coords[:, 1]
+    images = study.images["image"] + sd * np.random.default_rng(0).normal(size=(400, len(sd)))
+    idata = ir.BPST(FORMULA, triangles=12).fit(
+        ir.Study({"image": images}, study.table, study.domain)
+    )
+    fit, true = group(idata, "spline"), truth["eigenfunction"].values[0]
+    size = np.mean(true**2)
+    assert np.mean((fit["eigenfunction"].values[0] - abs(true) / size**0.5) ** 2) < 0.01
+    assert fit["eigenvalue"][0] == pytest.approx(size, rel=0.25)
+    assert np.median(abs(ir.maps(idata)["noise_sd"] / sd - 1)) < 0.05
+
+
+@pytest.mark.parametrize("model", [ir.BPST("image ~ x", penalty=10), ir.PCST("image ~ x")])
+def test_nothing_leaks_across_the_horseshoe(model):
+    study = splines_horseshoe(30, noise_sd=0.01, eigenvalues=(0, 0)).study
+    x, y = study.domain.coords.T
+    images = study.images["image"] + 10 * ((x > 2) & (y > 0))
+    before, after = (
+        ir.maps(model.fit(s, num_samples=1))["mean"][0]
+        for s in (study, ir.Study({"image": images}, study.table, study.domain))
+    )
+    assert abs(after - before)[(x > 2) & (y < 0)].max() < 0.01
+
+
+def test_a_volume_is_its_slices(tmp_path):
+    mask = np.zeros((24, 24, 5), bool)
+    mask[..., 0], mask[4:20, 2:9, 1], mask[7, 7, 3], mask[3, 4:9, 4] = DISC, True, True, True
+    rng = np.random.default_rng(0)
+    table = {"x1": rng.normal(size=30), "x2": rng.normal(size=30)}
+    images = rng.normal(size=(30, *mask.shape)) + table["x1"][:, None, None, None]
+    model = ir.BPST(FORMULA)
+    idata = model.fit(ir.Study({"image": images}, table, ir.Domain.grid(mask)), progress=False)
+    height, each = np.argwhere(mask)[:, 2], model.corridor(idata, over="slice")
+    for k in (0, 1, 3):
+        alone = model.fit(ir.Study({"image": images[..., k]}, table, ir.Domain.grid(mask[..., k])))
+        np.testing.assert_allclose(each["upper"][:, height == k], ir.corridor(alone)["upper"], 1e-5)
+    assert (ir.corridor(idata)["upper"] > each["upper"]).all()
+    assert model.significance(idata).sel(term="x1").mean() > 0.95
+    assert "in slice 0" in ir.report(ir.load(ir.save(idata, tmp_path / "fit.nc"))).html
+    with pytest.raises(ir.InputError, match="Unknown slice"):
+        model.plot_mesh(idata, slice=2)
+
+
+@pytest.mark.parametrize("model", [ir.BPST(FORMULA, triangles=12), ir.PCST(FORMULA, triangles=12)])
+def test_the_programs_mode_is_the_fit(model, study, x64):
+    program = model.program(study)
+    trace = handlers.trace(handlers.seed(program, 0)).get_trace()
+    zero = np.zeros(trace["spline_coef"]["value"].shape)
+    rest = {"noise": 0.7, "scores": np.zeros((30, 5)), "effect_sd": np.ones(5)}
+    gradient = jax.grad(lambda x: log_density(program, (), {}, rest | {"spline_coef": x})[0])
+    slope, curvature = jax.jit(lambda x: (gradient(x), jax.jacfwd(gradient)(x)))(zero)
+    mode = -np.linalg.solve(curvature.reshape(zero.size, -1), slope.ravel()).reshape(zero.shape)
+    at_mode = handlers.trace(handlers.substitute(program, rest | {"spline_coef": mode})).get_trace()
+    np.testing.assert_allclose(
+        at_mode["coef"]["value"], ir.maps(model.fit(study))["mean"], atol=1e-4
+    )
+
+
+def test_the_kernels_lower_for_a_gpu():
+    folds = penalised.Moments(np.ones((5, 2, 2)), np.ones((5, 8, 2)))
+    assert_lowers_for_cuda(penalised.search, folds, folds, np.ones(8), np.ones(4), np.arange(2))
+    assert_lowers_for_cuda(bootstrap.largest_cosines, np.ones((9, 4)), np.ones((2, 4, 6)))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"degree": 2, "smoothness": 2}, "below degree"),
+        ({"penalty": -1}, "at least 0"),
+        ({"penalty": None}, "must be a number"),
+        ({"penalty": "gcv"}, "'cv'"),
+        ({"penalty": [1, 2]}, "3 terms"),
+        ({"penalty": {"x3": 1}}, "Unknown term"),
+        ({"band": "max"}, "max-t"),
+        ({"slice_axis": 3}, "slice_axis"),
+        ({"mesh": (np.eye(3)[:, :2], [[0, 1, 2]])}, "outside the mesh"),
+    ],
+)
+def test_bad_options_are_refused(study, options, message):
+    with pytest.raises(ir.InputError, match=message):
+        ir.BPST(FORMULA, **options).fit(study)
+
+
+def test_unfit_studies_are_refused(study):
+    with pytest.raises(ir.InputError, match="at least 6"):
+        ir.PCST(FORMULA).fit(study.subset(np.arange(5)))
+    with pytest.raises(ir.InputError, match="points in a plane"):
+        ir.PCST(FORMULA).fit(ir.Study(study.images, study.table))
