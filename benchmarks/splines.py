@@ -187,7 +187,7 @@ def permuted(options):
     for model in (ir.BPST, ir.PCST):
         alarms = []
         for seed in range(options.replicates):
-            keep = height == (8, 14, 20, 26)[seed % 4]
+            keep = height == (8, 14, 20, 26)[4 * seed // options.replicates]
             table = {"x": rng.permutation(study.table["Y_Reappraisal_Success"].to_numpy(float))}
             part = ir.Study({"contrast": images[:, keep]}, table, study.domain.restrict(keep))
             idata = model("contrast ~ x").fit(part, seed=seed, num_samples=1)

@@ -1,4 +1,4 @@
-"""The two corridors. Each is the estimate ± c·sd, and each bootstrap gives c at every level."""
+"""The two corridors. Each is a fit ± c·sd, and each bootstrap gives c at every level."""
 
 from typing import Any
 

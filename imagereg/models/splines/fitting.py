@@ -25,6 +25,7 @@ class SliceMaps(NamedTuple):
 
     coef: np.ndarray  # the terms and then the controls
     sd: np.ndarray
+    corridor_centre: np.ndarray
     corridor_sd: np.ndarray
     t: np.ndarray
     effects: np.ndarray  # η̂, a row a subject
@@ -46,11 +47,16 @@ def fit_splines(problem: Problem, band: str, resamples: int, settings: Settings)
     squares, shown = np.zeros(len(design)), settings.progress and len(problem.slices) > 1
     with progress_bar("Slices", len(problem.slices), shown) as advance:
         for piece in problem.pieces(fold_rng):
-            basis = piece.basis.values
-            coef, inverse = fit_scores(design, piece.scores, piece.basis.roughness, piece.penalty)
+            basis, roughness = piece.basis
+            coef, inverse = fit_scores(design, piece.scores, roughness, piece.penalty)
             part, fields, noise = _slice_maps(problem, piece, coef, inverse)
             if band == "max-t":
-                statistic = bootstrap.max_t(multipliers, fields, problem.dof)
+                rough, rough_fields = part, fields
+                if (piece.corridor_penalty != piece.penalty).any():
+                    refit = fit_scores(design, piece.scores, roughness, piece.corridor_penalty)
+                    rough, rough_fields, _ = _slice_maps(problem, piece, *refit)
+                part = part._replace(corridor_centre=rough.corridor_centre, corridor_sd=rough.sd)
+                statistic = bootstrap.max_t(multipliers, rough_fields, problem.dof)
             else:
                 sd, statistic = bootstrap.recalibrated(
                     band_rng, resamples, basis, design, piece.images, coef, inverse, readout
@@ -87,6 +93,7 @@ def fit_splines(problem: Problem, band: str, resamples: int, settings: Settings)
         {
             "coef": (("column", "location"), whole.coef),
             "residual_sd": ("location", whole.residual_sd),
+            "corridor_centre": (("term", "location"), whole.corridor_centre),
             "corridor_sd": (("term", "location"), whole.corridor_sd),
             "statistic": (("slice", "resample", "term"), np.array(statistics)),
             "penalty": (("slice", "term"), np.array(penalties)),
@@ -150,7 +157,9 @@ def _slice_maps(
 
     fitted = coef @ basis.T
     residual_sd = np.linalg.norm(piece.images - design @ fitted, axis=0) / np.sqrt(dof)
-    maps = SliceMaps(problem.readout @ fitted, sd, sd, t, effects, noise_sd, residual_sd)
+    maps = SliceMaps(
+        problem.readout @ fitted, sd, readout @ fitted, sd, t, effects, noise_sd, residual_sd
+    )
     return maps, fields, noise.sum(axis=1)
 
 

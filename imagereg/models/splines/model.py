@@ -72,7 +72,10 @@ class _Triangulated(Model):
         critical = np.quantile(statistic, prob, axis=1, method="higher")
         own = np.searchsorted(fit["slice"].values, fit["slice_of"].values)
         half = critical[own].T * fit["corridor_sd"].values
-        return xr.Dataset({"lower": mean - half, "upper": mean + half}, attrs={"over": over})
+        # The centre may be a less smooth fit than the estimate, which is kept inside.
+        centre = fit["corridor_centre"].values
+        lower, upper = mean.clip(max=centre - half), mean.clip(min=centre + half)
+        return xr.Dataset({"lower": lower, "upper": upper}, attrs={"over": over})
 
     @classmethod
     def significance(cls, idata: Result, prob: float = 0.95, *, over: str = "volume") -> Any:

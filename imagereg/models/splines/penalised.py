@@ -7,7 +7,7 @@ With orthonormal splines of roughness κ_k, the images' scores S_k on spline k g
 so a penalty, a fold or a resample costs one small solve a spline.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from imagereg.inference.settings import to_device
 
 _CANDIDATES = 64
 _PASSES = 3
-_VARIANCE_GROWTH = 1.02
 # Keeps a fold solvable when it lacks a level of a factor. The design has unit mean square.
 _RIDGE = 1e-4
 
@@ -70,7 +69,7 @@ def fit_scores(
     design: np.ndarray, scores: np.ndarray, roughness: np.ndarray, penalty: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """θ as (column, spline), and (XᵀX + κ_k diag ρ)⁻¹ as (spline, column, column)."""
-    moments = (design.T @ design, _pad(design.T @ scores).T)
+    moments: Any = (design.T @ design, _pad(design.T @ scores).T)
     unit = penalty.max() or 1.0
     coef, inverse = solve(
         Moments(*to_device(moments)), *to_device((_pad(roughness * unit), penalty / unit))
@@ -107,20 +106,27 @@ def cross_validate(
     return np.asarray(chosen, float) / unit
 
 
-def undersmooth(
-    design: np.ndarray, scores: np.ndarray, roughness: np.ndarray, penalty: np.ndarray
+def corridor_ceiling(
+    design: np.ndarray, images: np.ndarray, scores: np.ndarray, roughness: np.ndarray
 ) -> np.ndarray:
-    """Cut each penalty to a third, and further while its map's variance grows by at most 2%.
+    """The largest penalty that a corridor may use, for each column.
 
-    Where subject effects dominate the error, the held-out error is nearly flat in ρ, and its
-    minimum can fall at a bias that no corridor covers. There, less smoothing is almost free.
+    A cross-validated penalty can leave a large bias, and it adapts to chance patterns in the
+    estimate, which a corridor then takes for real. The ceiling depends on the residuals alone.
+    It keeps a twelfth of the splines' degrees of freedom, and more while white noise adds only
+    2% to the variance, as there is then little to gain by smoothing.
     """
-    fit = least_squares(design, scores)
-    factors = np.geomspace(1, 2.0**-12, 49)
-    stiffness = np.multiply.outer(factors, np.outer(penalty * np.diag(fit.unscaled), roughness))
-    variance = (1 / (1 + stiffness)) @ fit.variance
-    affordable = (variance <= _VARIANCE_GROWTH * variance[0]).sum(axis=0)
-    return penalty * np.minimum(factors[affordable - 1], 1 / 3)
+    fit, rough = least_squares(design, scores), roughness[roughness > 0]
+    smooth, spare = fit.variance.sum(), images.shape[1] - len(roughness)
+    if not len(rough) or not spare:
+        return np.zeros(design.shape[1])
+    white = (least_squares(design, images).variance.sum() - smooth) / spare
+    weights = np.r_[0, np.geomspace(0.01 / rough.max(), 100 / rough.min(), 400)]
+    freedom = (1 / (1 + np.outer(weights, roughness))).sum(axis=1)
+    enough = (freedom >= len(roughness) / 12) & (
+        white * freedom >= 0.02 * (smooth - white * len(roughness))
+    )
+    return weights[enough].max(initial=0) / np.diag(fit.unscaled)
 
 
 def _pad(array: np.ndarray) -> np.ndarray:

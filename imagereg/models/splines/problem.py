@@ -8,7 +8,7 @@ import numpy as np
 
 from imagereg.data.regression import Regression
 from imagereg.messages import InputError, count, listing, require_choice
-from imagereg.models.splines.penalised import cross_validate, undersmooth
+from imagereg.models.splines.penalised import corridor_ceiling, cross_validate
 from imagereg.resources import require_memory
 from imagereg.spatial.bernstein import SplineBasis, exponents, spline_basis
 from imagereg.spatial.mesh import Mesh
@@ -40,6 +40,7 @@ class Piece(NamedTuple):
     images: np.ndarray  # (subject, location)
     scores: np.ndarray  # (subject, spline)
     penalty: np.ndarray  # (column,), on the scaled design
+    corridor_penalty: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +71,17 @@ class Problem:
             by_rule = triangle_count(subjects, len(plane.points), options.degree)
             mesh, basis = _geometry(plane, options.triangles or by_rule, options)
             images = self.regression.outcome[:, plane.locations].astype(float)
-            scores, penalty = images @ basis.values, given
-            if penalty is None:
+            scores = images @ basis.values
+            if given is not None:
+                penalty = for_corridor = given
+            else:
                 terms = len(self.terms)
                 penalty = cross_validate(self.design, scores, basis.roughness, fold, terms)
-                penalty = undersmooth(self.design, scores, basis.roughness, penalty)
-            yield Piece(plane, mesh, basis, images, scores, penalty)
+                # The held-out error is nearly flat here, and the smaller bias helps the intervals.
+                penalty /= 3
+                ceiling = corridor_ceiling(self.design, images, scores, basis.roughness)
+                for_corridor = np.minimum(penalty, ceiling)
+            yield Piece(plane, mesh, basis, images, scores, penalty, for_corridor)
 
     def _given_penalty(self) -> np.ndarray:
         given, terms = self.options.penalty, self.terms

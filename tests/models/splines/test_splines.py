@@ -130,6 +130,14 @@ def test_the_corridor_covers_and_a_null_term_is_not_discovered_in_uneven_noise()
     assert sum(alarms) <= stats.binom.ppf(0.999, 60, 0.05)
 
 
+def test_a_corridor_in_smooth_noise_does_not_follow_the_cross_validated_penalty(study):
+    noise = smooth_noise(np.random.default_rng(0), 30, study.domain, 2)
+    null = ir.Study({"image": noise}, study.table, study.domain)
+    chosen, plain = (ir.BPST(FORMULA, triangles=12, penalty=p).fit(null) for p in ("cv", 0))
+    assert ir.maps(chosen)["sd"].mean() < 0.8 * ir.maps(plain)["sd"].mean()
+    np.testing.assert_allclose(ir.corridor(chosen)["upper"], ir.corridor(plain)["upper"], atol=0.02)
+
+
 def test_cross_validated_maps_do_not_depend_on_units(study):
     table = study.table.assign(x1=100 * study.table["x1"] + 5000)
     moved = ir.Study(study.images, table, ir.Domain.grid(DISC, np.diag([40, 40, 1])))
