@@ -1,5 +1,6 @@
 """What the benchmarks share: clocks, tables, the data folder, and calls to R."""
 
+import argparse
 import logging
 import os
 import resource
@@ -62,3 +63,18 @@ def run_r(script, **arrays):
             shape, values = np.split(rest, [int(axes)])
             results[path.stem] = values.reshape(shape.astype(int), order="F").squeeze()
     return results
+
+
+def main(parts, replicates=20):
+    """Run the part named on the command line. Each is a function of the number of replicates."""
+    named = {part.__name__.replace("_", "-"): part for part in parts}
+    summaries = "\n".join(f"  {name}: {part.__doc__}" for name, part in named.items())
+    parser = argparse.ArgumentParser(
+        epilog=summaries, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="+", choices=named, metavar="PART")
+    parser.add_argument("--replicates", type=int, default=replicates)
+    options = parser.parse_args()
+    for name in options.parts:
+        print(f"### {name}\n", flush=True)
+        named[name](options.replicates)

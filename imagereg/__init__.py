@@ -26,6 +26,8 @@ _HOMES = {name: f"models.{entry.module}" for name, entry in _MODELS.items()} | {
     "corridor": "models.dispatch",
     "predict": "models.dispatch",
     "report": "models.dispatch",
+    "cross_validate": "workflow.validation",
+    "compare": "workflow.validation",
     "InputError": "messages",
     "ImageregWarning": "messages",
 }

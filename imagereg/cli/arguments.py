@@ -44,6 +44,27 @@ def build_parser() -> argparse.ArgumentParser:
     _add_device(model)
     _add_output(fit, "gets fit.nc, report.html and maps/", fdr=True)
 
+    run = command("run", "Run a job file. A rerun resumes, and skips what is finished.")
+    run.add_argument("job", type=Path, metavar="JOB.toml")
+    run.add_argument("--out", type=Path, metavar="DIR", help="in place of the job's own folder")
+    run.add_argument(
+        "--overwrite", action="store_true", help="replace results of other data or options"
+    )
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run the tasks on this Dask cluster")
+    run.add_argument("--task", type=int, metavar="K", help="run this task alone, counted from 0")
+    run.add_argument("--list", action="store_true", help="check the job, and list its tasks")
+    _add_device(run)
+
+    predict = command("predict", "Predict new subjects from a saved fit.")
+    predict.add_argument("fit", type=Path, metavar="FIT", help="fit.nc, or its folder")
+    predict.add_argument("--prob", type=float, default=0.95, help="for the intervals (0.95)")
+    _add_data(predict)
+    _add_output(predict, "gets predictions.tsv, and images for an image outcome")
+
+    report = command("report", "Write the report and the maps of a saved fit.")
+    report.add_argument("fit", type=Path, metavar="FIT", help="fit.nc, or its folder")
+    _add_output(report, "gets report.html and maps/; or a file that ends in .html", fdr=True)
+
     demo = command("demo", "Simulate a cohort of brain images, fit it, and score the fit.")
     demo.add_argument("--out", type=Path, default=Path("imagereg-demo"), metavar="DIR")
     return parser

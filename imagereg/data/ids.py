@@ -70,7 +70,9 @@ def _matches(
     """The IDs that overlap text[first:last], less those inside a longer one."""
     matches = []
     for length in lengths:
-        for start in range(max(first - length + 1, 0), min(last, len(text) - length + 1)):
+        for start in range(
+            max(first - length + 1, 0), min(max(last, first + 1), len(text) - length + 1)
+        ):
             end = start + length
             if text[start:end] not in known or _splits_number(text, start, end):
                 continue

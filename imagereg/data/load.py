@@ -1,5 +1,6 @@
 """From a table and a folder of images to a study."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -24,6 +25,7 @@ from imagereg.messages import (
     require_integer,
 )
 from imagereg.resources import PathLike
+from imagereg.spatial.domain import Domain
 
 
 def load_study(
@@ -97,6 +99,26 @@ def load_study(
     study.subjects = np.array(subjects, str)
     how = Origin(tuple(notes), tuple(excluded), voxel_size, min_nonzero, mesh, sources)
     return with_origin(study, how)
+
+
+def load_new_subjects(
+    domain: Domain,
+    voxel_size: float | None,
+    table: PathLike,
+    images: Mapping[str, Any],
+    **options: Any,
+) -> Study:
+    """Read subjects to predict, for a fit on `domain`. They need no image if the fit takes none."""
+    if images:
+        if options.get("mesh") is None and domain.kind != "grid":
+            options["mesh"] = dataclasses.replace(domain, mask=np.ones_like(domain.mask))
+        return load_study(table, images, voxel_size=voxel_size, **options)
+    reading = {name: options.get(name) for name in ("id_column", "replace", "decimal")}
+    frame, id_column = read_table(table, Notes(), **reading)
+    study = Study({}, frame, domain)
+    if id_column is not None:
+        study.subjects = frame[id_column].to_numpy(str)
+    return study
 
 
 def describe_exclusions(excluded: Iterable[tuple[str, str]]) -> str:

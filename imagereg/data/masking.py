@@ -7,7 +7,7 @@ import numpy as np
 from imagereg.messages import InputError, Notes, count, listing
 
 # Robust standard deviations above the typical subject, on the log of the distance to the median.
-_OUTLIER_CUTOFF = 3.5
+_OUTLIER_CUTOFF = 2.5
 _SAMPLED_LOCATIONS = 5000
 
 
@@ -89,5 +89,6 @@ def check_subjects(name: str, images: np.ndarray, subjects: Sequence[str], notes
         if (far := np.flatnonzero(excess > cutoff)).size:
             notes.warn(
                 f"{name}: possible outliers, over twice as far from the median image as is "
-                f"typical: {listing(subjects[k] for k in far.tolist())}. They are kept; look at them."
+                f"typical: {listing(subjects[k] for k in far.tolist())}. "
+                "They are kept; look at them."
             )

@@ -90,9 +90,11 @@ def _find(name: str, given: Any, folder: Path | None) -> list[ImageSource]:
             raise InputError(f"Image {name!r}: {given} is a folder. Add a pattern, like *.nii.gz.")
         found = [str(pattern)] if (root / pattern).is_file() else []
         found = found or glob.glob(str(pattern), root_dir=root, recursive=True)  # noqa: PTH207
-        # An Analyze pair is one image.
-        halves = {path[:-4] + ".hdr" for path in found if path.endswith(".img")}
-        if files := sorted(set(found) - halves, key=natural_key):
+        # Analyze's .hdr and .mat belong to their .img, and BIDS puts a .json beside each image.
+        stems = [path.removesuffix(".img") for path in found if path.endswith(".img")]
+        sidecars = {stem + suffix for stem in stems for suffix in (".hdr", ".mat")}
+        sidecars |= {path for path in found if path.endswith(".json")}
+        if files := sorted(set(found) - sidecars, key=natural_key):
             return [_source(name, root / path) for path in files]
     raise InputError(
         f"Image {name!r}: no file matches {str(given)!r} from {Path.cwd()}, and the table has no "

@@ -105,6 +105,17 @@ def check_question(
     return roles.kind, frame.notna().all(axis=1).to_numpy()
 
 
+def observed_outcome(question: Question, study: Study) -> tuple[str, np.ndarray]:
+    """The outcome's name, and its values for a study of complete subjects."""
+    roles = _roles(question, list(study.images))
+    if roles.outcome_image is not None:
+        return roles.outcome_image, _channels(study.images[roles.outcome_image])[:, 0]
+    used, notes = variables(roles.outcome), Notes()
+    with silenced():
+        frame = settle_levels(select_columns(study.table, used, study.images, notes), used)
+        return str(roles.outcome), _scalar_outcome(roles.outcome, frame, question.binary, notes)
+
+
 def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> Regression:
     """Apply a question to a study. `keep_missing` keeps locations where the outcome has NaN."""
     roles, how = _roles(question, list(study.images)), origin(study)
@@ -245,7 +256,7 @@ def _complete(
         raise InputError(f"No subject is complete: {describe_exclusions(excluded)}.")
     if excluded:
         notes.say(
-            f"Using {count(int(rows.sum()), 'complete subject')}. Left out {len(excluded):,}: "
+            f"Using {count(int(rows.sum()), 'complete subject')}. Left out: "
             f"{describe_exclusions(excluded)}."
         )
     return rows, excluded

@@ -42,12 +42,13 @@ class Study:
     def __init__(
         self, images: Mapping[str, ArrayLike], table: Any = None, domain: Domain | None = None
     ) -> None:
-        if not isinstance(images, Mapping) or not images:
+        # Subjects whose images are to be predicted have none, and then a table and a domain do.
+        if not isinstance(images, Mapping) or (not images and (table is None or domain is None)):
             raise InputError("images must map a name to an array, as in {'scan': array}.")
         if domain is not None and not isinstance(domain, Domain):
             raise InputError("domain must come from Domain.grid, Domain.points or Domain.surface.")
         arrays = {name: _numeric(name, values) for name, values in images.items()}
-        simplest = min(arrays.values(), key=np.ndim)
+        simplest = min(arrays.values(), key=np.ndim, default=np.empty(0))
         self.domain = domain or Domain.grid(np.ones(simplest.shape[1:], bool))
         self.images = {name: _masked(name, array, self.domain) for name, array in arrays.items()}
         rows = range(len(simplest))

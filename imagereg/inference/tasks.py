@@ -1,10 +1,14 @@
 """Run independent tasks in this process, or on a Dask cluster, with the same results."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from imagereg.inference.progress import progress_bar
+
+# A fit uses all of a worker's cores, and Matplotlib and the warnings module are not thread-safe.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 def run_tasks(
@@ -67,4 +71,5 @@ class _Sealed:
 
 
 def _call(function: Callable[[Any, Any], Any], shared: Any, argument: _Sealed) -> Any:
-    return function(shared, argument.value)
+    with _ONE_AT_A_TIME:
+        return function(shared, argument.value)

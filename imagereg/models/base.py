@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections.abc import Callable
-from dataclasses import MISSING, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -85,8 +85,7 @@ class Model:
             memory_budget: Bytes of draws to store. Beyond it they are thinned.
         """
         began = time.perf_counter()
-        method, dtype = method or self.methods[0], resolve_dtype(dtype)
-        require_choice(f"{type(self).__name__} method", method, self.methods)
+        method, dtype = self._method(method), resolve_dtype(dtype)
         path = None if checkpoint is None else Path(checkpoint)
         path = path / "checkpoint.npz" if path and path.is_dir() else path
         settings = Settings(
@@ -100,7 +99,7 @@ class Model:
             "Give a mask, a larger voxel_size or min_nonzero.",
         )
         if path is not None:
-            identity = f"{type(self).__name__} {to_json(self._options())} {method} {dtype}"
+            identity = f"{type(self).__name__} {to_json(self._given_options())} {method} {dtype}"
             digest = hashlib.sha256((identity + regression.fingerprint()).encode())
             settings = replace(settings, fingerprint=digest.hexdigest())
         with precision(dtype):
@@ -131,10 +130,8 @@ class Model:
 
     def __repr__(self) -> str:
         parts = [repr(self.formula)]
-        for option in fields(self)[1:]:
-            value = getattr(self, option.name)
-            if option.default is MISSING or repr(value) != repr(option.default):
-                parts.append(f"{option.name}={repr(value) if len(repr(value)) < 80 else '…'}")
+        for name, value in list(self._given_options().items())[1:]:
+            parts.append(f"{name}={repr(value) if len(repr(value)) < 80 else '…'}")
         return f"{type(self).__name__}({', '.join(parts)})"
 
     # What a model provides.
@@ -176,6 +173,15 @@ class Model:
 
     def _options(self) -> dict[str, Any]:
         return {option.name: getattr(self, option.name) for option in fields(self)}
+
+    def _given_options(self) -> dict[str, Any]:
+        """The options that are not at their defaults, which a later release may add to."""
+        defaults = {option.name: repr(option.default) for option in fields(self)}
+        return {k: v for k, v in self._options().items() if repr(v) != defaults[k]}
+
+    def _method(self, method: str | None) -> str:
+        require_choice(f"{type(self).__name__} method", method or self.methods[0], self.methods)
+        return method or self.methods[0]
 
     def _prepare(self, study: Study) -> Regression:
         if not isinstance(study, Study):

@@ -18,6 +18,9 @@ class Entry(NamedTuple):
 
 MODELS = {
     "STCAR": Entry("stcar.model", (_SCALAR, _IMAGE)),
+    "PING": Entry("ping.model", (_SCALAR, _IMAGE, _BOTH)),
+    "BPST": Entry("splines.model", (_IMAGE,)),
+    "PCST": Entry("splines.model", (_IMAGE,)),
     "MassUnivariate": Entry("baselines.mass_univariate", (_IMAGE, _BOTH)),
     "ElasticNet": Entry("baselines.elastic_net", (_SCALAR,)),
     "MeanImage": Entry("baselines.mean_image", (_IMAGE, _BOTH)),
@@ -39,4 +42,6 @@ def build_model(name: str, options: dict[str, Any]) -> Any:
     known = [option.name for option in fields(model)]
     for option in options:
         require_choice(f"{model.__name__} option", option, known)
+    if "formula" not in options:
+        raise InputError(f"{model.__name__} needs a formula.")
     return model(**options)

@@ -1,10 +1,15 @@
 """Save results as netCDF, and load them again."""
 
+import json
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from imagereg.data.formula import parse_formula, parse_terms
 from imagereg.messages import InputError
 from imagereg.resources import PathLike, replacing, require_memory
 from imagereg.results.container import FORMAT, Result, build_result, group, group_names
@@ -15,7 +20,8 @@ def save(idata: Result, path: PathLike) -> Path:
     groups = {name: group(idata, name).drop_encoding() for name in group_names(idata)}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=idata.attrs), **groups})
     # HDF5 copes badly with a disk that fills under it, so it writes to memory.
-    content = tree.to_netcdf(engine="h5netcdf")
+    with _local_locks():
+        content = tree.to_netcdf(engine="h5netcdf")
     with replacing(path) as temporary:
         temporary.write_bytes(content)
     return Path(path)
@@ -26,11 +32,12 @@ def load(path: PathLike) -> Result:
     if not Path(path).is_file():
         raise InputError(f"{path} does not exist, or is not a file.")
     try:
-        with xr.open_datatree(Path(path), engine="h5netcdf") as tree:
+        with _local_locks(), xr.open_datatree(Path(path), engine="h5netcdf") as tree:
             attrs = {
                 str(k): v.item() if isinstance(v, np.generic) else v for k, v in tree.attrs.items()
             }
             _require_known_format(attrs, path)
+            _require_safe_formula(json.loads(attrs["options"]))
             require_memory(tree.nbytes, f"Loading {path}", "Open it on a larger machine.")
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     except InputError:
@@ -38,6 +45,17 @@ def load(path: PathLike) -> Result:
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged, or is not a saved result ({error}).") from error
     return build_result(groups, attrs)
+
+
+def _local_locks() -> AbstractContextManager[Any]:
+    """Where a Dask client exists, xarray would lock the file through its scheduler, and fail."""
+    dask = sys.modules.get("dask")
+    return dask.config.set(scheduler="synchronous") if dask else nullcontext()
+
+
+def _require_safe_formula(options: dict) -> None:
+    parse_formula(options["formula"])
+    parse_terms(options.get("controls") or "1")
 
 
 def _require_known_format(attrs: dict, path: PathLike) -> None:

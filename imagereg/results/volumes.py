@@ -34,12 +34,12 @@ def draw_volume(
     )
     style = {
         "figure": figure,
-        "axes": (0, 0, 0.97, 0.9),
+        "axes": (0.01, 0, 0.89, 0.9),
         "cmap": colours.cmap,
         "vmin": low,
         "vmax": high,
     }
-    style |= {"colorbar": True, "resampling_interpolation": "nearest", "threshold": 0.02 * high}
+    style |= {"colorbar": False, "resampling_interpolation": "nearest", "threshold": 0.02 * high}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about empty slices
         if glass:
@@ -58,6 +58,7 @@ def draw_volume(
             )
         if found.any():
             display.add_contours(as_image(domain, found), levels=[0.5], colors="k", linewidths=0.6)
+    figure.colorbar(colours, figure.add_axes((0.915, 0.15, 0.012, 0.6)))
 
 
 def slice_strips(

@@ -5,7 +5,7 @@ from typing import Any
 
 from imagereg.data.regression import check_question
 from imagereg.data.tables import read_table
-from imagereg.messages import Notes, require_choice, silenced
+from imagereg.messages import Notes, silenced
 from imagereg.models.base import Model
 
 
@@ -14,7 +14,7 @@ def preflight(model: Model, method: str | None, data: Mapping[str, Any]) -> None
 
     `data` holds the arguments of `load_study`.
     """
-    require_choice(f"{type(model).__name__} method", method or model.methods[0], model.methods)
+    model._method(method)
     options = {name: data.get(name) for name in ("id_column", "replace", "decimal")}
     with silenced():
         table, _ = read_table(data["table"], Notes(), **options)

@@ -67,7 +67,8 @@ class ElasticNet(Model):
         # The ridge prior under which this solution is the posterior mean, by |β| ≈ β² / 2|β̂|.
         size = np.abs(coef) if self.l1_ratio else np.ones_like(coef)
         weight = len(data.outcome) * penalty * (self.l1_ratio + (1 - self.l1_ratio) * size)
-        draws, z = _gaussian_reading(data, coef, size / weight, settings)
+        dof = _residual_dof(data, size > 0, len(data.outcome) * penalty * (1 - self.l1_ratio))
+        draws, z = _gaussian_reading(data, coef, size / weight, dof, settings)
 
         shape, units = regression.predictors.shape[1:], data.units
         mean = coef.reshape(shape) * units.coef
@@ -123,7 +124,9 @@ def _ridge(data: Standardised, penalty: float | None) -> tuple[np.ndarray, float
     residual = data.outcome - (shrink * rotated) @ vectors.T
     # A subject alone in its level has leverage 1, and says nothing about the penalty.
     errors = np.square(residual / np.maximum(1 - hat, 1e-6)).mean(axis=1)
-    best = errors.argmin()
+    # Near interpolation the leave-one-out error is too noisy to be trusted.
+    trusted = (hat.mean(axis=1) < 0.9) | (grid == grid[-1])
+    best = np.where(trusted, errors, np.inf).argmin()
     coef = data.images.T @ (vectors @ (rotated / (values + grid[best])))
     return coef, float(grid[best] / subjects), float(errors[best])
 
@@ -153,8 +156,14 @@ def _elastic_net(
     return solver.coef_, float(solver.alpha_), error, solver.n_iter_ < _MAX_ITERATIONS
 
 
+def _residual_dof(data: Standardised, active: np.ndarray, ridge: float) -> float:
+    """Subjects less the fit's degrees of freedom, which are those of ridge on the active set."""
+    values, _ = _spectrum(data.images[:, active])
+    return max(len(data.outcome) - data.scalars.shape[1] - np.sum(values / (values + ridge)), 1)
+
+
 def _gaussian_reading(
-    data: Standardised, coef: np.ndarray, prior: np.ndarray, settings: Settings
+    data: Standardised, coef: np.ndarray, prior: np.ndarray, dof: float, settings: Settings
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Draws under β ~ N(0, σ²·diag(prior)), and each location's debiased z score."""
     rng, (subjects, scalars) = np.random.default_rng(settings.seed), data.scalars.shape
@@ -162,7 +171,6 @@ def _gaussian_reading(
     scaled = data.images[:, active] * np.sqrt(prior[active])
     values, vectors = _spectrum(scaled)
     residual = data.outcome - data.images @ coef
-    dof = max(subjects - scalars - np.sum(values / (1 + values)), 1)
     number = settings.independent_draws(coef.nbytes, default=400)
     sigma = np.sqrt(residual @ residual / rng.chisquare(dof, number))
     # Matheron's rule: a draw from the prior, less the fit to its own simulated data.

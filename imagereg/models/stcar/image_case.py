@@ -28,7 +28,8 @@ _FEWEST_DOF = 3
 # The sd of the noise that tuning adds to the maps, against their own.
 _SPLIT = 0.3
 # Below this, a measured inflation is within its own error of 1.
-_CLEAR_INFLATION = 1.25
+_CLEAR_INFLATION = 1.5
+_LARGE = 20_000
 
 
 class ImageCase:
@@ -83,23 +84,20 @@ class ImageCase:
         )
 
     def tune(self, problem: Problem, progress: bool) -> Tuned:
-        """Tune on real noise. If it is smoother than the model's, inflate that and tune again."""
-        rng = np.random.default_rng(0)
-        pairs = 1 if self.likelihood.estimate.size > 20_000 else 3
-        real = np.stack(
-            [self._noise_maps(self._noise.probes / self._noise.sd, rng) for _ in range(pairs)]
-        )
+        """Tune on real noise. If it moves the fit more than white noise, inflate and retune."""
+        rng, noise = np.random.default_rng(0), self._noise
+        pairs = 1 if self.likelihood.estimate.size > _LARGE else 3
+        real = self._noise_maps(noise.probes / noise.sd, pairs, rng)
         tuned = tune(problem, self._folds(real), progress)
 
-        rank, size = self._noise.components.shape
-        loadings = rng.normal(size=(len(self._noise.probes), rank)) * np.sqrt(self._noise.variances)
-        white = rng.normal(size=(len(loadings), size)) + loadings @ self._noise.components
-        modelled = np.stack([self._noise_maps(white, rng) for _ in range(pairs)])
-        inflation = self._response(problem, tuned, real) / self._response(problem, tuned, modelled)
+        white = self._noise_maps(rng.normal(size=noise.probes.shape), pairs, rng)
+        inflation = self._response(problem, tuned, real) / self._response(problem, tuned, white)
         if inflation > _CLEAR_INFLATION:
             self.likelihood = self.likelihood._replace(inflation=inflation)
             start = tuned.point + np.log(inflation) / 2 * np.array([0, 1, 0, 0])
             inflated = problem._replace(likelihood=to_device(self.likelihood))
+            # Smooth noise has few degrees of freedom, so one draw of it is a poor judge.
+            real = self._noise_maps(noise.probes / noise.sd, max(pairs, 2), rng)
             tuned = tune(inflated, self._folds(real), progress, start)
         self.details["noise_inflation"] = float(self.likelihood.inflation)
         return tuned
@@ -187,11 +185,15 @@ class ImageCase:
         fitted = np.delete(self._fit.coef, self._shown, axis=0)
         return fitted + self._overlap @ (self._fit.coef[self._shown] - exposures)
 
-    def _noise_maps(self, whitened: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Mix (probe, location) noise images into a draw of the least-squares maps' error."""
-        left, _, right = np.linalg.svd(rng.normal(size=(len(self.terms), len(whitened))), False)
-        mixing = np.linalg.cholesky(self.likelihood.unscaled) @ left @ right
-        mixing /= np.linalg.norm(mixing, axis=1, keepdims=True)
+    def _noise_maps(
+        self, whitened: np.ndarray, number: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Mix (probe, location) noise images into draws of the least-squares maps' error."""
+        normal = rng.normal(size=(number * len(self.terms), len(whitened)))
+        left, _, right = np.linalg.svd(normal, full_matrices=False)
+        mixing = (left @ right).reshape(number, len(self.terms), -1)
+        mixing = np.linalg.cholesky(self.likelihood.unscaled) @ mixing
+        mixing /= np.linalg.norm(mixing, axis=-1, keepdims=True)
         return mixing @ whitened * self.likelihood.noise_map
 
     def _folds(self, noise: np.ndarray) -> dict[str, Any]:
@@ -207,12 +209,15 @@ class ImageCase:
         )
 
     def _response(self, problem: Problem, tuned: Tuned, noise: np.ndarray) -> float:
-        """How much of this noise the fit follows: its effective degrees of freedom."""
-        # Nine copies of the candidate reuse the search's compilation.
-        candidates = jax.tree.map(lambda value: np.stack([value] * 9), tuned.hyper)
-        _, fitted = score(problem, self._folds(noise), candidates, tuned.states, 20)
-        followed = np.asarray(fitted.coef)[0] * np.r_[noise, -noise] / self.likelihood.noise_map**2
-        return max(float(followed.sum()), 1e-30)
+        """The variance that this noise causes in the fitted maps, up to a constant."""
+        start = jax.tree.map(
+            lambda leaf: np.repeat(np.mean(leaf, 0)[None], len(leaf), 0),
+            jax.device_get(tuned.states),
+        )
+        candidate = jax.tree.map(lambda value: value[None], tuned.hyper)
+        _, fitted = score(problem, self._folds(noise), candidate, start, 100)
+        plus, minus = np.split(np.asarray(fitted.coef, float)[0] / self.likelihood.noise_map, 2)
+        return max(float(np.sum((plus - minus) ** 2)), 1e-30)
 
 
 def predict_image(idata: Result, new: NewSubjects, prob: float) -> Prediction:

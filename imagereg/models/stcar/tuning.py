@@ -25,10 +25,12 @@ _ITERATIONS = 20
 
 # A point is the log of (ν/σ_μ, σ_μ/size, 1 − ρ, σ_β/size), where size is a typical coefficient's.
 _STARTS = np.log(
-    [(nu, scale, 0.02, 0.02) for nu in (0.5, 1.5) for scale in (0.2, 0.6, 1.8)]
+    [(nu, scale, 0.02, 0.02) for nu in (1, 1.8) for scale in (0.2, 0.6, 1.8)]
     + [(2.5, 1.8, 0.02, 0.02), (2.5, 6, 0.5, 0.02), (2.5, 0.2, 0.1, 1)]
 )
-_LOWEST, _HIGHEST = np.log([(0.2, 0.005, 0.004, 0.002), (4, 50, 0.9, 3)])
+# A threshold below the scale would make nearly every location active a priori. Above a
+# correlation of 0.99, the field diffuses too slowly for the search to see where it settles.
+_LOWEST, _HIGHEST = np.log([(1, 0.005, 0.01, 0.002), (4, 200, 0.9, 3)])
 _STEPS = np.array([0.4, 0.5, 1.0, 1.2])
 
 

@@ -1,0 +1,292 @@
+"""ST-CAR: the reference cases, the paper's tables, error rates, real cohorts and full size."""
+
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import imagereg as ir
+from benchmarks import cohorts
+from benchmarks.common import SHARED, main, peak_gb, print_table, timed
+
+ON_IMAGE = ir.STCAR("outcome ~ image")
+ON_SCALAR = ir.STCAR("image ~ exposure", controls="control1 + control2")
+QUICK = {"progress": False, "num_samples": 200}
+
+
+def reference_case(kind):
+    """The study, the model and the truth of one of the two reference files."""
+    case = np.load(SHARED / "reference" / f"stcar_{kind}.npz")
+    if kind == "scalar_on_image":
+        model, table = ON_IMAGE, {"outcome": case["outcome"]}
+    else:
+        controls = dict(zip(("control1", "control2"), case["controls"].T, strict=True))
+        model, table = ON_SCALAR, {"exposure": case["exposure"]} | controls
+    return ir.Study({"image": case["images"]}, table), model, case["truth"].ravel()
+
+
+def rates(found, truth):
+    """The realised FDR and the share of active locations found, in percent."""
+    return 100 * np.sum(truth[found] == 0) / max(found.sum(), 1), 100 * found[truth != 0].mean()
+
+
+def scores(idata, truth):
+    summary = ir.maps(idata).isel(term=-1)
+    fdr, power = rates(ir.discoveries(idata, 0.1).values[-1], truth)
+    covered = ((summary["lower"] <= truth) & (truth <= summary["upper"])).values
+    rmse = 100 * np.sqrt(np.mean((summary["mean"].values - truth) ** 2))
+    return {
+        "RMSE": rmse,
+        "FDR": fdr,
+        "TPR": power,
+        "coverage, active": 100 * covered[truth != 0].mean(),
+    }
+
+
+def top(idata, number):
+    """The locations with the highest inclusion probability, with ties broken by effect size."""
+    summary = ir.maps(idata).isel(term=-1)
+    order = np.lexsort((-abs(summary["mean"].values), -summary["pip"].values))
+    return order[:number]
+
+
+def oracle_cut(idata, truth):
+    """The paper's scalar-on-image rule: the lowest PIP cut whose true FDR is under 10%."""
+    order = top(idata, len(truth))
+    false_share = np.cumsum(truth[order] == 0) / np.arange(1, len(truth) + 1)
+    return np.isin(
+        np.arange(len(truth)), order[: np.flatnonzero(false_share < 0.1).max(initial=-1) + 1]
+    )
+
+
+def average(label, replicates):
+    return {"case": label, "replicates": len(replicates)} | pd.DataFrame(
+        replicates
+    ).mean().to_dict()
+
+
+def reference(replicates):
+    """Every method on the two reference files."""
+    rows = []
+    for kind in ("scalar_on_image", "image_on_scalar"):
+        study, model, truth = reference_case(kind)
+        for method in model.methods:
+            idata = model.fit(study, method=method, progress=False)
+            rows.append(
+                {"case": kind, "method": method}
+                | scores(idata, truth)
+                | {"converged": idata.attrs["converged"]}
+            )
+    print_table(rows)
+
+
+def _scalar_case(label, replicates, method=None, **design):
+    results = []
+    for seed in range(replicates):
+        study, truth = ir.simulate.stcar_scalar_on_image(seed=seed, **design)
+        truth = truth["coef"].values[0]
+        idata = ON_IMAGE.fit(
+            study, method=method, **({"progress": False} if method == "gibbs" else QUICK)
+        )
+        test = ir.simulate.stcar_scalar_on_image(seed=10_000 + seed, **design | {"n": 600}).study
+        error = ir.predict(idata, test)["mean"].values - test.images["image"] @ truth
+        paper = dict(
+            zip(
+                ("FDR, paper's cut", "TPR, paper's cut"),
+                rates(oracle_cut(idata, truth), truth),
+                strict=True,
+            )
+        )
+        results.append(
+            scores(idata, truth)
+            | paper
+            | {"test MSE": np.mean(error**2) + design["noise_variance"]}
+        )
+    return average(label, results)
+
+
+def _image_case(label, replicates, **design):
+    results = []
+    for seed in range(replicates):
+        study, truth = ir.simulate.stcar_image_on_scalar(seed=seed, **design)
+        truth, idata = truth["coef"].values[0], ON_SCALAR.fit(study, **QUICK)
+        plain = ir.MassUnivariate(ON_SCALAR.formula, controls=ON_SCALAR.controls).fit(
+            study, num_samples=1
+        )
+        by_bh = ir.discoveries(plain, 0.1).values[-1]
+        # The paper selects as many locations as Benjamini-Hochberg does.
+        cut = np.isin(np.arange(len(truth)), top(idata, by_bh.sum()))
+        paper = dict(zip(("FDR, paper's cut", "TPR, paper's cut"), rates(cut, truth), strict=True))
+        results.append(
+            scores(idata, truth) | paper | {"TPR, least squares": rates(by_bh, truth)[1]}
+        )
+    return average(label, results)
+
+
+def _table(case, designs, replicates):
+    print_table(
+        [
+            case(
+                f"n {n}, p {side**2}, σ² {noise}",
+                replicates,
+                n=n,
+                shape=(side, side),
+                noise_variance=noise,
+            )
+            for n, side, noise in designs
+        ]
+    )
+
+
+def table_1(replicates):
+    """Scalar-on-image, cases 1 to 4."""
+    _table(_scalar_case, [(600, 40, 1), (600, 30, 1), (1000, 40, 1), (600, 40, 5)], replicates)
+
+
+def table_1_large(replicates):
+    """Scalar-on-image, cases 5 and 6."""
+    _table(_scalar_case, [(6000, 100, 5), (6000, 100, 10)], replicates)
+
+
+def table_a1(replicates):
+    """Image-on-scalar."""
+    designs = [
+        (600, 40, 5),
+        (600, 30, 5),
+        (1000, 40, 5),
+        (600, 40, 10),
+        (600, 80, 5),
+        (1000, 80, 20),
+    ]
+    _table(_image_case, designs, replicates)
+
+
+def table_a7(replicates):
+    """The algorithms on a small scalar-on-image case."""
+    warnings.simplefilter("ignore", ir.ImageregWarning)
+    design = {"n": 200, "shape": (20, 20), "noise_variance": 1}
+    print_table(
+        [
+            _scalar_case(f"{pattern}, {method}", replicates, method, pattern=pattern, **design)
+            for pattern in ("disc", "triangle")
+            for method in ON_IMAGE.methods
+        ]
+    )
+
+
+def error_rates(replicates):
+    """Discoveries for the reference files' truth, for random blobs, and in smooth noise."""
+    truth, rows = reference_case("scalar_on_image")[2], []
+    scalar, image = [], []
+    for seed in range(replicates):
+        study, _ = ir.simulate.stcar_scalar_on_image(pattern="none", seed=seed)
+        study.table["outcome"] += study.images["image"] @ truth
+        scalar.append(scores(ON_IMAGE.fit(study, **QUICK), truth))
+        study, _ = ir.simulate.stcar_image_on_scalar(pattern="none", seed=seed)
+        study.images["image"] += np.outer(study.table["exposure"], truth)
+        image.append(scores(ON_SCALAR.fit(study, **QUICK), truth))
+    rows += [
+        average("reference truth, scalar-on-image", scalar),
+        average("reference truth, image-on-scalar", image),
+    ]
+    for label, model, simulate, design in [
+        ("blobs, scalar-on-image", ON_IMAGE, ir.simulate.stcar_scalar_on_image, {}),
+        ("blobs, image-on-scalar", ON_SCALAR, ir.simulate.stcar_image_on_scalar, {}),
+        (
+            "blobs, images blurred by 1.5",
+            ON_IMAGE,
+            ir.simulate.stcar_scalar_on_image,
+            {"smoothness": 1.5},
+        ),
+        (
+            "blobs, noise blurred by 1.5",
+            ON_SCALAR,
+            ir.simulate.stcar_image_on_scalar,
+            {"smoothness": 1.5},
+        ),
+    ]:
+        made = (simulate(pattern="blobs", seed=seed, **design) for seed in range(replicates))
+        rows.append(
+            average(label, [scores(model.fit(s, **QUICK), t["coef"].values[0]) for s, t in made])
+        )
+    print_table(rows)
+
+
+def permuted(replicates):
+    """How many fits to real images make a discovery when the variable is shuffled."""
+    # With an image outcome, q-values do not depend on the prior, so it is not tuned here.
+    fixed = {"threshold": 1.0, "scale": 0.1, "correlation": 0.5, "nugget": 0.0}
+    for name, load, model, column in [
+        ("caudate", cohorts.caudate, ir.STCAR("thickness ~ age", controls="sex", **fixed), "age"),
+        (
+            "emotion",
+            cohorts.emotion,
+            ir.STCAR("contrast ~ Y_Reappraisal_Success", **fixed),
+            "Y_Reappraisal_Success",
+        ),
+        ("stroke", cohorts.stroke, ir.STCAR("nihss ~ lesion"), "nihss"),
+    ]:
+        study, rng, any_found = load(), np.random.default_rng(0), 0
+        for _ in range(replicates):
+            known = study.table[column].notna()
+            study.table.loc[known, column] = rng.permutation(
+                study.table.loc[known, column].to_numpy()
+            )
+            any_found += (
+                ir.discoveries(model.fit(study, progress=False, num_samples=2)).values[-1].any()
+            )
+        print_table([{"cohort": name, "fits": replicates, "with a discovery": any_found}])
+
+
+def stroke(replicates):
+    """Five-fold R² of NIHSS from the lesion maps, with folds by subject number."""
+    study = cohorts.stroke()
+    folds, rows = cohorts.stroke_folds(study), []
+    outcome = study.table["nihss"].to_numpy()
+    predicted = {
+        name: np.empty(len(study)) for name in ("STCAR", "STCAR, calibrate=False", "ridge")
+    }
+    for fold in range(5):
+        training, test = study.subset(folds != fold), study.subset(folds == fold)
+        idata = ir.STCAR("nihss ~ lesion").fit(training, **QUICK)
+        predicted["STCAR"][folds == fold] = ir.predict(idata, test)["mean"]
+        summary = ir.maps(idata)
+        linear = test.images["lesion"][:, summary["location"].values] @ summary["mean"].values[0]
+        predicted["STCAR, calibrate=False"][folds == fold] = linear + summary["scalar_mean"].item()
+        ridge = ir.ElasticNet("nihss ~ lesion", l1_ratio=0).fit(training, num_samples=2)
+        predicted["ridge"][folds == fold] = ir.predict(ridge, test)["mean"]
+    for name, values in predicted.items():
+        errors, first = (values - outcome) ** 2, folds == 0
+        rows.append(
+            {
+                "model": name,
+                "five-fold R²": 1 - errors.mean() / outcome.var(),
+                "fold 0": 1 - errors[first].mean() / outcome[first].var(),
+            }
+        )
+    print_table(rows)
+
+
+def _full_size(model, simulate, **design):
+    """The paper's real size: n 1,861, and a box of 47,952 voxels for its 47,636."""
+    study, truth = simulate(1861, shape=(36, 36, 37), pattern="blobs", **design)
+    began = time.process_time()
+    idata, seconds = timed(model.fit, study, progress=False)
+    cost = {"seconds": seconds, "CPU seconds": time.process_time() - began, "peak GB": peak_gb()}
+    print_table([cost | scores(idata, truth["coef"].values[0])])
+
+
+def full_scalar(replicates):
+    """Scalar-on-image at the paper's real size. Run it alone, for its peak memory."""
+    _full_size(ON_IMAGE, ir.simulate.stcar_scalar_on_image)
+
+
+def full_image(replicates):
+    """Image-on-scalar at the paper's real size. Run it alone, for its peak memory."""
+    _full_size(ON_SCALAR, ir.simulate.stcar_image_on_scalar)
+
+
+if __name__ == "__main__":
+    parts = [reference, table_1, table_1_large, table_a1, table_a7, error_rates, permuted, stroke]
+    main([*parts, full_scalar, full_image])

@@ -1,0 +1,24 @@
+"""`imagereg predict`."""
+
+from argparse import Namespace
+
+from imagereg.cli.fit import data_arguments
+from imagereg.data.load import load_new_subjects
+from imagereg.messages import count, require_between
+from imagereg.models.dispatch import predict
+from imagereg.results.assemble import training_of
+from imagereg.results.store import load
+from imagereg.workflow.output import PREDICTIONS, claim_folder, write_predictions
+
+
+def run(options: Namespace) -> None:
+    require_between("--prob", options.prob, 0, 1)
+    claim_folder(options.out, PREDICTIONS, options.overwrite)
+    idata = load(options.fit / "fit.nc" if options.fit.is_dir() else options.fit)
+    training = training_of(idata)
+    study = load_new_subjects(training.domain, training.voxel_size, **data_arguments(options))
+    prediction = predict(idata, study, options.prob)
+    write_predictions(prediction, training.domain, options.out)
+    print(
+        f"Predicted {count(prediction.sizes['subject'], 'subject')}: {options.out / PREDICTIONS[0]}"
+    )

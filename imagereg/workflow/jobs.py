@@ -1,0 +1,181 @@
+"""Read a job file, check all of it, and list its tasks."""
+
+import glob
+import inspect
+import itertools
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from imagereg import simulate
+from imagereg.data.load import load_study
+from imagereg.data.study import Study
+from imagereg.inference.settings import Settings, resolve_dtype
+from imagereg.messages import InputError, require_between, require_choice, require_integer
+from imagereg.models.base import Model
+from imagereg.models.registry import build_model
+from imagereg.resources import safe_names
+from imagereg.workflow.preflight import preflight
+
+_TEXT, _WHOLE, _NUMBER = (str,), (int,), (int, float)
+_FIT = {"method": _TEXT, "dtype": _TEXT, "memory_budget": _NUMBER} | dict.fromkeys(
+    ("seed", "num_chains", "num_warmup", "num_samples"), _WHOLE
+)
+_DATA = {
+    "images": (dict,),
+    "replace": (dict,),
+    "mesh": (str, list),
+    "voxel_size": _NUMBER,
+    "min_nonzero": _WHOLE,
+} | dict.fromkeys(("table", "mask", "id_column", "match", "decimal"), _TEXT)
+_GRID = {"seeds": (list,), "folds": (int, str), "options": (dict,)} | dict.fromkeys(
+    ("groups", "stratify", "parcels"), _TEXT
+)
+_TOP = {"out": _TEXT, "fdr": _NUMBER} | dict.fromkeys(
+    ("data", "simulate", "model", "fit", "grid"), (dict,)
+)
+_KINDS = {str: "text", int: "a whole number", float: "a number", list: "a list", dict: "a table"}
+
+
+class Variant(NamedTuple):
+    """One combination of the grid's options and seeds."""
+
+    labels: dict[str, Any]
+    model: Model
+    fit: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    """A checked job. Its paths are absolute."""
+
+    out: Path
+    fdr: float
+    data: dict[str, Any]
+    simulation: dict[str, Any]
+    variants: list[Variant]
+    grid: dict[str, Any]
+
+    def load(self) -> Study:
+        if not self.simulation:
+            return load_study(**self.data)
+        options = {k: tuple(v) if isinstance(v, list) else v for k, v in self.simulation.items()}
+        return getattr(simulate, options.pop("design"))(**options).study
+
+
+def read_job(path: Path, out: Path | None = None) -> Job:
+    """Everything that can be checked without reading an image is checked here."""
+    try:
+        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        raise InputError(f"Cannot read the job file {path}: {error}.") from error
+    try:
+        return _checked(content, path.absolute(), out)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def task_names(labels: list[dict[str, Any]]) -> list[str]:
+    """A folder name for each task, such as `seed-1_fold-0`."""
+    names = ["_".join(f"{key}-{value}" for key, value in own.items()) for own in labels]
+    return safe_names([name.replace(".", "p") for name in names], 150)
+
+
+def _checked(content: dict[str, Any], path: Path, out: Path | None) -> Job:
+    _check_keys("the top level", content, _TOP, ("model",))
+    if ("data" in content) == ("simulate" in content):
+        raise InputError("A job needs one of [data] and [simulate].")
+    fdr, fit, grid = content.get("fdr", 0.05), content.get("fit", {}), dict(content.get("grid", {}))
+    require_between("fdr", fdr, 0, 1)
+    _check_keys("[fit]", fit, _FIT)
+    _check_keys("[grid]", grid, _GRID)
+    if isinstance(grid.get("folds"), int):
+        require_integer("folds", grid["folds"], 2)
+    elif grid.keys() & {"groups", "stratify"}:
+        raise InputError("[grid] has groups or stratify, which need folds to be a number.")
+    if "parcels" in grid:
+        grid["parcels"] = _existing(path.parent, grid["parcels"])
+    variants = _variants(content["model"], fit, grid)
+    data = _data(content["data"], path.parent) if "data" in content else {}
+    if data:
+        for variant in variants:
+            preflight(variant.model, variant.fit.get("method"), data)
+    else:
+        _check_simulation(content["simulate"])
+    folder = out or path.parent / Path(content.get("out", f"{path.stem}-results")).expanduser()
+    return Job(folder.absolute(), fdr, data, content.get("simulate", {}), variants, grid)
+
+
+def _check_keys(
+    where: str, given: Mapping[str, Any], known: Mapping[str, tuple], required: tuple[str, ...] = ()
+) -> None:
+    for key, value in given.items():
+        require_choice(f"key in {where}:", key, known)
+        if type(value) not in known[key]:
+            kinds = " or ".join(_KINDS[kind] for kind in known[key])
+            raise InputError(f"In {where}, {key} must be {kinds}, not {value!r}.")
+    if missing := [key for key in required if key not in given]:
+        raise InputError(f"In {where}, {missing[0]} is missing.")
+
+
+def _variants(model: dict[str, Any], fit: dict[str, Any], grid: dict[str, Any]) -> list[Variant]:
+    options = dict(model)
+    if not isinstance(name := options.pop("name", None), str):
+        raise InputError('[model] needs a name, such as name = "stcar".')
+    axes = grid.get("options", {}) | ({"seed": grid["seeds"]} if "seeds" in grid else {})
+    for key, values in axes.items():
+        if (
+            not isinstance(values, list)
+            or not values
+            or len({repr(v) for v in values}) < len(values)
+        ):
+            raise InputError(f"In [grid], {key} must list one or more different values.")
+        if key in options or key in fit:
+            raise InputError(f"{key} is set both in [grid] and outside it. Keep one.")
+    variants = []
+    for values in itertools.product(*axes.values()):
+        labels = dict(zip(axes, values, strict=True))
+        own_fit = fit | {key: value for key, value in labels.items() if key in _FIT}
+        _check_keys("[grid]", own_fit, _FIT)
+        built = build_model(name, options | {k: v for k, v in labels.items() if k not in _FIT})
+        built._method(own_fit.get("method"))
+        resolve_dtype(own_fit.get("dtype", "float64"))
+        Settings(**{k: v for k, v in own_fit.items() if k not in ("method", "dtype")})
+        variants.append(Variant(labels, built, own_fit))
+    return variants
+
+
+def _data(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    _check_keys("[data]", data, _DATA, ("table", "images"))
+    _check_keys("[data.images]", data["images"], dict.fromkeys(data["images"], (str, list)))
+    require_choice("match", data.get("match", "id"), ("id", "order"))
+    resolved = data | {
+        k: _existing(folder, data[k]) for k in ("table", "mask", "mesh") if k in data
+    }
+
+    def locate(files: Any) -> Any:
+        if isinstance(files, list):
+            return _existing(folder, files)
+        # Text with no dot, slash or star is the name of a column of paths.
+        is_path = set(files) & set("./\\*")
+        return str(Path(glob.escape(str(folder))) / Path(files).expanduser()) if is_path else files
+
+    return resolved | {"images": {name: locate(files) for name, files in data["images"].items()}}
+
+
+def _existing(folder: Path, name: Any) -> Any:
+    if isinstance(name, list):
+        return [_existing(folder, item) for item in name]
+    if not (path := folder / Path(str(name)).expanduser()).is_file():
+        raise InputError(f"The file {path} does not exist.")
+    return path
+
+
+def _check_simulation(options: dict[str, Any]) -> None:
+    designs = [name for name in simulate.__all__ if name.islower()]
+    require_choice("design in [simulate]:", options.get("design"), designs)
+    known = ["design", *inspect.signature(getattr(simulate, options["design"])).parameters]
+    for key in options:
+        require_choice("key in [simulate]:", key, known)

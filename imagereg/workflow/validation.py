@@ -1,0 +1,217 @@
+"""Held-out prediction: for one model, and for several on the same folds."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from imagereg.data.regression import check_question, observed_outcome
+from imagereg.data.study import Study
+from imagereg.inference.tasks import run_tasks
+from imagereg.messages import ImageregWarning, InputError, Notes, count, listing, silenced, warn
+from imagereg.models.base import Model
+from imagereg.models.dispatch import predict
+from imagereg.workflow.folds import assign_folds, column_values
+
+BASELINE = "mean"
+
+
+class _Task(NamedTuple):
+    model: Model
+    fold: Any
+    held_out: np.ndarray
+    options: dict[str, Any]
+
+
+def cross_validate(
+    model: Model,
+    study: Study,
+    folds: Any = 5,
+    *,
+    groups: Any = None,
+    stratify: Any = None,
+    seed: int = 0,
+    client: Any = None,
+    progress: bool = True,
+    **fit: Any,
+) -> xr.Dataset:
+    """Predict each subject from a fit to the other folds.
+
+    The mask, the scaling and all tuning are learned inside each fold.
+
+    Args:
+        model: The model.
+        study: The data. Subjects with a missing value are left out.
+        folds: Their number; or a column's name or an array that gives each subject's fold.
+        groups: A column or array. Subjects that share a value stay in one fold.
+        stratify: A column or array to balance over folds. Continuous values are binned.
+        seed: For the folds and the fits.
+        client: A `dask.distributed.Client` to run the folds on.
+        progress: Show progress over the folds.
+        **fit: Further arguments of `fit`, such as `method`.
+
+    Returns:
+        By subject, `fold`, `observed`, the prediction (`mean`, `lower`, `upper`) and the mean
+        squared `error`. Overall, `mse`, `r2`, `coverage` of the 95% intervals, and
+        `baseline_mse`, from predicting the training folds' mean.
+    """
+    results = _validate(
+        {"model": model}, study, folds, groups, stratify, seed, client, progress, fit
+    )
+    return results["model"]
+
+
+def compare(
+    models: Mapping[str, Model],
+    study: Study,
+    folds: Any = 5,
+    *,
+    groups: Any = None,
+    stratify: Any = None,
+    seed: int = 0,
+    client: Any = None,
+    progress: bool = True,
+    **fit: Any,
+) -> pd.DataFrame:
+    """Rank models by held-out error, on the same subjects, folds and locations.
+
+    The arguments are those of `cross_validate`. The table has a row for each model and one,
+    "mean", for predicting the training mean. `difference` is a model's `mse` less the best one's,
+    and `difference_se` its standard error, over subjects or else over `groups`.
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise InputError("models must map names to models, as in {'ridge': ElasticNet(...)}.")
+    results = _validate(models, study, folds, groups, stratify, seed, client, progress, fit)
+    first = next(iter(results.values()))
+    errors = pd.DataFrame({name: result["error"].values for name, result in results.items()})
+    table = pd.DataFrame(
+        {name: {k: float(r[k]) for k in ("mse", "r2", "coverage")} for name, r in results.items()}
+    ).T
+    baseline = BASELINE if BASELINE not in models else f"training {BASELINE}"
+    errors[baseline] = first["baseline_error"].values
+    table.loc[baseline] = [
+        errors[baseline].mean(),
+        1 - errors[baseline].mean() / _variance(first),
+        np.nan,
+    ]
+    table = table.sort_values("mse", kind="stable")
+    gaps = errors.sub(errors[table.index[0]], axis=0)
+    table.insert(1, "se", _standard_error(errors, first["unit"].values))
+    table.insert(2, "difference", gaps.mean())
+    table.insert(3, "difference_se", _standard_error(gaps, first["unit"].values))
+    return table.rename_axis("model")
+
+
+def _validate(
+    models: Mapping[str, Model],
+    study: Study,
+    folds: Any,
+    groups: Any,
+    stratify: Any,
+    seed: int,
+    client: Any,
+    progress: bool,
+    fit: dict[str, Any],
+) -> dict[str, xr.Dataset]:
+    rows = _common_rows(models, study, fit)
+    labels = assign_folds(study, rows, folds, groups, stratify, seed)
+    units = (
+        np.arange(rows.sum())
+        if groups is None
+        else column_values(study, rows, groups, "groups").factorize()[0]
+    )
+    study = study if rows.all() else study.subset(rows)
+    names, observed = zip(
+        *(observed_outcome(m._question(), study) for m in models.values()), strict=True
+    )
+    if len(set(names)) > 1:
+        raise InputError(f"The models predict different outcomes: {listing(dict.fromkeys(names))}.")
+
+    distinct, options = pd.unique(labels), fit | {"seed": seed, "progress": False}
+    tasks = [_Task(m, fold, labels == fold, options) for m in models.values() for fold in distinct]
+    outputs = run_tasks(_run_fold, study, tasks, client=client, label="Folds", progress=progress)
+    by_model = {
+        name: outputs[k * len(distinct) : (k + 1) * len(distinct)] for k, name in enumerate(models)
+    }
+    for name, parts in by_model.items():
+        if doubts := [messages[0] for _, messages in parts if messages]:
+            warn(f"{name}, in {len(doubts)} of {len(distinct)} folds: {doubts[0]}")
+
+    # Each fold has its own mask. Errors are taken where all folds and models predict.
+    aligned = xr.align(*(output for output, _ in outputs), join="inner", exclude=["subject"])
+    truth = observed[0] if observed[0].ndim == 1 else observed[0][:, aligned[0]["location"].values]
+    order = np.argsort(np.concatenate([np.flatnonzero(labels == fold) for fold in distinct]))
+    results = {}
+    for k, name in enumerate(models):
+        joined = xr.concat(aligned[k * len(distinct) : (k + 1) * len(distinct)], "subject")
+        result = joined.isel(subject=order).assign(
+            fold=("subject", labels), unit=("subject", units)
+        )
+        results[name] = _scored(result.assign(observed=(result["mean"].dims, truth)), models[name])
+    return results
+
+
+def _common_rows(models: Mapping[str, Model], study: Study, fit: dict[str, Any]) -> np.ndarray:
+    if not isinstance(study, Study):
+        raise InputError(f"Expected a Study, from Study or load_study, not {type(study).__name__}.")
+    if "checkpoint" in fit:
+        raise InputError("Folds take no checkpoint. For runs that resume, use a job file.")
+    rows = np.ones(len(study), bool)
+    for name, model in models.items():
+        if not isinstance(model, Model):
+            raise InputError(
+                f"{name!r} must be a model, such as STCAR(...), not {type(model).__name__}."
+            )
+        kind, complete = check_question(model._question(), study.table, list(study.images))
+        model._require_kind(kind)
+        model._method(fit.get("method"))
+        rows &= complete
+    if not rows.all():
+        Notes().say(
+            f"Cross-validating on {count(int(rows.sum()), 'complete subject')}. "
+            f"Left out for missing values: {listing(study.subjects[~rows])}."
+        )
+    return rows
+
+
+def _run_fold(study: Study, task: _Task) -> tuple[xr.Dataset, list[str]]:
+    """The held-out subjects' predictions, and the fit's warnings, which a worker would swallow."""
+    with silenced(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ImageregWarning)
+        try:
+            idata = task.model.fit(study.subset(~task.held_out), **task.options)
+            prediction = predict(idata, study.subset(task.held_out))
+        except InputError as error:
+            raise InputError(f"With fold {task.fold} held out: {error}") from error
+    return prediction, [str(w.message) for w in caught if w.category is ImageregWarning]
+
+
+def _scored(result: xr.Dataset, model: Model) -> xr.Dataset:
+    observed, space = result["observed"], [dim for dim in result["mean"].dims if dim != "subject"]
+    baseline = observed.copy(data=np.empty(observed.shape))
+    for fold in pd.unique(result["fold"].values):
+        held_out = result["fold"].values == fold
+        baseline[held_out] = observed[~held_out].mean("subject")
+    result["error"] = ((result["mean"] - observed) ** 2).mean(space)
+    result["baseline_error"] = ((baseline - observed) ** 2).mean(space)
+    result["mse"], result["baseline_mse"] = result["error"].mean(), result["baseline_error"].mean()
+    result["r2"] = 1 - result["mse"] / _variance(result)
+    inside = (result["lower"] <= observed) & (observed <= result["upper"])
+    # A binary outcome's interval is for its probability, which is never observed.
+    result["coverage"] = (
+        np.nan if model._question().binary else inside.where(observed.notnull()).mean()
+    )
+    return result
+
+
+def _variance(result: xr.Dataset) -> float:
+    return float(result["observed"].astype(float).var("subject").mean())
+
+
+def _standard_error(values: pd.DataFrame, units: np.ndarray) -> pd.Series:
+    """The error of each column's mean, where only different units are independent."""
+    totals = (values - values.mean()).groupby(units).sum()
+    return np.sqrt((totals**2).sum() * len(totals) / (len(totals) - 1)) / len(values)

@@ -1,0 +1,182 @@
+"""Whole fits, and the parts of them that dense algebra can check."""
+
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import imagereg as ir
+from benchmarks import stcar as benchmark
+from imagereg.inference.settings import to_device
+from imagereg.models.stcar.calibration import fit_curve
+from imagereg.models.stcar.discovery import association_p_value, spatial_q_values
+from imagereg.models.stcar.image_case import ImageCase
+from imagereg.models.stcar.scalar_case import ScalarCase
+from imagereg.simulate.simulation import smooth_noise
+from imagereg.spatial.graph import local_average, neighbour_weights
+from tests.contract.cases.stcar import ON_IMAGE, ON_SCALAR, image, scalar
+
+QUIET = {"progress": False}
+
+
+@pytest.mark.parametrize(
+    ("kind", "limits"),
+    [
+        ("scalar_on_image", {"ep": 0.04, "cavi": 0.071, "ssvi": 0.071}),
+        ("image_on_scalar", {"ep": 0.05, "cavi": 0.09}),
+    ],
+)
+def test_reference_cases(shared, kind, limits):
+    study, model, truth = benchmark.reference_case(kind)
+    for method, limit in limits.items():
+        idata = model.fit(study, method=method, num_samples=100, **QUIET)
+        scores = benchmark.scores(idata, truth)
+        assert idata.attrs["converged"]
+        assert scores["RMSE"] / 100 <= limit
+        assert scores["TPR"] >= 90
+
+
+@pytest.mark.parametrize("subjects", [30, 80])
+def test_the_scalar_message_is_the_ridge_posterior(x64, subjects):
+    regression = ON_IMAGE._prepare(scalar().subset(slice(subjects)))
+    likelihood = to_device(ScalarCase(regression, False, False).likelihood)
+    mean, noise = jnp.linspace(-0.1, 0.1, 64)[None], likelihood.initial_noise()
+    message, _ = likelihood.message(mean, jnp.array([[0.03]]), noise)
+    images = np.asarray(likelihood.images)
+    covariance = np.linalg.inv(images.T @ images / noise.variance + np.eye(64) / 0.03)
+    exact = covariance @ (images.T @ likelihood.outcome / noise.variance + mean[0] / 0.03)
+    np.testing.assert_allclose(message.posterior_mean[0], exact, atol=1e-5)
+    typical = (message.variance * likelihood.information)[0, 0]
+    assert 1 / typical + 1 / 0.03 == pytest.approx(64 / np.trace(covariance), rel=1e-4)
+
+
+def test_the_image_message_and_log_likelihood_match_dense_algebra(x64):
+    study = ir.simulate.stcar_image_on_scalar(40, shape=(5, 5), subject_sd=6).study
+    case = ImageCase(ON_SCALAR._prepare(study))
+    assert case.details["subject_effect_rank"] > 0
+    likelihood = to_device(case.likelihood)
+    scale, components = np.asarray(likelihood.noise_map), np.asarray(likelihood.components)
+    space = (np.eye(25) + components.T * np.asarray(likelihood.variances) @ components) * np.outer(
+        scale, scale
+    )
+    prior, mean = np.kron(np.diag([0.5, 2]), np.diag(scale**2)), np.ones((2, 25))
+    gain = prior @ np.linalg.inv(prior + np.kron(likelihood.unscaled, space))
+    message, _ = likelihood.message(jnp.array(mean), jnp.array([[0.5], [2]]), ())
+    np.testing.assert_allclose(
+        message.posterior_mean.ravel(), 1 + gain @ (likelihood.estimate - 1).ravel(), atol=1e-4
+    )
+
+    coef, table = np.full((3, 25), 0.2), study.table
+    found = case.log_likelihood({"coef": coef[None, None], "sigma": np.array([[2.5]])})[0, 0, 0]
+    rest = study.images["image"] - table[["exposure", "control1"]].to_numpy() @ coef[1:]
+    others = np.c_[np.ones(40), table["control2"]]
+    weights = others[0] @ np.linalg.pinv(others[1:])
+    exact = stats.multivariate_normal(
+        weights @ rest[1:], 2.5**2 * (1 + weights @ weights) * space
+    ).logpdf(rest[0])
+    assert found == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::imagereg.ImageregWarning")
+def test_logistic_regression_by_every_method():
+    def cohort(seed):
+        return ir.simulate.stcar_scalar_on_image(
+            400, shape=(8, 8), pattern="disc", binary=True, seed=seed
+        )
+
+    (study, truth), (test, _) = cohort(0), cohort(1)
+    study.table["outcome"] = study.table["outcome"].map({0: "no", 1: "yes"})
+    chance, means = stats.logistic.cdf(test.images["image"] @ truth["coef"].values[0]), {}
+    for method in ir.STCAR.methods:
+        model = ir.STCAR("outcome ~ image", family="bernoulli")
+        idata = model.fit(study, method=method, num_warmup=300, num_samples=500, **QUIET)
+        assert np.abs(ir.predict(idata, test)["mean"] - chance).mean() < 0.08, method
+        means[method] = ir.maps(idata)["mean"]
+    assert abs(means["ep"] - means["gibbs"]).max() < 0.12
+
+
+def test_adaptive_correlation_drops_at_an_isolated_effect():
+    study = image()
+    study.images["image"][:, 0] += 3 * study.table["exposure"].to_numpy()
+    model = ir.STCAR(
+        "image ~ exposure", adaptive=True, threshold=0.3, scale=0.3, correlation=0.95, nugget=0
+    )
+    correlated = ir.maps(model.fit(study, **QUIET))["correlated"].sel(term="exposure")
+    assert correlated[1] < 0.5 < correlated[27]
+    with pytest.raises(ir.InputError, match="no joint density"):
+        model.fit(study, method="gibbs")
+
+
+def test_points_and_a_lone_intercept():
+    rng = np.random.default_rng(0)
+    domain = ir.Domain.points(rng.random((200, 2)))
+    truth = 1.0 * (domain.coords[:, 0] < 0.3)
+    study = ir.Study({"scan": truth + rng.normal(size=(30, 200))}, domain=domain)
+    idata = ir.STCAR("scan ~ 1").fit(study, **QUIET)
+    assert np.mean(ir.discoveries(idata).values[0] == truth) > 0.95
+    assert np.mean((ir.maps(idata)["mean"].values - truth) ** 2) < 0.5 / 30
+
+
+def test_a_fit_that_hits_the_cap_says_so():
+    with pytest.warns(ir.ImageregWarning, match="EP did not converge in 1 iteration"):
+        idata = ir.STCAR(ON_IMAGE.formula, max_iterations=1).fit(scalar(), **QUIET)
+    assert not idata.attrs["converged"]
+    assert json.loads(idata.attrs["details"])["iterations"] == 1
+
+
+def test_a_checkpoint_of_other_data_or_options_is_refused(tmp_path):
+    options = {
+        "method": "gibbs",
+        "num_warmup": 5,
+        "num_samples": 5,
+        "checkpoint": tmp_path / "c",
+        **QUIET,
+    }
+    with pytest.warns(ir.ImageregWarning, match="too short"):
+        ON_IMAGE.fit(scalar(), **options)
+    changed = scalar()
+    changed.images["image"][0, 0] += 1
+    for model, study in (
+        (ON_IMAGE, changed),
+        (ir.STCAR(ON_IMAGE.formula, correlation=0.5), scalar()),
+    ):
+        with pytest.raises(ir.InputError, match="other data or options"):
+            model.fit(study, **options)
+
+
+@pytest.mark.parametrize("smoothness", [0, 2])
+def test_spatial_q_values_keep_their_rate_in_any_noise(smoothness):
+    rng, (study, truth) = np.random.default_rng(0), ir.simulate.stcar_scalar_on_image(1)
+    effect, average = truth["coef"].values[0], local_average(neighbour_weights(study.domain))
+    errors, noise = np.split(smooth_noise(rng, 328, study.domain, smoothness), [200])
+    found = spatial_q_values(6 * effect + errors, np.inf, noise, average) <= 0.1
+    assert np.mean((found & (effect == 0)).sum(axis=1) / found.sum(axis=1)) < 0.105
+    plain = (
+        stats.false_discovery_control(2 * stats.norm.sf(abs(6 * effect + errors)), axis=1) <= 0.1
+    )
+    assert found[:, effect != 0].mean() > plain[:, effect != 0].mean() + (
+        -0.03 if smoothness else 0.05
+    )
+    assert (spatial_q_values(errors, np.inf, noise, average) <= 0.1).any(axis=1).mean() < 0.12
+
+
+def test_the_permutation_test_holds_for_a_skewed_outcome_and_rare_lesions():
+    rng, ones = np.random.default_rng(0), np.ones((60, 1))
+    average = local_average(neighbour_weights(ir.Domain.grid(np.ones(50, bool))))
+    images = (rng.random((60, 50)) < 0.05).astype(np.float32)
+    null = [
+        association_p_value(rng.lognormal(0, 2, 60), ones, images, average, rng) for _ in range(200)
+    ]
+    assert stats.kstest(null, "uniform", alternative="greater").pvalue > 0.01
+    assert association_p_value(images[:, :8].sum(axis=1), ones, images, average, rng) < 0.02
+
+
+def test_a_curve_is_fitted_only_where_there_is_one():
+    rng = np.random.default_rng(0)
+    predictor, noise = rng.exponential(size=2000), 0.3 * rng.normal(size=2000)
+    assert fit_curve(predictor, predictor + noise * predictor) is None
+    curve = fit_curve(predictor, np.tanh(predictor) + noise)
+    assert np.abs(curve(predictor) - np.tanh(predictor)).mean() < 0.04
+    assert (np.diff(curve(np.linspace(-5, 20, 200))) > -1e-9).all()

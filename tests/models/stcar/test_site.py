@@ -1,0 +1,82 @@
+"""The three-part mixture and the CAR prior, against quadrature and dense algebra."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import imagereg as ir
+from imagereg.inference.conjugate import draw_polya_gamma
+from imagereg.inference.settings import to_device
+from imagereg.models.stcar.prior import build_graph
+from imagereg.models.stcar.program import CAR
+from imagereg.models.stcar.site import Gaussian, Site, SiteMixture, site_moments
+from imagereg.spatial.graph import neighbour_weights
+
+# b, v, m, v₀, ν: ordinary, then with message and prior far apart in every way.
+SITES = np.array(
+    [
+        [0.3, 0.2, 0.1, 0.5, 0.4],
+        [-0.5, 0.01, 0.7, 0.1, 1],
+        [30, 1, 0, 0.01, 2],
+        [0, 1e-4, 9, 0.04, 1],
+        [-40, 1, 9, 0.04, 1],
+        [0, 1, 0, 1e-4, 3],
+        [2, 0.5, -1, 2, 1e-3],
+    ]
+)
+
+
+def quadrature(b, v, m, v0, nu):
+    grid = np.linspace(-12, 12, 2_400_001) + 5e-6
+    effect = grid - np.clip(grid, -nu, nu)
+    log_density = stats.norm.logpdf(b, effect, v**0.5) + stats.norm.logpdf(grid, m, v0**0.5)
+    return grid, effect, special.softmax(log_density), special.logsumexp(log_density) + np.log(1e-5)
+
+
+def as_site():
+    b, v, m, v0, nu = jnp.array(SITES.T.tolist())
+    return Site(Gaussian(b, v), Gaussian(m, v0), nu)
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_moments_and_draws_match_quadrature_far_into_the_tails(double):
+    with jax.enable_x64(double):
+        moments = jax.device_get(jax.jit(site_moments)(as_site()))
+        draws = np.asarray(
+            jax.jit(lambda s: SiteMixture(s).sample(jax.random.key(0), (20_000,)))(as_site())
+        )
+    tolerance = 1e-5 if double else 5e-3
+    for k, site in enumerate(SITES):
+        grid, effect, weights, log_evidence = quadrature(*site)
+        for values, found in ((grid, moments.field), (effect, moments.effect)):
+            mean = weights @ values
+            assert found.mean[k] == pytest.approx(mean, rel=tolerance, abs=tolerance / 10)
+            assert found.variance[k] == pytest.approx(
+                weights @ (values - mean) ** 2, rel=30 * tolerance, abs=1e-9
+            )
+        assert moments.inclusion[k] == pytest.approx(weights @ (effect != 0), abs=tolerance)
+        assert moments.log_evidence[k] == pytest.approx(log_evidence, abs=tolerance)
+        assert (
+            stats.kstest(np.interp(draws[:, k], grid, np.cumsum(weights)), "uniform").pvalue > 1e-4
+        )
+
+
+def test_car_density_and_draws_match_dense_algebra(x64):
+    weights = neighbour_weights(ir.Domain.grid([[1, 1, 0, 1], [1, 1, 0, 0], [0, 1, 1, 0]]))
+    graph = build_graph(weights)
+    dense = weights.toarray() * graph.weights.max() / weights.max()
+    covariance = 0.7**2 * np.linalg.inv(np.diag(graph.degree) - 0.9 * dense)
+    prior = CAR(to_device(graph), jnp.array([[0.7]]), jnp.array([[0.9]]))
+    draws = prior.sample(jax.random.key(0), (50_000,))
+    np.testing.assert_allclose(np.cov(draws[:, 0].T), covariance, atol=0.03 * covariance.max())
+    exact = stats.multivariate_normal(cov=covariance).logpdf(draws[:5, 0])
+    assert np.ptp(prior.log_prob(draws[:5]) - exact) < 1e-9
+
+
+def test_polya_gamma_has_its_laplace_transform(x64):
+    tilt = np.array([0, 1.5, -8])
+    draws = draw_polya_gamma(jax.random.key(0), jnp.tile(tilt, (40_000, 1)))
+    exact = np.cosh(tilt / 2) / np.cosh(np.sqrt(tilt**2 / 4 + 3 / 2))
+    np.testing.assert_allclose(np.exp(-3 * draws).mean(axis=0), exact, atol=0.004)

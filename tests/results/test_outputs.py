@@ -1,0 +1,169 @@
+"""Files, tables, pictures and the report."""
+
+import errno
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import imagereg as ir
+from imagereg.workflow.output import write_outputs
+
+RNG = np.random.default_rng(0)
+AFFINE = np.diag([2.0, 2, 2, 1])
+SCRIPT = "<script>alert(1)</script>"
+
+
+def fitted(domain, effect, names=("x",)):
+    table = pd.DataFrame(RNG.normal(size=(40, len(names))), columns=list(names))
+    images = 0.1 * RNG.normal(size=(40, domain.size)) + np.outer(table[names[0]], effect)
+    formula = "scan ~ " + " + ".join(f"`{name}`" for name in names)
+    return ir.MassUnivariate(formula).fit(ir.Study({"scan": images}, table, domain), num_samples=20)
+
+
+@pytest.fixture(scope="module")
+def volume():
+    effect = np.zeros((8, 8, 8))
+    effect[1:3, 1:3, 1:3], effect[2, 2, 2], effect[6, 6, 5:7] = 1, 3, -2
+    return fitted(
+        ir.Domain.grid(np.ones(effect.shape, bool), AFFINE),
+        effect.ravel(),
+        (SCRIPT, "../x", "=1+1", "$^$"),
+    )
+
+
+def test_a_failed_write_leaves_the_earlier_file_whole(volume, tmp_path, monkeypatch):
+    path = ir.save(volume, tmp_path / "fit.nc")
+    before = path.read_bytes()
+
+    def fill_the_disk(self, content):
+        self.write_text("half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        ir.save(volume, path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_files_that_are_no_results_are_refused(volume, tmp_path):
+    path = ir.save(volume, tmp_path / "fit.nc")
+    later = ir.load(path)
+    later.attrs["imagereg_format"] = 99
+    path.write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(ir.InputError, match="damaged"):
+        ir.load(path)
+    with pytest.raises(ir.InputError, match="format 99"):
+        ir.load(ir.save(later, path))
+    xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ir.InputError, match="not a result"):
+        ir.load(path)
+
+
+def test_a_saved_formula_runs_no_code(volume, tmp_path):
+    tampered = ir.load(ir.save(volume, tmp_path / "fit.nc"))
+    formula = f"scan ~ I(__import__('pathlib').Path('{tmp_path}/ran').touch())"
+    tampered.attrs["options"] = json.dumps({"formula": formula})
+    with pytest.raises(ir.InputError, match="not allowed"):
+        ir.load(ir.save(tampered, tmp_path / "fit.nc"))
+    with pytest.raises(ir.InputError, match="not allowed"):
+        ir.report(tampered)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_clusters_and_regions(volume, tmp_path):
+    found = ir.clusters(volume, fdr=1e-6)
+    assert found[["locations", "x", "y"]].values.tolist() == [[8, 4, 4], [2, 12, 12]]
+    assert found["peak"].tolist() == pytest.approx([3, -2], abs=0.1)
+    labels = np.ones((16, 16, 16), np.int16)
+    labels[8:] = 7
+    path = tmp_path / "regions.tsv"
+    table = ir.regions(volume, nib.Nifti1Image(labels, np.eye(4)), {7: "=1+1"}, fdr=1e-6, path=path)
+    own = table[table["term"] == SCRIPT]
+    assert own[["region", "locations", "positive", "negative"]].values.tolist() == [
+        ["1", 256, 8, 0],
+        ["=1+1", 256, 0, 2],
+    ]
+    assert not re.search(r"(^|\t)=", path.read_text(), re.MULTILINE)
+
+
+def test_names_stay_text_in_the_page_and_in_file_names(volume, tmp_path):
+    write_outputs(volume, tmp_path / "out", 0.05)
+    assert SCRIPT not in (tmp_path / "out" / "report.html").read_text()
+    assert {path.name for path in tmp_path.iterdir()} == {"out"}
+    index = pd.read_csv(tmp_path / "out" / "maps" / "index.tsv", sep="\t")
+    assert {path.name for path in (tmp_path / "out" / "maps").iterdir()} == {
+        *index["file"],
+        "index.tsv",
+    }
+    name = index.query("term == '../x' and stat == 't'")["file"].item()
+    written = nib.load(tmp_path / "out" / "maps" / name).get_fdata().ravel()
+    np.testing.assert_allclose(written, ir.maps(volume)["t"].sel(term="../x"), rtol=1e-6)
+
+
+def test_the_report_works_offline_in_a_browser(volume, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if browser is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(
+            "Chromium is not installed"
+        )
+    page = ir.report(volume, tmp_path / "report.html")
+    assert not re.search(r"""(src|href)=["'](?!data:)|url\((?!data:)""", page.html)
+    flags = [
+        "headless",
+        "disable-gpu",
+        "disable-quic",
+        "no-first-run",
+        "disable-background-networking",
+        "disable-component-update",
+        "disable-sync",
+        "dump-dom",
+    ]
+    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0) + [
+        f"user-data-dir={tmp_path / 'profile'}"
+    ]
+    command = [browser, *(f"--{flag}" for flag in flags), (tmp_path / "report.html").as_uri()]
+    document = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+    assert ">x = 4</span>" in document  # the viewer's script ran, and opened at the peak
+    assert document.count("<script>") == 1 + document.count('alt="The map of <script>')
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        ir.Domain.grid(np.arange(30) % 7 > 0),
+        ir.Domain.grid(RNG.random((6, 7)) < 0.8),
+        ir.Domain.grid(np.ones((5, 1, 4), bool), AFFINE),
+        ir.Domain.points(RNG.normal(size=(30, 2))),
+        ir.Domain.points(RNG.normal(size=(30, 3))),
+        ir.Domain.surface(RNG.normal(size=(9, 3)), [[k, k + 1, k + 2] for k in range(7)]),
+    ],
+    ids=repr,
+)
+def test_every_domain_is_drawn_with_colours_centred_on_zero(domain):
+    idata = fitted(domain, 2.0 * (np.arange(domain.size) < 4))
+    figure = ir.plot_map(idata)
+    figure.canvas.draw()
+    assert "discoveries" in figure.get_suptitle()
+    if domain.coords.shape[1] > 1:
+        largest = float(abs(ir.maps(idata)["mean"].sel(term="x")).max())
+        assert figure.axes[-1].get_ylim() == pytest.approx((-largest, largest))
+    plt.close(figure)
+
+
+def test_a_glass_brain_and_unknown_names(volume):
+    figure = ir.plot_map(volume, SCRIPT, view="glass")
+    assert len(figure.axes) >= 4
+    plt.close(figure)
+    with pytest.raises(ir.InputError, match="Did you mean 'Intercept'"):
+        ir.plot_map(volume, "intercept")
