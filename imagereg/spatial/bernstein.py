@@ -67,7 +67,7 @@ def energy_matrix(mesh: Mesh, degree: int) -> sparse.csr_array:
     mass = np.outer(leading, leading) * factorial(lower[:, None] + lower).prod(axis=-1)
     mass *= 2 / factorial(2 * degree - 2)
     blocks = (hessians.mT @ mass @ hessians).sum(axis=(1, 2)) * mesh.areas[:, None, None]
-    return sparse.csr_array(sparse.block_diag(list(blocks)))
+    return sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
 
 
 def smooth_space(mesh: Mesh, degree: int, smoothness: int) -> tuple[sparse.csr_array, np.ndarray]:
