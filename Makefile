@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-docs lint
 
 install: $(VENV)/installed
 
@@ -15,7 +15,10 @@ demo: install
 	$(BIN)/imagereg demo --out demo
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not docs"
+
+test-docs: install
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m docs
 
 lint: install
 	$(BIN)/ruff check .

@@ -30,9 +30,10 @@ def peak_gb():
 
 
 def print_table(rows):
-    """Print dicts with the same keys as a Markdown table."""
-    print("| " + " | ".join(rows[0]) + " |\n|" + "---|" * len(rows[0]))
-    for row in rows:
+    """Print dicts with the same keys as a Markdown table, each as it comes."""
+    for number, row in enumerate(rows):
+        if not number:
+            print("| " + " | ".join(row) + " |\n|" + "---|" * len(row))
         cells = (f"{v:.3g}" if isinstance(v, float | np.floating) else str(v) for v in row.values())
         print("| " + " | ".join(cells) + " |", flush=True)
     print()

@@ -9,6 +9,9 @@ import pandas as pd
 import imagereg as ir
 from benchmarks import cohorts
 from benchmarks.common import SHARED, main, peak_gb, print_table, timed
+from imagereg.inference.standardise import standardise
+from imagereg.models.stcar.discovery import association_p_value
+from imagereg.spatial.graph import local_average, neighbour_weights
 
 ON_IMAGE = ir.STCAR("outcome ~ image")
 ON_SCALAR = ir.STCAR("image ~ exposure", controls="control1 + control2")
@@ -126,16 +129,14 @@ def _image_case(label, replicates, **design):
 
 def _table(case, designs, replicates):
     print_table(
-        [
-            case(
-                f"n {n}, p {side**2}, σ² {noise}",
-                replicates,
-                n=n,
-                shape=(side, side),
-                noise_variance=noise,
-            )
-            for n, side, noise in designs
-        ]
+        case(
+            f"n {n}, p {side**2}, σ² {noise}",
+            replicates,
+            n=n,
+            shape=(side, side),
+            noise_variance=noise,
+        )
+        for n, side, noise in designs
     )
 
 
@@ -167,76 +168,86 @@ def table_a7(replicates):
     warnings.simplefilter("ignore", ir.ImageregWarning)
     design = {"n": 200, "shape": (20, 20), "noise_variance": 1}
     print_table(
-        [
-            _scalar_case(f"{pattern}, {method}", replicates, method, pattern=pattern, **design)
-            for pattern in ("disc", "triangle")
-            for method in ON_IMAGE.methods
-        ]
+        _scalar_case(f"{pattern}, {method}", replicates, method, pattern=pattern, **design)
+        for pattern in ("disc", "triangle")
+        for method in ON_IMAGE.methods
     )
 
 
 def error_rates(replicates):
     """Discoveries for the reference files' truth, for random blobs, and in smooth noise."""
-    truth, rows = reference_case("scalar_on_image")[2], []
-    scalar, image = [], []
-    for seed in range(replicates):
-        study, _ = ir.simulate.stcar_scalar_on_image(pattern="none", seed=seed)
-        study.table["outcome"] += study.images["image"] @ truth
-        scalar.append(scores(ON_IMAGE.fit(study, **QUICK), truth))
-        study, _ = ir.simulate.stcar_image_on_scalar(pattern="none", seed=seed)
-        study.images["image"] += np.outer(study.table["exposure"], truth)
-        image.append(scores(ON_SCALAR.fit(study, **QUICK), truth))
-    rows += [
-        average("reference truth, scalar-on-image", scalar),
-        average("reference truth, image-on-scalar", image),
-    ]
-    for label, model, simulate, design in [
-        ("blobs, scalar-on-image", ON_IMAGE, ir.simulate.stcar_scalar_on_image, {}),
-        ("blobs, image-on-scalar", ON_SCALAR, ir.simulate.stcar_image_on_scalar, {}),
-        (
-            "blobs, images blurred by 1.5",
-            ON_IMAGE,
-            ir.simulate.stcar_scalar_on_image,
-            {"smoothness": 1.5},
-        ),
-        (
-            "blobs, noise blurred by 1.5",
-            ON_SCALAR,
-            ir.simulate.stcar_image_on_scalar,
-            {"smoothness": 1.5},
-        ),
-    ]:
-        made = (simulate(pattern="blobs", seed=seed, **design) for seed in range(replicates))
-        rows.append(
-            average(label, [scores(model.fit(s, **QUICK), t["coef"].values[0]) for s, t in made])
+    fixed = reference_case("scalar_on_image")[2]
+
+    def replicate(model, pattern, smoothness, seed):
+        simulate = (
+            ir.simulate.stcar_scalar_on_image
+            if model is ON_IMAGE
+            else ir.simulate.stcar_image_on_scalar
         )
-    print_table(rows)
+        study, truth = simulate(
+            pattern="blobs" if pattern == "blobs" else "none", smoothness=smoothness, seed=seed
+        )
+        if pattern == "reference" and model is ON_IMAGE:
+            study.table["outcome"] += study.images["image"] @ fixed
+        elif pattern == "reference":
+            study.images["image"] += np.outer(study.table["exposure"], fixed)
+        idata = model.fit(study, **QUICK)
+        truth = truth["coef"].values[0] if pattern == "blobs" else fixed
+        return scores(idata, truth) | {"converged": idata.attrs["converged"]}
+
+    print_table(
+        average(
+            f"{model.formula}, {pattern}, blur {blur}",
+            [replicate(model, pattern, blur, seed) for seed in range(replicates)],
+        )
+        for pattern, blur in (("reference", 0), ("blobs", 0), ("blobs", 1.5))
+        for model in (ON_IMAGE, ON_SCALAR)
+    )
 
 
 def permuted(replicates):
     """How many fits to real images make a discovery when the variable is shuffled."""
     # With an image outcome, q-values do not depend on the prior, so it is not tuned here.
     fixed = {"threshold": 1.0, "scale": 0.1, "correlation": 0.5, "nugget": 0.0}
-    for name, load, model, column in [
-        ("caudate", cohorts.caudate, ir.STCAR("thickness ~ age", controls="sex", **fixed), "age"),
-        (
-            "emotion",
-            cohorts.emotion,
-            ir.STCAR("contrast ~ Y_Reappraisal_Success", **fixed),
-            "Y_Reappraisal_Success",
-        ),
-        ("stroke", cohorts.stroke, ir.STCAR("nihss ~ lesion"), "nihss"),
-    ]:
-        study, rng, any_found = load(), np.random.default_rng(0), 0
-        for _ in range(replicates):
-            known = study.table[column].notna()
-            study.table.loc[known, column] = rng.permutation(
-                study.table.loc[known, column].to_numpy()
+    success = "Y_Reappraisal_Success"
+    print_table(
+        [
+            _shuffled(
+                cohorts.caudate,
+                ir.STCAR("thickness ~ age", controls="sex", **fixed),
+                "age",
+                replicates,
+            ),
+            _shuffled(
+                cohorts.emotion, ir.STCAR(f"contrast ~ {success}", **fixed), success, replicates
+            ),
+            _shuffled(cohorts.stroke, ir.STCAR("nihss ~ lesion"), "nihss", replicates),
+        ]
+    )
+
+
+def _shuffled(load, model, column, replicates):
+    study, rng, passed, found = load(), np.random.default_rng(0), 0, 0
+    known, average = study.table[column].notna(), None
+    for _ in range(replicates):
+        study.table.loc[known, column] = rng.permutation(study.table.loc[known, column].to_numpy())
+        regression = model._prepare(study)
+        if regression.kind == "scalar-on-image":
+            # A fit that fails its own permutation test can discover nothing, so it is not run.
+            data = standardise(regression)
+            average = (
+                local_average(neighbour_weights(regression.domain)) if average is None else average
             )
-            any_found += (
-                ir.discoveries(model.fit(study, progress=False, num_samples=2)).values[-1].any()
-            )
-        print_table([{"cohort": name, "fits": replicates, "with a discovery": any_found}])
+            if association_p_value(data.outcome, data.scalars, data.images, average) > 0.05:
+                continue
+        passed += 1
+        found += ir.discoveries(model.fit(study, progress=False, num_samples=2)).values[-1].any()
+    return {
+        "cohort": load.__name__,
+        "permutations": replicates,
+        "fitted": passed,
+        "with a discovery": found,
+    }
 
 
 def stroke(replicates):

@@ -4,6 +4,7 @@ from pathlib import Path
 # Two test workers share the cores, and thread pools on top of that only contend.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("NPROC", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import jax

@@ -2,11 +2,13 @@
 
 import glob
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
 from imagereg.cli.arguments import build_parser
 from imagereg.cli.fit import fit_files
+from imagereg.data.study import Study
 from imagereg.results.container import group
 from imagereg.results.export import as_image, write_image, write_table
 from imagereg.results.geometry import domain_of
@@ -29,11 +31,7 @@ def run(options: Namespace) -> None:
     print(_NOTICE, flush=True)
     study, truth = motor_cohort()
     effect = truth["coef"].sel(term="dose").values
-    write_table(study.table, cohort / "participants.tsv")
-    (cohort / _MARK).write_text(_NOTICE + "\n")
-    write_image(as_image(study.domain, effect), cohort, "truth")
-    for subject, values in zip(study.subjects, study.images["scan"], strict=True):
-        write_image(as_image(study.domain, values), cohort, f"{subject}_scan")
+    write_cohort(study, effect, cohort)
 
     arguments = ["fit", "stcar", "scan ~ dose", "--controls=age + sex", "--overwrite"]
     arguments += [f"--table={cohort / 'participants.tsv'}", f"--out={options.out}"]
@@ -49,3 +47,12 @@ def run(options: Namespace) -> None:
         f"{np.count_nonzero(effect):,} active voxels; {false:.1%} "
         f"of the discoveries are false; the map's correlation with the truth is {correlation:.2f}."
     )
+
+
+def write_cohort(study: Study, effect: np.ndarray, cohort: Path) -> None:
+    """Write the table, an image a subject, and the true map."""
+    write_table(study.table, cohort / "participants.tsv")
+    (cohort / _MARK).write_text(_NOTICE + "\n")
+    write_image(as_image(study.domain, effect), cohort, "truth")
+    for subject, values in zip(study.subjects, study.images["scan"], strict=True):
+        write_image(as_image(study.domain, values), cohort, f"{subject}_scan")

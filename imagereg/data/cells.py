@@ -64,6 +64,11 @@ def _decode(path: Path, notes: Notes) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(f"{path} is not valid {encoding}. Save it as UTF-8.") from error
+        if not raw.decode("utf-8-sig", errors="ignore").isascii():
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path} is UTF-8 but for a stray byte on line {line}. Retype that line."
+            ) from error
         # Guessing a code page from a few accents is unreliable, so take the usual one, and say so.
         text = raw.decode("cp1252", errors="backslashreplace")
         notes.say(f"{path.name} is not UTF-8: read it as Windows-1252. Check accented names.")

@@ -1,5 +1,6 @@
 """Bring volumes onto one grid: reorient them, and average them into larger voxels."""
 
+import itertools
 from functools import lru_cache
 
 import numpy as np
@@ -52,8 +53,13 @@ def coarsen(values: np.ndarray, factors: tuple[float, ...]) -> np.ndarray:
     result = values.T
     for factor in reversed(factors):
         overlap, total = _overlap(len(result), factor)
-        rows = np.ascontiguousarray(result, np.float64).reshape(len(result), -1)
-        result = ((overlap @ rows) / total).T.reshape(*result.shape[1:], -1)
+        rows = np.ascontiguousarray(result).reshape(len(result), -1)
+        averaged = np.empty((len(total), rows.shape[1]))
+        # A few slices at a time stay in the cache while they are converted.
+        for row, (start, stop) in enumerate(itertools.pairwise(overlap.indptr)):
+            inside = slice(overlap.indices[start], overlap.indices[stop - 1] + 1)
+            averaged[row] = overlap.data[start:stop] @ rows[inside].astype(float) / total[row]
+        result = averaged.T.reshape(*result.shape[1:], -1)
     return result.T
 
 

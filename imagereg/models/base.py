@@ -4,6 +4,7 @@ import hashlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -30,7 +31,7 @@ from imagereg.results.assemble import Estimate, assemble, to_json
 from imagereg.results.container import Result
 from imagereg.results.diagnostics import check_chains
 from imagereg.results.maps import corridor
-from imagereg.results.prediction import Prediction
+from imagereg.results.prediction import Prediction, with_replicates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,7 +116,13 @@ class Model:
         }
         for problem in estimate.problems:
             warn(problem)
-        return assemble(estimate, regression, attrs | {"converged": int(not estimate.problems)})
+        idata = assemble(estimate, regression, attrs | {"converged": int(not estimate.problems)})
+        if estimate.draws_from != "MCMC":
+            return idata
+        seen = NewSubjects(*(getattr(regression, name) for name in NewSubjects._fields))
+        return with_replicates(
+            idata, partial(self._predict, idata, seen), self._question().binary, seed
+        )
 
     def program(self, study: Study) -> Program:
         """The NumPyro program, bound to the data: a function of no arguments.

@@ -1,12 +1,17 @@
 """Predictive distributions that several models share."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
+from scipy import special
 
 from imagereg.data.regression import NewSubjects
-from imagereg.results.container import Result, group
+from imagereg.results.container import Result, build_result, group, group_names
 from imagereg.results.maps import coef_blocks, student_interval
+
+_REPLICATE_BYTES = 2**26
 
 
 class Prediction(NamedTuple):
@@ -41,6 +46,33 @@ def scalar_predictor(idata: Result, new: NewSubjects) -> tuple[np.ndarray, np.nd
         mean += new.design.values @ summary["scalar_mean"].values
         draws += posterior["scalar_coef"].values.reshape(len(draws), -1) @ new.design.values.T
     return mean, draws
+
+
+def with_replicates(
+    idata: Result, predict: Callable[[float], Prediction], binary: bool, seed: int
+) -> Result:
+    """Add `posterior_predictive`: as many replicates of the outcome as a small budget holds.
+
+    Each value is drawn from its own predictive distribution, taken as normal, so the replicates
+    suit checks of distributions and intervals, and not of correlations.
+    """
+    observed, posterior = group(idata, "observed_data")["outcome"], group(idata, "posterior")
+    chains = posterior.sizes["chain"]
+    draws = min(posterior.sizes["draw"], _REPLICATE_BYTES // (4 * chains * observed.size))
+    if not draws:
+        return idata
+    mean, lower, upper = predict(0.95)
+    rng, shape = np.random.default_rng([seed, 1]), (chains, draws, *observed.shape)
+    if binary:
+        values = (rng.random(shape) < mean).astype(np.float32)
+    else:
+        values = rng.standard_normal(shape, np.float32)
+        values *= (upper - lower) / (2 * special.ndtri(0.975))
+        values += mean
+    labels = {"chain": np.arange(chains), "draw": np.arange(draws), **observed.coords}
+    replicates = xr.Dataset({"outcome": (("chain", "draw", *observed.dims), values)}, labels)
+    groups = {name: group(idata, name) for name in group_names(idata)}
+    return build_result(groups | {"posterior_predictive": replicates}, idata.attrs)
 
 
 def leverage(training: np.ndarray, new: np.ndarray) -> np.ndarray:

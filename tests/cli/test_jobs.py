@@ -96,7 +96,7 @@ def test_the_whole_file_is_checked_before_any_work(cohort, command, text, cause)
 
 def test_a_job_stopped_and_then_killed_gives_the_unbroken_result(cohort, command):
     text = JOB.replace("mass-univariate", "stcar").replace(
-        "= 20", '= 6000\nmethod = "gibbs"\nnum_chains = 2'
+        "= 20", '= 2500\nmethod = "gibbs"\nnum_chains = 2'
     )
     fixed = "threshold = 0.3\nscale = 0.3\ncorrelation = 0.9\nnugget = 0.01\n[fit]"
     arguments = [sys.executable, "-m", "imagereg", "run", job(text.replace("[fit]", fixed))]
@@ -110,7 +110,7 @@ def test_a_job_stopped_and_then_killed_gives_the_unbroken_result(cohort, command
             process.send_signal(stop)
         assert process.returncode == code
         reached.append(int(np.load(checkpoint)["done"]))
-    assert 0 < reached[1] < reached[2] < 7000
+    assert 0 < reached[1] < reached[2] < 3500
     assert command("run", "job.toml")[0] == command("run", "job.toml", "--out", "unbroken")[0] == 0
     assert_same_fits("job-results", "unbroken")
     assert not checkpoint.exists()

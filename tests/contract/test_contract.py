@@ -18,7 +18,9 @@ from tests.kit.compilation import assert_lowers_for_cuda, compilations
 CASES = all_cases()
 
 # The chains here are too short to converge.
-pytestmark = pytest.mark.filterwarnings("ignore::imagereg.ImageregWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::imagereg.ImageregWarning", "ignore:Estimated shape"
+)
 
 
 def test_every_model_has_a_case():
@@ -70,6 +72,11 @@ def check_layout(idata, study):
     if is_mcmc:
         assert group(idata, "log_likelihood")["outcome"].dims == ("chain", "draw", "subject")
         assert np.isfinite(az.loo(idata).se)
+        spread = [
+            group(idata, name)["outcome"].std()
+            for name in ("posterior_predictive", "observed_data")
+        ]
+        assert 0.7 < spread[0] / spread[1] < 1.4
 
 
 def check_predictions(idata, study):

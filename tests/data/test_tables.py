@@ -82,6 +82,7 @@ def test_xlsx(tmp_path):
         ("id,age,sex\na,1,F\nb,2,5,M\nc,3,F\n", "line 3"),
         ("id,age,sex\na,1,F\nb,M\nc,3,F\n", "line 3"),
         ('id,age,note\na,1,"x\nb,2,y\nc,3,z\n', "never closed"),
+        ("id,site\na,Köln\n".encode() + b"b,K\xf6ln\n", "stray byte on line 3"),
         (b"\xd0\xcf\x11\xe0 an old workbook", "not a text table"),
     ],
 )

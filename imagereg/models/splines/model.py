@@ -18,7 +18,7 @@ from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.geometry import domain_of
 from imagereg.results.prediction import Prediction, leverage, normal_prediction, training_design
-from imagereg.spatial.mesh import Mesh, as_mesh
+from imagereg.spatial.mesh import Mesh, as_mesh, mesh_from_polygon
 from imagereg.spatial.slices import Slice, slices_of
 
 if TYPE_CHECKING:
@@ -39,6 +39,8 @@ class _Triangulated(Model):
     slice_axis: int | None = None
     band: str = "max-t"
     resamples: int | None = None
+
+    mesh_from_polygon = staticmethod(mesh_from_polygon)
 
     methods = ("bootstrap",)
     citation = (

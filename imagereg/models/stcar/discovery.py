@@ -11,7 +11,9 @@ import numpy as np
 from scipy import sparse, special, stats
 
 from imagereg.inference.least_squares import location_blocks
-from imagereg.results.selection import benjamini_hochberg
+from imagereg.models.stcar.field import Approximation
+from imagereg.models.stcar.site import exceedance
+from imagereg.results.selection import bayesian_q_values, benjamini_hochberg
 
 NULL_MAPS = 128
 
@@ -59,12 +61,33 @@ def spatial_q_values(
     return benjamini_hochberg(stats.t.sf(np.abs(z), dof) / toward * null_weight / z.shape[1])
 
 
+def posterior_q_values(approximation: Approximation) -> np.ndarray:
+    """Bayesian q-values, for which an effect too small to matter or to resolve is an error.
+
+    A smooth field leaks small values into the null locations around true signal. The margin is
+    30% of the typical effect, or three of its posterior sds if that is less.
+    """
+    mean, variance = map(np.asarray, approximation.coef)
+    weights = np.abs(mean) / np.maximum(np.abs(mean).sum(axis=1, keepdims=True), 1e-300)
+    size, sd = (
+        np.sum(weights * v, axis=1, keepdims=True) for v in (np.abs(mean), np.sqrt(variance))
+    )
+    sure = exceedance(approximation.field.site, np.minimum(0.3 * size, 3 * sd))
+    return bayesian_q_values(np.clip(1 - np.asarray(sure, float), 0, 1))
+
+
+def are_correlated(images: np.ndarray, average: sparse.csr_array) -> bool:
+    """Whether neighbouring locations of centred (subject, location) images vary together."""
+    values = images[:NULL_MAPS].T
+    neighbours = average @ values - average.diagonal()[:, None] * values
+    return bool(abs(np.sum(values * neighbours)) > 0.05 * np.sum(values**2))
+
+
 def association_p_value(
     values: np.ndarray,
     others: np.ndarray,
     images: np.ndarray,
     average: sparse.csr_array,
-    rng: np.random.Generator,
 ) -> float:
     """A permutation test that a variable is related to the images at all, given other terms.
 
@@ -72,7 +95,7 @@ def association_p_value(
     outliers and rare lesions. It combines a focal, a clustered and a diffuse statistic. If the
     data outdoes every permutation, the result is 0.
     """
-    basis = np.linalg.qr(others)[0]
+    basis, rng = np.linalg.qr(others)[0], np.random.default_rng(0)
     variants = np.tile(values - basis @ (basis.T @ values), (_PERMUTATIONS + 1, 1))
     variants[1:] = rng.permuted(variants[1:], axis=1)
     if np.square(basis.sum(axis=0)).sum() < 0.999 * len(values):

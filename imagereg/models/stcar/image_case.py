@@ -111,7 +111,7 @@ class ImageCase:
 
     def evidence(self, problem: Problem, state: ep.State, average: sparse.csr_array) -> Arrays:
         """Each location's least-squares t score and q-value, and the noise's sd."""
-        fit, rng = self._fit, np.random.default_rng(0)
+        fit = self._fit
         errors = fit.standard_error[: self._shown.stop]
         t = np.divide(fit.coef[: len(errors)], errors, out=np.zeros_like(errors), where=errors > 0)
         q_values = benjamini_hochberg(2 * stats.t.sf(np.abs(t), fit.dof))
@@ -120,9 +120,7 @@ class ImageCase:
         )
         for column in range(self._flat, len(t)):
             values, others = self._design[:, column], np.delete(self._design, column, axis=1)
-            overall = association_p_value(
-                values, others, np.asarray(self.subjects.images), average, rng
-            )
+            overall = association_p_value(values, others, np.asarray(self.subjects.images), average)
             q_values[column] = q_values[column].clip(overall)
         return {"z": t, "q_value": q_values, "noise_sd": np.sqrt(fit.variance)}
 

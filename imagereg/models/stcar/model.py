@@ -4,20 +4,26 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
+import numpyro
 import pandas as pd
+from jaxtyping import Array
 
 from imagereg.data.regression import NewSubjects, Question, Regression
 from imagereg.inference.sampler import Sampler
-from imagereg.inference.settings import Settings
+from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
 from imagereg.models.stcar.fitting import Fitting
 from imagereg.models.stcar.image_case import ImageCase, predict_image
-from imagereg.models.stcar.prior import Hyper
+from imagereg.models.stcar.prior import Hyper, build_graph
+from imagereg.models.stcar.program import sample_prior
 from imagereg.models.stcar.scalar_case import ScalarCase, predict_scalar
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, json_attr
 from imagereg.results.prediction import Prediction
+from imagereg.spatial.domain import Domain
+from imagereg.spatial.graph import neighbour_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,6 +94,27 @@ class STCAR(Model):
         if self.correlation is not None:
             require_between("correlation", self.correlation, 0, 0.9999, closed=True)
 
+    @staticmethod
+    def prior(
+        name: str,
+        domain: Domain,
+        *,
+        threshold: Any = 1.0,
+        scale: Any = 1.0,
+        correlation: float = 0.9,
+        nugget: Any = 0.0,
+    ) -> Array:
+        """Sample a (location,) map from the prior, inside a NumPyro model of your own.
+
+        It adds the sites `{name}_field` and `{name}_jitter`, and the map as `name`. `correlation`
+        must be a fixed number, since the density omits its determinant. The rest may be sampled.
+        """
+        require_between("correlation", correlation, 0, 0.9999, closed=True)
+        graph = to_device(build_graph(neighbour_weights(domain)))
+        values = (threshold, scale, correlation, nugget)
+        hyper = Hyper(*(jnp.full((1, 1), value, float) for value in values))
+        return jnp.asarray(numpyro.deterministic(name, sample_prior(graph, hyper, f"{name}_")[0]))
+
     def _question(self) -> Question:
         return Question(self.formula, self.controls, binary=self.family == "bernoulli")
 
@@ -116,6 +143,8 @@ class STCAR(Model):
             "Noise had a variance for each location and low-rank subject effects, which were "
             "integrated out. "
         )
+        posterior = "the posterior probability that an effect has its sign and is not negligible."
+        tests = "a Benjamini-Hochberg procedure weighted by the neighbours' evidence."
         logistic = "The outcome was modelled by logistic regression. "
         curve = "Predictions were recalibrated by a monotone spline fitted to held-out subjects. "
         return (
@@ -124,8 +153,8 @@ class STCAR(Model):
             + (logistic if self.family == "bernoulli" else "" if scalar else noise)
             + "Hyperparameters that were not fixed were chosen by held-out error. "
             + (curve if "calibration" in json_attr(idata, "details") else "")
-            + "Discoveries came from each location's own test, weighted by its neighbours' "
-            "evidence in a Benjamini-Hochberg procedure, after a permutation test of the whole map."
+            + "After a permutation test of the whole map, discoveries came from "
+            + (posterior if json_attr(idata, "details").get("correlated_images") else tests)
         )
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":

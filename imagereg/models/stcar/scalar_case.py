@@ -14,7 +14,13 @@ from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
 from imagereg.models.stcar import ep, gibbs_scalar
 from imagereg.models.stcar.calibration import Curve, fit_curve
-from imagereg.models.stcar.discovery import NULL_MAPS, association_p_value, spatial_q_values
+from imagereg.models.stcar.discovery import (
+    NULL_MAPS,
+    are_correlated,
+    association_p_value,
+    posterior_q_values,
+    spatial_q_values,
+)
 from imagereg.models.stcar.likelihood import Problem
 from imagereg.models.stcar.program import Prior, ScalarData, scalar_on_image
 from imagereg.models.stcar.scalar_outcome import reduce_scalar_outcome
@@ -22,6 +28,7 @@ from imagereg.models.stcar.tuning import Tuned, tune
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.maps import interval
 from imagereg.results.prediction import Prediction, normal_prediction, scalar_predictor
+from imagereg.results.selection import bayesian_q_values
 
 _FOLDS = 5
 # Once this many subjects have been held out, further folds change the choice little.
@@ -96,13 +103,20 @@ class ScalarCase:
         white = rng.normal(size=(NULL_MAPS, len(data.outcome))) @ self.likelihood.rows.vectors
         dual = white * np.sqrt(self._precision(state)) @ self.likelihood.rows.vectors.T
         noise = np.split(dual.astype(np.float32) @ data.images, len(z), axis=1)
-        q_values = []
+        approximation = jax.device_get(ep.approximation(state, problem))
+        inclusion = np.asarray(approximation.field.moments.inclusion, float).clip(0, 1)
+        q_values = posterior_q_values(approximation)
         for term, images in enumerate(np.split(data.images, len(z), axis=1)):
-            overall = association_p_value(data.outcome, data.scalars, images, average, rng)
-            q_values.append(
-                spatial_q_values(z[[term]], np.inf, noise[term], average)[0].clip(overall)
-            )
-        return {"z": z, "q_value": np.array(q_values)}
+            # In correlated images a null location's z holds its neighbours' signal, so only the
+            # posterior can speak for it.
+            if are_correlated(images, average):
+                self.details["correlated_images"] = True
+            else:
+                tested = spatial_q_values(z[[term]], np.inf, noise[term], average)[0]
+                q_values[term] = np.maximum(tested, bayesian_q_values(1 - inclusion[term]))
+            overall = association_p_value(data.outcome, data.scalars, images, average)
+            q_values[term] = q_values[term].clip(overall)
+        return {"z": z, "q_value": q_values}
 
     def from_approximation(
         self, coef: np.ndarray, moments: Arrays, state: ep.State, rng: np.random.Generator

@@ -64,6 +64,20 @@ def site_moments(site: Site) -> Moments:
     return Moments(field, mix(down, 0, up, 0), below + above, log_evidence)
 
 
+@jax.jit
+def exceedance(site: Site, margin: Any) -> Array:
+    """P(T_ν(μ) > margin) or P(T_ν(μ) < −margin), whichever is larger."""
+    (below, _, above), _ = _weights(site)
+
+    def share(side: int) -> Array:
+        centre = _tail_centre(site, side)
+        return jnp.exp(
+            truncated.log_cdf(centre - margin / _tail_sd(site)) - truncated.log_cdf(centre)
+        )
+
+    return jnp.maximum(below * share(-1), above * share(1))
+
+
 class SiteMixture(dist.Distribution):
     """The distribution of μ at each site."""
 

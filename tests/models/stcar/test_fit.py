@@ -38,6 +38,15 @@ def test_reference_cases(shared, kind, limits):
         assert scores["TPR"] >= 90
 
 
+def test_discoveries_do_not_spread_in_smooth_images():
+    study, truth = ir.simulate.stcar_scalar_on_image(pattern="blobs", smoothness=1.5)
+    scores = benchmark.scores(
+        benchmark.ON_IMAGE.fit(study, num_samples=100, **QUIET), truth["coef"].values[0]
+    )
+    assert scores["FDR"] < 12
+    assert scores["TPR"] > 80
+
+
 @pytest.mark.parametrize("subjects", [30, 80])
 def test_the_scalar_message_is_the_ridge_posterior(x64, subjects):
     regression = ON_IMAGE._prepare(scalar().subset(slice(subjects)))
@@ -166,11 +175,9 @@ def test_the_permutation_test_holds_for_a_skewed_outcome_and_rare_lesions():
     rng, ones = np.random.default_rng(0), np.ones((60, 1))
     average = local_average(neighbour_weights(ir.Domain.grid(np.ones(50, bool))))
     images = (rng.random((60, 50)) < 0.05).astype(np.float32)
-    null = [
-        association_p_value(rng.lognormal(0, 2, 60), ones, images, average, rng) for _ in range(200)
-    ]
+    null = [association_p_value(rng.lognormal(0, 2, 60), ones, images, average) for _ in range(200)]
     assert stats.kstest(null, "uniform", alternative="greater").pvalue > 0.01
-    assert association_p_value(images[:, :8].sum(axis=1), ones, images, average, rng) < 0.02
+    assert association_p_value(images[:, :8].sum(axis=1), ones, images, average) < 0.02
 
 
 def test_a_curve_is_fitted_only_where_there_is_one():

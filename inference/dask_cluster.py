@@ -1,0 +1,15 @@
+"""Run a job on Dask workers that SLURM starts: python inference/dask_cluster.py JOB.toml."""
+
+import sys
+
+from dask_jobqueue import SLURMCluster
+
+from imagereg.cli import main
+
+if __name__ == "__main__":
+    # Dask sees one core, so that a worker takes one task, and the fit gets all four.
+    with SLURMCluster(
+        cores=1, processes=1, job_cpu=4, memory="8GB", walltime="02:00:00"
+    ) as cluster:
+        cluster.adapt(minimum=1, maximum=20)
+        sys.exit(main(["run", sys.argv[1], "--scheduler", cluster.scheduler_address]))
