@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
-from imagereg.spatial.matern import Dense, Matern, Space, Torus
+from imagereg.spatial.matern import Dense, LowRank, Matern, Torus
 
 
 class Circulant(NamedTuple):
@@ -109,10 +109,8 @@ def factored(factor: Array, nugget: Array) -> Factored:
     return Factored(factor, nugget, core)
 
 
-def covariance(space: Space, sd: Array, matern: Matern) -> Covariance:
+def covariance(space: Dense | LowRank, sd: Array, matern: Matern) -> Full | Factored:
     """The covariance of a field whose sd, nugget included, is `sd` at every site."""
-    if isinstance(space, Torus):
-        return Circulant(space, sd**2 * space.spectrum(matern))
     if isinstance(space, Dense):
         return Full(sd * space.root(matern), sd**2 * matern.nugget)
     return factored(sd * jnp.sqrt(1 - matern.nugget) * space.root(matern), sd**2 * matern.nugget)

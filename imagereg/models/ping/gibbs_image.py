@@ -18,7 +18,7 @@ from imagereg.spatial.covariance import Circulant, Covariance
 from imagereg.spatial.matern import Torus, embed, restrict
 
 # Beside the solves a step on a torus is cheap. Elsewhere it costs as much as a component.
-_SPECTRAL_MOVES = ((0.1, 1.0, 10.0, 100.0), 6)
+_SPECTRAL_MOVES = ((0.5, 5.0, 50.0), 5)
 _DIRECT_MOVES = ((0.3, 10.0), 2)
 
 
@@ -44,7 +44,7 @@ def init(key: PRNGKeyArray, data: ImageData) -> State:
     moves = len((_SPECTRAL_MOVES if isinstance(space, Torus) else _DIRECT_MOVES)[0])
     maps = jax.vmap(
         lambda key, *start: hyper.first_map(key, data.prior, *start, data.plan.components, moves)
-    )(keys, data.start[:-1, :3], data.guess)
+    )(keys, data.start, data.guess)
     first = noise.first_noise(data)
     return State(
         maps,

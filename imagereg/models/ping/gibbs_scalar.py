@@ -17,7 +17,8 @@ from imagereg.models.ping import hyper
 from imagereg.models.ping.hyper import Map
 from imagereg.models.ping.program import ScalarData, noise_sd, scalar_values
 
-_LADDER = (0.01, 0.1, 1.0)
+# Multiples of the information, for the cheap moves and for the one with a component integrated out.
+_LADDER = (0.03,)
 _COLLAPSED = 0.01
 _STEPS = 3
 _SIZE_STEPS = 2
@@ -94,16 +95,18 @@ def sweep(key: PRNGKeyArray, state: State, data: ScalarData) -> tuple[State, Inf
         )
         return (target - images @ field, noise_score), (term, field, proposal)
 
-    residual = data.outcome - jnp.einsum("tns,ts->n", data.images, state.fields)
+    subjects = len(data.outcome)
+    fitted = data.outcome @ data.scalars / subjects
+    residual = data.outcome - data.scalars @ fitted
+    residual -= jnp.einsum("tns,ts->n", data.images, state.fields)
     inputs = (keys[1:], state.maps, state.fields, state.proposal, data.images)
     (residual, noise_score), (maps, fields, proposal) = jax.lax.scan(
         one_term, (residual, state.noise_score), inputs
     )
-    sd, subjects = noise_sd(noise_score), len(residual)
-    scalars = residual @ data.scalars / subjects
-    scalars += sd / subjects**0.5 * jax.random.normal(keys[0], scalars.shape)
-    log_likelihood = jax.scipy.stats.norm.logpdf(residual, data.scalars @ scalars, sd)
-    state = State(maps, fields, noise_score, scalars, proposal, jnp.zeros(()))
+    sd = noise_sd(noise_score)
+    deviation = sd / subjects**0.5 * jax.random.normal(keys[0], fitted.shape)
+    log_likelihood = jax.scipy.stats.norm.logpdf(residual, data.scalars @ deviation, sd)
+    state = State(maps, fields, noise_score, fitted + deviation, proposal, jnp.zeros(()))
     return state, Info(log_likelihood - jnp.log(data.units.outcome))
 
 

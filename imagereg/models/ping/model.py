@@ -41,6 +41,7 @@ _HYPERPARAMETERS = (
     "noise_range",
     "noise_smoothness",
     "noise_nugget",
+    "noise_broad_share",
 )
 
 
@@ -139,7 +140,9 @@ class PING(Model):
         path = choose_path(regression.domain, self.path, self.knots)
         if regression.kind == "scalar-on-image":
             settings = settings.with_defaults(num_warmup=500, num_samples=1500)
-        elif path == "spectral" and regression.domain.size > 2000:
+        elif regression.domain.size > 20_000:
+            settings = settings.with_defaults(num_warmup=30, num_samples=50)
+        elif regression.domain.size > 2000:
             settings = settings.with_defaults(num_warmup=100, num_samples=150)
         else:
             settings = settings.with_defaults(num_warmup=500, num_samples=500)

@@ -10,18 +10,24 @@ from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.inference.metropolis import random_walk
 from imagereg.models.ping.conditioning import Errors
-from imagereg.models.ping.program import EXTRA_DOF, ImageData, effects_spread, noise_covariance
+from imagereg.models.ping.program import (
+    EXTRA_DOF,
+    ImageData,
+    effects_spread,
+    noise_covariance,
+    noise_parameters,
+)
 from imagereg.spatial.covariance import Circulant, log_densities
 from imagereg.spatial.matern import Torus, restrict
 
-_SPECTRAL_STEPS = 20
+_SPECTRAL_STEPS = 12
 _STEPS = 4
 
 
 class Noise(NamedTuple):
     """The parameters, and the proposals of their Metropolis steps."""
 
-    scores: Array  # (4,): sd, range, smoothness and nugget
+    scores: Array
     proposal: Array
     precision_root: Array  # the Cholesky root of Σ⁻¹
     spread_score: Array  # (1,)
@@ -30,8 +36,8 @@ class Noise(NamedTuple):
 
 def first_noise(data: ImageData) -> Noise:
     count = 0 if data.splines is None else data.splines.count
-    proposal = jnp.eye(4) * 2 / data.outcome.size**0.5
-    return Noise(data.start[-1], proposal, 3 * jnp.eye(count), jnp.zeros(1), 0.2 * jnp.eye(1))
+    proposal = jnp.eye(len(data.noise_start)) * 2 / data.outcome.size**0.5
+    return Noise(data.noise_start, proposal, 3 * jnp.eye(count), jnp.zeros(1), 0.2 * jnp.eye(1))
 
 
 def errors_law(data: ImageData, noise: Noise) -> Errors:
@@ -93,7 +99,7 @@ def precision_conditional(spread_score: Array, effects: Array) -> dist.Wishart:
 
 
 def is_exact(data: ImageData) -> bool:
-    """Whether `log_likelihood` has the joint density, whose determinant a mask puts out of reach."""
+    """Whether `log_likelihood` is the joint density, whose determinant a mask hides."""
     return not (isinstance(data.prior.space, Torus) or data.plan.gaps)
 
 
@@ -102,7 +108,7 @@ def log_likelihood(data: ImageData, noise: Noise, law: Errors, errors: Array) ->
     space, log_unit = data.prior.space, jnp.log(data.units.outcome * data.units.unevenness)
     if is_exact(data):
         return log_densities(law.total(data), errors) - log_unit.sum()
-    variance = jnp.exp(2 * noise.scores[0])
+    variance = noise_parameters(data.prior, noise.scores)[0] ** 2
     if data.splines is not None:
         variance += restrict(space, data.splines.variance(law.effects_root @ law.effects_root.T))
     each = jax.scipy.stats.norm.logpdf(restrict(space, errors), 0, jnp.sqrt(variance)) - log_unit

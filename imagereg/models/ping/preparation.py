@@ -3,18 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, optimize, special
 
 from imagereg.data.regression import Regression
-from imagereg.inference.least_squares import least_squares
 from imagereg.inference.standardise import standardise
 from imagereg.messages import InputError, count
-from imagereg.models.ping.prior import LEAST_NUGGET, MOST_SMOOTHNESS, Prior
+from imagereg.models.ping import residuals
+from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import ImageData, ImageUnits, Plan, ScalarData
 from imagereg.spatial import matern, tensor_splines
 from imagereg.spatial.matern import Space, Torus
 
 _MOST_SPLINES = 1000
+# Below this share of the typical noise sd, a map's prior sd falls in step with the noise. Images
+# fade at their edges, and precise zeros there would set the prior and stall the solves.
+_QUIET = 0.7
 # Rough components take many sweeps to become smooth, and their solves are the slowest.
 _FIRST_SMOOTHNESS_SCORE = 1.5
 
@@ -35,7 +37,7 @@ def scalar_data(regression: Regression, space: Space, components: int) -> Scalar
     prior = Prior(
         space, (channels * locations) ** -0.5 / 2, matern.typical_range(regression.domain)
     )
-    return ScalarData(Plan(components), prior, outcome, scalars, images, units)
+    return ScalarData(Plan(components), prior, _rounded(outcome), scalars, images, units)
 
 
 def has_flat_intercept(regression: Regression) -> bool:
@@ -57,18 +59,21 @@ def image_data(
     _require_subjects(len(design), scalars.shape[1])
     observed = np.isfinite(regression.outcome)
     _require_coverage(adjusters, observed)
-    outcome = _filled(regression.outcome, observed, adjusters)
-    fit = least_squares(scalars, outcome)
-    dof = np.maximum(observed.sum(axis=0) - scalars.shape[1], 1)
-    variance = fit.variance * fit.dof / dof
-    typical = np.sqrt(variance.mean())
+    # With too many image predictors to fit at each location, noise cannot be told from signal.
+    separable = len(design) >= scalars.shape[1] + len(regression.predictor_names) + 2
+    images = regression.predictors if separable else regression.predictors[:, :0]
+    outcome, leftover, dof = residuals.local_fits(regression.outcome, scalars, images)
+    variance = np.sum(leftover**2, axis=0) / np.maximum(dof, 1)
+    typical = np.sqrt(np.sum(leftover**2) / max(dof.sum(), 1))
     if typical <= 1e-7 * np.sqrt(np.mean(outcome**2)):
         raise InputError(
             f"The terms determine {regression.outcome_name!r} exactly, which leaves no noise to "
             "learn from. Remove the term that copies it."
         )
-    unevenness = _unevenness(variance, dof) if options.uneven_noise else np.ones(len(variance))
-    unit = typical * unevenness
+    unevenness = np.ones(len(variance))
+    if options.uneven_noise and separable:
+        unevenness[dof > 0] = _rounded(residuals.unevenness(variance[dof > 0], dof[dof > 0]))
+    unit, damping = typical * unevenness, np.minimum(unevenness / _QUIET, 1)
 
     basis, triangle = np.linalg.qr(adjusters)
     rotation = np.linalg.inv(triangle)
@@ -82,16 +87,17 @@ def image_data(
     for name in np.array(names)[term_scale <= 1e-7 * size]:
         raise InputError(f"{str(name)!r} does not vary, given the intercept and the controls.")
     terms /= term_scale[:, None, None]
-    directions, weights = None, terms / unevenness if regression.predictor_names else None
+    directions, weights = None, terms * damping / unevenness if regression.predictor_names else None
     if weights is None:
         directions = terms / len(design) ** 0.5
-        weights = np.tile(len(design) ** 0.5 / unevenness, (len(terms), 1, 1))
+        weights = np.tile(len(design) ** 0.5 * damping / unevenness, (len(terms), 1, 1))
 
     offset = basis.T @ outcome
     centred = outcome - basis @ offset
     units = ImageUnits(
         typical,
         unevenness,
+        damping,
         typical / term_scale,
         rotation @ offset,
         rotation,
@@ -99,29 +105,30 @@ def image_data(
         np.zeros(first),
     )
     prior = Prior(space, 0.3, matern.typical_range(regression.domain))
-    start = np.zeros((len(names) + 1, 4))
+    start, noise_start = np.zeros((len(names), 3)), np.zeros(4)
     squares = np.maximum(np.sum(terms**2, axis=1), 0.1 * len(design))
     slopes = np.abs(np.sum(terms * centred / typical, axis=1)) / squares
-    guess = np.maximum(slopes - 2 * unevenness / np.sqrt(squares), 0)
+    guess = np.maximum(slopes - 2 * unevenness / np.sqrt(squares), 0) / damping
     sizes = np.mean((guess + 0.1 / np.sqrt(squares)) ** (2 / components), axis=1) ** (
         components / 2
     )
-    start[:-1, 0], start[:-1, 2] = np.log(sizes / prior.scale) / 2, _FIRST_SMOOTHNESS_SCORE
+    start[:, 0], start[:, 2] = np.log(sizes / prior.scale) / 2, _FIRST_SMOOTHNESS_SCORE
     if isinstance(space, Torus):
-        start[-1] = _noise_start(space, prior.range, (outcome - scalars @ fit.coef) / unit, fit.dof)
+        noise_start = residuals.noise_start(prior, _rounded(leftover / unit), dof.mean())
     gaps = not observed.all()
     return ImageData(
         Plan(components, gaps),
         prior,
-        _embed(space, np.where(observed, centred / unit, 0)),
+        _embed(space, np.where(observed, _rounded(centred / unit), 0)),
         _embed(space, observed),
         basis,
         directions,
         _embed(space, weights),
         _splines(regression, space, options.large_scale),
         units,
-        start,
-        _embed(space, guess),
+        _rounded(start),
+        noise_start,
+        _embed(space, _rounded(guess)),
         -(-len(design) // (3 if gaps or directions is None else 15)),
         options.tolerance,
         options.max_iterations,
@@ -156,29 +163,9 @@ def _require_coverage(adjusters: np.ndarray, observed: np.ndarray) -> None:
         )
 
 
-def _filled(outcome: np.ndarray, observed: np.ndarray, adjusters: np.ndarray) -> np.ndarray:
-    """The outcome with the adjusters' fit in its gaps, for scales and starting values alone."""
-    filled = np.where(observed, outcome, 0).astype(float)
-    partial = ~observed.all(axis=0)
-    if partial.any() and adjusters.shape[1]:
-        basis = np.linalg.qr(adjusters)[0]
-        gram = np.einsum("nl,na,nb->lab", observed[:, partial], basis, basis)
-        coef = np.linalg.solve(gram, (filled[:, partial].T @ basis)[..., None])[..., 0]
-        filled[:, partial] += ~observed[:, partial] * (basis @ coef.T)
-    return filled
-
-
-def _unevenness(variance: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    """Each location's sd over the typical one, shrunk to 1 by what chance alone would show."""
-    logs = np.log(np.maximum(variance / variance.mean(), 1e-6))
-    logs -= special.digamma(dof / 2) - np.log(dof / 2)
-    chance = special.polygamma(1, dof / 2)
-    # In smooth noise the observed spread is itself uncertain, so a small excess counts for none.
-    excess = logs.var() - chance.mean()
-    if excess < chance.mean() / 2:
-        return np.ones(len(logs))
-    shrunk = np.exp(excess / (excess + chance) * (logs - logs.mean()))
-    return np.sqrt(shrunk / shrunk.mean())
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """The chains amplify a change in the last bit, as a change of units would make."""
+    return np.round(values * 2.0**22) / 2.0**22
 
 
 def _splines(
@@ -196,37 +183,3 @@ def _splines(
         box = np.max(np.unravel_index(space.index, space.shape), axis=1) + 1
         return tensor_splines.on_grid(box, space.shape, per_axis)
     return tensor_splines.at_points(regression.domain.coords, per_axis)
-
-
-def _noise_start(space: Torus, typical: float, residuals: np.ndarray, dof: int) -> np.ndarray:
-    """Scores whose expected periodogram, through a tapered mask, fits the residuals'.
-
-    The imputed noise and its parameters hold each other back, so a far start would cost many
-    sweeps.
-    """
-    inside = _embed(space, np.ones(residuals.shape[1])).reshape(space.shape)
-    taper = inside * ndimage.gaussian_filter(inside, 1.5, mode="wrap") ** 4
-    taper /= np.linalg.norm(taper)
-    power = sum(
-        np.abs(fft.rfftn(taper * _embed(space, row).reshape(space.shape))) ** 2 for row in residuals
-    )
-    window = fft.irfftn(np.abs(fft.rfftn(taper)) ** 2, space.shape)
-    laplacian = space.laplacian.reshape(space.shape)[..., : space.shape[-1] // 2 + 1]
-    limit = np.log(MOST_SMOOTHNESS)
-
-    def misfit(scores: np.ndarray) -> float:
-        length = typical * np.exp(4 * np.tanh(scores[1] / 4))
-        order = np.exp(limit * np.tanh(scores[2] / limit))
-        nugget = LEAST_NUGGET + (1 - LEAST_NUGGET) * special.expit(2 * scores[3])
-        spectrum = (1 + length**2 / (9 * order) * laplacian) ** -(order + len(space.shape) / 2)
-        lags = fft.irfftn(spectrum, space.shape)
-        smooth = fft.rfftn(lags / lags.flat[0] * window).real
-        expected = np.exp(2 * scores[0]) * (nugget + (1 - nugget) * smooth)
-        penalty = scores @ scores / (dof * residuals.shape[1])
-        return float(np.mean(power / dof / expected + np.log(expected)) + penalty)
-
-    found = optimize.minimize(
-        misfit, np.zeros(4), method="L-BFGS-B", bounds=[(-4, 4)] * 4, options={"maxiter": 30}
-    )
-    # Rounded, so that the chains do not depend on the last bits of the search.
-    return np.round(found.x, 2)

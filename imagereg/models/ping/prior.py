@@ -19,9 +19,7 @@ from imagereg.spatial.domain import Domain
 from imagereg.spatial.matern import Matern, Space
 
 PATHS = ("auto", "spectral", "dense", "low-rank")
-MOST_SMOOTHNESS = 8.0
-# Without a floor, smooth noise makes the masked systems too ill-conditioned to solve.
-LEAST_NUGGET = 0.01
+_MOST_SMOOTHNESS = 8.0
 
 _LARGEST_DENSE = 600
 _KNOTS = 200
@@ -39,13 +37,10 @@ class Prior(NamedTuple):
         return self.scale * jnp.exp(2 * scores[..., 0])
 
     def matern(self, scores: Array) -> Matern:
-        """The range and ν, and the nugget if there is a fourth score."""
+        """The range and ν."""
         length = self.range * jnp.exp(_bounded(scores[..., 1], 4.0))
-        smoothness = jnp.exp(_bounded(scores[..., 2], math.log(MOST_SMOOTHNESS)))
-        if scores.shape[-1] == 3:
-            return Matern(length, smoothness)
-        share = jax.nn.sigmoid(2 * scores[..., 3])
-        return Matern(length, smoothness, LEAST_NUGGET + (1 - LEAST_NUGGET) * share)
+        smoothness = jnp.exp(_bounded(scores[..., 2], math.log(_MOST_SMOOTHNESS)))
+        return Matern(length, smoothness)
 
     def root(self, scores: Float[Array, " 3"], components: int) -> Array:
         """The root of one component's covariance, with its share of σ."""

@@ -12,12 +12,15 @@ from jaxtyping import Array
 from imagereg.inference.settings import to_device
 from imagereg.inference.standardise import Units
 from imagereg.models.ping.prior import Prior, flat, sample_fields, standard_normal
-from imagereg.spatial.covariance import Covariance, covariance, log_densities
-from imagereg.spatial.matern import embed, restrict
+from imagereg.spatial.covariance import Circulant, Covariance, covariance, log_densities
+from imagereg.spatial.matern import Matern, Torus, embed, restrict
 from imagereg.spatial.tensor_splines import TensorSplines
 
 # The inverse-Wishart's degrees of freedom, beyond the number of splines.
 EXTRA_DOF = 0.1
+# Smooth noise would make the masked systems too ill-conditioned to solve. The floor is a share of
+# the residuals' variance: as a share of the model's own, it would drag that variance down.
+LEAST_NUGGET = 0.01
 
 
 @jax.tree_util.register_static
@@ -45,6 +48,7 @@ class ImageUnits(NamedTuple):
 
     outcome: Any  # the typical noise sd
     unevenness: Any  # (location,): each location's noise sd over the typical one
+    damping: Any  # (location,): scales the prior down where the noise is far below typical
     coef: Any  # (term,)
     offset: Any  # (adjuster, location): the least squares that were taken out of the outcome
     rotation: Any  # (adjuster, adjuster): from the orthonormal adjusters to the user's
@@ -69,7 +73,8 @@ class ImageData(NamedTuple):
     weights: Any  # (term, 1 or subject, site), zero outside the domain
     splines: TensorSplines | None
     units: ImageUnits
-    start: Any  # (term + 1, 4): first scores of the terms and of the noise
+    start: Any  # (term, 3): the first scores
+    noise_start: Any  # sd, range, smoothness and nugget; on a torus, the broad part's two also
     guess: Any  # (term, site): a first guess at |β|
     imputations: Any  # subjects a sweep, on the spectral path
     tolerance: Any
@@ -102,7 +107,7 @@ def image_outcome(data: ImageData) -> None:
     """An image outcome. `unseen` is the noise ε where nothing was observed."""
     space, subjects = data.prior.space, len(data.outcome)
     scores, fields = sample_fields(data.prior, len(data.weights), data.plan.components)
-    noise_scores = standard_normal("noise_scores", 4)
+    noise_scores = standard_normal("noise_scores", len(data.noise_start))
     level = flat("level", data.adjusters.shape[1], len(space.index))
     residual = data.outcome - image_mean(data, fields, level)
     if data.splines is not None:
@@ -127,9 +132,35 @@ def noise_sd(score: Array) -> Array:
     return jnp.exp(1.5 * (score - 1))
 
 
+def noise_parameters(prior: Prior, scores: Array) -> tuple[Array, Matern]:
+    """The sd of an image outcome's noise ε, and its correlation."""
+    free = jnp.exp(2 * scores[0])
+    nugget = (LEAST_NUGGET + free * jax.nn.sigmoid(2 * scores[3])) / (LEAST_NUGGET + free)
+    return jnp.sqrt(LEAST_NUGGET + free), prior.matern(scores)._replace(nugget=nugget)
+
+
 def noise_covariance(data: ImageData, scores: Array) -> Covariance:
     """The covariance of ε_i."""
-    return covariance(data.prior.space, jnp.exp(scores[0]), data.prior.matern(scores))
+    if isinstance(data.prior.space, Torus):
+        return Circulant(data.prior.space, noise_spectrum(data.prior, scores))
+    return covariance(data.prior.space, *noise_parameters(data.prior, scores))
+
+
+def noise_spectrum(prior: Prior, scores: Array) -> Array:
+    """Matérn noise with a nugget, of which a share is broader and exponentially correlated.
+
+    Thousands of high frequencies decide a lone Matérn's parameters. For smoothed images it then
+    has far too little power at the low ones, where the maps would take noise for signal.
+    """
+    (sd, fine), share = noise_parameters(prior, scores), broad_share(scores)
+    broad = Matern(fine.range * (1 + jnp.exp(1 + scores[5])), 0.5, fine.nugget)
+    mixed = (1 - share) * prior.space.spectrum(fine) + share * prior.space.spectrum(broad)
+    return sd**2 * mixed
+
+
+def broad_share(scores: Array) -> Array:
+    """The broad part's share of the correlated noise."""
+    return jax.nn.sigmoid(2 * scores[4] - 2)
 
 
 def effects_spread(score: Array, count: int) -> Array:
@@ -160,17 +191,19 @@ def image_values(
     data: ImageData, scores: Array, fields: Array, level: Array, noise_scores: Array
 ) -> dict[str, Array]:
     """The parameters in the user's units."""
-    units, noise = data.units, data.prior.matern(noise_scores)
-    coef = units.coef[:, None] * restrict(data.prior.space, fields)
+    units, (sd, noise) = data.units, noise_parameters(data.prior, noise_scores)
+    coef = units.coef[:, None] * units.damping * restrict(data.prior.space, fields)
     adjusted = units.offset + units.rotation @ level * units.outcome * units.unevenness
     adjusted -= jnp.sum(units.overlap * coef[:, None], axis=0)
     values = {
         "coef": jnp.vstack([adjusted[: len(units.intercept)], coef]),
-        "sigma": units.outcome * jnp.exp(noise_scores[0]),
+        "sigma": units.outcome * sd,
         "noise_range": noise.range,
         "noise_smoothness": noise.smoothness,
         "noise_nugget": noise.nugget,
     }
+    if len(noise_scores) > 4:
+        values["noise_broad_share"] = broad_share(noise_scores)
     if len(adjusted) > len(units.intercept):
         values["control_coef"] = adjusted[len(units.intercept) :]
     return values | data.prior.describe(scores, units.coef)

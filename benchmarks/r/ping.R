@@ -1,0 +1,19 @@
+library(PINGreg)
+set.seed(1)
+
+# The package sleeps for 0.1 s in every sweep, which is no part of its cost.
+slept <- new.env(parent = environment(scalar.image))
+slept$Sys.sleep <- function(time) NULL
+fit <- scalar.image
+environment(fit) <- slept
+
+# It takes the grid from global variables, as in its example.
+n <- length(input("outcome"))
+n1 <- n2 <- input("side")
+dis <- as.matrix(dist(expand.grid(seq_len(n1), seq_len(n2))))
+
+time <- system.time(
+  draws <- fit(input("outcome"), input("images"), q = 3, Total_sample = input("sweeps"))
+)
+output("draws", if (is.list(draws)) do.call(rbind, lapply(draws, as.vector)) else draws)
+output("seconds", c(time[["elapsed"]], time[["user.self"]] + time[["sys.self"]]))

@@ -1,0 +1,23 @@
+import imagereg as ir
+from imagereg.simulate.ping import ping_image_on_image, ping_scalar_on_image
+from tests.contract.case import Case
+
+
+def scalar():
+    study, _ = ping_scalar_on_image(40, side=8)
+    study.table["site"] = ["a", "b"] * 20
+    return study
+
+
+def image():
+    study, _ = ping_image_on_image(16, locations=25, predictors=2)
+    study.table["age"] = [30, 41, 52, 47] * 4
+    return study
+
+
+SHORT = {"num_warmup": 100, "num_samples": 150}
+
+CASES = [
+    Case("ping-scalar-spectral", ir.PING("outcome ~ image + site"), scalar, SHORT),
+    Case("ping-image-dense", ir.PING("outcome ~ image", controls="age"), image, SHORT),
+]
