@@ -114,7 +114,7 @@ def reference(arguments):
         study = ir.Study(
             {"image": case["images"][:, mask]}, {"time": case["time"]}, ir.Domain.grid(mask)
         )
-        idata, _, cpu = clocked(one_chain, ir.PING("image ~ time"), study, (40, 100))
+        idata, _, cpu = clocked(one_chain, ir.PING("image ~ time"), study, (40, 260))
         scores = accuracy(idata, case["truth"][mask][None])
         rows.append({"voxels": mask.sum()} | scores | {"CPU s": cpu})
     print_table(rows)

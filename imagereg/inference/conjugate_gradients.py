@@ -56,7 +56,7 @@ def refined_solve(
         _, residual, iterations, rounds = carry
         return (jnp.sum(residual**2) > threshold) & (iterations < limit) & (rounds < _ROUNDS)
 
-    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(carry: tuple[Array, ...]) -> Any:
         solution, residual, iterations, rounds = carry
         goal = jnp.maximum(0.8 * threshold, _DEEPEST**2 * jnp.sum(residual**2))
         change, iterations = _iterate(
@@ -76,7 +76,7 @@ def _iterate(
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (jnp.sum(carry[1] ** 2) > goal) & (carry[-1] < limit)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: tuple[Array, ...]) -> Any:
         solution, residual, direction, before, iteration = carry
         smoothed = precondition(residual)
         size = jnp.sum(smoothed * residual)

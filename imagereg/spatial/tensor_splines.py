@@ -14,7 +14,7 @@ class TensorSplines(NamedTuple):
     factors: tuple[Any, ...]
 
     @property
-    def count(self) -> int:
+    def functions(self) -> int:
         return int(np.prod([factor.shape[1] for factor in self.factors]))
 
     def expand(self, weights: Array) -> Array:

@@ -43,7 +43,9 @@ def init(key: PRNGKeyArray, data: ImageData) -> State:
     space, keys = data.prior.space, jax.random.split(key, len(data.weights))
     moves = len((_SPECTRAL_MOVES if isinstance(space, Torus) else _DIRECT_MOVES)[0])
     maps = jax.vmap(
-        lambda key, *start: hyper.first_map(key, data.prior, *start, data.plan.components, moves)
+        lambda key, scores, guess: hyper.first_map(
+            key, data.prior, scores, guess, data.plan.components, moves
+        )
     )(keys, data.start, data.guess)
     first = noise.first_noise(data)
     return State(

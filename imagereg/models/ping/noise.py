@@ -35,7 +35,7 @@ class Noise(NamedTuple):
 
 
 def first_noise(data: ImageData) -> Noise:
-    count = 0 if data.splines is None else data.splines.count
+    count = 0 if data.splines is None else data.splines.functions
     proposal = jnp.eye(len(data.noise_start)) * 2 / data.outcome.size**0.5
     return Noise(data.noise_start, proposal, 3 * jnp.eye(count), jnp.zeros(1), 0.2 * jnp.eye(1))
 

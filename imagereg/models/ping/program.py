@@ -111,7 +111,7 @@ def image_outcome(data: ImageData) -> None:
     level = flat("level", data.adjusters.shape[1], len(space.index))
     residual = data.outcome - image_mean(data, fields, level)
     if data.splines is not None:
-        count = data.splines.count
+        count = data.splines.functions
         spread = effects_spread(standard_normal("spread_score"), count)
         wishart = dist.Wishart(count + EXTRA_DOF, scale_tril=jnp.eye(count) / jnp.sqrt(spread))
         precision = numpyro.sample("effects_precision", wishart)
