@@ -1,0 +1,276 @@
+"""Choose the number of groups, and turn a solution or a run of chains into an estimate."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from imagereg.data.regression import Regression
+from imagereg.inference.chains import run_chains
+from imagereg.inference.least_squares import location_blocks
+from imagereg.inference.progress import progress_bar
+from imagereg.inference.settings import Settings, to_device
+from imagereg.messages import count, listing
+from imagereg.models.lasir import gibbs, sem
+from imagereg.models.lasir.mixture import (
+    Mixture,
+    Solution,
+    by_size,
+    dissolve,
+    joint_design,
+    parameter_count,
+    settle,
+    solve,
+    supported,
+)
+from imagereg.models.lasir.problem import Problem
+from imagereg.models.lasir.program import Data, standardised
+from imagereg.models.lasir.wald import draw_errors, sandwich, wald_tests
+from imagereg.results.assemble import Estimate, draws_dataset
+from imagereg.results.maps import interval
+
+_MAP = ("group", "term", "location")
+_DIMS = {
+    "basis_coef": ("group", "term", "basis_function"),
+    "shared_coef": ("shared_term", "basis_function"),
+    "sigma": ("basis_function",),
+    "membership_coef": ("group", "membership_term"),
+}
+
+
+class Candidate(NamedTuple):
+    """The best fit found for a number of groups. It has fewer if one could not be estimated."""
+
+    solution: Solution
+    converged: bool = True
+    iterations: int = 0
+
+
+class Choice(NamedTuple):
+    best: Candidate
+    table: xr.Dataset  # over `candidate`
+
+
+def stochastic_em(
+    problem: Problem, by_group: bool, restarts: int, limit: int, seed: int
+) -> Callable[[int], Candidate]:
+    """A function that fits a number of groups, and keeps the start of highest likelihood."""
+    subjects = len(problem.scores)
+    host = standardised(problem, np.ones((subjects, 1)))
+    data = to_device(host)
+
+    def fit(groups: int) -> Candidate:
+        rng = np.random.default_rng([seed, groups])
+        starts = sem.starting_labels(rng, host, groups, restarts)
+        inputs = to_device((starts, rng.random((restarts, 2, subjects))))
+        found = jax.device_get(sem.search(groups, by_group, data, *inputs, limit))
+        ranked = np.argsort(-found.log_likelihood)
+        whole = (k for k in ranked if supported(problem, found.evidence[k].argmax(0), groups).all())
+        best = next(whole, ranked[0])
+        solution = settle(problem, dissolve(problem, found.evidence[best].T), by_group)
+        return Candidate(solution, bool(found.converged[best]), int(found.iterations[best]))
+
+    return fit
+
+
+def choose(
+    problem: Problem,
+    fit: Callable[[int], Candidate],
+    numbers: Sequence[int],
+    by_group: bool,
+    progress: bool,
+) -> Choice:
+    """Fit each number of groups, and take the least BIC = M log(nL) − 2 log-likelihood."""
+    candidates, together = [], np.zeros(len(problem.scores), int)
+    with progress_bar("Numbers of groups", len(numbers), progress) as advance:
+        for groups in numbers:
+            one = fit(groups) if groups > 1 else Candidate(solve(problem, together, by_group))
+            candidates.append(one._replace(solution=by_size(one.solution)))
+            advance(len(candidates))
+    solutions = [candidate.solution for candidate in candidates]
+    sizes = np.array([parameter_count(s.mixture, by_group) for s in solutions])
+    likelihood = np.array([s.log_likelihood for s in solutions])
+    columns = {
+        "bic": sizes * np.log(problem.scores.size) - 2 * likelihood,
+        "log_likelihood": likelihood,
+        "parameters": sizes,
+        "groups_found": np.array([s.probability.shape[1] for s in solutions]),
+    }
+    table = xr.Dataset({k: ("candidate", v) for k, v in columns.items()}, {"candidate": [*numbers]})
+    return Choice(candidates[int(columns["bic"].argmin())], table)
+
+
+def wald_estimate(
+    regression: Regression, problem: Problem, choice: Choice, by_group: bool, settings: Settings
+) -> Estimate:
+    """The maps of the chosen labels, which are taken as known."""
+    solution = choice.best.solution
+    mixture, errors = solution.mixture, sandwich(problem, solution)
+    mean, sd = _expand(problem, mixture.coef), np.sqrt(errors.variance)
+    half = special.stdtrit(errors.dof, 0.975) * sd
+    maps = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
+    maps |= wald_tests(mean, errors.variance, errors.dof)
+
+    rng = np.random.default_rng(settings.seed)
+    number = settings.independent_draws(12 * mixture.coef.size, default=400)
+    subjects, variance = len(solution.labels), mixture.variance
+    dof = subjects - mixture.coef[..., 0].size - solution.kept.sum()
+    sizes = np.bincount(solution.labels)[:, None] if by_group else np.array(subjects)
+    variance = variance if by_group else variance[0]
+    chi_square = rng.chisquare(max(dof, 1) * sizes / subjects, (number, *variance.shape))
+    draws = {
+        "basis_coef": (mixture.coef + draw_errors(rng, errors, number))[None],
+        "sigma": np.sqrt(variance * sizes / chi_square)[None],
+    }
+    dims = _DIMS | ({"sigma": ("group", "basis_function")} if by_group else {})
+    mixture = mixture._replace(logit=mixture.logit @ problem.gate_rotation.T)
+    estimate = Estimate("asymptotic normal", draws_dataset(draws, dims), _maps(maps))
+    if not choice.best.converged:
+        estimate.problems.append("The best start had not converged. Raise max_iterations.")
+    if aliased := [n for n, k in zip(problem.shared_names, solution.kept, strict=True) if not k]:
+        regression.notes.warn(
+            f"The groups coincide with {listing(aliased)}, whose effect cannot be told from "
+            "theirs. The groups' maps include it."
+        )
+    reduced = solution._replace(mixture=mixture)
+    return _complete(estimate, regression, problem, choice, reduced, _dense(problem))
+
+
+def gibbs_data(problem: Problem, choice: Choice) -> Data:
+    """The sampler's data, with chains that start from the chosen membership probabilities."""
+    return standardised(problem, choice.best.solution.probability)
+
+
+def gibbs_estimate(
+    regression: Regression, problem: Problem, choice: Choice, settings: Settings
+) -> Estimate:
+    """Run the chains, give their groups common numbers, and summarise."""
+    start, settings = choice.best.solution, settings.with_defaults(num_warmup=200, num_samples=400)
+    chains = run_chains(gibbs.SAMPLER, to_device(gibbs_data(problem, choice)), settings)
+    shape = chains.draws["sigma"].shape[:2]
+    flat = {k: v.reshape(shape[0] * shape[1], *v.shape[2:]) for k, v in chains.draws.items()}
+    orders = gibbs.relabel(flat["probability"], start.probability)
+    probability = np.take_along_axis(flat.pop("probability"), orders[:, None], 2).mean(0, float)
+    for name in ("basis_coef", "membership_coef"):
+        flat[name] = flat[name][np.arange(len(orders))[:, None], orders]
+    flat["membership_coef"] -= flat["membership_coef"][:, -1:].copy()
+    means = {name: values.mean(axis=0, dtype=float) for name, values in flat.items()}
+    variance = np.tile(np.square(flat["sigma"], dtype=float).mean(axis=0), (orders.shape[1], 1))
+    mixture = Mixture(means["basis_coef"], means["shared_coef"], variance, means["membership_coef"])
+
+    basis, mean = _dense(problem), _expand(problem, mixture.coef)
+    centred = (flat["basis_coef"] - mixture.coef).astype(np.float32)
+    sd, bounds = np.empty(mean.shape), np.empty((2, *mean.shape))
+    for block in location_blocks(np.broadcast_to(0, (centred[..., 0].size, len(basis)))):
+        values = np.tensordot(centred, basis[block].T, 1)
+        sd[..., block], bounds[..., block] = values.std(axis=0, dtype=float), interval(values)
+    # The posterior takes the scores' noise as independent and alike for all subjects. Tests
+    # swap that part of its variance for the sandwich's, and keep what the labels add.
+    errors = sandwich(problem, start)
+    assumed = errors.unscaled[..., None] * np.einsum("vl,vl,l->v", basis, basis, variance[0])
+    maps = {"mean": mean, "sd": sd, "lower": mean + bounds[0], "upper": mean + bounds[1]}
+    maps |= wald_tests(mean, errors.variance + np.maximum(sd**2 - assumed, 0), errors.dof)
+    narrow = (errors.variance > assumed * special.chdtri(errors.dof, 0.01) / errors.dof) & (
+        errors.variance > 1.5 * sd**2
+    )
+    if narrow.mean() > 0.05:
+        regression.notes.warn(
+            f"The noise is larger than the model allows at {narrow.mean():.0%} of locations, "
+            "where the posterior intervals are too narrow. Discoveries allow for this, and so "
+            'do the intervals of method="sem".'
+        )
+
+    draws = {k: v.reshape(*shape, *v.shape[1:]) for k, v in flat.items() if v.size}
+    likelihood = {"outcome": draws.pop("log_likelihood")}
+    estimate = Estimate("MCMC", draws_dataset(draws, _DIMS), _maps(maps))
+    estimate.groups["log_likelihood"] = draws_dataset(likelihood, {"outcome": ("subject",)})
+    estimate.groups["sample_stats"] = draws_dataset(chains.stats, {})
+    estimate.details["thinning"] = chains.thinning
+    estimate.monitored = ("basis_coef", "sigma", "membership_coef")
+    if chains.stats["smallest_group"].min() < problem.terms.shape[1]:
+        estimate.problems.append(
+            "A group emptied while sampling, so its maps come from the prior. Ask for fewer groups."
+        )
+    solution = start._replace(
+        labels=probability.argmax(axis=1), mixture=mixture, probability=probability
+    )
+    return _complete(estimate, regression, problem, choice, solution, basis)
+
+
+def _complete(
+    estimate: Estimate,
+    regression: Regression,
+    problem: Problem,
+    choice: Choice,
+    solution: Solution,
+    basis: np.ndarray,
+) -> Estimate:
+    """Add what prediction and assignment need, and the coordinates."""
+    mixture, groups = solution.mixture, solution.probability.shape[1]
+    design = joint_design(problem.terms, problem.shared, solution.labels, groups)
+    coef = np.r_[mixture.coef.reshape(-1, basis.shape[1]), mixture.shared]
+    fitted, (remainder, noise) = problem.basis.expand(coef), np.empty((2, len(basis)))
+    for block in location_blocks(np.broadcast_to(0, (16, *regression.outcome.shape))):
+        residual = regression.outcome[:, block] - design @ fitted[:, block]
+        remainder[block] = residual.mean(axis=0)
+        residual -= remainder[block]
+        noise[block] = np.einsum("iv,iv->v", residual, residual)
+    point = {
+        "basis_coef": (_DIMS["basis_coef"], mixture.coef),
+        "variance": (("group", "basis_function"), mixture.variance),
+        "membership_coef": (_DIMS["membership_coef"], mixture.logit - mixture.logit[-1]),
+        "remainder": ("location", remainder),
+        "noise_sd": ("location", np.sqrt(noise / max(len(design) - len(coef), 1))),
+    }
+    if problem.shared_names:
+        point["shared_coef"] = (_DIMS["shared_coef"], mixture.shared)  # type: ignore[assignment]
+    membership = {
+        "probability": (("subject", "group"), solution.probability),
+        "label": ("subject", solution.labels + 1),
+    }
+    estimate.groups |= {
+        "mixture": xr.Dataset(point),
+        "membership": xr.Dataset(membership),
+        "selection": choice.table,
+        "constant_data": xr.Dataset({"basis": (("location", "basis_function"), basis)}),
+    }
+    coords = {
+        "group": np.arange(1, groups + 1),
+        "term": np.array(regression.design.names),
+        "shared_term": np.array(problem.shared_names, str),
+        "membership_term": np.array(("Intercept", *regression.controls.names)),
+    }
+
+    def labelled(dataset: xr.Dataset) -> xr.Dataset:
+        return dataset.assign_coords({k: v for k, v in coords.items() if k in dataset.dims})
+
+    estimate.posterior, estimate.maps = labelled(estimate.posterior), labelled(estimate.maps)
+    estimate.groups = {name: labelled(dataset) for name, dataset in estimate.groups.items()}
+    estimate.details |= problem.details | {"groups": groups, "iterations": choice.best.iterations}
+    numbers = choice.table["candidate"].values
+    if groups < numbers.min():
+        regression.notes.warn(
+            f"The fit has {count(groups, 'group')} and not {numbers.min()}: the others emptied, "
+            "or held too few subjects to estimate every term."
+        )
+    elif len(numbers) > 2 and groups == numbers.max():
+        regression.notes.warn(
+            f"The BIC is least at {groups} groups, the most that were tried. Images that vary "
+            "along a continuum, or whose noise is far from normal, do this without any subgroups."
+        )
+    return estimate
+
+
+def _maps(arrays: dict[str, Any]) -> xr.Dataset:
+    return xr.Dataset({name: (_MAP, values) for name, values in arrays.items()})
+
+
+def _expand(problem: Problem, coef: np.ndarray) -> np.ndarray:
+    return problem.basis.expand(coef.reshape(-1, coef.shape[-1])).reshape(*coef.shape[:-1], -1)
+
+
+def _dense(problem: Problem) -> np.ndarray:
+    return problem.basis.expand(np.eye(problem.scores.shape[1], dtype=np.float32)).T

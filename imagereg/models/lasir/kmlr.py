@@ -1,0 +1,53 @@
+"""KMLR: k-means on the images, and then a regression in each cluster."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from imagereg.data.regression import Regression
+from imagereg.inference.settings import Settings
+from imagereg.models.lasir.fitting import Candidate, choose, wald_estimate
+from imagereg.models.lasir.mixture import dissolve, solve
+from imagereg.models.lasir.results import scores_of
+from imagereg.models.lasir.subgroups import Subgroups
+from imagereg.results.assemble import Estimate
+from imagereg.results.container import Result, group
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KMLR(Subgroups):
+    """LASIR's baseline, whose groups come from k-means on the images and ignore the covariates.
+
+    The options, the regression and the result are those of `LASIR`, with probabilities of 0 or 1.
+    """
+
+    methods = ("kmeans",)
+
+    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
+        from sklearn.cluster import KMeans
+
+        problem = self._problem(regression)
+
+        def fit(groups: int) -> Candidate:
+            means = KMeans(groups, n_init=self.restarts, random_state=settings.seed)
+            labels = dissolve(problem, -means.fit_transform(problem.scores))
+            solution = solve(problem, labels, by_group=False)
+            solution = solution._replace(probability=np.eye(labels.max() + 1)[labels])
+            return Candidate(solution, means.n_iter_ < means.max_iter, means.n_iter_)
+
+        choice = choose(problem, fit, self._numbers(problem), False, settings.progress)
+        return wald_estimate(regression, problem, choice, False, settings)
+
+    def _membership(
+        self, idata: Result, scores: np.ndarray, designs: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
+        members = group(idata, "membership")["probability"].values
+        centres = members.T @ scores_of(idata) / members.sum(axis=0)[:, None]
+        return np.eye(len(centres))[cdist(scores, centres).argmin(axis=1)]
+
+    def _describe(self, idata: Result) -> str:
+        return (
+            f"The subjects were clustered by k-means on their images, from {self.restarts} starts, "
+            f"and each cluster was given its own coefficient maps. {self._describe_basis(idata)}"
+        )

@@ -1,0 +1,111 @@
+"""LASIR: subgroups whose images respond differently to the same covariates."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from imagereg.data.regression import Regression
+from imagereg.inference.sampler import Sampler
+from imagereg.inference.settings import Settings
+from imagereg.messages import InputError, require_choice, require_integer
+from imagereg.models.base import Program
+from imagereg.models.lasir import fitting, gibbs
+from imagereg.models.lasir.mixture import log_joint
+from imagereg.models.lasir.problem import Problem
+from imagereg.models.lasir.program import lasir, standardised
+from imagereg.models.lasir.results import mixture_of
+from imagereg.models.lasir.subgroups import Subgroups
+from imagereg.results.assemble import Estimate
+from imagereg.results.container import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LASIR(Subgroups):
+    """A mixture of image-on-scalar regressions (Lin, Si and Kang 2024).
+
+        y_i(v) = x_iᵀα_k(v) + z_iᵀη(v) + γ_site(i)(v) + ε_i(v)   in group k
+        Pr(group k) ∝ exp(w_kᵀz_i)
+
+    Maps have a leading `group` dim, numbered from 1 by size. The result's `membership` group
+    holds `probability` and `label`, `selection` the BIC, and `mixture` the point estimate.
+
+    Args:
+        formula: An image on the left, and on the right the terms whose maps differ by group.
+        controls: Terms with one map for all groups, which also predict membership.
+        site: A column of labels, each with an effect of its own.
+        groups: A number, a list to choose from by BIC, or "auto" for 1 to 8.
+        restarts: Starts for each number of groups.
+        degree: The Hermite basis's highest degree. By default, from `variance_ratio`.
+        roughness: The kernel's b. By default, from the images.
+        variance_ratio: The share of the kernel's variance that the basis holds.
+        eigenvectors: The size of the basis on a surface. By default, up to 300.
+        variance: Noise variances that are "shared", or one set for each "group".
+        max_iterations: Of stochastic EM, for each start.
+    """
+
+    _: KW_ONLY
+    variance: str = "shared"
+    max_iterations: int = 100
+
+    methods = ("sem", "gibbs")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("variance", self.variance, ("shared", "group"))
+        require_integer("max_iterations", self.max_iterations)
+
+    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
+        if method == "gibbs":
+            self._require_shared_variance()
+        problem = self._problem(regression)
+        choice = self._choose(problem, settings)
+        if method == "gibbs":
+            return fitting.gibbs_estimate(regression, problem, choice, settings)
+        by_group = self.variance == "group"
+        return fitting.wald_estimate(regression, problem, choice, by_group, settings)
+
+    def _choose(self, problem: Problem, settings: Settings) -> fitting.Choice:
+        by_group, numbers = self.variance == "group", self._numbers(problem)
+        fit = fitting.stochastic_em(
+            problem, by_group, self.restarts, self.max_iterations, settings.seed
+        )
+        return fitting.choose(problem, fit, numbers, by_group, settings.progress)
+
+    def _program(self, regression: Regression) -> Program:
+        problem = self._problem(regression)
+        groups, *others = self._numbers(problem)
+        if others:
+            groups = self._choose(problem, Settings()).best.solution.probability.shape[1]
+        data = standardised(problem, np.full((len(problem.scores), groups), 1 / groups))
+        return partial(lasir, data, self.variance == "group", sum_labels=True)
+
+    def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
+        self._require_shared_variance()
+        problem = self._problem(regression)
+        data = fitting.gibbs_data(problem, self._choose(problem, Settings()))
+        return gibbs.SAMPLER, data, partial(lasir, data)
+
+    def _require_shared_variance(self) -> None:
+        if self.variance != "shared":
+            raise InputError('The Gibbs sampler needs variance="shared". Or use method="sem".')
+
+    def _membership(
+        self, idata: Result, scores: np.ndarray, designs: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
+        return special.softmax(log_joint(mixture_of(idata), scores, *designs), axis=1)
+
+    def _describe(self, idata: Result) -> str:
+        inference = "The maps take the likeliest labels as known."
+        if idata.attrs["method"] == "gibbs":
+            inference = (
+                "Gibbs chains began there and sampled the labels with the maps, and their draws "
+                "were relabelled to agree."
+            )
+        return (
+            "A mixture of image-on-scalar regressions, with membership by a multinomial logit in "
+            f"the controls, was fitted by stochastic EM from {self.restarts} starts. {inference} "
+            f"{self._describe_basis(idata)}"
+        )

@@ -1,0 +1,98 @@
+"""The NumPyro program, on scores from which the one-group fit has been taken."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from imagereg.models.lasir.mixture import GATE_SCALE
+from imagereg.models.lasir.problem import Problem, whiten
+
+VARIANCE_SHAPE = 1.0
+VARIANCE_RATE = 0.01
+# The prior sd of a coefficient, in noise sds for a unit of a whitened term.
+COEF_SCALE = 30.0
+
+
+class Units(NamedTuple):
+    """The way from standardised coefficients back to the user's."""
+
+    scale: Any  # (basis,)
+    coef: Any  # (term, basis), of the one-group fit
+    shared: Any  # (column, basis), likewise
+    term_rotation: Any
+    shared_rotation: Any
+    gate_rotation: Any
+
+
+class Data(NamedTuple):
+    """Scores with a mean square of 1, orthogonal to both designs, which are whitened."""
+
+    scores: Any  # (subject, basis)
+    terms: Any  # (subject, term)
+    shared: Any  # (subject, column)
+    gate: Any  # (subject, 1 + control)
+    start: Any  # (subject, group): probabilities from which a chain draws its first labels
+    units: Units
+
+
+def standardised(problem: Problem, start: np.ndarray) -> Data:
+    """The problem in the form that the algorithms and the program share."""
+    (terms, to_terms), (shared, to_shared) = whiten(problem.terms), whiten(problem.shared)
+    orthonormal, triangle = np.linalg.qr(np.c_[problem.terms, problem.shared])
+    projection = orthonormal.T @ problem.scores
+    residual = problem.scores - orthonormal @ projection
+    scale = np.sqrt(np.maximum(np.square(residual).mean(axis=0), problem.floor))
+    own, common = np.split(np.linalg.solve(triangle, projection), [terms.shape[1]])
+    units = Units(scale, own, common, to_terms, to_shared, problem.gate_rotation)
+    return Data(residual / scale, terms, shared, problem.gate, start, units)
+
+
+def in_user_units(coef: Any, shared: Any, variance: Any, logit: Any, units: Units) -> dict:
+    """The draws that a result stores, from the latent sites."""
+    return {
+        "basis_coef": units.coef + units.term_rotation @ coef * units.scale,
+        "shared_coef": units.shared + units.shared_rotation @ shared * units.scale,
+        "sigma": jnp.sqrt(variance) * units.scale,
+        "membership_coef": logit @ units.gate_rotation.T,
+    }
+
+
+def lasir(data: Data, by_group: bool = False, *, sum_labels: bool = False) -> None:
+    """ỹ_i ~ N(x_i θ_k + z_i θ_shared, Λ) in group k, which is drawn by a logit in the controls.
+
+    With `sum_labels` the labels are summed out, so that every site is continuous, as NUTS needs.
+    """
+    (_, groups), size = data.start.shape, data.scores.shape[1]
+    prior = dist.InverseGamma(VARIANCE_SHAPE, VARIANCE_RATE)
+    variance = numpyro.sample("variance", _each(prior, *[groups] * by_group, size))
+    noise = jnp.broadcast_to(jnp.sqrt(variance), (groups, size))
+    spread = COEF_SCALE * noise
+    coef = numpyro.sample(
+        "deviation", _each(dist.Normal(0, spread[:, None]), groups, data.terms.shape[1], size)
+    )
+    shared = jnp.zeros((data.shared.shape[1], size))
+    if shared.size:
+        shared = numpyro.sample(  # type: ignore[assignment]
+            "shared", _each(dist.Normal(0, spread.mean(axis=0)), *shared.shape)
+        )
+    logit: Any = numpyro.sample(
+        "logit", _each(dist.Normal(0, GATE_SCALE), groups, data.gate.shape[1])
+    )
+    membership = dist.Categorical(logits=data.gate @ logit.T)
+    means = jnp.einsum("it,ktl->ikl", data.terms, coef) + (data.shared @ shared)[:, None]
+    outcome: Any
+    if sum_labels:
+        outcome = dist.MixtureSameFamily(membership, dist.Normal(means, noise).to_event(1))
+    else:
+        labels = numpyro.sample("labels", membership.to_event(1))
+        outcome = dist.Normal(means[jnp.arange(len(means)), labels], noise[labels]).to_event(1)
+    numpyro.sample("outcome", outcome, obs=data.scores)
+    for name, value in in_user_units(coef, shared, variance, logit, data.units).items():
+        numpyro.deterministic(name, value)
+
+
+def _each(distribution: dist.Distribution, *shape: int) -> dist.Distribution:
+    return distribution.expand(shape).to_event(len(shape))

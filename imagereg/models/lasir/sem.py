@@ -1,0 +1,145 @@
+"""Stochastic EM from many starts at once. It finds labels, which `mixture.settle` finishes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float, Int
+
+from imagereg.models.lasir.mixture import GATE_SCALE, POOLING
+from imagereg.models.lasir.program import Data
+
+# A start has converged when this many iterations have not raised its best log-likelihood
+# by the tolerance, which is for each score.
+_PATIENCE = 3
+_TOLERANCE = 1e-5
+_LOGIT_STEPS = 2
+# With this weight on the one-group fit, an empty group falls back to it and can fill again.
+_RIDGE = 1e-2
+
+
+class State(NamedTuple):
+    labels: Int[Array, " subject"]
+    logit: Float[Array, "group column"]
+    best: Float[Array, ""]
+    evidence: Float[Array, "group subject"]  # of the best iteration
+    stalled: Int[Array, ""]
+    iteration: Int[Array, ""]
+
+
+class Search(NamedTuple):
+    """Each start's best iteration."""
+
+    log_likelihood: Float[Array, " start"]
+    evidence: Float[Array, "start group subject"]  # log-probabilities, up to a constant
+    converged: Array
+    iterations: Array
+
+
+def starting_labels(rng: np.random.Generator, data: Data, groups: int, number: int) -> np.ndarray:
+    """(start, subject) labels: a third at random, the rest gathered round random subjects.
+
+    Subject i pulls a group's coefficients along x_i ⊗ r_i, and joins the seed that pulls most
+    nearly the same way. So groups that differ only in slope start apart too.
+    """
+    subjects = len(data.scores)
+    seeds = np.concatenate([rng.choice(subjects, groups, replace=False) for _ in range(number)])
+    likeness = np.ones((len(seeds), subjects))
+    for part in (data.scores, data.terms):
+        norms = np.linalg.norm(part[seeds], axis=1, keepdims=True)
+        likeness *= part[seeds] / np.maximum(norms, 1e-12) @ part.T
+    labels = likeness.reshape(number, groups, subjects).argmax(axis=1)
+    labels[2::3] = rng.integers(groups, size=labels[2::3].shape)
+    return labels
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def search(
+    groups: int, by_group: bool, data: Data, starts: Array, uniforms: Array, limit: int
+) -> Search:
+    """Iterate every start until it stalls. `uniforms` (start, 2, subject) drive the S-steps."""
+    tolerance = _TOLERANCE * data.scores.size
+
+    def run(labels: Array, uniform: Array) -> Search:
+        def step(state: State) -> State:
+            members = jax.nn.one_hot(state.labels, groups, dtype=data.scores.dtype, axis=0)
+            logit = raise_logit(state.logit, members, data.gate)
+            evidence, offset = (unequal_evidence if by_group else equal_evidence)(members, data)
+            evidence += jax.nn.log_softmax(logit @ data.gate.T, axis=0)
+            marginal = jax.nn.logsumexp(evidence, axis=0)
+            total = marginal.sum() + offset
+            # A random rotation of the unit interval gives each iteration a uniform of its own.
+            draw = (uniform[0] + state.iteration * uniform[1]) % 1
+            below = jnp.cumsum(jnp.exp(evidence - marginal), axis=0)[:-1] < draw
+            return State(
+                labels=below.sum(axis=0).astype(labels.dtype),
+                logit=logit,
+                best=jnp.fmax(total, state.best),
+                evidence=jnp.where(total > state.best, evidence, state.evidence),
+                stalled=jnp.where(total > state.best + tolerance, 0, state.stalled + 1),
+                iteration=state.iteration + 1,
+            )
+
+        logit, evidence = jnp.zeros((groups, data.gate.shape[1])), jnp.zeros((groups, len(labels)))
+        first = State(labels, logit, jnp.array(-jnp.inf), evidence, jnp.array(0), jnp.array(0))
+        last = jax.lax.while_loop(
+            lambda state: (state.stalled < _PATIENCE) & (state.iteration < limit), step, first
+        )
+        return Search(last.best, last.evidence, last.stalled >= _PATIENCE, last.iteration)
+
+    return jax.vmap(run)(starts, uniforms)
+
+
+def least_squares(members: Array, data: Data) -> tuple[Array, Array, Array]:
+    """The joint M-step, with the shared columns eliminated.
+
+    Returns the flat group coefficients θ, the matrix C that makes the shared ones −Cθ, and the
+    mean square of the residuals, which is never formed from the residuals themselves.
+    """
+    subjects = len(data.scores)
+    own = (members[:, None] * data.terms.T).reshape(-1, subjects)
+    overlap, cross = own @ data.shared / subjects, own @ data.scores
+    gram = own @ own.T - subjects * overlap @ overlap.T + _RIDGE * jnp.eye(len(own))
+    coef = cho_solve((jnp.linalg.cholesky(gram), True), jnp.eye(len(own))) @ cross
+    explained = (coef * (cross + _RIDGE * coef)).sum(axis=0) / subjects
+    return coef, overlap.T, jnp.maximum(1 - explained, 100 * jnp.finfo(coef.dtype).eps)
+
+
+def equal_evidence(members: Array, data: Data) -> tuple[Array, Array]:
+    """With one Λ: the part of log f(ỹ_i | k) that depends on k, and the sum of the rest."""
+    (groups, subjects), width = members.shape, data.terms.shape[1]
+    coef, overlap, variance = least_squares(members, data)
+    weighted = coef / variance
+    inner = jnp.einsum("al,bl->ab", weighted, coef)
+    cross = jnp.einsum("al,il->ai", weighted, data.scores)
+    cross += jnp.einsum("ac,ic->ai", inner @ overlap.T, data.shared)
+    blocks = jnp.einsum("ksku->ksu", inner.reshape(groups, width, groups, width))
+    pull = cross.reshape(groups, width, subjects) - blocks @ data.terms.T / 2
+    rest = (1 / variance + jnp.log(variance)).sum() + jnp.trace(overlap @ inner @ overlap.T)
+    return (pull * data.terms.T).sum(axis=1), -subjects * rest / 2
+
+
+def unequal_evidence(members: Array, data: Data) -> tuple[Array, Array]:
+    """The same with a Λ for each group, which needs the residuals."""
+    groups, subjects = members.shape
+    flat, overlap, pooled = least_squares(members, data)
+    coef, left = flat.reshape(groups, -1, len(pooled)), data.scores + data.shared @ (overlap @ flat)
+    own = (members[:, None] * data.terms.T).reshape(-1, subjects)
+    squares = members @ jnp.square(left - own.T @ flat)
+    variance = (squares + POOLING * pooled) / (members.sum(axis=1, keepdims=True) + POOLING)
+    weighted = coef / variance[:, None]
+    pull = jnp.einsum("ktl,il->kti", weighted, left)
+    pull -= jnp.einsum("ktl,kul->ktu", weighted, coef) @ data.terms.T / 2
+    rest = jnp.einsum("kl,il->ki", 1 / variance, left**2) + jnp.log(variance).sum(axis=1)[:, None]
+    return (pull * data.terms.T).sum(axis=1) - rest / 2, jnp.zeros(())
+
+
+def raise_logit(logit: Array, members: Array, gate: Array) -> Array:
+    """Steps that cannot lower the logit's posterior: its curvature is at most n/2 + 1/s²."""
+    for _ in range(_LOGIT_STEPS):
+        gradient = (members - jax.nn.softmax(logit @ gate.T, axis=0)) @ gate - logit / GATE_SCALE**2
+        logit += gradient / (len(gate) / 2 + 1 / GATE_SCALE**2)
+    return logit

@@ -1,0 +1,198 @@
+"""What LASIR and KMLR share: the options of the basis, and the methods on a result."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from imagereg.data.regression import NewSubjects, Question, Regression, prepare_new
+from imagereg.data.study import Study, images_on
+from imagereg.messages import (
+    InputError,
+    count,
+    listing,
+    require_between,
+    require_choice,
+    require_integer,
+)
+from imagereg.models.base import Model
+from imagereg.models.lasir import results
+from imagereg.models.lasir.mixture import log_prior
+from imagereg.models.lasir.problem import BasisOptions, Problem, set_up
+from imagereg.results.assemble import training_of
+from imagereg.results.container import Result, group, json_attr
+from imagereg.results.prediction import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_GROUPS = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Subgroups(Model):
+    """An image-on-scalar regression on a basis, with maps for each of several groups."""
+
+    _: KW_ONLY
+    controls: str | None = None
+    site: str | None = None
+    groups: int | str | Sequence[int] = "auto"
+    restarts: int = 20
+    degree: int | None = None
+    roughness: float | None = None
+    variance_ratio: float = 0.6
+    eigenvectors: int | None = None
+
+    citation = (
+        "Lin, Z., Si, Y. and Kang, J. (2024). Latent subgroup identification in image-on-scalar "
+        "regression. Annals of Applied Statistics 18, 468–486."
+    )
+
+    def __post_init__(self) -> None:
+        if self.site is not None and not isinstance(self.site, str):
+            raise InputError(f"site must be the name of a column, not {self.site!r}.")
+        super().__post_init__()
+        if isinstance(self.groups, str):
+            require_choice("groups", self.groups, ("auto",))
+        elif isinstance(self.groups, Sequence | np.ndarray) and len(self.groups):
+            for number in self.groups:
+                require_integer("groups", number)
+            object.__setattr__(self, "groups", sorted({int(number) for number in self.groups}))
+        else:
+            require_integer("groups", self.groups)
+        require_integer("restarts", self.restarts)
+        require_between("variance_ratio", self.variance_ratio, 0, 1)
+        if self.roughness is not None:
+            require_between("roughness", self.roughness, 0)
+        for name, minimum in (("degree", 0), ("eigenvectors", 1)):
+            if getattr(self, name) is not None:
+                require_integer(name, getattr(self, name), minimum)
+
+    def assign(self, idata: Result, study: Study) -> xr.DataArray:
+        """New subjects' probabilities over (subject, group).
+
+        If the study holds the outcome image, it is used. If not, the controls alone decide.
+        """
+        if not isinstance(study, Study):
+            raise InputError(f"Expected a Study, not {type(study).__name__}.")
+        training, options = training_of(idata), json_attr(idata, "options")
+        question = _question(options["formula"], options["controls"], options["site"])
+        new, name = prepare_new(question, training, study), training.images[0]
+        designs = results.new_designs(idata, new)
+        if name in study.images:
+            images = images_on(study, name, training.domain, training.voxel_size)
+            images = images[np.isin(study.subjects, new.subjects)].reshape(len(new.subjects), -1)
+            if (gaps := ~np.isfinite(images).all(axis=1)).any():
+                raise InputError(
+                    f"The images of {listing(new.subjects[gaps])} are not finite everywhere in "
+                    "the training mask. Fill the gaps, or fit with a mask that all subjects cover."
+                )
+            chance = self._membership(idata, results.scores_of(idata, images), designs)
+        else:
+            chance = np.exp(log_prior(results.mixture_of(idata).logit, designs[2]))
+        coords = {"subject": new.subjects, "group": group(idata, "maps")["group"].values}
+        return xr.DataArray(chance, coords, tuple(coords), name="probability")
+
+    @staticmethod
+    def familywise(idata: Result) -> xr.DataArray:
+        """p-values over (group, term, location), corrected within each map by random fields."""
+        group(idata, "mixture")
+        return results.familywise(idata)
+
+    @staticmethod
+    def covariates(idata: Result, study: Study | None = None) -> pd.DataFrame:
+        """The covariates by group: those of the fit, or every column of the fitted study.
+
+        `p` is from a Kruskal-Wallis or a chi-square test that takes the labels as known.
+        """
+        if study is None:
+            return results.covariate_table(idata, training_of(idata).table)
+        subjects = group(idata, "membership")["subject"].values
+        rows = pd.Index(study.subjects).get_indexer(subjects)
+        if (rows < 0).any():
+            raise InputError(f"The study lacks {listing(subjects[rows < 0])}. Give the fitted one.")
+        table = study.table.iloc[rows]
+        names = [c for c in table if table[c].dtype.kind in "iuf" or not table[c].is_unique]
+        return results.covariate_table(idata, table[names])
+
+    @staticmethod
+    def validate(
+        idata: Result, splits: int = 50, *, held_out: float = 0.05, seed: int = 0
+    ) -> pd.DataFrame:
+        """Held-out error in each split: `within` the groups, `without` them, and `shuffled`.
+
+        The labels come from the whole fit, held-out images included, which flatters `within`.
+        """
+        require_integer("splits", splits)
+        require_integer("seed", seed, 0)
+        require_between("held_out", held_out, 0, 1)
+        group(idata, "mixture")
+        return results.validate(idata, splits, held_out, seed)
+
+    @staticmethod
+    def plot_bic(idata: Result) -> "Figure":
+        """The BIC against the number of groups."""
+        return results.plot_bic(idata)
+
+    def _membership(
+        self, idata: Result, scores: np.ndarray, designs: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
+        """(subject, group) probabilities for subjects whose images are known."""
+        raise NotImplementedError
+
+    def _question(self) -> Question:
+        return _question(self.formula, self.controls, self.site)
+
+    def _problem(self, regression: Regression) -> Problem:
+        options = BasisOptions(self.degree, self.roughness, self.variance_ratio, self.eigenvectors)
+        return set_up(regression, self.site, options)
+
+    def _numbers(self, problem: Problem) -> list[int]:
+        """The numbers of groups to try."""
+        subjects, width = problem.terms.shape
+        most = max((subjects - problem.shared.shape[1]) // (width + 3), 1)
+        if isinstance(self.groups, str):
+            return list(range(1, min(most, _MOST_GROUPS) + 1))
+        numbers = np.atleast_1d(self.groups).tolist()
+        if numbers[-1] > most:
+            raise InputError(
+                f"{count(subjects, 'subject')} can support at most {count(most, 'group')} with "
+                f"these terms, not {numbers[-1]}. Lower groups."
+            )
+        return numbers
+
+    def _memory(self, regression: Regression, method: str) -> float:
+        axes, locations = regression.domain.coords.shape[1], regression.domain.size
+        size = self.eigenvectors or 1140.0
+        if self.degree is not None:
+            size = min(float(np.prod(1 + self.degree / np.arange(1, axes + 1))), 8.0 * locations)
+        return 8.0 * regression.outcome.size + 12.0 * size * (locations + 4 * size)
+
+    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
+        return results.predict(idata, new, prob)
+
+    def _describe_basis(self, idata: Result) -> str:
+        details, tried = json_attr(idata, "details"), group(idata, "selection")["candidate"].values
+        basis = "eigenvectors of the surface's graph Laplacian"
+        if details["basis"] == "Hermite":
+            basis = f"Hermite functions (degree {details['degree']}, b = {details['roughness']:g})"
+        how = f", chosen by BIC from {listing(tried, len(tried))}" if len(tried) > 1 else ""
+        return (
+            f"The images were projected on {details['basis_size']:,} orthonormal {basis}. The "
+            f"model had {count(details['groups'], 'group')}{how}. Discoveries came from Wald "
+            "tests with sandwich errors, corrected within each map by the Benjamini-Hochberg "
+            "procedure."
+        )
+
+    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+        exhibits: dict[str, Figure | pd.DataFrame] = {}
+        if group(idata, "selection").sizes["candidate"] > 1:
+            exhibits["The choice of the number of groups"] = self.plot_bic(idata)
+        return exhibits | {"Covariates by group: mean (sd) or count": self.covariates(idata)}
+
+
+def _question(formula: str, controls: str | None, site: str | None) -> Question:
+    return Question(formula, controls, () if site is None else (site,))
