@@ -96,6 +96,8 @@ def table(arguments):
     for level in arguments.noise or paper:
         rows = []
         for components, published in zip((1, 3, 5), paper[level], strict=True):
+            if components not in arguments.components:
+                continue
             scores = []
             for seed in range(arguments.replicates):
                 study, truth = design(seed=seed, **{noise: level})
@@ -114,7 +116,7 @@ def reference(arguments):
         study = ir.Study(
             {"image": case["images"][:, mask]}, {"time": case["time"]}, ir.Domain.grid(mask)
         )
-        idata, _, cpu = clocked(one_chain, ir.PING("image ~ time"), study, (40, 260))
+        idata, _, cpu = clocked(one_chain, ir.PING("image ~ time"), study, (40, arguments.draws))
         scores = accuracy(idata, case["truth"][mask][None])
         rows.append({"voxels": mask.sum()} | scores | {"CPU s": cpu})
     print_table(rows)
@@ -212,6 +214,8 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--replicates", type=int, default=10, help="for brain, sweeps")
     parser.add_argument("--noise", type=float, nargs="*", help="some of a table's noise levels")
+    parser.add_argument("--components", type=int, nargs="*", default=[1, 3, 5], choices=[1, 3, 5])
+    parser.add_argument("--draws", type=int, default=260, help="for reference")
     parser.add_argument("--sweeps", type=int, default=1000, help="of the R package")
     parser.add_argument("--chains", type=int, default=1, help="for brain")
     parser.add_argument("--out", help="where emotion saves its fit")

@@ -32,7 +32,7 @@ def visits():
     return ir.Study({"image": image}, {"time": time, "dose": dose}, domain), slope
 
 
-def test_a_masked_grid_with_gaps_and_its_solver_warning():
+def test_a_masked_grid_with_gaps_and_its_solver_warning(tmp_path):
     study, slope = visits()
     options = {"controls": "dose", "large_scale": 2}
     idata = ir.PING("image ~ time", **options).fit(study, **SHORT)
@@ -48,7 +48,7 @@ def test_a_masked_grid_with_gaps_and_its_solver_warning():
     inside = (predicted["lower"].values < observed) & (observed < predicted["upper"].values)
     assert 0.92 < inside[np.isfinite(observed)].mean() < 0.995
     assert not group(idata, "sample_stats")["solver_failures"].any()
-    assert "Hyperparameters" in ir.report(idata).html
+    assert "Hyperparameters" in ir.report(idata, tmp_path / "report.html").html
 
     with pytest.warns(ir.ImageregWarning, match="did not converge in 8 iterations"):
         hurried = ir.PING("image ~ time", max_iterations=8, **options).fit(study, **SHORT)
