@@ -2,8 +2,10 @@
 
 import json
 
+import jax
 import numpy as np
 import pytest
+from numpyro import handlers
 from scipy import stats
 
 import imagereg as ir
@@ -11,6 +13,7 @@ from imagereg.models.ping import discovery, residuals
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_scalar_on_image
 from imagereg.simulate.simulation import smooth_noise
+from tests.kit.samplers import run_numpyro
 
 pytestmark = pytest.mark.filterwarnings("ignore::imagereg.ImageregWarning")
 
@@ -120,3 +123,12 @@ def test_bad_data():
     gappy = ir.Study({"image": image}, study.table, study.domain)
     with pytest.raises(ir.InputError, match="At 1 location too few"):
         ir.PING("image ~ time", controls="dose + I(dose ** 2)").program(gappy)
+
+
+def test_the_kernel_gives_sites_that_the_program_maps_to_the_same_coefficients():
+    study, _ = visits()
+    kernel = ir.PING("image ~ time", components=2).kernel(study)
+    last = {name: draws[0, -1] for name, draws in run_numpyro(kernel, 3, 3, chains=1).items()}
+    coef = last.pop("coef")
+    trace = handlers.trace(handlers.condition(kernel.model, last)).get_trace
+    np.testing.assert_allclose(jax.jit(lambda: trace()["coef"]["value"])(), coef, atol=1e-2)
