@@ -249,7 +249,7 @@ def _complete(
     missing = frame.isna().to_numpy(bool)
     rows = ~missing.any(axis=1)
     excluded = tuple(
-        (str(subjects[row]), "missing " + " and ".join(frame.columns[missing[row]]))
+        (str(subjects[row]), "missing " + ", ".join(frame.columns[missing[row]]))
         for row in np.flatnonzero(~rows)
     )
     if not rows.any():

@@ -35,7 +35,7 @@ def progress_bar(
         def log(done: int) -> None:
             nonlocal written, reached
             reached = done
-            if time.monotonic() - written > _SECONDS_BETWEEN_LINES:
+            if done < total and time.monotonic() - written > _SECONDS_BETWEEN_LINES:
                 written = time.monotonic()
                 write()
 

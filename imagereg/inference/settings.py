@@ -86,7 +86,11 @@ def to_device(tree: Tree) -> Tree:
     """Put a pytree of arrays and numbers on the device, with floats in the current precision."""
 
     def convert(leaf: Any) -> jax.Array:
-        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        return jnp.asarray(leaf, jnp.result_type(float) if is_float else None)
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return jnp.asarray(leaf)
+        # Widening on the host first would hold one more copy of a large matrix.
+        if isinstance(leaf, np.ndarray) and leaf.nbytes > 2**24:
+            leaf = jax.device_put(leaf)
+        return jnp.asarray(leaf, jnp.result_type(float))
 
     return jax.tree.map(convert, tree)

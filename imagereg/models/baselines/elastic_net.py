@@ -1,6 +1,5 @@
 """Penalised least squares for a scalar outcome: the elastic net, and ridge."""
 
-import warnings
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -11,14 +10,12 @@ from imagereg.inference.settings import Settings
 from imagereg.inference.standardise import Standardised, standardise
 from imagereg.messages import InputError, require_between
 from imagereg.models.base import Model
+from imagereg.models.baselines.path import FOLDS, solve
 from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.container import Result, json_attr
 from imagereg.results.maps import maps_from_draws
 from imagereg.results.prediction import Prediction, normal_prediction, scalar_predictor
 from imagereg.results.selection import benjamini_hochberg
-
-_FOLDS = 5
-_MAX_ITERATIONS = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,15 +52,13 @@ class ElasticNet(Model):
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         data = standardise(regression, np.float64)
-        if len(data.outcome) < data.scalars.shape[1] + 2 * _FOLDS:
-            raise InputError(f"ElasticNet needs {2 * _FOLDS} more subjects than scalar terms.")
+        if len(data.outcome) < data.scalars.shape[1] + 2 * FOLDS:
+            raise InputError(f"ElasticNet needs {2 * FOLDS} more subjects than scalar terms.")
         given = None if self.penalty == "cv" else float(self.penalty)
         if self.l1_ratio == 0:
             (coef, penalty, error), converged = _ridge(data, given), True
         else:
-            coef, penalty, error, converged = _elastic_net(
-                data, self.l1_ratio, given, settings.seed
-            )
+            coef, penalty, error, converged = solve(data.images, data.outcome, self.l1_ratio, given)
         # The ridge prior under which this solution is the posterior mean, by |β| ≈ β² / 2|β̂|.
         size = np.abs(coef) if self.l1_ratio else np.ones_like(coef)
         weight = len(data.outcome) * penalty * (self.l1_ratio + (1 - self.l1_ratio) * size)
@@ -129,31 +124,6 @@ def _ridge(data: Standardised, penalty: float | None) -> tuple[np.ndarray, float
     best = np.where(trusted, errors, np.inf).argmin()
     coef = data.images.T @ (vectors @ (rotated / (values + grid[best])))
     return coef, float(grid[best] / subjects), float(errors[best])
-
-
-def _elastic_net(
-    data: Standardised, l1_ratio: float, penalty: float | None, seed: int
-) -> tuple[np.ndarray, float, float, bool]:
-    """The coefficients, the penalty, the cross-validated error and whether the solver converged."""
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.linear_model import ElasticNetCV
-    from sklearn.model_selection import KFold
-
-    solver = ElasticNetCV(
-        l1_ratio=l1_ratio,
-        alphas=25 if penalty is None else [penalty],
-        eps=0.01,
-        cv=KFold(_FOLDS, shuffle=True, random_state=seed),
-        fit_intercept=False,
-        precompute=False,
-        max_iter=_MAX_ITERATIONS,
-    )
-    with warnings.catch_warnings():
-        # The smallest penalties may not converge. Only the chosen one matters, and is checked.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        solver.fit(data.images, data.outcome)
-    error = float(solver.mse_path_.mean(axis=-1).min())
-    return solver.coef_, float(solver.alpha_), error, solver.n_iter_ < _MAX_ITERATIONS
 
 
 def _residual_dof(data: Standardised, active: np.ndarray, ridge: float) -> float:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from sklearn.linear_model import LogisticRegression
 
 import imagereg as ir
 from benchmarks import stcar as benchmark
@@ -62,7 +63,10 @@ def test_the_scalar_message_is_the_ridge_posterior(x64, subjects):
 
 
 def test_the_image_message_and_log_likelihood_match_dense_algebra(x64):
-    study = ir.simulate.stcar_image_on_scalar(40, shape=(5, 5), subject_sd=6).study
+    study = ir.simulate.stcar_image_on_scalar(40, shape=(5, 5)).study
+    study.images["image"] += np.outer(
+        np.random.default_rng(0).normal(0, 4, 40), np.linspace(0, 1, 25)
+    )
     case = ImageCase(ON_SCALAR._prepare(study))
     assert case.details["subject_effect_rank"] > 0
     likelihood = to_device(case.likelihood)
@@ -98,10 +102,18 @@ def test_logistic_regression_by_every_method():
     (study, truth), (test, _) = cohort(0), cohort(1)
     study.table["outcome"] = study.table["outcome"].map({0: "no", 1: "yes"})
     chance, means = stats.logistic.cdf(test.images["image"] @ truth["coef"].values[0]), {}
+    # The best that ridge logistic regression does, with its penalty chosen by the truth.
+    ridges = (
+        LogisticRegression(C=c).fit(study.images["image"], study.table["outcome"])
+        for c in (0.03, 0.1, 0.3, 1)
+    )
+    to_beat = min(
+        np.abs(fit.predict_proba(test.images["image"])[:, 1] - chance).mean() for fit in ridges
+    )
     for method in ir.STCAR.methods:
         model = ir.STCAR("outcome ~ image", family="bernoulli")
         idata = model.fit(study, method=method, num_warmup=300, num_samples=500, **QUIET)
-        assert np.abs(ir.predict(idata, test)["mean"] - chance).mean() < 0.08, method
+        assert np.abs(ir.predict(idata, test)["mean"] - chance).mean() < to_beat, method
         means[method] = ir.maps(idata)["mean"]
     assert abs(means["ep"] - means["gibbs"]).max() < 0.12
 
