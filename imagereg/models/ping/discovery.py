@@ -5,9 +5,8 @@ from scipy import stats
 
 from imagereg.data.regression import Regression
 from imagereg.inference.least_squares import location_blocks
+from imagereg.inference.permutation import combined_p_value, shuffles
 from imagereg.results.selection import benjamini_hochberg
-
-_PERMUTATIONS = 499
 
 
 def posterior_q_values(mean: np.ndarray, sd: np.ndarray, dof: float) -> np.ndarray:
@@ -43,10 +42,7 @@ def _p_value(
     rng: np.random.Generator, outcome: np.ndarray, term: np.ndarray, others: np.ndarray
 ) -> float:
     subjects, basis = len(outcome), np.linalg.qr(others)[0]
-    orders = np.tile(np.arange(subjects), (_PERMUTATIONS + 1, 1))
-    orders[1:], signs = rng.permuted(orders[1:], axis=1), np.ones(orders.shape)
-    if np.square(basis.sum(axis=0)).sum() < 0.999 * subjects:
-        signs[1:] = rng.choice([-1, 1], signs[1:].shape)
+    orders, signs = shuffles(basis, rng)
 
     def unit(columns: np.ndarray) -> np.ndarray:
         columns = columns - basis @ (basis.T @ columns)
@@ -67,7 +63,4 @@ def _p_value(
                 [s @ (local[order] * part) for s, order in zip(signs, orders, strict=True)]
             )
         largest, total = np.maximum(largest, squares.max(axis=1)), total + squares.sum(axis=1)
-    # Rounding lets the permutations that give the data back tie with it.
-    scaled = [np.round(s / s.max(initial=1e-300), 6) for s in (largest, total)]
-    ranks = np.min([stats.rankdata(-s, "max") for s in scaled], axis=0)
-    return 0.0 if ranks[0] == 1 else float(np.mean(ranks <= ranks[0]))
+    return combined_p_value([largest, total])

@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse, special, stats
 
 from imagereg.inference.least_squares import location_blocks
+from imagereg.inference.permutation import combined_p_value, shuffles
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.site import exceedance
 from imagereg.results.selection import bayesian_q_values, benjamini_hochberg
 
 NULL_MAPS = 128
 
-_PERMUTATIONS = 499
 # Rounds of local averaging; the evidence, in sds, that earns half the weight; and the weight.
 _NEIGHBOURHOODS = ((1, 2.0, 1.0), (4, 2.5, 0.25))
 _SMALLEST_WEIGHT = 0.01
@@ -92,15 +92,11 @@ def association_p_value(
     """A permutation test that a variable is related to the images at all, given other terms.
 
     No discovery is made at a level that this does not pass, which guards against skewed variables,
-    outliers and rare lesions. It combines a focal, a clustered and a diffuse statistic. If the
-    data outdoes every permutation, the result is 0.
+    outliers and rare lesions. It combines a focal, a clustered and a diffuse statistic.
     """
-    basis, rng = np.linalg.qr(others)[0], np.random.default_rng(0)
-    variants = np.tile(values - basis @ (basis.T @ values), (_PERMUTATIONS + 1, 1))
-    variants[1:] = rng.permuted(variants[1:], axis=1)
-    if np.square(basis.sum(axis=0)).sum() < 0.999 * len(values):
-        # With no intercept among the others, the mean is under test too.
-        variants[1:] *= rng.choice([-1, 1], variants[1:].shape)
+    basis = np.linalg.qr(others)[0]
+    orders, signs = shuffles(basis, np.random.default_rng(0))
+    variants = signs * (values - basis @ (basis.T @ values))[orders]
     variants -= variants @ basis @ basis.T
     variants /= np.maximum(np.linalg.norm(variants, axis=1, keepdims=True), 1e-30)
 
@@ -117,8 +113,4 @@ def association_p_value(
         np.abs(smooth).max(0),
         np.einsum("jb,jb->b", smooth, smooth),
     ]
-    # Rounding lets permutations that give the data back tie with it.
-    ranks = np.min(
-        [stats.rankdata(-s / s.max(initial=1e-30) // 1e-5, "max") for s in statistics], axis=0
-    )
-    return 0.0 if ranks[0] == 1 else float(np.mean(ranks <= ranks[0]))
+    return combined_p_value(statistics)
