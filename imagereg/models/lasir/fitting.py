@@ -52,6 +52,7 @@ class Candidate(NamedTuple):
 class Choice(NamedTuple):
     best: Candidate
     table: xr.Dataset  # over `candidate`
+    one_is_better: bool  # by the BIC, whether or not one group was a candidate
 
 
 def stochastic_em(
@@ -85,9 +86,10 @@ def choose(
 ) -> Choice:
     """Fit each number of groups, and take the least BIC = M log(nL) − 2 log-likelihood."""
     candidates, together = [], np.zeros(len(problem.scores), int)
+    single = Candidate(solve(problem, together, by_group))
     with progress_bar("Numbers of groups", len(numbers), progress) as advance:
         for groups in numbers:
-            one = fit(groups) if groups > 1 else Candidate(solve(problem, together, by_group))
+            one = fit(groups) if groups > 1 else single
             candidates.append(one._replace(solution=by_size(one.solution)))
             advance(len(candidates))
     solutions = [candidate.solution for candidate in candidates]
@@ -100,7 +102,10 @@ def choose(
         "groups_found": np.array([s.probability.shape[1] for s in solutions]),
     }
     table = xr.Dataset({k: ("candidate", v) for k, v in columns.items()}, {"candidate": [*numbers]})
-    return Choice(candidates[int(columns["bic"].argmin())], table)
+    best = int(columns["bic"].argmin())
+    penalty = parameter_count(single.solution.mixture, by_group) * np.log(problem.scores.size)
+    better = penalty - 2 * single.solution.log_likelihood < columns["bic"][best]
+    return Choice(candidates[best], table, bool(better and columns["groups_found"][best] > 1))
 
 
 def wald_estimate(
@@ -112,7 +117,7 @@ def wald_estimate(
     mean, sd = _expand(problem, mixture.coef), np.sqrt(errors.variance)
     half = special.stdtrit(errors.dof, 0.975) * sd
     maps = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
-    maps |= wald_tests(mean, errors.variance, errors.dof)
+    maps |= wald_tests(mean, errors.cautious, errors.dof)
 
     rng = np.random.default_rng(settings.seed)
     number = settings.independent_draws(12 * mixture.coef.size, default=400)
@@ -172,7 +177,7 @@ def gibbs_estimate(
     errors = sandwich(problem, start)
     assumed = errors.unscaled[..., None] * np.einsum("vl,vl,l->v", basis, basis, variance[0])
     maps = {"mean": mean, "sd": sd, "lower": mean + bounds[0], "upper": mean + bounds[1]}
-    maps |= wald_tests(mean, errors.variance + np.maximum(sd**2 - assumed, 0), errors.dof)
+    maps |= wald_tests(mean, errors.cautious + np.maximum(sd**2 - assumed, 0), errors.dof)
     narrow = (errors.variance > assumed * special.chdtri(errors.dof, 0.01) / errors.dof) & (
         errors.variance > 1.5 * sd**2
     )
@@ -260,6 +265,11 @@ def _complete(
         regression.notes.warn(
             f"The BIC is least at {groups} groups, the most that were tried. Images that vary "
             "along a continuum, or whose noise is far from normal, do this without any subgroups."
+        )
+    if choice.one_is_better:
+        regression.notes.warn(
+            f"The BIC prefers one group to {groups}. Groups cut from a single population differ "
+            'by construction, so their discoveries may be false. Try groups="auto".'
         )
     return estimate
 

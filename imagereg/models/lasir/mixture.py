@@ -14,7 +14,7 @@ GATE_SCALE = 2.5
 POOLING = 5.0
 
 _NEWTON_STEPS = 50
-_SETTLING_STEPS = 30
+_SETTLING_STEPS = 10
 
 
 class Mixture(NamedTuple):
@@ -72,7 +72,8 @@ def solve(problem: Problem, labels: np.ndarray, by_group: bool) -> Solution:
     coef = np.zeros((len(kept), projection.shape[1]))
     coef[kept] = np.linalg.solve(triangle, projection)
     members = np.eye(groups)[labels]
-    squares = members.T @ np.square(problem.scores - orthonormal @ projection)
+    residual = problem.scores - orthonormal @ projection
+    squares = members.T @ np.square(residual)
     pooled = np.maximum(squares.sum(axis=0) / len(labels), problem.floor)
     variance = np.tile(pooled, (groups, 1))
     if by_group:
@@ -81,7 +82,20 @@ def solve(problem: Problem, labels: np.ndarray, by_group: bool) -> Solution:
     logit = fit_logit(problem.gate, members)
     mixture = Mixture(own.reshape(groups, width, -1), shared, variance, logit)
     joint = log_joint(mixture, problem.scores, problem.terms, problem.shared, problem.gate)
-    evidence = np.where(problem.informative[:, None], joint, log_prior(logit, problem.gate))
+    evidence = log_prior(logit, problem.gate)
+    free = 1 - np.square(orthonormal).sum(axis=1)
+    usable, free = free > 1e-6, np.maximum(free, 1e-6)
+    # A subject drags its own group's fit towards itself, by an amount that grows with the size
+    # of the basis. So each is judged by the predictive density of the fit without it.
+    left, inverse = problem.scores - problem.shared @ shared, np.linalg.inv(triangle)
+    for k in range(groups):
+        rows = joint_design(problem.terms, problem.shared, np.full_like(labels, k), groups)
+        rows = rows[:, kept] @ inverse
+        overlap = (rows * orthonormal).sum(axis=1)
+        error = left - problem.terms @ mixture.coef[k] + (overlap / free)[:, None] * residual
+        spread = 1 + np.square(rows).sum(axis=1) + overlap**2 / free
+        deviance = error**2 @ (1 / variance[k]) / spread + len(pooled) * np.log(spread)
+        evidence[:, k] -= usable * (deviance + np.log(variance[k]).sum()) / 2
     total = float(special.logsumexp(joint, axis=1).sum())
     return Solution(labels, mixture, kept[len(own) :], special.softmax(evidence, axis=1), total)
 

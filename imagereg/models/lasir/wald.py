@@ -1,6 +1,6 @@
 """Wald maps given the labels, with errors that ask nothing of the noise's covariance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,6 +19,7 @@ class Errors(NamedTuple):
     unscaled: np.ndarray  # (group, term): the diagonal of (DᵀD)⁻¹
     variance: np.ndarray  # (group, term, location)
     dof: np.ndarray  # (group, term, 1)
+    cautious: np.ndarray  # the larger of `variance` and the classical one within the group
 
 
 def sandwich(problem: Problem, solution: Solution) -> Errors:
@@ -41,13 +42,19 @@ def sandwich(problem: Problem, solution: Solution) -> Errors:
     # Single precision is ample for a variance, once both factors are near 1.
     unit = np.sqrt(max(np.square(residual).mean(), problem.floor))
     scaled, shares = (residual / unit).astype(np.float32), squares / unscaled[:, None]
-    total = sum(
+    members = np.eye(groups)[solution.labels].T
+    shares = np.r_[shares, members / np.maximum(members @ free, 1e-6)[:, None]]
+    total: Any = sum(
         shares[:, rows].astype(np.float32) @ np.square(problem.basis.expand(scaled[rows]))
         for rows in row_blocks(len(scaled), size, 2**15)
     )
-    variance = np.maximum(total * unscaled[:, None] * unit**2, 1e-300).reshape(groups, width, -1)
-    shape = (groups, width)
-    return Errors(influence, residual, unscaled.reshape(shape), variance, dof.reshape(*shape, 1))
+    robust, within = np.split(np.maximum(total.astype(float) * unit**2, 1e-280), [groups * width])
+    unscaled = unscaled.reshape(groups, width)
+    variance = unscaled[..., None] * robust.reshape(groups, width, -1)
+    # Where a few subjects hold all the variance, as with lesions, the sandwich rests on those
+    # few and is often far too small. The classical variance fails in the opposite cases.
+    cautious = np.maximum(variance, unscaled[..., None] * within[:, None])
+    return Errors(influence, residual, unscaled, variance, dof.reshape(groups, width, 1), cautious)
 
 
 def wald_tests(mean: np.ndarray, variance: np.ndarray, dof: np.ndarray) -> dict[str, np.ndarray]:

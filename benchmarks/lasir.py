@@ -1,0 +1,205 @@
+"""LASIR against the paper's tables, its R package, and the real cohorts."""
+
+import itertools
+import time
+import warnings
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from sklearn.metrics import normalized_mutual_info_score as nmi
+
+import imagereg as ir
+from benchmarks import cohorts
+from benchmarks.common import has_r_package, main, peak_gb, print_table, run_r
+from imagereg.results.container import group, json_attr
+from imagereg.simulate.lasir import lasir_brain, lasir_cube
+from imagereg.spatial.hermite import unit_coordinates
+
+CUBE = {"formula": "image ~ x", "controls": "z", "site": "site", "degree": 12}
+
+
+def clocked(model, study, **options):
+    """The result, with its wall and CPU seconds."""
+    wall, cpu = time.perf_counter(), time.process_time()
+    idata = model.fit(study, progress=False, **options)
+    return idata, time.perf_counter() - wall, time.process_time() - cpu
+
+
+def labels_of(idata):
+    return group(idata, "membership")["label"].values - 1
+
+
+def matched(idata, truth):
+    """The maps, with their groups in the order of the true ones."""
+    agreement = truth["probability"].values.T @ group(idata, "membership")["probability"].values
+    return ir.maps(idata).isel(group=linear_sum_assignment(agreement, maximize=True)[1])
+
+
+def coverage(idata, truth):
+    """Of the true maps' part on the basis."""
+    basis, maps = group(idata, "constant_data")["basis"].values, matched(idata, truth)
+    target = truth["coef"].values @ basis @ basis.T
+    return np.mean((maps["lower"].values <= target) & (target <= maps["upper"].values))
+
+
+def table2(replicates):
+    """The cube with n 1,000 and 25³ voxels. MSEs are of the slopes, times 1,000."""
+
+    def score(idata, truth):
+        labels, true = labels_of(idata), truth["label"].values - 1
+        slopes, target = ir.maps(idata)["mean"].values[:, 1], truth["coef"].values[:, 1]
+        errors = np.square(slopes[:, None] - target).mean(axis=-1) * 1000
+        grouped = len(slopes) == len(target)
+        return {
+            "NMI": nmi(true, labels),
+            "NMI of the truth": nmi(true, truth["probability"].values.argmax(axis=1)),
+            "MSE α": errors[linear_sum_assignment(errors)].mean() if grouped else np.nan,
+            "MSE β": errors[labels, true].mean(),
+            "coverage": coverage(idata, truth) if grouped else np.nan,
+        }
+
+    def rows():
+        models = {
+            "LASIR": ir.LASIR(**CUBE, groups=3),
+            "KMLR": ir.KMLR(**CUBE, groups=3),
+            "SVCM": ir.LASIR(**CUBE, groups=1),
+        }
+        for sigma in (1, 4):
+            scores = {name: [] for name in models}
+            for seed in range(replicates):
+                study, truth = lasir_cube(sigma=sigma, seed=seed)
+                for name, model in models.items():
+                    scores[name].append(score(clocked(model, study, seed=seed)[0], truth))
+            for name, found in scores.items():
+                means = {key: np.mean([one[key] for one in found]) for key in found[0]}
+                yield {
+                    "σ": sigma,
+                    "model": name,
+                    **means,
+                    "least NMI": min(f["NMI"] for f in found),
+                }
+
+    print_table(rows())
+
+
+def table1(replicates):
+    """The brain with n 1,000 and σ 0.1. Power and type I error are of discoveries in the slopes."""
+    models = {
+        model.__name__: model("image ~ x", controls="z1 + z2", site="site", groups=4, degree=16)
+        for model in (ir.LASIR, ir.KMLR)
+    }
+    scores = {name: [] for name in models}
+    for seed in range(replicates):
+        study, truth = lasir_brain(seed=seed)
+        active = truth["coef"].values[:, 1] != 0
+        for name, model in models.items():
+            idata = clocked(model, study)[0]
+            found = matched(idata, truth)["q_value"].values[:, 1] <= 0.05
+            agreement = nmi(truth["label"], labels_of(idata))
+            scores[name].append([agreement, found[active].mean(), found[~active].mean()])
+    columns = ("NMI", "power", "type I error")
+    print_table(
+        {"model": name, **dict(zip(columns, np.mean(found, axis=0), strict=True))}
+        for name, found in scores.items()
+    )
+
+
+def bic(replicates):
+    """The number of groups that the BIC picks on the cube, from 1 to 8."""
+
+    def rows():
+        for groups, sigma in ((3, 1), (3, 4), (1, 1)):
+            studies = (lasir_cube(sigma=sigma, groups=groups, seed=s) for s in range(replicates))
+            fits = (clocked(ir.LASIR(**CUBE), study)[0] for study, _ in studies)
+            chosen = [json_attr(idata, "details")["groups"] for idata in fits]
+            yield {"true groups": groups, "σ": sigma, "chosen": chosen}
+
+    print_table(rows())
+
+
+def gibbs(replicates):
+    """The Gibbs sampler on the cube at σ 4."""
+
+    def rows():
+        for seed in range(replicates):
+            study, truth = lasir_cube(sigma=4, seed=seed)
+            idata, wall, cpu = clocked(ir.LASIR(**CUBE, groups=3), study, method="gibbs")
+            yield {
+                "NMI": nmi(truth["label"], labels_of(idata)),
+                "coverage": coverage(idata, truth),
+                "converged": idata.attrs["converged"],
+                "wall s": wall,
+                "CPU s": cpu,
+            }
+
+    print_table(rows())
+
+
+def real_size(_):
+    """n 2,021, 48,000 voxels, L 680, 21 sites, 13 controls, and 1 to 8 groups."""
+    radii = np.array([22.0, 26.0, 20.0])[:, None, None, None]
+    mask = np.square((np.indices((45, 53, 41)) - radii) / radii).sum(axis=0) <= 1
+    study, truth = lasir_brain(2021, mask=mask, controls=13)
+    controls = " + ".join(f"z{j + 1}" for j in range(13))
+    model = ir.LASIR("image ~ x", controls=controls, site="site", degree=14)
+    idata, wall, cpu = clocked(model, study)
+    row = {"voxels": mask.sum(), **json_attr(idata, "details")}
+    row |= {"NMI": nmi(truth["label"], labels_of(idata)), "wall s": wall, "CPU s": cpu}
+    print_table([row | {"peak GB": peak_gb()}])
+
+
+def real(replicates):
+    """The cohorts, and how many maps of a permuted covariate hold any discovery."""
+
+    def rows():
+        for study, image, term, controls in (
+            (cohorts.caudate(), "thickness", "age", None),
+            (cohorts.stroke(), "lesion", "nihss", "age + sex"),
+        ):
+            idata, wall, cpu = clocked(ir.LASIR(f"{image} ~ {term}", controls=controls), study)
+            values, false = study.table[term], {"auto": [], 3: []}
+            for seed, groups in itertools.product(range(replicates), false):
+                table = study.table.assign(null=np.random.default_rng(seed).permutation(values))
+                model = ir.LASIR(f"{image} ~ null", controls=controls, groups=groups)
+                null = clocked(model, ir.Study(study.images, table, study.domain))[0]
+                false[groups] += list(ir.discoveries(null).sel(term="null").any("location").values)
+            yield {
+                "image": image,
+                "group sizes": np.bincount(labels_of(idata)).tolist(),
+                "discoveries": ir.discoveries(idata).sel(term=term).sum("location").values.tolist(),
+                "wall s": wall,
+                "CPU s": cpu,
+            } | {f"null maps, groups={k}": f"{sum(v)} of {len(v)}" for k, v in false.items()}
+
+    with warnings.catch_warnings(action="ignore", category=ir.ImageregWarning):
+        print_table(rows())
+
+
+def versus_r(_):
+    """The basis, 20 restarts and inference on the cube."""
+    if not has_r_package("lasir"):
+        print("Skipped: the R package lasir is not installed.")
+        return
+    study, truth = lasir_cube()
+    theirs = run_r(
+        "lasir",
+        images=study.images["image"],
+        grid=unit_coordinates(study.domain),
+        x=study.table["x"],
+        z=study.table["z"],
+        site=np.unique(study.table["site"], return_inverse=True)[1] + 1,
+        restarts=20,
+    )
+    runs = {"R": (theirs["labels"], *theirs["seconds"])}
+    for name in ("first call", "compiled"):
+        idata, *seconds = clocked(ir.LASIR(**CUBE, groups=3), study)
+        runs[name] = (labels_of(idata), *seconds)
+    print_table(
+        {"run": name, "NMI": nmi(truth["label"], labels), "wall s": wall, "CPU s": cpu}
+        | {"R / this, wall": runs["R"][1] / wall, "R / this, CPU": runs["R"][2] / cpu}
+        for name, (labels, wall, cpu) in runs.items()
+    )
+
+
+if __name__ == "__main__":
+    main([table1, table2, bic, gibbs, real_size, real, versus_r], replicates=10)
