@@ -108,9 +108,10 @@ def to_json(value: Any) -> str:
 def _constant_data(regression: Regression) -> xr.Dataset:
     dataset = xr.Dataset(attrs={"table": frame_to_json(regression.table)})
     for name, design in (("design", regression.design), ("controls", regression.controls)):
-        if design.names:
+        # ArviZ 0.x drops a group with no variables, so `design` is there even with no columns.
+        if design.names or name == "design":
             dataset[name] = (("subject", f"{name}_column"), design.values)
-            dataset.coords[f"{name}_column"] = np.array(design.names)
+            dataset.coords[f"{name}_column"] = np.array(design.names, str)
     return dataset
 
 

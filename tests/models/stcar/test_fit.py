@@ -199,3 +199,19 @@ def test_a_curve_is_fitted_only_where_there_is_one():
     curve = fit_curve(predictor, np.tanh(predictor) + noise)
     assert np.abs(curve(predictor) - np.tanh(predictor)).mean() < 0.04
     assert (np.diff(curve(np.linspace(-5, 20, 200))) > -1e-9).all()
+
+
+@pytest.mark.filterwarnings("ignore::imagereg.ImageregWarning")
+@pytest.mark.parametrize("formula", ["outcome ~ 0 + image + other", "image ~ 0 + exposure"])
+def test_no_intercept_and_several_images(formula, tmp_path):
+    study = scalar() if formula.startswith("outcome") else image()
+    other = 1e4 * np.random.default_rng(1).normal(size=study.images["image"].shape)
+    study = ir.Study(study.images | {"other": other}, study.table, study.domain)
+    for method in ("ep", "gibbs"):
+        fitted = ir.STCAR(formula).fit(study, method=method, num_warmup=20, num_samples=20, **QUIET)
+        idata = ir.load(ir.save(fitted, tmp_path / "fit.nc"))
+        found = ir.discoveries(idata).sum("location").values
+        assert found[0] > 8
+        assert found[1:].sum() == 0
+        observed = idata.observed_data["outcome"]
+        assert ((ir.predict(idata, study)["mean"] - observed) ** 2).mean() < (observed**2).mean()
