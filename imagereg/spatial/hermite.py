@@ -108,10 +108,11 @@ def hermite_basis(domain: Domain, roughness: float, degree: int) -> Basis:
     orders = (k for k in itertools.product(*map(range, sizes)) if sum(k) <= degree)
     powers = np.array(sorted(orders, key=sum)).T
     if domain.kind != "grid":
-        matrix = math.prod(f[i][:, k] for f, i, k in zip(axes, places, powers, strict=True))
+        first, second, third = (f[i][:, k] for f, i, k in zip(axes, places, powers, strict=True))
+        matrix = first * second * third
         for _ in range(2):
-            matrix = matrix @ orthonormaliser(matrix.T @ matrix)[0]  # type: ignore[attr-defined]
-        return DenseBasis(np.asarray(matrix))
+            matrix = matrix @ orthonormaliser(matrix.T @ matrix)[0]
+        return DenseBasis(matrix)
     mask = np.zeros([len(x) for x in values], bool)
     mask[places] = True
     basis = GridBasis(mask, axes, np.ravel_multi_index(tuple(powers), sizes))

@@ -231,7 +231,7 @@ def _complete(
         "noise_sd": ("location", np.sqrt(noise / max(len(design) - len(coef), 1))),
     }
     if problem.shared_names:
-        point["shared_coef"] = (_DIMS["shared_coef"], mixture.shared)  # type: ignore[assignment]
+        point["shared_coef"] = (_DIMS["shared_coef"], mixture.shared)
     membership = {
         "probability": (("subject", "group"), solution.probability),
         "label": ("subject", solution.labels + 1),

@@ -75,9 +75,7 @@ def lasir(data: Data, by_group: bool = False, *, sum_labels: bool = False) -> No
     )
     shared = jnp.zeros((data.shared.shape[1], size))
     if shared.size:
-        shared = numpyro.sample(  # type: ignore[assignment]
-            "shared", _each(dist.Normal(0, spread.mean(axis=0)), *shared.shape)
-        )
+        shared = numpyro.sample("shared", _each(dist.Normal(0, spread.mean(axis=0)), *shared.shape))
     logit: Any = numpyro.sample(
         "logit", _each(dist.Normal(0, GATE_SCALE), groups, data.gate.shape[1])
     )
