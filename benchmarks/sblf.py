@@ -1,0 +1,166 @@
+"""SBLF against its paper, its baselines and its R package."""
+
+import time
+
+import numpy as np
+
+import imagereg as ir
+from benchmarks.common import SHARED, has_r_package, main, peak_gb, print_table, run_r, timed
+from imagereg.data.regression import prepare_new
+from imagereg.inference.chains import run_chains
+from imagereg.inference.settings import Settings, precision, to_device
+from imagereg.models.sblf import summaries
+from imagereg.results.assemble import training_of
+from imagereg.results.container import group, json_attr
+from imagereg.results.diagnostics import chain_statistics
+from imagereg.simulate.sblf import sblf_latent, sblf_linear, sblf_parcels, sblf_voxelwise
+
+FORMULA = "outcome ~ image"
+BASELINES = {"linear": ir.SubjectwiseLinear(FORMULA), "voxel-wise": ir.MassUnivariate(FORMULA)}
+# Test errors in the paper's Table 2: linear, voxel-wise, and SBLF with K = 5.
+PAPER = {1: (1.024, 1.050, 1.395), 2: (0.511, 0.496, 0.316), 3: (3.656, 3.642, 1.633)}
+# Errors need far fewer draws than R-hat does.
+SHORT = {"num_chains": 1, "num_warmup": 500, "num_samples": 500}
+
+
+def read_amygdala():
+    data = np.load(SHARED / "data/amygdala/amygdala.npz")
+    images = {"outcome": data["task"], "image": data["rest"]}
+    return ir.Study(images, None, ir.Domain.points(data["coords"])), data["is_train"]
+
+
+def score(idata, test):
+    """Each subject's squared error, and the coverage of the 95% intervals."""
+    predicted, observed = ir.predict(idata, test), test.images["outcome"]
+    inside = (predicted["lower"].values <= observed) & (observed <= predicted["upper"].values)
+    return np.square(predicted["mean"].values - observed).mean(axis=1), inside.mean()
+
+
+def largest_rhat(model, idata, test):
+    """Over every test subject and location: of the predicted image, and of it less the mean."""
+    new = prepare_new(model._question(), training_of(idata), test)
+    part, intercept = (
+        next(summaries.parts(idata)),
+        group(idata, "posterior")["coef"].values[:, :, 0],
+    )
+    signals = [
+        (coef @ part.basis.T).reshape(intercept.shape)
+        for coef in summaries.predicted_coefficients(idata, part, new)
+    ]
+    return [max(chain_statistics(s + added)[0].max() for s in signals) for added in (intercept, 0)]
+
+
+def amygdala(replicates):
+    """Test error, coverage, R-hat and time on the amygdala sample's own split."""
+    study, is_train = read_amygdala()
+    train, test = study.subset(is_train), study.subset(~is_train)
+    paper = ir.SBLF(FORMULA, factors=9, knots=81, bandwidth=0.1, prior="paper")
+    models = {"SBLF": ir.SBLF(FORMULA), "SBLF, the paper's priors": paper}
+
+    def row(name, model):
+        began = time.process_time()
+        idata, seconds = timed(model.fit, train, progress=False)
+        times = {"seconds": seconds, "CPU seconds": time.process_time() - began}
+        errors, coverage = score(idata, test)
+        cells = {"model": name, "MSPE": f"{errors.mean():.3f}", "coverage": coverage} | times
+        if name != "SBLF":
+            return cells | {"K": "", "R-hat": "", "R-hat less the mean": ""}
+        rhat = [f"{value:.4f}" for value in largest_rhat(model, idata, test)]
+        factors = json_attr(idata, "details")["parcels"]["1"]["factors"]
+        return cells | {"K": factors, "R-hat": rhat[0], "R-hat less the mean": rhat[1]}
+
+    everything = models | BASELINES | {"mean image": ir.MeanImage(FORMULA)}
+    print_table(row(name, model) for name, model in everything.items())
+
+
+def compare(replicates):
+    """Five-fold comparison with the baselines on all 60 subjects of the amygdala sample."""
+    models = {"SBLF": ir.SBLF(FORMULA), "mean image": ir.MeanImage(FORMULA)} | BASELINES
+    table = ir.compare(models, read_amygdala()[0], progress=False, **SHORT)
+    print_table(table.reset_index().to_dict("records"))
+
+
+def scenario(number, simulate, replicates):
+    errors, coverages, chosen, selected = [], [], [], 0
+    for seed in range(replicates):
+        study, truth = simulate(seed=seed)
+        train, test = study.subset(np.arange(100)), study.subset(np.arange(100, 150))
+        model = ir.SBLF(FORMULA)
+        idata = model.fit(train, seed=seed, progress=False, **SHORT)
+        own, coverage = score(idata, test)
+        fits = (other.fit(train, progress=False, num_samples=10) for other in BASELINES.values())
+        errors.append([*(score(fit, test)[0] for fit in fits), own])
+        coverages.append(coverage)
+        chosen.append(json_attr(idata, "details")["parcels"]["1"])
+        if "included" in truth:
+            selected += np.array_equal(model.inclusion(idata) > 0.5, truth["included"])
+    errors = np.concatenate(errors, axis=1)
+    names, wins = [*BASELINES, "SBLF"], errors[2] < errors[:2]
+    pairs = zip(names, errors.mean(axis=1), PAPER[number], strict=True)
+    return (
+        {"scenario": number}
+        | {f"{name} (paper)": f"{own:.3f} ({theirs:.3f})" for name, own, theirs in pairs}
+        | {f"beats {name}": won.mean() for name, won in zip(BASELINES, wins, strict=True)}
+        | {"beats both": wins.all(axis=0).mean(), "coverage": np.mean(coverages)}
+        | {f"K by {rule}": [d[rule] for d in chosen] for rule in ("elbow", "prediction")}
+        | {"exact selection": f"{selected} of {replicates}" if number == 3 else ""}
+    )
+
+
+def latent(replicates):
+    """Scenario 3 of the paper's Table 2, with the selected predictors and K."""
+    print_table([scenario(3, sblf_latent, replicates)])
+
+
+def misspecified(replicates):
+    """Scenarios 1 and 2 of the paper's Table 2."""
+    designs = {1: sblf_linear, 2: sblf_voxelwise}
+    print_table(scenario(number, design, replicates) for number, design in designs.items())
+
+
+def versus_r(replicates):
+    """CPU time of a sweep of one chain, with K = 9 and 81 knots on the amygdala sample."""
+    if not has_r_package("SBLF"):
+        print("Skipped: the R package SBLF is not installed.")
+        return
+    study, is_train = read_amygdala()
+    model = ir.SBLF(FORMULA, factors=9, knots=81, bandwidth=0.1, prior="paper")
+    sampler, data, _ = model._sampler(model._prepare(study.subset(is_train)))
+    with precision("float64"):
+        data = to_device(data)
+        run_chains(sampler, data, Settings(0, 1, 10, 10))
+        began = time.process_time()
+        run_chains(sampler, data, Settings(0, 1, 4990, 10))
+        ours = (time.process_time() - began) / 5000
+    images, outcome = study.images["image"].reshape(len(study), -1), study.images["outcome"]
+    seconds = run_r(
+        "sblf",
+        xtrain=images[is_train],
+        xtest=images[~is_train],
+        ztrain=outcome[is_train],
+        ztest=outcome[~is_train],
+        coords=study.domain.coords,
+        sweeps=[20, 520],
+    )["seconds"]
+    theirs = (seconds[1] - seconds[0]) / 500
+    print_table([{"ms a sweep": 1e3 * ours, "R's": 1e3 * theirs, "ratio": theirs / ours}])
+
+
+def full_size(replicates):
+    """98 subjects, 32 predictors and 31,870 voxels in 19 parcels, with default options."""
+    study, truth = sblf_parcels()
+    model, began = ir.SBLF(FORMULA, atlas=truth["atlas"].values), time.process_time()
+    idata, seconds = timed(model.fit, study)
+    exact = ((model.inclusion(idata).values > 0.5) == (np.arange(32) < 5)).all(axis=1)
+    row = {
+        "minutes": seconds / 60,
+        "CPU minutes": (time.process_time() - began) / 60,
+        "peak GB": peak_gb(),
+        "parcels with exact selection": exact.sum(),
+        "converged": bool(idata.attrs["converged"]),
+    }
+    print_table([row])
+
+
+if __name__ == "__main__":
+    main([amygdala, compare, latent, misspecified, versus_r, full_size], replicates=10)

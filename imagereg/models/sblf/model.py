@@ -1,0 +1,231 @@
+"""The SBLF model: its options, and what it does with them."""
+
+from contextvars import ContextVar
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from imagereg.data.atlas import atlas_labels
+from imagereg.data.regression import NewSubjects, Regression
+from imagereg.data.study import Study
+from imagereg.inference.sampler import Sampler
+from imagereg.inference.settings import Settings
+from imagereg.inference.tasks import run_tasks
+from imagereg.messages import InputError, count, require_between, require_choice, require_integer
+from imagereg.models.base import Model, Program
+from imagereg.models.sblf import exhibits, gibbs, summaries
+from imagereg.models.sblf.parcel import MOST_FACTORS, Plan, fit_parcel, number_of_knots, tune
+from imagereg.models.sblf.program import program
+from imagereg.models.sblf.reduction import Parcel
+from imagereg.models.sblf.stitching import covariates, stitch
+from imagereg.results.assemble import Estimate
+from imagereg.results.container import Result, json_attr
+from imagereg.results.prediction import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FEWEST_SUBJECTS = 5
+_MOST_DRAWS = 1000
+# A client is no option of the model, since options are saved with the result.
+_client: ContextVar[Any] = ContextVar("client", default=None)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SBLF(Model):
+    """Predict an image from other images, through a few latent factors.
+
+        Z_i(v) = U(v) + Σ_m θ_im b_m(v) + e_i(v),   θ_i = Λη_i + ζ_i,
+        η_ik = Σ_v′ β_k(v′) Σ_p γ_p X_ip(v′) + w_iᵀδ_k + ε_ik
+
+    Args:
+        formula: `task ~ rest + age`. Each channel of an image on the right is a predictor.
+        factors: K; or "elbow" (of the significant loading counts), "prediction" (held-out
+            error), or "auto", which is the elbow.
+        knots: The size of each parcel's basis: by default a quarter of its locations, up to 100.
+        bandwidth: b of exp(−b‖v − knot‖²), in the domain's units, or "cv".
+        prior: "learned" shrinks the predictors' effects as far as the data ask, in any units.
+            "paper" fixes every hyperparameter at 1, in the data's own units.
+        atlas: A path or an array of labels. Each parcel is fitted by itself.
+    """
+
+    _: KW_ONLY
+    factors: int | str = "auto"
+    knots: int | None = None
+    bandwidth: float | str = "cv"
+    prior: str = "learned"
+    atlas: Any = None
+
+    methods = ("gibbs",)
+    citation = (
+        "Guo, C., Kang, J. and Johnson, T. D. (2022). A spatial Bayesian latent factor model for "
+        "image-on-image regression. Biometrics."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("prior", self.prior, ("learned", "paper"))
+        if isinstance(self.factors, str):
+            require_choice("rule for factors", self.factors, ("auto", "elbow", "prediction"))
+        else:
+            require_integer("factors", self.factors)
+        if isinstance(self.bandwidth, str):
+            require_choice("rule for bandwidth", self.bandwidth, ("cv",))
+        else:
+            require_between("bandwidth", self.bandwidth, 0)
+        if self.knots is not None:
+            require_integer("knots", self.knots)
+        if hasattr(self.atlas, "header"):
+            raise InputError("atlas is saved with the result, so give its path or its labels.")
+        if isinstance(self.atlas, Path):
+            object.__setattr__(self, "atlas", str(self.atlas))
+
+    def fit(self, study: Study, *, client: Any = None, **options: Any) -> Result:
+        """As `Model.fit`. With a `dask.distributed.Client`, the parcels run on its workers."""
+        token = _client.set(client)
+        try:
+            return super().fit(study, **options)
+        finally:
+            _client.reset(token)
+
+    def inclusion(self, idata: Result) -> xr.DataArray:
+        """P(γ_p = 1 | data) over ([parcel,] predictor). It is 0.5 before any data."""
+        return summaries.inclusion(idata)
+
+    def loading_maps(self, idata: Result, prob: float = 0.95) -> xr.Dataset:
+        """Each factor's effect on the outcome: `mean`, `sd`, `lower` and `upper` by location."""
+        return summaries.factor_maps(idata, "loadings", prob)
+
+    def coefficient_maps(self, idata: Result, prob: float = 0.95) -> xr.Dataset:
+        """β_k(v′), a selected predictor's effect on each factor, laid out as `loading_maps`."""
+        return summaries.factor_maps(idata, "factor_coef", prob)
+
+    def psi(
+        self,
+        idata: Result,
+        *,
+        row: int | None = None,
+        column: int | None = None,
+        predictor: str | None = None,
+        prob: float = 0.95,
+    ) -> xr.Dataset:
+        """ψ(v, v′), the change in the outcome at v for a unit rise in a predictor at v′.
+
+        Args:
+            idata: The result.
+            row: v, for a map over v′.
+            column: v′, for a map over v.
+            predictor: Whose effect, counting 0 where it is left out. By default, the mean over
+                those selected.
+            prob: The intervals' probability.
+        """
+        given = [location for location in (row, column) if location is not None]
+        if len(given) != 1:
+            raise InputError("Give one of row (a location of the outcome) and column.")
+        names = json_attr(idata, "inputs")["predictors"]
+        if predictor is not None:
+            require_choice("predictor", predictor, names)
+        which = None if predictor is None else names.index(predictor)
+        return summaries.psi(idata, given[0], row is not None, which, prob)
+
+    def plot_factors(self, idata: Result) -> "Figure":
+        """The significant loading counts and the held-out errors, with each rule's choice."""
+        return exhibits.plot_factors(idata)
+
+    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
+        labels, parcels = self._parcels(regression)
+        several = len(parcels) > 1
+        settings = settings.with_defaults(num_warmup=500, num_samples=1000 if several else 4000)
+        knots = [number_of_knots(self.knots, parcel.domain.size) for parcel in parcels]
+        factors = MOST_FACTORS if isinstance(self.factors, str) else self.factors
+        terms = len(regression.design.names) + len(regression.images) - 1
+        values = terms * len(labels) + 2 * len(parcels) * max(knots) * factors
+        # While parcels are stitched, their draws are held twice.
+        kept = max(int(settings.memory_budget // (8 * values * settings.num_chains)), 1)
+        each = replace(settings, progress=settings.progress and not several)
+        fits = run_tasks(
+            fit_parcel,
+            self._plan(each, min(kept, _MOST_DRAWS)),
+            list(enumerate(parcels)),
+            client=_client.get(),
+            label="Parcels",
+            progress=settings.progress and several,
+        )
+        for name in ("knots", "factors"):
+            asked, least = getattr(self, name), min(fit.details[name] for fit in fits)
+            if not isinstance(asked, str | None) and least < asked:
+                regression.notes.say(
+                    f"{name}={asked} is more than the locations or subjects can support, and was "
+                    f"lowered{', in some parcels,' if several else ''} to {least}."
+                )
+        return stitch(regression, labels, fits)
+
+    def _program(self, regression: Regression) -> Program:
+        return self._sampler(regression)[2]
+
+    def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
+        if self.atlas is not None:
+            raise InputError("Each parcel has a program of its own. Mask the study to one parcel.")
+        reduction, factors, _ = tune(self._plan(Settings(), 1), self._parcels(regression)[1][0])
+        data = reduction.data(factors, factors)
+        return gibbs.SAMPLER, data, partial(program, data)
+
+    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
+        return summaries.predict(idata, new, prob)
+
+    def _describe(self, idata: Result) -> str:
+        rule = "held-out error" if self.factors == "prediction" else "the loading counts' elbow"
+        return (
+            "A spatial Bayesian latent factor model linked the outcome images to a selected sum "
+            "of the predictor images, and was sampled by parameter-expanded Gibbs sampling. "
+            + ("" if self.atlas is None else "Each parcel was fitted by itself. ")
+            + (f"The number of factors came from {rule}. " if isinstance(self.factors, str) else "")
+            + ("The bandwidth was cross-validated. " if self.bandwidth == "cv" else "")
+            + f"The coefficients' scale was {'learned' if self.prior == 'learned' else 'fixed'}. "
+            "The intercept is the image of a subject with average predictors, and a predictor "
+            "image's map is the change in the outcome when all its values rise by one."
+        )
+
+    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+        return exhibits.exhibits(idata)
+
+    def _memory(self, regression: Regression, method: str) -> float:
+        subjects, predictors, locations = regression.predictors.shape
+        knots = number_of_knots(self.knots, locations)
+        projections = subjects * (predictors * knots + subjects)
+        return 4.0 * regression.predictors.size + 100.0 * (
+            locations * (subjects + knots) + projections
+        )
+
+    def _plan(self, settings: Settings, kept: int) -> Plan:
+        learned, dtype = self.prior == "learned", jnp.result_type(float).name
+        return Plan(self.factors, self.knots, self.bandwidth, learned, settings, dtype, kept)
+
+    def _parcels(self, regression: Regression) -> tuple[np.ndarray, list[Parcel]]:
+        if "Intercept" not in regression.design.names:
+            raise InputError("SBLF always fits a mean image. Keep the formula's intercept.")
+        if (subjects := len(regression.subjects)) < _FEWEST_SUBJECTS:
+            raise InputError(f"SBLF needs at least {_FEWEST_SUBJECTS} subjects, not {subjects}.")
+        domain = regression.domain
+        scalars = regression.design.values[:, covariates(regression.design.names)]
+        if self.atlas is None:
+            whole = Parcel(regression.outcome, regression.predictors, scalars, domain)
+            return np.ones(domain.size, int), [whole]
+        labels = atlas_labels(self.atlas, domain)
+        if unlabelled := int((labels == 0).sum()):
+            regression.notes.say(
+                f"The atlas leaves out {count(unlabelled, 'location')}, fitted as parcel 0."
+            )
+        masks = [labels == label for label in np.unique(labels)]
+        return labels, [
+            Parcel(
+                regression.outcome[:, m], regression.predictors[..., m], scalars, domain.restrict(m)
+            )
+            for m in masks
+        ]

@@ -1,0 +1,101 @@
+"""One regression across locations for each subject, averaged over subjects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from imagereg.data.regression import NewSubjects, Regression
+from imagereg.inference.settings import Settings
+from imagereg.messages import InputError, count, listing
+from imagereg.models.base import Model
+from imagereg.results.assemble import Estimate, draws_dataset
+from imagereg.results.container import Result, group
+from imagereg.results.maps import maps_from_student
+from imagereg.results.prediction import Prediction, normal_prediction
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SubjectwiseLinear(Model):
+    """Least squares across each subject's locations. New subjects get the mean coefficients.
+
+        Z_i(v) = β_i0 + Σ_p β_ip X_ip(v) + e_i(v)
+
+    The maps are flat. Their errors come from the spread of the coefficients over subjects, and
+    predictive intervals from each location's leave-one-out errors.
+
+    Args:
+        formula: Images on both sides, and no scalar term but the intercept.
+    """
+
+    methods = ("ols",)
+    citation = (
+        "Tavor, I. et al. (2016). Task-free MRI predicts individual differences in brain activity "
+        "during task performance. Science 352, 216–220."
+    )
+
+    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
+        if scalars := [name for name in regression.design.names if name != "Intercept"]:
+            raise InputError(
+                f"{listing(scalars)} is constant within a subject, so SubjectwiseLinear cannot "
+                "fit it. Leave it out, or use SBLF."
+            )
+        terms = regression.design.names + regression.predictor_names
+        subjects, locations = regression.outcome.shape
+        if locations <= len(terms):
+            raise InputError(f"{count(locations, 'location')} cannot support {len(terms)} terms.")
+        coef, within = np.empty((subjects, len(terms))), 0.0
+        for row, outcome in enumerate(regression.outcome):
+            design = _design(regression, row)
+            norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+            coef[row] = np.linalg.lstsq(design / norms, outcome, rcond=1e-7)[0] / norms
+            within += np.square(outcome - design @ coef[row]).sum()
+        mean, error = coef.mean(axis=0), np.zeros(locations)
+        for row, outcome in enumerate(regression.outcome):
+            others = (subjects * mean - coef[row]) / (subjects - 1)
+            error += np.square(outcome - _design(regression, row) @ others) / subjects
+
+        rng, dof = np.random.default_rng(settings.seed), subjects * (locations - len(terms))
+        number = settings.independent_draws(8 * (len(terms) + 1), default=400)
+        root = (coef - mean) / np.sqrt(subjects * (subjects - 1))
+        spread = np.sqrt((subjects - 1) / rng.chisquare(subjects - 1, (number, 1)))
+        draws = {
+            "basis_coef": (mean + spread * rng.normal(size=(number, subjects)) @ root)[
+                None, ..., None
+            ],
+            "sigma": np.sqrt(within / rng.chisquare(dof, (1, number))),
+        }
+        flat = np.ones(locations)
+        summary = maps_from_student(
+            terms,
+            np.outer(mean, flat),
+            np.outer(np.linalg.norm(root, axis=0), flat),
+            subjects - 1,
+            prediction_sd=np.sqrt(error),
+        )
+        groups = {
+            "constant_data": xr.Dataset({"basis": (("location", "function"), flat[:, None])}),
+            "least_squares": xr.Dataset(
+                {"coef": (("subject", "term"), coef)}, {"term": list(terms)}
+            ),
+        }
+        posterior = draws_dataset(draws, {"basis_coef": ("term", "function")}, term=terms)
+        return Estimate("asymptotic normal", posterior, summary, groups)
+
+    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
+        summary = group(idata, "maps")
+        coef = summary["mean"].values[:, 0]
+        mean = np.stack([_design(new, row) @ coef for row in range(len(new.subjects))])
+        variance = summary["prediction_sd"].values ** 2
+        return normal_prediction(mean, variance, prob, summary.attrs["dof"])
+
+    def _describe(self, idata: Result) -> str:
+        return (
+            "Each subject's outcome image was regressed on their predictor images across "
+            "locations, and the coefficients were averaged over subjects."
+        )
+
+
+def _design(data: Regression | NewSubjects, row: int) -> np.ndarray:
+    images = data.predictors[row].T
+    return np.c_[np.tile(data.design.values[row], (len(images), 1)), images]

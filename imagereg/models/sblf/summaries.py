@@ -1,0 +1,136 @@
+"""What is read from a result: predictions, factor maps, ψ and inclusion probabilities."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from imagereg.data.regression import NewSubjects
+from imagereg.inference.trace import Arrays
+from imagereg.messages import InputError, require_between
+from imagereg.models.sblf.parcel import expected_factors
+from imagereg.models.sblf.stitching import DIMS, covariates
+from imagereg.results.container import Result, group
+from imagereg.results.maps import interval
+from imagereg.results.prediction import Prediction, normal_prediction, training_design
+
+_BLOCK_ENTRIES = 2**22
+
+
+class Part(NamedTuple):
+    """One parcel of a result. Draws have chains and draws on one axis."""
+
+    here: np.ndarray  # positions among the result's locations
+    basis: np.ndarray
+    centre: np.ndarray
+    draws: Arrays
+
+
+def parts(idata: Result) -> Iterator[Part]:
+    if idata.attrs.get("model") != "SBLF":
+        raise InputError(f"Expected a result of SBLF, not of {idata.attrs.get('model')}.")
+    posterior, constants = group(idata, "posterior"), group(idata, "constant_data")
+    labels = constants["parcel_label"].values
+    for number, label in enumerate(np.unique(labels)):
+        own = posterior.isel(parcel=number, missing_dims="ignore")
+        draws = {name: np.concatenate(own[name].values) for name in DIMS if name in own}
+        draws.setdefault("factor_scalar_coef", draws["loadings"][:, :0])
+        here = np.flatnonzero(labels == label)
+        basis, centre = constants["knot_basis"].values, constants["predictor_centre"].values
+        yield Part(here, basis[here], centre[number], draws)
+
+
+def predicted_coefficients(idata: Result, part: Part, new: NewSubjects) -> Iterator[np.ndarray]:
+    """For each new subject, (draw, knot) values of E θ."""
+    columns = covariates(new.design.names)
+    scalars = new.design.values[:, columns] - training_design(idata)[:, columns].mean(axis=0)
+    for images, row in zip(new.predictors, scalars.astype(np.float32), strict=True):
+        projected = (images[:, part.here] @ part.basis - part.centre).astype(np.float32)
+        factors = expected_factors(part.draws, projected[:, None], row[None])
+        yield (part.draws["loadings"] @ factors.swapaxes(1, 2))[..., 0].astype(float)
+
+
+def predict(idata: Result, new: NewSubjects, prob: float) -> Prediction:
+    """Student intervals about the posterior mean.
+
+    Their noise is each location's own: the model's, which is even over space and has only K
+    directions of its own, is too small for real images.
+    """
+    residual_sd = group(idata, "maps")["residual_sd"].values
+    intercept = group(idata, "maps")["mean"].values[0]
+    subjects = group(idata, "observed_data").sizes["subject"]
+    mean, variance = np.empty((2, len(new.subjects), len(intercept)))
+    for part in parts(idata):
+        basis, noise = part.basis, (1 + 1 / subjects) * residual_sd[part.here] ** 2
+        for row, coef in enumerate(predicted_coefficients(idata, part, new)):
+            centre = coef.mean(axis=0)
+            coef -= centre
+            doubt = ((basis @ (coef.T @ coef / len(coef))) * basis).sum(axis=1)
+            mean[row, part.here] = intercept[part.here] + basis @ centre
+            variance[row, part.here] = noise + doubt
+    return normal_prediction(mean, variance, prob, subjects - 1)
+
+
+def inclusion(idata: Result) -> xr.DataArray:
+    next(parts(idata))
+    weights = group(idata, "posterior")["predictor_weight"]
+    return (weights != 0).mean(("chain", "draw")).rename("inclusion")
+
+
+def factor_maps(idata: Result, name: str, prob: float) -> xr.Dataset:
+    """Summaries of the maps of `loadings` or `factor_coef`."""
+    require_between("prob", prob, 0, 1)
+    pieces = []
+    for part in parts(idata):
+        coef = part.draws[name] if name == "loadings" else part.draws[name] * _scale(part)
+        pieces.append((part.here, _summarise(coef.swapaxes(1, 2), part.basis, prob)))
+    return _dataset(idata, pieces, ("factor", "location"))
+
+
+def psi(
+    idata: Result, location: int, of_outcome: bool, predictor: int | None, prob: float
+) -> xr.Dataset:
+    """A row of ψ, at a location of the outcome, or else a column."""
+    require_between("prob", prob, 0, 1)
+    locations = group(idata, "maps")["location"].values
+    if isinstance(location, bool) or np.ndim(location) or location not in locations:
+        raise InputError(
+            f"{location!r} is not a location of the fit. Give a value of the maps' `location`, "
+            f"which runs from {locations.min()} to {locations.max()}."
+        )
+    part = next(part for part in parts(idata) if location in locations[part.here])
+    weights = part.draws["predictor_weight"]
+    scale = _scale(part) if predictor is None else weights[:, predictor, None, None]
+    near, far = part.draws["loadings"], part.draws["factor_coef"] * scale
+    if not of_outcome:
+        near, far = far, near
+    at_location = part.basis[locations[part.here] == location] @ near
+    coef = (far @ at_location.swapaxes(1, 2))[..., 0]
+    return _dataset(idata, [(part.here, _summarise(coef, part.basis, prob))], ("location",))
+
+
+def _scale(part: Part) -> np.ndarray:
+    """The mean weight of the predictors that are in, which is 1 under the paper's priors."""
+    weights = part.draws["predictor_weight"]
+    return (weights.sum(axis=1) / (weights != 0).sum(axis=1).clip(1))[:, None, None]
+
+
+def _summarise(coef: np.ndarray, basis: np.ndarray, prob: float) -> np.ndarray:
+    """Mean, sd and bounds, as (4, ..., location), from (draw, ..., knot) values."""
+    width, blocks = max(_BLOCK_ENTRIES * coef.shape[-1] // coef.size, 1), []
+    for start in range(0, len(basis), width):
+        draws = np.tensordot(coef, basis[start : start + width].T, 1)
+        blocks.append([draws.mean(axis=0), draws.std(axis=0), *interval(draws, prob)])
+    return np.concatenate(blocks, axis=-1)
+
+
+def _dataset(
+    idata: Result, pieces: list[tuple[np.ndarray, np.ndarray]], dims: tuple[str, ...]
+) -> xr.Dataset:
+    locations = group(idata, "maps")["location"].values
+    values = np.zeros((*pieces[0][1].shape[:-1], len(locations)))
+    for here, piece in pieces:
+        values[..., here] = piece
+    named = zip(("mean", "sd", "lower", "upper"), values, strict=True)
+    return xr.Dataset({name: (dims, array) for name, array in named}, {"location": locations})

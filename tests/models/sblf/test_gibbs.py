@@ -1,0 +1,187 @@
+"""The sweep against the NumPyro program, and the program against the model written densely."""
+
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import handlers
+from scipy import linalg, stats
+
+import imagereg as ir
+from imagereg.inference.settings import to_device
+from imagereg.models.sblf import gibbs
+from imagereg.models.sblf.parcel import expected_factors
+from imagereg.models.sblf.program import State, features, noise_variance, program
+from imagereg.models.sblf.reduction import Parcel, Reduction
+from imagereg.spatial.knots import basis_family
+from tests.kit.samplers import assert_conditional, assert_geweke, joint_density
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@cache
+def reduced(subjects, learned=True):
+    rng, domain = np.random.default_rng(0), ir.Domain.grid(np.ones(9, bool))
+    shapes = ((subjects, 9), (subjects, 3, 9), (subjects, 1))
+    parcel = Parcel(*(3 + 2 * rng.normal(size=shape) for shape in shapes), domain)
+    return parcel, Reduction(parcel, basis_family(domain, 3).at(0.1), learned)
+
+
+def prior_state(key, data):
+    trace = handlers.trace(handlers.seed(program, key)).get_trace(data)
+    state = State(*(trace[name]["value"].astype(float) for name in State._fields))
+    padded = ("loadings", "factors", "weights")
+    return state._replace(**{name: getattr(state, name) * data.active for name in padded})
+
+
+@cache
+def case(subjects):
+    """With 5 subjects there are as many features as rows, and with 8 fewer."""
+    data = to_device(reduced(subjects)[1].data(2, 2)._replace(rate=1.0))
+    rng = np.random.default_rng(1)
+    normal = (rng.normal(size=shape) for shape in ((3, 2), (subjects - 1, 2), (4, 2)))
+    rest = ([0.7, 1.9], [1.0, 0.0, 1.0], 0.4, [0.8, 1.3], [0.6, 0.3])
+    return data, to_device(State(*normal, *map(np.array, rest))), partial(program, data)
+
+
+def implied_normal(draw, shape):
+    """The distribution of an affine function of standard normal noise."""
+    zero = jnp.zeros(shape)
+    mean, slope = jax.jit(lambda: (draw(zero), jax.jacfwd(draw)(zero)))()
+    slope = slope.reshape(mean.size, -1)
+    flat = dist.MultivariateNormal(mean.ravel(), slope @ slope.T)
+    reshape = dist.transforms.ReshapeTransform(mean.shape, (mean.size,))
+    return dist.TransformedDistribution(flat, reshape)
+
+
+def weights_conditional(state, data):
+    root = gibbs.ridge(features(state.included, state.scales, data), state.factors).root
+    shape = (len(state.weights) + len(state.factors), 2)
+    return implied_normal(lambda noise: gibbs.draw_weights(noise, root, state, data), shape)
+
+
+@pytest.mark.parametrize("name", ["loadings", "factors"])
+def test_normal_blocks_match_the_program(name):
+    data, state, model = case(5)
+    draw = partial(getattr(gibbs, f"draw_{name}"), state=state, data=data)
+    conditional = implied_normal(draw, getattr(state, name).shape)
+    assert_conditional(model, state._asdict(), name, conditional)
+
+
+@pytest.mark.parametrize("subjects", [5, 8])
+def test_weights_match_the_program(subjects):
+    data, state, model = case(subjects)
+    assert_conditional(model, state._asdict(), "weights", weights_conditional(state, data))
+
+
+def test_a_broken_conditional_is_caught():
+    data, state, model = case(5)
+    wrong = weights_conditional(state._replace(precision=state.precision * 1.1), data)
+    with pytest.raises(AssertionError, match="gap"):
+        assert_conditional(model, state._asdict(), "weights", wrong)
+
+
+@pytest.mark.parametrize("subjects", [5, 8])
+def test_selection_density_is_the_joint_over_what_it_integrates_out(subjects):
+    data, state, model = case(subjects)
+    gaps = []
+    for included, scales in (([1, 0, 1], [1, 2]), ([0, 0, 0], [3, 0.1]), ([1, 1, 1], [0.2, 1])):
+        moved = state._replace(included=jnp.array(included, float), scales=jnp.array(scales, float))
+        value, fit = jax.jit(gibbs.selection_density)(*moved[4:7:2], moved.factors, data)
+        design = np.asarray(features(moved.included, moved.scales, data))
+        covariance = np.linalg.inv(np.eye(4) + design.T @ design)
+        centred = state.weights - covariance @ design.T @ state.factors
+        rest = sum(
+            stats.multivariate_normal(cov=covariance / float(phi)).logpdf(column)
+            for column, phi in zip(centred.T, state.precision, strict=True)
+        )
+        shape, rate = 1 + (subjects - 1) / 2, 1 + np.diag(fit.squares) / 2
+        rest += stats.gamma.logpdf(state.precision, shape, scale=1 / rate).sum()
+        rest += stats.beta.logpdf(state.share, 1 + sum(included), 4 - sum(included))
+        gaps.append(joint_density(model, moved._asdict()) + np.log(scales).sum() - rest - value)
+    assert np.ptp(gaps) < 1e-8
+
+
+def test_variance_density_matches_the_program():
+    data, state, model = case(5)
+    squares = np.square(data.outcome - state.factors @ state.loadings.T * data.singular).sum(0)
+    gaps = [
+        joint_density(model, state._asdict() | {"variances": variances})
+        + np.log(variances).sum()
+        - gibbs.variance_density(variances, squares, data)
+        for variances in jnp.array([[0.5, 2.0], [1.5, 0.1], [3.0, 1.0]])
+    ]
+    assert np.ptp(gaps) < 1e-8
+
+
+def geweke(sweep):
+    # Three factors, one more as padding, and an odd number of rows and of knots.
+    data = to_device(reduced(4)[1].data(3, 4)._replace(rate=1.0, outside_count=4.0))
+
+    def draw_data(key, state):
+        first, second = jax.random.split(key)
+        noise = jax.random.normal(first, data.outcome.shape)
+        outcome = state.factors @ state.loadings.T * data.singular
+        return data._replace(
+            outcome=outcome + noise * jnp.sqrt(noise_variance(state.variances, data)),
+            outside_squares=state.variances[0] * jnp.square(jax.random.normal(second, (4,))).sum(),
+        )
+
+    def statistics(state, data):
+        error = state.factors - features(state.included, state.scales, data) @ state.weights
+        residual = data.outcome - state.factors @ state.loadings.T * data.singular
+        return state._asdict() | {
+            "precision": state.precision[:3],
+            "error": error.T @ error * state.precision,
+            "gram": state.loadings.T @ state.loadings,
+            "residual": residual / jnp.sqrt(noise_variance(state.variances, data)),
+            "agreement": (state.share - 0.5) * (state.included.sum() - 1.5),
+        }
+
+    assert_geweke(partial(prior_state, data=data), draw_data, sweep, statistics, chains=3000)
+
+
+def test_geweke():
+    geweke(gibbs.sweep)
+
+
+def test_geweke_catches_a_broken_block():
+    def sweep(key, state, data):
+        noise = jax.random.normal(key, state.loadings.shape)
+        return state._replace(loadings=gibbs.draw_loadings(0.8 * noise, state, data)), None
+
+    with pytest.raises(AssertionError, match="z scores"):
+        geweke(sweep)
+
+
+@pytest.mark.parametrize("learned", [True, False])
+def test_working_and_inferential_parameters_give_the_same_images(learned):
+    parcel, reduction = reduced(8, learned)
+    data, state = to_device(reduction.data(2, 2)), case(8)[1]
+    recorded = {k: np.asarray(v)[None] for k, v in jax.jit(gibbs.record)(state, data).items()}
+    draws = reduction.restore(recorded, 2)
+    maps = reduction.basis @ draws["loadings"][0]
+    inferential = expected_factors(draws, reduction.images, reduction.scalars)[0] @ maps.T
+
+    working_maps = reduction.unit * reduction.directions @ (data.singular[:, None] * state.loadings)
+    working = features(state.included, state.scales, data) @ state.weights @ working_maps.T
+    contrasts = np.eye(8)[1:] + np.eye(8)[0] / (np.sqrt(8) - 1)
+    np.testing.assert_allclose(
+        contrasts @ inferential, working, rtol=1e-4, atol=1e-5 * abs(working).max()
+    )
+
+    # The covariance of an image given the predictors, and with it the likelihood, is the same too.
+    covariance = maps @ maps.T + draws["sigma"] ** 2 * np.eye(9)
+    covariance += draws["sigma_basis"] ** 2 * reduction.basis @ reduction.basis.T
+    rows = linalg.helmert(8) @ (parcel.outcome - inferential)
+    dense = stats.multivariate_normal(cov=covariance / reduction.unit**2)
+    scaled = data.singular[:, None] * state.loadings
+    inside = scaled / state.precision @ scaled.T + np.diag(noise_variance(state.variances, data))
+    residual = data.outcome - working @ reduction.directions / reduction.unit
+    variance = float(state.variances[0])
+    outside = data.outside_count * np.log(2 * np.pi * variance) + data.outside_squares / variance
+    rotated = stats.multivariate_normal(cov=inside).logpdf(residual).sum() - outside / 2
+    np.testing.assert_allclose(rotated, dense.logpdf(rows / reduction.unit).sum(), rtol=1e-4)
