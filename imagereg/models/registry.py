@@ -19,8 +19,12 @@ class Entry(NamedTuple):
 MODELS = {
     "STCAR": Entry("stcar.model", (_SCALAR, _IMAGE)),
     "PING": Entry("ping.model", (_SCALAR, _IMAGE, _BOTH)),
+    "SBLF": Entry("sblf.model", (_BOTH,)),
+    "LASIR": Entry("lasir.model", (_IMAGE,)),
     "BPST": Entry("splines.model", (_IMAGE,)),
     "PCST": Entry("splines.model", (_IMAGE,)),
+    "KMLR": Entry("lasir.kmlr", (_IMAGE,)),
+    "SubjectwiseLinear": Entry("sblf.subjectwise", (_BOTH,)),
     "MassUnivariate": Entry("baselines.mass_univariate", (_IMAGE, _BOTH)),
     "ElasticNet": Entry("baselines.elastic_net", (_SCALAR,)),
     "MeanImage": Entry("baselines.mean_image", (_IMAGE, _BOTH)),

@@ -1,6 +1,6 @@
 """R-hat, effective sample size and Monte Carlo error, for a whole brain at once.
 
-The estimators are those of Vehtari et al. (2021), Bayesian Analysis 16, 667, as in ArviZ,
+The estimators are those of Vehtari et al. (2021), as in ArviZ,
 computed for blocks of locations instead of one at a time.
 """
 

@@ -62,7 +62,7 @@ class Job:
         if not self.simulation:
             return load_study(**self.data)
         options = {k: tuple(v) if isinstance(v, list) else v for k, v in self.simulation.items()}
-        return getattr(simulate, options.pop("design"))(**options).study
+        return getattr(simulate, str(options.pop("design")))(**options).study
 
 
 def read_job(path: Path, out: Path | None = None) -> Job:

@@ -150,7 +150,7 @@ def _gaussian_reading(
     draws = np.tile(coef, (number, 1))
     draws[:, active] += sigma[:, None] * white * np.sqrt(prior[active])
     orthogonal = sigma[:, None] * rng.normal(size=(number, scalars)) / np.sqrt(subjects)
-    # Bellec and Zhang (2022), Bernoulli 28, 713: the correction by the residual degrees of freedom.
+    # Bellec and Zhang (2022): the correction by the residual degrees of freedom.
     spread = np.sqrt(np.einsum("ij,ij->j", data.images, data.images) / (subjects - scalars))
     score = data.images.T @ residual / np.maximum(spread, 1e-12)
     z = (dof * spread * coef + score) / np.linalg.norm(residual)

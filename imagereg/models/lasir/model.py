@@ -24,7 +24,7 @@ from imagereg.results.container import Result
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LASIR(Subgroups):
-    """A mixture of image-on-scalar regressions (Lin, Si and Kang 2024).
+    """A mixture of image-on-scalar regressions (Lin, Si and Kang).
 
         y_i(v) = x_iᵀα_k(v) + z_iᵀη(v) + γ_site(i)(v) + ε_i(v)   in group k
         Pr(group k) ∝ exp(w_kᵀz_i)

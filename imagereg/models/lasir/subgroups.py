@@ -47,8 +47,8 @@ class Subgroups(Model):
     eigenvectors: int | None = None
 
     citation = (
-        "Lin, Z., Si, Y. and Kang, J. (2024). Latent subgroup identification in image-on-scalar "
-        "regression. Annals of Applied Statistics 18, 468–486."
+        "Lin, Z., Si, Y. and Kang, J. Latent subgroup identification in image-on-scalar "
+        "regression. Annals of Applied Statistics."
     )
 
     def __post_init__(self) -> None:

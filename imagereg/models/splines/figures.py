@@ -45,6 +45,6 @@ def _paint(axis: Any, plane: Slice, values: np.ndarray, **colours: Any) -> Any:
         return axis.scatter(*plane.points.T[::-1], size, values[plane.locations], **colours)
     image = np.full(plane.mask.shape, np.nan)
     image[plane.mask] = values[plane.locations]
-    corners = np.indices([length + 1 for length in image.shape]) - 0.5
+    corners = np.indices((plane.mask.shape[0] + 1, plane.mask.shape[1] + 1)) - 0.5
     down, across = np.tensordot(plane.affine[:2, :2], corners, 1) + plane.affine[:2, 2:, None]
     return axis.pcolormesh(across, down, image, **colours)

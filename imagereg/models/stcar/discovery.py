@@ -4,7 +4,7 @@ Inclusion probabilities are too sure beside true signal, where a smooth field ca
 at once. So the neighbours only set a weight for each location's own test. The part of their
 evidence that is the location's own noise is regressed out, which leaves the weight independent of
 the p-value under its null hypothesis; weighted Benjamini-Hochberg with Storey's null proportion
-then controls the FDR (Ignatiadis and Huber 2021, JRSS B 83, 720).
+then controls the FDR (Ignatiadis and Huber 2021).
 """
 
 import numpy as np
