@@ -1,5 +1,6 @@
 """SBLF against its paper, its baselines and its R package."""
 
+import sys
 import time
 
 import numpy as np
@@ -92,6 +93,7 @@ def scenario(number, simulate, replicates):
         errors.append([*(score(fit, test)[0] for fit in fits), own])
         coverages.append(coverage)
         chosen.append(json_attr(idata, "details")["parcels"]["1"])
+        print(f"data set {seed}: error {own.mean():.3f}", file=sys.stderr, flush=True)
         if "included" in truth:
             selected += np.array_equal(model.inclusion(idata) > 0.5, truth["included"])
     errors = np.concatenate(errors, axis=1)

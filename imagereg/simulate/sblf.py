@@ -84,7 +84,7 @@ def sblf_parcels(
     for label in np.unique(atlas):
         here = atlas == label
         coords = domain.coords[here]
-        knots = coords[rng.choice(len(coords), -(-len(coords) // 40), replace=False)]
+        knots = coords[rng.choice(len(coords), max(len(coords) // 40, 9))]
         basis = np.exp(-np.square(coords[:, None] - knots).sum(axis=2) / 16)
         outcome[:, here], expected[:, here], _, _ = _latent(rng, summed[:, here], basis, 5)
     outcome += np.sqrt(0.15) * rng.normal(size=outcome.shape)

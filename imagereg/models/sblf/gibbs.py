@@ -16,10 +16,10 @@ from imagereg.models.sblf.program import (
     Data,
     State,
     features,
+    image_weight,
     noise_variance,
     number_of_scales,
     outside_density,
-    predictor_weights,
     scalar_weight,
 )
 
@@ -34,6 +34,7 @@ class Info(NamedTuple):
 class Ridge(NamedTuple):
     """The factors' regression with α integrated out: η*_k ~ N(0, C/φ_k²), C = I + xxᵀ."""
 
+    design: Array  # x
     root: Array  # the Cholesky factor of I + xxᵀ or of I + xᵀx, whichever is smaller
     squares: Array  # η*ᵀC⁻¹η*
 
@@ -43,11 +44,11 @@ def ridge(design: Array, factors: Array) -> Ridge:
     if rows <= columns:
         root = _cholesky(jnp.eye(rows) + jnp.einsum("if,jf->ij", design, design))
         white = solve_triangular(root, factors, lower=True)
-        return Ridge(root, white.T @ white)
+        return Ridge(design, root, white.T @ white)
     root = _cholesky(jnp.eye(columns) + design.T @ design)
     fit = _ridge_fit(design, root, factors)
     residual = factors - design @ fit
-    return Ridge(root, residual.T @ residual + fit.T @ fit)
+    return Ridge(design, root, residual.T @ residual + fit.T @ fit)
 
 
 def draw_loadings(noise: Array, state: State, data: Data) -> Float[Array, "knot factor"]:
@@ -70,18 +71,18 @@ def draw_factors(noise: Array, state: State, data: Data) -> Float[Array, "row fa
     return cho_solve((root, True), shift.T + root @ noise.T).T * data.active
 
 
-def draw_weights(noise: Array, root: Array, state: State, data: Data) -> Array:
+def draw_weights(noise: Array, fit: Ridge, state: State, data: Data) -> Array:
     """α* | rest, by correcting a prior draw. `noise` is (feature + row, factor)."""
-    design = features(state.included, state.scales, data)
+    design, root, _ = fit
     prior, error = jnp.split(noise / jnp.sqrt(state.precision), [design.shape[1]])
     return (prior + _ridge_fit(design, root, state.factors - design @ prior - error)) * data.active
 
 
 def selection_density(
-    included: Array, scales: Array, factors: Array, data: Data
+    included: Array, scales: Array, factors: Array, data: Data, summed: Array | None = None
 ) -> tuple[Array, Ridge]:
     """log p(γ, log σ_α | η*) up to a constant, with α*, φ and w integrated out."""
-    fit = ridge(features(included, scales, data), factors)
+    fit = ridge(features(included, scales, data, summed), factors)
     each = jnp.log(jnp.diag(fit.root)).sum()
     each += (1 + len(factors) / 2) * jnp.log(data.rate + jnp.diag(fit.squares) / 2)
     prior = betaln(1 + included.sum(), 1 + (1 - included).sum())
@@ -115,20 +116,25 @@ def update_selection(
 ) -> tuple[State, Ridge, Array]:
     """Metropolis moves that flip an indicator, flip two at once, or stretch the scales."""
     size, number = len(state.included), data.moves.flips + data.moves.stretches
-    step = jnp.arange(number)[:, None]
-    first, second = (jnp.floor(u[:, None] * size) == jnp.arange(size) for u in uniform[:2])
+    step = jnp.arange(number)
+    first, second = jnp.floor(uniform[:2] * size).astype(int)
+    flipping = step < data.moves.flips
     # A double flip can swap two predictors that stand in for each other.
-    flips = (first | (second & (step % 3 == 2))) & (step < data.moves.flips)
+    flips = ((first, flipping), (second, flipping & (step % 3 == 2) & (first != second)))
     # σ_α is known to 5% if there is signal and to a factor of 3 if not, so steps span both.
-    stretches = (step >= data.moves.flips) * noise * 0.1 * 25 ** uniform[2][:, None]
+    stretches = noise * (~flipping * 0.1 * 25 ** uniform[2])[:, None]
 
     def propose(point: Any, move: Any) -> Any:
-        return jnp.where(move[0], 1 - point[0], point[0]), point[1] * jnp.exp(move[1])
+        included, scales, summed = point
+        for index, used in move[0]:
+            change = used * (1 - 2 * included[index])
+            included, summed = included.at[index].add(change), summed + change * data.images[index]
+        return included, scales * jnp.exp(move[1]), summed
 
-    (included, scales), fit, accepted = _metropolis(
-        lambda point: selection_density(point[0], point[1], state.factors, data),
+    (included, scales, _), fit, accepted = _metropolis(
+        lambda point: selection_density(point[0], point[1], state.factors, data, point[2]),
         propose,
-        (state.included, state.scales),
+        (state.included, state.scales, jnp.tensordot(state.included, data.images, 1)),
         (flips, stretches),
         uniform[3],
     )
@@ -210,7 +216,7 @@ def sweep(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
     gamma = _gamma(uniform["rows"], normal["gamma"][0], rows)
     state = state._replace(share=share, precision=gamma / (data.rate + jnp.diag(fit.squares) / 2))
     state = shear(normal["shear"], uniform["shear"], fit.squares, state, data)
-    state = state._replace(weights=draw_weights(normal["weights"], fit.root, state, data))
+    state = state._replace(weights=draw_weights(normal["weights"], fit, state, data))
     state = interweave(_gamma(uniform["knots"], normal["gamma"][1], knots), state, data)
     return state, Info(accepted.astype(jnp.float32))
 
@@ -241,7 +247,7 @@ def record(state: State, data: Data) -> dict[str, Array]:
         "loadings": state.loadings / root,
         "factor_coef": state.weights[:knots] * root,
         "factor_scalar_coef": state.weights[knots:] * root * scalar_weight(state.scales, data),
-        "predictor_weight": predictor_weights(state.included, state.scales, data),
+        "predictor_weight": state.included * image_weight(state.included, state.scales, data),
         "sigma": jnp.sqrt(state.variances[0]),
         "sigma_basis": jnp.sqrt(state.variances[1]),
     }

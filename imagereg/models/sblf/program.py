@@ -53,9 +53,9 @@ class State(NamedTuple):
     variances: Array  # σ_e² and σ_ζ²
 
 
-def predictor_weights(included: Array, scales: Array, data: Data) -> Float[Array, " predictor"]:
-    """σ_α γ. A learned scale is that of the whole sum, so it need not move when γ does."""
-    return included * jnp.where(data.learned, scales[0] / jnp.sqrt(included.sum().clip(1)), 1)
+def image_weight(included: Array, scales: Array, data: Data) -> Float[Array, ""]:
+    """σ_α. A learned scale is that of the whole sum, so it need not move when γ does."""
+    return jnp.where(data.learned, scales[0] / jnp.sqrt(included.sum().clip(1)), 1)
 
 
 def scalar_weight(scales: Array, data: Data) -> Float[Array, ""]:
@@ -63,10 +63,16 @@ def scalar_weight(scales: Array, data: Data) -> Float[Array, ""]:
     return jnp.where(data.learned, scales[-1], 1)
 
 
-def features(included: Array, scales: Array, data: Data) -> Float[Array, "row feature"]:
-    """The design of the factors' regression, for coefficients of unit scale."""
-    summed = jnp.tensordot(predictor_weights(included, scales, data), data.images, 1)
-    return jnp.concatenate([summed, scalar_weight(scales, data) * data.scalars], axis=1)
+def features(
+    included: Array, scales: Array, data: Data, summed: Array | None = None
+) -> Float[Array, "row feature"]:
+    """The design of the factors' regression, for coefficients of unit scale.
+
+    `summed` is the sum of the included images, if it is at hand.
+    """
+    summed = jnp.tensordot(included, data.images, 1) if summed is None else summed
+    images = image_weight(included, scales, data) * summed
+    return jnp.concatenate([images, scalar_weight(scales, data) * data.scalars], axis=1)
 
 
 def noise_variance(variances: Array, data: Data) -> Float[Array, " knot"]:

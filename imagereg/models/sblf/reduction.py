@@ -56,6 +56,8 @@ class Reduction:
         images = self.images @ self._rotation.T / self.image_unit[:, None, None]
         components = np.linalg.svd(outcome, full_matrices=False)[0][:, :padded]
         components = components * np.sign(components[0]) * np.sqrt(len(outcome))
+        # A move factorises a matrix of this size, so large problems afford fewer in a sweep.
+        flips = int(np.clip(25_000 // min(outcome.shape) ** 2, 3, 10))
         return Data(
             outcome=outcome,
             outside_squares=np.square(self.outside).sum() / self.unit**2,
@@ -67,7 +69,7 @@ class Reduction:
             start=np.pad(components, ((0, 0), (0, padded - components.shape[1]))),
             rate=_WEAK_RATE if self.learned else 1.0,
             learned=self.learned,
-            moves=Moves(min(len(images) + 1, 10), 2) if self.learned else Moves(3, 0),
+            moves=Moves(flips, 1 + flips // 8) if self.learned else Moves(3, 0),
         )
 
     def restore(self, draws: Arrays, factors: int) -> Arrays:

@@ -16,8 +16,15 @@ def loading_counts(loadings: np.ndarray) -> np.ndarray:
 
 
 def elbow(counts: np.ndarray) -> int:
-    """The number of factors before the point that lies furthest below the counts' chord."""
-    return max(int((np.linspace(counts[0], counts[-1], len(counts)) - counts).argmax()), 1)
+    """The change point: the split into a high and a low level that fits the counts best.
+
+    Square roots give small and large counts a like variance.
+    """
+    if len(counts) == 1:
+        return 1
+    roots, before = np.sqrt(counts), np.arange(1, len(counts))
+    excess = np.cumsum(roots - roots.mean())[:-1]
+    return int(before[(excess**2 / (before * (len(counts) - before))).argmax()])
 
 
 def held_out_errors(reduction: Reduction, pilot: Arrays) -> np.ndarray:

@@ -125,7 +125,10 @@ def test_parcels_are_fitted_apart_and_stitched(simulated, tmp_path):
     half = ir.Study(images, study.table, study.domain.restrict(atlas == 4))
     alone = ir.predict(MODEL.fit(half.subset(TRAIN), **SHORT), half)
     xr.testing.assert_allclose(ir.predict(whole, study).isel(location=slice(128)), alone, atol=1e-3)
-    assert held_out(whole, study)[0] < 0.5 * study.images["outcome"].var(axis=0).mean()
+    # A parcel sees only its own part of the predictors, while the truth draws on all of them.
+    other = study.images["outcome"][:, 128:]
+    error = np.square(ir.predict(whole, study)["mean"].values[:, 128:] - other)[TEST].mean()
+    assert error < np.square(other[TEST] - other[TRAIN].mean(axis=0)).mean()
     assert list(model.inclusion(whole)["parcel"]) == [4, 9]
     row = model.psi(whole, row=200)["mean"].values
     assert row[128:].all() and not row[:128].any()

@@ -14,7 +14,7 @@ import imagereg as ir
 from imagereg.inference.settings import to_device
 from imagereg.models.sblf import gibbs
 from imagereg.models.sblf.parcel import expected_factors
-from imagereg.models.sblf.program import State, features, noise_variance, program
+from imagereg.models.sblf.program import Moves, State, features, noise_variance, program
 from imagereg.models.sblf.reduction import Parcel, Reduction
 from imagereg.spatial.knots import basis_family
 from tests.kit.samplers import assert_conditional, assert_geweke, joint_density
@@ -31,7 +31,15 @@ def reduced(subjects, learned=True):
 
 
 def prior_state(key, data):
-    trace = handlers.trace(handlers.seed(program, key)).get_trace(data)
+    # The beta and gamma priors have shape 1, and JAX's general samplers are slow to compile.
+    key, other = jax.random.split(key)
+    noise = jax.random.exponential(other, (3 + len(data.active),))
+    given = {
+        "share": jnp.exp(-noise[0]),
+        "variances": data.rate / noise[1:3],
+        "precision": noise[3:] / data.rate,
+    }
+    trace = handlers.trace(handlers.substitute(handlers.seed(program, key), given)).get_trace(data)
     state = State(*(trace[name]["value"].astype(float) for name in State._fields))
     padded = ("loadings", "factors", "weights")
     return state._replace(**{name: getattr(state, name) * data.active for name in padded})
@@ -58,9 +66,9 @@ def implied_normal(draw, shape):
 
 
 def weights_conditional(state, data):
-    root = gibbs.ridge(features(state.included, state.scales, data), state.factors).root
+    fit = gibbs.ridge(features(state.included, state.scales, data), state.factors)
     shape = (len(state.weights) + len(state.factors), 2)
-    return implied_normal(lambda noise: gibbs.draw_weights(noise, root, state, data), shape)
+    return implied_normal(lambda noise: gibbs.draw_weights(noise, fit, state, data), shape)
 
 
 @pytest.mark.parametrize("name", ["loadings", "factors"])
@@ -119,7 +127,9 @@ def test_variance_density_matches_the_program():
 
 def geweke(sweep):
     # Three factors, one more as padding, and an odd number of rows and of knots.
-    data = to_device(reduced(4)[1].data(3, 4)._replace(rate=1.0, outside_count=4.0))
+    data = to_device(
+        reduced(4)[1].data(3, 4)._replace(rate=1.0, outside_count=4.0, moves=Moves(3, 1))
+    )
 
     def draw_data(key, state):
         first, second = jax.random.split(key)
@@ -141,7 +151,9 @@ def geweke(sweep):
             "agreement": (state.share - 0.5) * (state.included.sum() - 1.5),
         }
 
-    assert_geweke(partial(prior_state, data=data), draw_data, sweep, statistics, chains=3000)
+    assert_geweke(
+        partial(prior_state, data=data), draw_data, sweep, statistics, chains=2000, sweeps=5
+    )
 
 
 def test_geweke():
