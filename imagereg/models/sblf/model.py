@@ -47,7 +47,7 @@ class SBLF(Model):
     Args:
         formula: `task ~ rest + age`. Each channel of an image on the right is a predictor.
         factors: K; or "elbow" (of the significant loading counts), "prediction" (held-out
-            error), or "auto", which is the elbow.
+            error), or "auto", which is the held-out error.
         knots: The size of each parcel's basis: by default a quarter of its locations, up to 100.
         bandwidth: b of exp(−b‖v − knot‖²), in the domain's units, or "cv".
         prior: "learned" shrinks the predictors' effects as far as the data ask, in any units.
@@ -180,7 +180,7 @@ class SBLF(Model):
         return summaries.predict(idata, new, prob)
 
     def _describe(self, idata: Result) -> str:
-        rule = "held-out error" if self.factors == "prediction" else "the loading counts' elbow"
+        rule = "the loading counts' elbow" if self.factors == "elbow" else "held-out error"
         return (
             "A spatial Bayesian latent factor model linked the outcome images to a selected sum "
             "of the predictor images, and was sampled by parameter-expanded Gibbs sampling. "

@@ -81,7 +81,7 @@ def tune(plan: Plan, parcel: Parcel) -> Tuned:
         errors = tuning.held_out_errors(reduction, pilot)
         chosen = {"elbow": tuning.elbow(counts), "prediction": 1 + tuning.first_as_good(errors)}
         details |= {"loading_counts": counts, "factor_errors": errors.mean(axis=1), **chosen}
-        factors = chosen["prediction" if plan.factors == "prediction" else "elbow"]
+        factors = chosen["elbow" if plan.factors == "elbow" else "prediction"]
     if isinstance(plan.bandwidth, str):
         widths = [family.natural * multiple for multiple in _BANDWIDTHS]
         reductions = [

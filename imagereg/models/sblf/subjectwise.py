@@ -11,7 +11,7 @@ from imagereg.messages import InputError, count, listing
 from imagereg.models.base import Model
 from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.container import Result, group
-from imagereg.results.maps import maps_from_student
+from imagereg.results.maps import maps, maps_from_student
 from imagereg.results.prediction import Prediction, normal_prediction
 
 
@@ -88,6 +88,10 @@ class SubjectwiseLinear(Model):
         mean = np.stack([_design(new, row) @ coef for row in range(len(new.subjects))])
         variance = summary["prediction_sd"].values ** 2
         return normal_prediction(mean, variance, prob, summary.attrs["dof"])
+
+    def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
+        """A flat map is one number, so this corridor holds all terms at once, by Bonferroni."""
+        return maps(idata, 1 - (1 - prob) / group(idata, "maps").sizes["term"])[["lower", "upper"]]
 
     def _describe(self, idata: Result) -> str:
         return (
