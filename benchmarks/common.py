@@ -14,8 +14,6 @@ import numpy as np
 
 SHARED = Path(os.environ.get("IMAGEREG_SHARED", Path(__file__).parents[2] / "shared"))
 
-logging.getLogger("imagereg").setLevel(logging.ERROR)
-
 
 def timed(function, *arguments, **options):
     """The result, and the wall seconds that it took."""
@@ -76,6 +74,7 @@ def main(parts, replicates=20):
     parser.add_argument("parts", nargs="+", choices=named, metavar="PART")
     parser.add_argument("--replicates", type=int, default=replicates)
     options = parser.parse_args()
+    logging.getLogger("imagereg").setLevel(logging.ERROR)
     for name in options.parts:
         print(f"### {name}\n", flush=True)
         named[name](options.replicates)

@@ -19,6 +19,10 @@ shape = [12, 12]
 [model]
 name = "stcar"
 formula = "image ~ exposure"
+threshold = 0.6
+scale = 0.3
+correlation = 0.95
+nugget = 0.01
 [fit]
 method = "gibbs"
 num_samples = 8000
@@ -37,7 +41,7 @@ def sigkill(replicates):
         _, seconds = timed(
             subprocess.run, [*command, folder / "whole"], check=True, capture_output=True
         )
-        for moment in rng.uniform(0.1, 0.45, replicates) * seconds:
+        for moment in rng.uniform(0.08, 0.25, replicates) * seconds:
             try:
                 subprocess.run([*command, folder / "broken"], timeout=moment, capture_output=True)
                 state = "finished first"

@@ -8,7 +8,7 @@ from imagereg.messages import InputError, Notes, count, listing
 
 # Robust standard deviations above the typical subject, on the log of the distance to the median.
 _OUTLIER_CUTOFF = 2.5
-_SAMPLED_LOCATIONS = 5000
+_SAMPLED_VALUES = 2**20
 
 
 class LocationTally:
@@ -68,7 +68,7 @@ def usable_locations(
 
 def check_subjects(name: str, images: np.ndarray, subjects: Sequence[str], notes: Notes) -> None:
     """Warn where zeros look like missing coverage, or a subject looks like an outlier."""
-    sample = images[:, :: max(images.shape[1] // _SAMPLED_LOCATIONS, 1)]
+    sample = images[:, :: max(images.size // _SAMPLED_VALUES, 1)]
     sample = sample[:, np.isfinite(sample).all(axis=0)]
     zero = sample == 0
     # In lesion maps and the like, zero is a value and subjects differ hugely by nature.

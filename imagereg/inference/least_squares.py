@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _BLOCK_ENTRIES = 2**22
 
@@ -37,12 +38,17 @@ def least_squares(design: np.ndarray, images: np.ndarray) -> LeastSquares:
 
 
 def residual_images(
-    design: np.ndarray, images: np.ndarray, coef: np.ndarray, dtype: type = np.float32
+    design: np.ndarray,
+    images: np.ndarray,
+    coef: np.ndarray,
+    dtype: type = np.float32,
+    scale: ArrayLike = 1.0,
 ) -> np.ndarray:
-    """images − design · coef, subtracted in float64 and stored in `dtype`."""
+    """(images − design · coef) / scale, rounded to `dtype` last so that units do not matter."""
+    scales = np.broadcast_to(scale, images.shape[1:])
     residuals: np.ndarray = np.empty(images.shape, dtype)
     for block in location_blocks(images):
-        residuals[:, block] = images[:, block] - design @ coef[:, block]
+        residuals[:, block] = (images[:, block] - design @ coef[:, block]) / scales[block]
     return residuals
 
 

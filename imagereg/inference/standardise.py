@@ -49,8 +49,9 @@ def standardise(
     ):
         if scale <= 1e-7 * np.abs(images).mean():
             raise InputError(f"The image {name!r} does not vary, given the scalar terms.")
-    images = residual_images(design, flat, fit.coef, dtype)
-    images.reshape(subjects, channels, -1)[:] /= image_scale.astype(dtype)
+    images = residual_images(
+        design, flat, fit.coef, dtype, np.repeat(image_scale, regression.domain.size)
+    )
 
     outcome, offset, scale = regression.outcome, np.zeros(design.shape[1]), 1.0
     if not binary:

@@ -10,7 +10,7 @@ from imagereg.spatial.domain import Domain
 
 
 def ping_image_on_scalar(
-    subjects: int = 20,
+    n: int = 20,
     *,
     side: int = 20,
     noise_variance: float = 0.017,
@@ -22,7 +22,7 @@ def ping_image_on_scalar(
     The paper's noise variances are 0.09, 0.017 and 0.009. `margin` voxels at each face are left
     out of the mask. Lengths shrink or grow with `side`.
     """
-    _check(subjects, side, noise_variance)
+    _check(n, side, noise_variance)
     require_integer("margin", margin, 0)
     rng, shape = np.random.default_rng(seed), (side,) * 3
     mask = np.zeros(shape, bool)
@@ -30,16 +30,16 @@ def ping_image_on_scalar(
     domain = Domain.grid(mask)
     centres = [(6, 14, 6), (6, 10, 14), (14, 6, 14), (14, 14, 14), (6, 6, 6)]
     slope = _peaks((domain.coords + 1) * 20 / side, centres, np.array([4, 1.5, 4, 4, 4]) / 20)
-    time = np.linspace(-1, 1, subjects)
+    time = np.linspace(-1, 1, n)
     time /= time.std()
     intercept = _on_grid(rng, 1, shape, 0.95, side / 2)[0, mask]
-    noise = noise_variance**0.5 * _on_grid(rng, subjects, shape, 0.9, side / 2)[:, mask]
+    noise = noise_variance**0.5 * _on_grid(rng, n, shape, 0.9, side / 2)[:, mask]
     study = Study({"image": intercept + np.outer(time, slope) + noise}, {"time": time}, domain)
     return Simulation(study, truth_maps({"Intercept": intercept, "time": slope}))
 
 
 def ping_image_on_image(
-    subjects: int = 20,
+    n: int = 20,
     *,
     locations: int = 100,
     predictors: int = 10,
@@ -51,7 +51,7 @@ def ping_image_on_image(
     The paper's noise variances are 0.57, 0.11 and 0.06. Points lie in the unit square; the
     peaks' widths and the Matérn ranges are in fiftieths of its side.
     """
-    _check(subjects, 2, noise_variance)
+    _check(n, 2, noise_variance)
     require_integer("locations", locations, 2)
     require_integer("predictors", predictors)
     rng = np.random.default_rng(seed)
@@ -64,7 +64,7 @@ def ping_image_on_image(
 
     images = np.stack(
         [
-            draw(subjects, np.exp(a), special.expit(b), np.exp(c), np.exp(d))
+            draw(n, np.exp(a), special.expit(b), np.exp(c), np.exp(d))
             for a, b, c, d in rng.normal(size=(predictors, 4))
         ],
         axis=1,
@@ -73,7 +73,7 @@ def ping_image_on_image(
     for slope in slopes[predictors // 2 :]:
         slope[:] = _peaks(50 * points, rng.uniform(0, 50, (rng.integers(1, 4), 2)), 3 / 50)
     intercept = draw(1, 1, 0.95, 10, 1)[0]
-    outcome = intercept + (images * slopes).sum(axis=1) + draw(subjects, noise_variance, 0.9, 10, 1)
+    outcome = intercept + (images * slopes).sum(axis=1) + draw(n, noise_variance, 0.9, 10, 1)
     names = [f"image[{k}]" for k in range(predictors)] if predictors > 1 else ["image"]
     study = Study({"outcome": outcome, "image": images}, domain=Domain.points(points))
     coef = {"Intercept": intercept} | dict(zip(names, slopes, strict=True))
@@ -81,25 +81,25 @@ def ping_image_on_image(
 
 
 def ping_scalar_on_image(
-    subjects: int = 100, *, side: int = 20, noise_sd: float = 1.0, seed: int = 0
+    n: int = 100, *, side: int = 20, noise_sd: float = 1.0, seed: int = 0
 ) -> Simulation:
     """`outcome ~ image`: five sharp peaks, and images with an exponential covariance of range 3.
 
     The paper's noise sds are 0.1, 1 and 1.5. Lengths shrink or grow with `side`.
     """
-    _check(subjects, side, noise_sd)
+    _check(n, side, noise_sd)
     rng, domain = np.random.default_rng(seed), Domain.grid(np.ones((side, side), bool))
     coords = (domain.coords + 1) * 20 / side
     coef = _peaks(coords, [(4, 16), (16, 4), (4, 4), (16, 16), (10, 10)], 20 / 50)
     root = np.linalg.cholesky(np.exp(-spatial.distance.cdist(coords, coords) / 3))
-    images = rng.normal(size=(subjects, domain.size)) @ root.T
-    outcome = images @ coef + noise_sd * rng.normal(size=subjects)
+    images = rng.normal(size=(n, domain.size)) @ root.T
+    outcome = images @ coef + noise_sd * rng.normal(size=n)
     study = Study({"image": images}, {"outcome": outcome}, domain)
     return Simulation(study, truth_maps({"image": coef}))
 
 
-def _check(subjects: int, side: int, noise: float) -> None:
-    require_integer("subjects", subjects, 2)
+def _check(n: int, side: int, noise: float) -> None:
+    require_integer("n", n, 2)
     require_integer("side", side, 2)
     require_between("The noise's size", noise, 0)
 

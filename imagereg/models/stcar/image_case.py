@@ -53,8 +53,7 @@ class ImageCase:
                 "residual variation to learn the noise from. Remove terms, or add subjects."
             )
         self._scale = scale = float(np.sqrt(fit.variance.mean()))
-        residuals = residual_images(self._design, regression.outcome, fit.coef)
-        residuals /= scale
+        residuals = residual_images(self._design, regression.outcome, fit.coef, scale=scale)
         self._contrasts = residual_contrasts(
             self._design, residuals, _CONTRASTS, np.random.default_rng(0)
         )
