@@ -3,12 +3,14 @@
 import subprocess
 import sys
 import tempfile
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 import imagereg as ir
-from benchmarks.common import main, print_table, timed
+from benchmarks.common import main, print_table
 from imagereg.results.container import group
 
 JOB = """
@@ -32,24 +34,31 @@ seeds = [0, 1]
 """
 
 
+def progress(folder):
+    saved = {path.parent.name: "all" for path in folder.glob("*/fit.nc")}
+    for path in folder.glob("*/checkpoint.npz"):
+        with suppress(FileNotFoundError):
+            saved.setdefault(path.parent.name, int(np.load(path)["done"]))
+    return saved
+
+
 def sigkill(replicates):
     """A two-task Gibbs job, killed as many times as there are replicates."""
     with tempfile.TemporaryDirectory() as name:
         folder, rng, rows = Path(name), np.random.default_rng(0), []
         (folder / "job.toml").write_text(JOB)
         command = [sys.executable, "-m", "imagereg", "run", folder / "job.toml", "--out"]
-        _, seconds = timed(
-            subprocess.run, [*command, folder / "whole"], check=True, capture_output=True
-        )
-        for moment in rng.uniform(0.08, 0.25, replicates) * seconds:
-            try:
-                subprocess.run([*command, folder / "broken"], timeout=moment, capture_output=True)
-                state = "finished first"
-            except subprocess.TimeoutExpired:
-                state = ", ".join(
-                    sorted(f"{p.parent.name}/{p.name}" for p in folder.glob("broken/*/[cf]*"))
-                )
-            rows.append({"killed after, s": moment, "on disk": state or "nothing"})
+        subprocess.run([*command, folder / "whole"], check=True, capture_output=True)
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        for delay in rng.uniform(0, 1.5, replicates):
+            # A kill during start-up would test nothing, so the clock starts at the first progress.
+            before = progress(folder / "broken")
+            with subprocess.Popen([*command, folder / "broken"], **quiet) as process:
+                while process.poll() is None and progress(folder / "broken") == before:
+                    time.sleep(0.05)
+                time.sleep(delay)
+                process.kill()
+            rows.append({"exit": process.returncode, "sweeps saved": progress(folder / "broken")})
         print_table(rows)
         subprocess.run([*command, folder / "broken"], check=True, capture_output=True)
         for task in ("seed-0", "seed-1"):
