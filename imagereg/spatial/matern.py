@@ -74,19 +74,23 @@ class Torus:
 
     def transform(self, fields: Float[Array, "*batch size"]) -> Float[Array, "*batch size"]:
         """The orthonormal Hartley transform, which is its own inverse."""
-        values = fields.reshape(-1, *self.shape)
-        for length in self.shape:
+        values = fields
+        # Each step takes the last axis and puts it first, which a product does without a copy.
+        for length in reversed(self.shape):
+            rows = values.reshape(-1, length)
             if length <= _SHORT_AXIS:
                 angle = 2 * np.pi / length * np.outer(np.arange(length), np.arange(length))
                 matrix = jnp.asarray((np.cos(angle) + np.sin(angle)) / length**0.5, fields.dtype)
-                values = jnp.einsum("bi...,ij->b...j", values, matrix)
+                values = jnp.einsum("ij,kj->ik", matrix, rows)
             else:
-                waves = jnp.fft.fft(jnp.moveaxis(values, 1, -1), norm="ortho")
-                values = waves.real - waves.imag
-        return values.reshape(fields.shape)
+                waves = jnp.fft.fft(rows, norm="ortho")
+                values = (waves.real - waves.imag).T
+        return values.reshape(self.size, -1).T.reshape(fields.shape)
 
     def filter(self, spectrum: Array, fields: Array) -> Array:
         """Multiply fields by the circulant matrix that has these eigenvalues."""
+        if max(self.shape) <= _SHORT_AXIS:
+            return self.transform(spectrum * self.transform(fields))
         axes = tuple(range(-len(self.shape), 0))
         half = spectrum.reshape(*spectrum.shape[:-1], *self.shape)[..., : self.shape[-1] // 2 + 1]
         waves = jnp.fft.rfftn(fields.reshape(*fields.shape[:-1], *self.shape), axes=axes)

@@ -1,7 +1,7 @@
 """Exact Gaussian draws for an image outcome: of one component, and of what was not observed."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from imagereg.inference.conjugate_gradients import Effort, refined_solve, single
 from imagereg.models.ping.program import ImageData
 from imagereg.spatial.covariance import Circulant, Covariance, Factored, Full
 from imagereg.spatial.tensor_splines import TensorSplines
+
+_LARGE = 2000
 
 
 class Errors(NamedTuple):
@@ -39,6 +41,14 @@ class Split(NamedTuple):
     errors: Array  # Zγ + ε
     effects: Array  # γ
     effort: Effort
+
+
+def in_turn_if_large(function: Callable[..., Any], images: Array) -> Callable[..., Any]:
+    """Under `vmap`, chains on large images take turns.
+
+    Batched, each would iterate until the slowest had finished, and none would fit the cache.
+    """
+    return jax.custom_batching.sequential_vmap(function) if images.size > _LARGE else function
 
 
 def large_scale(data: ImageData, effects: Array) -> Array | float:
@@ -136,18 +146,27 @@ def _condition(
 ) -> tuple[Split, Array]:
     noise, effects = system.errors.draw(key, len(gap))
     drawn = noise + large_scale(data, effects)
-    # The errors' precision alone preconditions best: it leaves one large eigenvalue for each
-    # pattern that the data informs, and the rest at 1.
-    fast, errors = single_precision((system, system.errors.total(data)))
     # A residual r moves the draw by at most (rᵀC⁻¹r)^½ in its posterior's own metric.
     threshold = data.tolerance**2 * system.errors.noise.floor() * len(data.prior.space.index)
-    solution, effort = refined_solve(
-        system.apply,
-        fast.apply,
-        lambda rows: fast.observed * errors.solve(rows),
-        system.observed * (gap - drawn),
-        threshold,
-        data.max_iterations,
+    target = system.observed * (gap - drawn)
+    solution, effort = in_turn_if_large(_solve, target)(
+        system, system.errors.total(data), target, threshold, data.max_iterations
     )
     drawn += system.errors_part(solution)
     return Split(drawn, effects + system.effects(solution), effort), solution
+
+
+def _solve(
+    system: _System, errors: Covariance, target: Array, threshold: Array, limit: Array
+) -> tuple[Array, Effort]:
+    # The errors' precision alone preconditions best: it leaves one large eigenvalue for each
+    # pattern that the data informs, and the rest at 1.
+    fast, errors = single_precision((system, errors))
+    return refined_solve(
+        system.apply,
+        fast.apply,
+        lambda rows: fast.observed * errors.solve(rows),
+        target,
+        threshold,
+        limit,
+    )

@@ -1,5 +1,6 @@
 """The Gibbs sweep for an image outcome, on any of the three paths."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.inference.conjugate_gradients import Effort
+from imagereg.inference.hamiltonian import Position, trajectory
 from imagereg.inference.metropolis import learning_rate
 from imagereg.inference.sampler import Sampler
 from imagereg.models.ping import conditioning, hyper, noise
@@ -20,6 +22,7 @@ from imagereg.spatial.matern import Torus, embed, restrict
 # Beside the solves a step on a torus is cheap. Elsewhere it costs as much as a component.
 _SPECTRAL_MOVES = ((0.5, 5.0, 50.0), 5)
 _DIRECT_MOVES = ((0.3, 10.0), 2)
+_MOST_LEAPS = 100
 
 
 class State(NamedTuple):
@@ -114,9 +117,9 @@ def spectral_term(
     target: Array,
     rate: Array,
 ) -> tuple[Map, Array, Split]:
-    """Components by conjugate gradients, then hyperparameters given the noise that they drew."""
+    """Components by conjugate gradients, then everything given the noise that they drew."""
     prior, space, components = data.prior, data.prior.space, data.plan.components
-    keys, root = jax.random.split(key, components + 2), prior.root(term.scores, components)
+    keys, root = jax.random.split(key, components + 3), prior.root(term.scores, components)
     inside = embed(space, jnp.ones(len(space.index), bool))
 
     def redraw(component: Array, carry: tuple[Array, Array, Split]) -> tuple[Array, Array, Split]:
@@ -144,8 +147,23 @@ def spectral_term(
     term = hyper.move_scores(
         keys[-2], prior, term, log_likelihood, precision, *_SPECTRAL_MOVES, rate
     )
+    glide = conditioning.in_turn_if_large(_glide, target)
+    term = glide(keys[-3], term, (prior, law.noise, weights, small_scale), rate)
     field = prior.field(term.scores, term.white)
     return term, field, split._replace(errors=completed - weights * field)
+
+
+def _glide(key: PRNGKeyArray, term: Map, given: Any, rate: Array) -> Map:
+    """Move all components and hyperparameters at once, along the ridges where β changes little."""
+
+    def misfit(position: Position, given: Any) -> Array:
+        prior, noise, weights, target = given
+        residual = target - weights * prior.field(*position)
+        return prior.space.transform(residual) * jax.lax.rsqrt(noise.spectrum)
+
+    start, leaps = (term.scores, term.white), min(math.isqrt(term.white.shape[1]), _MOST_LEAPS)
+    (scores, white), tuning = trajectory(key, misfit, given, start, term.glide, leaps, rate)
+    return term._replace(scores=scores, white=white, glide=tuning)
 
 
 def direct_term(

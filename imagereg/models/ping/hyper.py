@@ -13,17 +13,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from imagereg.inference.hamiltonian import Tuning
 from imagereg.inference.metropolis import random_walk
 from imagereg.models.ping.prior import Prior
 
 
 class Map(NamedTuple):
-    """One term's state. `information` and `proposals` change only in the warm-up."""
+    """One term's state. All but `scores` and `white` change only in the warm-up."""
 
     scores: Array  # (3,)
     white: Array  # (component, rank)
     information: Array  # the mean square of the other components, as the data weights them
     proposals: Array  # (move, 3, 3)
+    glide: Tuning
 
 
 def first_map(
@@ -47,7 +49,8 @@ def first_map(
     )
     step = jnp.minimum(3 / space.rank**0.5, 0.3) * jnp.eye(3)
     information = prior.amplitude(scores) ** (2 - 2 / components)
-    return Map(scores, white, information, jnp.tile(step, (moves, 1, 1)))
+    glide = Tuning(jnp.array(0.005, float), jnp.zeros((3, 3)))
+    return Map(scores, white, information, jnp.tile(step, (moves, 1, 1)), glide)
 
 
 def learn_information(term: Map, field: Array, weight: Array, rate: Array) -> Map:
