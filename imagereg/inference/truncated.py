@@ -1,47 +1,87 @@
-"""The standard normal on an interval, accurate far into the tails."""
+"""The standard normal on an interval, accurate far into the tails.
+
+ST-CAR's inner loop is mostly this, so everything rests on one polynomial, and takes no logarithm.
+"""
+
+from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfc, ndtri
+import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray
+from scipy import special
 
 _LOG_ROOT_TWO_PI = 0.9189385332046727
+_PEAK = 0.3989422804014327  # φ(0)
 # Beyond this many sds float32 underflows, and the asymptotic series is good to 1e-9.
 _FAR = 12.0
+_PIVOT = 4.0
 
 
-def log_density(x: Array) -> Array:
-    """log φ(x)."""
-    return -(x**2) / 2 - _LOG_ROOT_TWO_PI
+class Mass(NamedTuple):
+    """A probability as factor · exp(exponent), which does not underflow."""
+
+    factor: Array
+    exponent: Array
 
 
 def log_cdf(x: Array) -> Array:
-    """log Φ(x), with one erfc and one log, since ST-CAR's inner loop is mostly this."""
-    far, distance = x < -_FAR, jnp.maximum(-x, _FAR)
-    mass = jnp.where(far, _tail_series(distance) / distance, erfc(-x / 2**0.5) / 2)
-    return jnp.log(mass) + jnp.where(far, log_density(x), 0)
+    """log Φ(x)."""
+    factor, exponent = positive_moments(x)[0]
+    return jnp.log(factor) + exponent
 
 
-def positive_moments(centre: Array) -> tuple[Array, Array, Array]:
-    """log P(X > 0), and the mean and variance of X given X > 0, for X ~ N(centre, 1)."""
-    log_mass = log_cdf(centre)
-    hazard = jnp.exp(log_density(centre) - log_mass)
+def positive_moments(centre: Array) -> tuple[Mass, Array, Array]:
+    """P(X > 0), and the mean and variance of X given X > 0, for X ~ N(centre, 1)."""
+    ratio, exponent, tail = mills_ratio(jnp.abs(centre)), -(centre**2) / 2, centre < 0
+    density = _PEAK * jnp.where(tail, 1, jnp.exp(exponent))
+    factor = jnp.where(tail, density * ratio, 1 - density * ratio)
+    hazard = density / factor
     # Far out, centre + hazard cancels, and the tail is nearly exponential.
-    far, inverse = centre < -_FAR, 1 / jnp.maximum(centre**2, 1)
-    tail_mean = jnp.sqrt(inverse) * (1 - inverse * (2 - inverse * (10 - 74 * inverse)))
-    tail_variance = inverse * (1 - inverse * (6 - inverse * (50 - 518 * inverse)))
+    far, inverse = centre < -_FAR, ratio**2
+    tail_mean = ratio * (1 - inverse * (1 - inverse * (4 - 27 * inverse)))
+    tail_variance = inverse * (1 - inverse * (4 - inverse * (27 - 248 * inverse)))
     mean = jnp.where(far, tail_mean, centre + hazard)
-    return log_mass, mean, jnp.where(far, tail_variance, jnp.maximum(1 - hazard * mean, 0))
+    variance = jnp.where(far, tail_variance, jnp.maximum(1 - hazard * mean, 0))
+    return Mass(factor, jnp.where(tail, exponent, 0)), mean, variance
 
 
-def interval_moments(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The log mass of [low, high], and the mean and variance on it. Needs low + high ≤ 0."""
-    log_high = log_cdf(high)
-    log_mass = log_high + jnp.log(jnp.maximum(-jnp.expm1(log_cdf(low) - log_high), 1e-30))
-    at_low, at_high = (jnp.exp(log_density(bound) - log_mass) for bound in (low, high))
-    mean = jnp.clip(at_low - at_high, low, high)
-    variance = 1 + (low - mean) * at_low - (high - mean) * at_high
-    return log_mass, mean, jnp.clip(variance, 0, jnp.minimum((high - low) ** 2 / 12, 1))
+def interval_moments(low: Array, high: Array) -> tuple[Mass, Array, Array]:
+    """The mass of [low, high], and the mean and variance on it. Needs low + high ≤ 0."""
+    exponent, tail = -(high**2) / 2, high < 0
+    density = _PEAK * jnp.where(tail, 1, jnp.exp(exponent))
+    falloff = jnp.exp((high - low) * (high + low) / 2)  # φ(low) / φ(high)
+    near, beyond = mills_ratio(jnp.abs(high)), falloff * mills_ratio(-low)
+    factor = jnp.where(tail, density * (near - beyond), 1 - density * (near + beyond))
+    factor = jnp.maximum(factor, 1e-20)
+    at_high = density / factor
+    mean = jnp.clip((falloff - 1) * at_high, low, high)
+    variance = 1 + ((low - mean) * falloff - (high - mean)) * at_high
+    variance = jnp.clip(variance, 0, jnp.minimum((high - low) ** 2 / 12, 1))
+    return Mass(factor, jnp.where(tail, exponent, 0)), mean, variance
+
+
+def mills_ratio(x: Array) -> Array:
+    """Φ(−x) / φ(x) for x ≥ 0, to the precision of x."""
+    inverse = 1 / (x + _PIVOT)
+    at, total = 1 - 2 * _PIVOT * inverse, jnp.zeros_like(x)
+    for coefficient in _mills_polynomial(9 if x.dtype == jnp.float32 else 22):
+        total = total * at + coefficient
+    return total * inverse
+
+
+@cache
+def _mills_polynomial(degree: int) -> list[float]:
+    """(x + k) · the ratio is smooth in (x − k)/(x + k), so Chebyshev interpolation gives it."""
+
+    def scaled(at: np.ndarray) -> np.ndarray:
+        x = _PIVOT * (1 + at) / (1 - at)
+        return (x + _PIVOT) * special.erfcx(x / 2**0.5) / (2 * _PEAK)
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, degree))[::-1].tolist()
 
 
 def draw_interval(key: PRNGKeyArray, low: Array, high: Array) -> Array:
@@ -53,14 +93,7 @@ def draw_interval(key: PRNGKeyArray, low: Array, high: Array) -> Array:
     level = log_high + jnp.log(below + uniform * (1 - below))
     near = ndtri(jnp.minimum(jnp.exp(level), 1 - precision.eps))
     distance = jnp.sqrt(-2 * level)
-    for _ in range(4):
-        gain = jnp.log(_tail_series(distance) / distance) - _LOG_ROOT_TWO_PI
+    for _ in range(3):
+        gain = jnp.log(mills_ratio(distance)) - _LOG_ROOT_TWO_PI
         distance = jnp.sqrt(2 * (gain - level))
     return jnp.clip(jnp.where(level > -(_FAR**2) / 2, near, -distance), low, high)
-
-
-def _tail_series(distance: Array) -> Array:
-    """x·Φ(−x)/φ(x) for large x."""
-    inverse = 1 / distance**2
-    terms = 3 - inverse * (15 - inverse * (105 - 945 * inverse))
-    return 1 - inverse * (1 - inverse * terms)

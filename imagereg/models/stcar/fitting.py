@@ -142,6 +142,9 @@ class Fitting:
             len(mean), len(self.case.regression.design.names) * isinstance(self.case, ImageCase)
         )
         number = settings.independent_draws(terms * mean[0].nbytes, default=500)
-        coef = draw_from_guide(guide, approximation, settings.seed, number)["coef"]
+        # Independent draws pass no rounding on, and are several times cheaper in float32.
+        with precision("float32"):
+            coef = draw_from_guide(guide, to_device(host), settings.seed, number)["coef"]
+        coef = coef.astype(mean.dtype, copy=False)
         state, rng = jax.device_get(self._ep.state), np.random.default_rng(settings.seed)
         return self.case.from_approximation(coef, moments, state, rng)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import linalg
 
 from imagereg.inference.standardise import Standardised
 from imagereg.models.stcar.likelihood import Message, Static
@@ -52,13 +53,13 @@ class ScalarOutcome(NamedTuple):
         rotated = residual @ rows.vectors
         precision = 1 / (noise.variance + shared * rows.values)
         explained = jnp.sum(shared * rows.values * precision)
-        dual = rows.vectors @ (precision * rotated)
+        dual, spanned = jnp.stack([precision * rotated, rotated]) @ rows.vectors.T
         score = (dual @ self.images).reshape(mean.shape)
         unresolved = mean.size - len(precision) + noise.variance * precision.sum()
         typical = unresolved / jnp.sum(rows.values * precision)
         message = Message(mean + shared * score, score, typical / self.information)
 
-        left_over = noise.variance * dual + residual - rows.vectors @ rotated
+        left_over = noise.variance * dual + residual - spanned
         remaining = jnp.maximum(rows.dof - explained, 1e-3)
         if self.binary.value:
             return message, self._working_outcome(noise, left_over, remaining / rows.training.sum())
@@ -150,7 +151,12 @@ def _rows(data: Standardised, gram: np.ndarray | None, held_out: np.ndarray) -> 
         return matrix * training[:, None] - basis @ (basis.T @ matrix)
 
     if gram is not None:
-        values, vectors = np.linalg.eigh(unexplained(unexplained(gram).T))
+        # Folds serve only the search, which runs in float32.
+        kept, dtype = training > 0, np.float32 if len(held_out) else float
+        block = unexplained(unexplained(gram).T)[np.ix_(kept, kept)].astype(dtype)
+        values, vectors = np.zeros(len(gram), dtype), np.zeros(gram.shape, dtype)
+        first = len(held_out)
+        values[first:], vectors[kept, first:] = linalg.eigh(block, driver="evd", check_finite=False)
     else:
         images = unexplained(data.images)
         values, right = np.linalg.eigh(images.T @ images)

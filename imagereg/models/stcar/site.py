@@ -4,6 +4,7 @@ Given a message N(b; T_ν(μ), v) from the data and the prior N(μ; m, v₀) fro
 μ is a mixture of three truncated normals: below −ν, between ±ν, and above ν (Proposition 1).
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -112,17 +113,26 @@ class SiteMixture(dist.Distribution):
 def _weights(site: Site) -> tuple[tuple[Array, Array, Array], Array]:
     """The probabilities of the three parts, and the log of their normalising sum."""
     message, prior, threshold = site
-    marginal = Gaussian(message.mean, message.variance + prior.variance)
-    below, above = (
-        _log_normal(prior.mean - side * threshold, marginal)
-        + truncated.log_cdf(_tail_centre(site, side))
+    either_side = jax.lax.rsqrt(message.variance + prior.variance)
+    inside = jax.lax.rsqrt(message.variance)
+
+    def part(mass: truncated.Mass, gap: Array, sharpness: Array) -> truncated.Mass:
+        return truncated.Mass(mass.factor * sharpness, mass.exponent - (gap * sharpness) ** 2 / 2)
+
+    down, up = (
+        part(
+            truncated.positive_moments(_tail_centre(site, side))[0],
+            prior.mean - side * threshold - message.mean,
+            either_side,
+        )
         for side in (-1, 1)
     )
-    between = _log_normal(0, message) + truncated.interval_moments(*_dead_zone(site))[0]
-    largest = jnp.maximum(jnp.maximum(below, above), between)
-    below, between, above = (jnp.exp(part - largest) for part in (below, between, above))
+    zero = part(truncated.interval_moments(*_dead_zone(site))[0], message.mean, inside)
+    largest = jnp.maximum(jnp.maximum(down.exponent, up.exponent), zero.exponent)
+    below, between, above = (p.factor * jnp.exp(p.exponent - largest) for p in (down, zero, up))
     total = below + between + above
-    return (below / total, between / total, above / total), largest + jnp.log(total)
+    log_total = largest + jnp.log(total) - math.log(2 * math.pi) / 2
+    return (below / total, between / total, above / total), log_total
 
 
 def _log_normal(value: Any, normal: Gaussian) -> Array:
@@ -146,8 +156,8 @@ def _tail_centre(site: Site, side: Any) -> Array:
 
 def _dead_zone(site: Site) -> tuple[Array, Array]:
     """[−ν, ν] in prior sds, mirrored if need be to lie in the lower tail."""
-    sd, distance = jnp.sqrt(site.prior.variance), jnp.abs(site.prior.mean)
-    return (-site.threshold - distance) / sd, (site.threshold - distance) / sd
+    sharpness, distance = jax.lax.rsqrt(site.prior.variance), jnp.abs(site.prior.mean)
+    return (-site.threshold - distance) * sharpness, (site.threshold - distance) * sharpness
 
 
 def _from_dead_zone(site: Site, standard: Array) -> Array:

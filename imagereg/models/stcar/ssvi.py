@@ -18,6 +18,7 @@ from imagereg.models.stcar.likelihood import Problem
 from imagereg.models.stcar.scalar_outcome import ScalarOutcome
 
 _BATCH = 100
+_MEMORY = 20
 # The step is a (b + t)^−γ, scaled to start at the largest stable one.
 _DELAY, _DECAY = 50, 0.55
 _STEPS = optax.sgd(lambda count: (1 + count / _DELAY) ** -_DECAY)
@@ -42,10 +43,11 @@ class State(NamedTuple):
     current: cavi.State
     average: cavi.State
     optimiser: Any
+    drift: Float[Array, ""]  # the average's recent steps, since any one may be small by chance
 
 
 def init(start: cavi.State) -> State:
-    return State(start, start, _STEPS.init(start.coef))
+    return State(start, start, _STEPS.init(start.coef), jnp.ones(()))
 
 
 def update(iteration: Array, state: State, data: Data) -> tuple[State, Float[Array, ""]]:
@@ -62,14 +64,16 @@ def update(iteration: Array, state: State, data: Data) -> tuple[State, Float[Arr
     step, optimiser = _STEPS.update(gradient, state.optimiser)
     current, _ = cavi.follow_coef(optax.apply_updates(current.coef, step), current, problem)
     average = optax.incremental_update(current, state.average, 4 / (4.0 + iteration))
-    return State(current, average, optimiser), relative_change(
-        average.coef, state.average.coef, slack
-    )
+    change = relative_change(average.coef, state.average.coef, slack)
+    drift = optax.incremental_update(change, state.drift, 1 / _MEMORY)
+    return State(current, average, optimiser, drift), drift
 
 
 def _batch(key: PRNGKeyArray, subjects: int) -> tuple[Array, float]:
+    """One subject from each of equal runs of them, which needs no shuffle, and their weight."""
     size = min(_BATCH, subjects)
-    return jax.random.choice(key, subjects, (size,), replace=False), subjects / size
+    places = jnp.arange(size) * subjects + jax.random.randint(key, (size,), 0, subjects)
+    return places // size, subjects / size
 
 
 def _scalar_gradient(
