@@ -4,7 +4,7 @@ ST-CAR's inner loop is mostly this, so everything rests on one polynomial, and t
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ def mills_ratio(x: Array) -> Array:
 def _mills_polynomial(degree: int) -> list[float]:
     """(x + k) · the ratio is smooth in (x − k)/(x + k), so Chebyshev interpolation gives it."""
 
-    def scaled(at: np.ndarray) -> np.ndarray:
+    def scaled(at: Any) -> Any:
         x = _PIVOT * (1 + at) / (1 - at)
         return (x + _PIVOT) * special.erfcx(x / 2**0.5) / (2 * _PEAK)
 

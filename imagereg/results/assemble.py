@@ -54,6 +54,14 @@ def draws_dataset(
     return xr.Dataset(variables, {name: np.array(labels) for name, labels in coords.items()})
 
 
+def sampler_groups(
+    log_likelihood: np.ndarray, stats: dict[str, np.ndarray]
+) -> dict[str, xr.Dataset]:
+    """What ArviZ expects of MCMC, from (chain, draw, subject) values and the sweeps' statistics."""
+    each = draws_dataset({"outcome": log_likelihood}, {"outcome": ("subject",)})
+    return {"log_likelihood": each} | ({"sample_stats": draws_dataset(stats, {})} if stats else {})
+
+
 def assemble(estimate: Estimate, regression: Regression, attrs: dict[str, Any]) -> Result:
     """The result. Values of `attrs` other than text and numbers are stored as JSON."""
     outcome_dims = ("subject", "location")[: regression.outcome.ndim]

@@ -75,6 +75,16 @@ def with_replicates(
     return build_result(groups | {"posterior_predictive": replicates}, idata.attrs)
 
 
+def least_squares_prediction(
+    idata: Result, new: NewSubjects, mean: np.ndarray, residual_sd: np.ndarray, prob: float
+) -> Prediction:
+    """Least squares' Student interval at each location, about any (subject, location) mean."""
+    training = training_design(idata)
+    inflation = 1 + leverage(training, np.c_[new.design.values, new.controls.values])
+    dof = training.shape[0] - training.shape[1]
+    return normal_prediction(mean, inflation[:, None] * residual_sd**2, prob, dof)
+
+
 def leverage(training: np.ndarray, new: np.ndarray) -> np.ndarray:
     """xᵀ(XᵀX)⁻¹x for each new row x: least squares' variance at x, in units of the noise's."""
     _, triangle = np.linalg.qr(training)

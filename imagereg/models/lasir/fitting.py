@@ -1,9 +1,7 @@
-"""Choose the number of groups, and turn a solution or a run of chains into an estimate."""
+"""From a solution, or from chains, to an estimate."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -11,25 +9,19 @@ from scipy import special
 from imagereg.data.regression import Regression
 from imagereg.inference.chains import run_chains
 from imagereg.inference.least_squares import location_blocks
-from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import count, listing
-from imagereg.models.lasir import gibbs, sem
+from imagereg.models.lasir import gibbs
 from imagereg.models.lasir.mixture import (
     Mixture,
     Solution,
-    by_size,
-    dissolve,
     joint_design,
-    parameter_count,
-    settle,
-    solve,
-    supported,
 )
 from imagereg.models.lasir.problem import Problem
 from imagereg.models.lasir.program import Data, standardised
+from imagereg.models.lasir.tuning import Choice
 from imagereg.models.lasir.wald import draw_errors, sandwich, wald_tests
-from imagereg.results.assemble import Estimate, draws_dataset
+from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import interval
 
 _MAP = ("group", "term", "location")
@@ -39,73 +31,6 @@ _DIMS = {
     "sigma": ("basis_function",),
     "membership_coef": ("group", "membership_term"),
 }
-
-
-class Candidate(NamedTuple):
-    """The best fit found for a number of groups. It has fewer if one could not be estimated."""
-
-    solution: Solution
-    converged: bool = True
-    iterations: int = 0
-
-
-class Choice(NamedTuple):
-    best: Candidate
-    table: xr.Dataset  # over `candidate`
-    one_is_better: bool  # by the BIC, whether or not one group was a candidate
-
-
-def stochastic_em(
-    problem: Problem, by_group: bool, restarts: int, limit: int, seed: int
-) -> Callable[[int], Candidate]:
-    """A function that fits a number of groups, and keeps the start of highest likelihood."""
-    subjects = len(problem.scores)
-    host = standardised(problem, np.ones((subjects, 1)))
-    data = to_device(host)
-
-    def fit(groups: int) -> Candidate:
-        rng = np.random.default_rng([seed, groups])
-        starts = sem.starting_labels(rng, host, groups, restarts)
-        inputs = to_device((starts, rng.random((restarts, 2, subjects))))
-        found = jax.device_get(sem.search(groups, by_group, data, *inputs, limit))
-        ranked = np.argsort(-found.log_likelihood)
-        whole = (k for k in ranked if supported(problem, found.evidence[k].argmax(0), groups).all())
-        best = next(whole, ranked[0])
-        solution = settle(problem, dissolve(problem, found.evidence[best].T), by_group)
-        return Candidate(solution, bool(found.converged[best]), int(found.iterations[best]))
-
-    return fit
-
-
-def choose(
-    problem: Problem,
-    fit: Callable[[int], Candidate],
-    numbers: Sequence[int],
-    by_group: bool,
-    progress: bool,
-) -> Choice:
-    """Fit each number of groups, and take the least BIC = M log(nL) − 2 log-likelihood."""
-    candidates, together = [], np.zeros(len(problem.scores), int)
-    single = Candidate(solve(problem, together, by_group))
-    with progress_bar("Numbers of groups", len(numbers), progress) as advance:
-        for groups in numbers:
-            one = fit(groups) if groups > 1 else single
-            candidates.append(one._replace(solution=by_size(one.solution)))
-            advance(len(candidates))
-    solutions = [candidate.solution for candidate in candidates]
-    sizes = np.array([parameter_count(s.mixture, by_group) for s in solutions])
-    likelihood = np.array([s.log_likelihood for s in solutions])
-    columns = {
-        "bic": sizes * np.log(problem.scores.size) - 2 * likelihood,
-        "log_likelihood": likelihood,
-        "parameters": sizes,
-        "groups_found": np.array([s.probability.shape[1] for s in solutions]),
-    }
-    table = xr.Dataset({k: ("candidate", v) for k, v in columns.items()}, {"candidate": [*numbers]})
-    best = int(columns["bic"].argmin())
-    penalty = parameter_count(single.solution.mixture, by_group) * np.log(problem.scores.size)
-    better = penalty - 2 * single.solution.log_likelihood < columns["bic"][best]
-    return Choice(candidates[best], table, bool(better and columns["groups_found"][best] > 1))
 
 
 def wald_estimate(
@@ -189,10 +114,8 @@ def gibbs_estimate(
         )
 
     draws = {k: v.reshape(*shape, *v.shape[1:]) for k, v in flat.items() if v.size}
-    likelihood = {"outcome": draws.pop("log_likelihood")}
-    estimate = Estimate("MCMC", draws_dataset(draws, _DIMS), _maps(maps))
-    estimate.groups["log_likelihood"] = draws_dataset(likelihood, {"outcome": ("subject",)})
-    estimate.groups["sample_stats"] = draws_dataset(chains.stats, {})
+    groups = sampler_groups(draws.pop("log_likelihood"), chains.stats)
+    estimate = Estimate("MCMC", draws_dataset(draws, _DIMS), _maps(maps), groups)
     estimate.details["thinning"] = chains.thinning
     estimate.monitored = ("basis_coef", "sigma", "membership_coef")
     if chains.stats["smallest_group"].min() < problem.terms.shape[1]:

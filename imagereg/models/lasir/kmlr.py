@@ -7,10 +7,11 @@ from scipy.spatial.distance import cdist
 
 from imagereg.data.regression import Regression
 from imagereg.inference.settings import Settings
-from imagereg.models.lasir.fitting import Candidate, choose, wald_estimate
+from imagereg.models.lasir.fitting import wald_estimate
 from imagereg.models.lasir.mixture import dissolve, solve
-from imagereg.models.lasir.results import scores_of
+from imagereg.models.lasir.prediction import scores_of
 from imagereg.models.lasir.subgroups import Subgroups
+from imagereg.models.lasir.tuning import Candidate, choose
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, group
 

@@ -12,11 +12,11 @@ from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings
 from imagereg.messages import InputError, require_choice, require_integer
 from imagereg.models.base import Program
-from imagereg.models.lasir import fitting, gibbs
+from imagereg.models.lasir import fitting, gibbs, tuning
 from imagereg.models.lasir.mixture import log_joint
+from imagereg.models.lasir.prediction import mixture_of
 from imagereg.models.lasir.problem import Problem
 from imagereg.models.lasir.program import lasir, standardised
-from imagereg.models.lasir.results import mixture_of
 from imagereg.models.lasir.subgroups import Subgroups
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
@@ -67,12 +67,12 @@ class LASIR(Subgroups):
         by_group = self.variance == "group"
         return fitting.wald_estimate(regression, problem, choice, by_group, settings)
 
-    def _choose(self, problem: Problem, settings: Settings) -> fitting.Choice:
+    def _choose(self, problem: Problem, settings: Settings) -> tuning.Choice:
         by_group, numbers = self.variance == "group", self._numbers(problem)
-        fit = fitting.stochastic_em(
+        fit = tuning.stochastic_em(
             problem, by_group, self.restarts, self.max_iterations, settings.seed
         )
-        return fitting.choose(problem, fit, numbers, by_group, settings.progress)
+        return tuning.choose(problem, fit, numbers, by_group, settings.progress)
 
     def _program(self, regression: Regression) -> Program:
         problem = self._problem(regression)

@@ -19,7 +19,7 @@ from imagereg.messages import (
     require_integer,
 )
 from imagereg.models.base import Model
-from imagereg.models.lasir import results
+from imagereg.models.lasir import exhibits, prediction, summaries
 from imagereg.models.lasir.mixture import log_prior
 from imagereg.models.lasir.problem import BasisOptions, Problem, set_up
 from imagereg.results.assemble import training_of
@@ -81,7 +81,7 @@ class Subgroups(Model):
         training, options = training_of(idata), json_attr(idata, "options")
         question = _question(options["formula"], options["controls"], options["site"])
         new, name = prepare_new(question, training, study), training.images[0]
-        designs = results.new_designs(idata, new)
+        designs = prediction.new_designs(idata, new)
         if name in study.images:
             images = images_on(study, name, training.domain, training.voxel_size)
             images = images[np.isin(study.subjects, new.subjects)].reshape(len(new.subjects), -1)
@@ -90,9 +90,9 @@ class Subgroups(Model):
                     f"The images of {listing(new.subjects[gaps])} are not finite everywhere in "
                     "the training mask. Fill the gaps, or fit with a mask that all subjects cover."
                 )
-            chance = self._membership(idata, results.scores_of(idata, images), designs)
+            chance = self._membership(idata, prediction.scores_of(idata, images), designs)
         else:
-            chance = np.exp(log_prior(results.mixture_of(idata).logit, designs[2]))
+            chance = np.exp(log_prior(prediction.mixture_of(idata).logit, designs[2]))
         coords = {"subject": new.subjects, "group": group(idata, "maps")["group"].values}
         return xr.DataArray(chance, coords, tuple(coords), name="probability")
 
@@ -100,7 +100,7 @@ class Subgroups(Model):
     def familywise(idata: Result) -> xr.DataArray:
         """p-values over (group, term, location), corrected within each map by random fields."""
         group(idata, "mixture")
-        return results.familywise(idata)
+        return summaries.familywise(idata)
 
     @staticmethod
     def covariates(idata: Result, study: Study | None = None) -> pd.DataFrame:
@@ -109,14 +109,14 @@ class Subgroups(Model):
         `p` is from a Kruskal-Wallis or a chi-square test that takes the labels as known.
         """
         if study is None:
-            return results.covariate_table(idata, training_of(idata).table)
+            return exhibits.covariate_table(idata, training_of(idata).table)
         subjects = group(idata, "membership")["subject"].values
         rows = pd.Index(study.subjects).get_indexer(subjects)
         if (rows < 0).any():
             raise InputError(f"The study lacks {listing(subjects[rows < 0])}. Give the fitted one.")
         table = study.table.iloc[rows]
         names = [c for c in table if table[c].dtype.kind in "iuf" or not table[c].is_unique]
-        return results.covariate_table(idata, table[names])
+        return exhibits.covariate_table(idata, table[names])
 
     @staticmethod
     def validate(
@@ -130,12 +130,12 @@ class Subgroups(Model):
         require_integer("seed", seed, 0)
         require_between("held_out", held_out, 0, 1)
         group(idata, "mixture")
-        return results.validate(idata, splits, held_out, seed)
+        return summaries.validate(idata, splits, held_out, seed)
 
     @staticmethod
     def plot_bic(idata: Result) -> "Figure":
         """The BIC against the number of groups."""
-        return results.plot_bic(idata)
+        return exhibits.plot_bic(idata)
 
     def _membership(
         self, idata: Result, scores: np.ndarray, designs: tuple[np.ndarray, ...]
@@ -172,7 +172,7 @@ class Subgroups(Model):
         return 8.0 * regression.outcome.size + 12.0 * size * (locations + 4 * size)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
-        return results.predict(idata, new, prob)
+        return prediction.predict(idata, new, prob)
 
     def _describe_basis(self, idata: Result) -> str:
         details, tried = json_attr(idata, "details"), group(idata, "selection")["candidate"].values
@@ -188,10 +188,10 @@ class Subgroups(Model):
         )
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
-        exhibits: dict[str, Figure | pd.DataFrame] = {}
+        shown: dict[str, Figure | pd.DataFrame] = {}
         if group(idata, "selection").sizes["candidate"] > 1:
-            exhibits["The choice of the number of groups"] = self.plot_bic(idata)
-        return exhibits | {"Covariates by group: mean (sd) or count": self.covariates(idata)}
+            shown["The choice of the number of groups"] = self.plot_bic(idata)
+        return shown | {"Covariates by group: mean (sd) or count": self.covariates(idata)}
 
 
 def _question(formula: str, controls: str | None, site: str | None) -> Question:

@@ -164,7 +164,8 @@ def update_term(
         return white.at[component].set(new), fields.at[component].set(space.colour(root, new))
 
     white, fields = jax.lax.fori_loop(1, components, redraw, (white, space.colour(root, white)))
-    term = Map(scores, white, term.information, term.proposals.at[-1].set(shape.proposal))
+    proposals = term.proposals.at[-1].set(shape.proposal)
+    term = term._replace(scores=scores, white=white, proposals=proposals)
     field = fields.prod(axis=0)
     return (
         hyper.learn_information(term, field, weight, rate),

@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
@@ -15,12 +14,12 @@ from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
-from imagereg.models.ping import estimate, gibbs_image, gibbs_scalar, preparation, program
+from imagereg.models.ping import fitting, gibbs_image, gibbs_scalar, prediction, problem, program
+from imagereg.models.ping.exhibits import exhibits
 from imagereg.models.ping.prior import build_space, check_form, choose_path, sample_map
-from imagereg.models.ping.selection import held_out_errors
+from imagereg.models.ping.tuning import held_out_errors
 from imagereg.results.assemble import Estimate
-from imagereg.results.container import Result, group, json_attr
-from imagereg.results.diagnostics import chain_statistics
+from imagereg.results.container import Result, json_attr
 from imagereg.results.prediction import Prediction
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.matern import torus_layout
@@ -34,15 +33,6 @@ _FORMS = {
     "dense": "Matérn covariances",
     "low-rank": "a low-rank kernel-convolution form",
 }
-_HYPERPARAMETERS = (
-    "scale",
-    "range",
-    "smoothness",
-    "noise_range",
-    "noise_smoothness",
-    "noise_nugget",
-    "noise_broad_share",
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,9 +149,9 @@ class PING(Model):
         sampler, data = self._bound(regression, components)
         chains = run_chains(sampler, to_device(data), settings, f"PING, q = {components}")
         if regression.kind == "scalar-on-image":
-            result = estimate.scalar_estimate(regression, data, chains)
+            result = fitting.scalar_estimate(regression, data, chains)
         else:
-            result = estimate.image_estimate(regression, data, chains, settings.seed)
+            result = fitting.image_estimate(regression, data, chains, settings.seed)
         result.details["thinning"] = chains.thinning
         return result
 
@@ -176,7 +166,7 @@ class PING(Model):
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         scalar = idata.attrs["kind"] == "scalar-on-image"
-        return (estimate.predict_scalar if scalar else estimate.predict_image)(idata, new, prob)
+        return (prediction.predict_scalar if scalar else prediction.predict_image)(idata, new, prob)
 
     def _describe(self, idata: Result) -> str:
         details, image = json_attr(idata, "details"), idata.attrs["kind"] != "scalar-on-image"
@@ -192,23 +182,7 @@ class PING(Model):
         )
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
-        posterior, details, rows = group(idata, "posterior"), json_attr(idata, "details"), []
-        for name in (name for name in _HYPERPARAMETERS if name in posterior):
-            if details["path"] == "low-rank" and name.endswith("smoothness"):
-                continue
-            draws = np.atleast_3d(posterior[name].values)
-            terms = posterior["ping_term"].values if posterior[name].ndim == 3 else ["noise"]
-            for term, values in zip(terms, np.moveaxis(draws, -1, 0), strict=True):
-                mixing = chain_statistics(values)[:2] if values.shape[1] >= 8 else [np.nan] * 2
-                bounds = np.quantile(values, [0.5, 0.025, 0.975])
-                rows.append((str(term), name.removeprefix("noise_"), *bounds, *mixing))
-        columns = ["term", "parameter", "median", "2.5%", "97.5%", "R-hat", "ESS"]
-        exhibits: dict[str, Any] = {"Hyperparameters": pd.DataFrame(rows, columns=columns)}
-        if errors := details.get("held_out_error"):
-            exhibits["Cross-validation"] = pd.DataFrame(
-                list(errors.items()), columns=["components", "mean squared error"]
-            )
-        return exhibits
+        return exhibits(idata)
 
     def _memory(self, regression: Regression, method: str) -> float:
         sites = regression.domain.size
@@ -234,12 +208,10 @@ class PING(Model):
     def _bound(self, regression: Regression, components: int) -> tuple[Sampler, Any]:
         space = build_space(regression.domain, self.path, self.knots, self.padding)
         if regression.kind != "scalar-on-image":
-            options = preparation.ImageOptions(
+            options = problem.ImageOptions(
                 self.large_scale, self.uneven_noise, self.tolerance, self.max_iterations
             )
-            return gibbs_image.SAMPLER, preparation.image_data(
-                regression, space, components, options
-            )
+            return gibbs_image.SAMPLER, problem.image_data(regression, space, components, options)
         if self.large_scale is not None:
             raise InputError("large_scale describes an image outcome's errors. Leave it out.")
-        return gibbs_scalar.SAMPLER, preparation.scalar_data(regression, space, components)
+        return gibbs_scalar.SAMPLER, problem.scalar_data(regression, space, components)

@@ -19,10 +19,10 @@ from imagereg.inference.settings import Settings
 from imagereg.inference.tasks import run_tasks
 from imagereg.messages import InputError, count, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
-from imagereg.models.sblf import exhibits, gibbs, summaries
-from imagereg.models.sblf.parcel import MOST_FACTORS, Plan, fit_parcel, number_of_knots, tune
+from imagereg.models.sblf import exhibits, gibbs, prediction, summaries
+from imagereg.models.sblf.fitting import MOST_FACTORS, Plan, fit_parcel, number_of_knots, tune
+from imagereg.models.sblf.problem import Parcel
 from imagereg.models.sblf.program import program
-from imagereg.models.sblf.reduction import Parcel
 from imagereg.models.sblf.stitching import covariates, stitch
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, json_attr
@@ -177,7 +177,7 @@ class SBLF(Model):
         return gibbs.SAMPLER, data, partial(program, data)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
-        return summaries.predict(idata, new, prob)
+        return prediction.predict(idata, new, prob)
 
     def _describe(self, idata: Result) -> str:
         rule = "the loading counts' elbow" if self.factors == "elbow" else "held-out error"

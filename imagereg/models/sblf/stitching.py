@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from imagereg.data.regression import Regression
-from imagereg.models.sblf.parcel import ParcelFit, expected_factors
-from imagereg.results.assemble import Estimate, draws_dataset
+from imagereg.models.sblf.fitting import ParcelFit, expected_factors
+from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import maps_from_draws
 
 DIMS = {
@@ -78,11 +78,8 @@ def stitch(regression: Regression, labels: np.ndarray, fits: list[ParcelFit]) ->
         "MCMC",
         posterior,
         maps_from_draws(terms, mean, sd, posterior["coef"].values, residual_sd=residual_sd),
-        {
-            "constant_data": xr.Dataset(constants),
-            "log_likelihood": draws_dataset({"outcome": log_likelihood}, {"outcome": ("subject",)}),
-            "sample_stats": draws_dataset({"acceptance_rate": acceptance}, {}),
-        },
+        {"constant_data": xr.Dataset(constants)}
+        | sampler_groups(log_likelihood, {"acceptance_rate": acceptance}),
         {
             "thinning": fits[0].details["thinning"],
             "parcels": {str(p): fit.details for p, fit in zip(parcels, fits, strict=True)},

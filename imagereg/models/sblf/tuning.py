@@ -3,7 +3,7 @@
 import numpy as np
 
 from imagereg.inference.trace import Arrays
-from imagereg.models.sblf.reduction import Reduction
+from imagereg.models.sblf.problem import Reduction
 
 _FOLDS = 5
 _PENALTIES = np.logspace(-3, 3, 7)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 _BLOCK = 512
 
@@ -16,6 +16,21 @@ def largest_cosines(
 ) -> Float[Array, "resample term"]:
     """The largest |wᵀu(z)| over locations, for unit multipliers w and unit residuals u(z)."""
     return jax.vmap(lambda field: jnp.abs(multipliers @ field).max(axis=1), out_axes=1)(fields)
+
+
+@jax.jit
+def flipped_products(
+    seeds: Int[Array, " resample"],
+    noise: Float[Array, "subject location"],
+    design: Float[Array, "subject column"],
+) -> Float[Array, "resample column location"]:
+    """Xᵀ(s ∘ noise), with a random sign for each subject and location."""
+
+    def resample(seed: Array) -> Array:
+        signs = jax.random.rademacher(jax.random.key(seed), noise.shape, noise.dtype)
+        return design.T @ (signs * noise)
+
+    return jax.vmap(resample)(seeds)
 
 
 def draw_multipliers(rng: np.random.Generator, design: np.ndarray, resamples: int) -> np.ndarray:
@@ -33,12 +48,8 @@ def max_t(multipliers: np.ndarray, fields: np.ndarray, dof: int) -> np.ndarray:
     the variance afresh from the other dof − 1 components. So t is a function of the cosine.
     """
     norms = np.linalg.norm(fields, axis=1, keepdims=True)
-    # Single precision halves the cost, and its rounding is far below the Monte Carlo error.
-    unit = (fields / np.where(norms > 0, norms, 1)).astype(np.float32)
-    # Blocks of one width share compiled code, whatever the size of the slice.
-    unit = np.pad(unit, ((0, 0), (0, 0), (0, -unit.shape[-1] % _BLOCK)))
     weights = jnp.asarray(multipliers, jnp.float32)
-    blocks = np.split(unit, unit.shape[-1] // _BLOCK, axis=-1)
+    blocks = _blocks(fields / np.where(norms > 0, norms, 1))
     cosine = np.max([largest_cosines(weights, block) for block in blocks], axis=0)
     squared = np.minimum(cosine.astype(float) ** 2, 1 - 1e-12)
     return np.sqrt((dof - 1) * squared / (1 - squared))
@@ -66,15 +77,29 @@ def recalibrated(
     noise_variance = np.mean(noise**2, axis=0)
     sd = _sampling_sd(basis, smoother @ np.linalg.cholesky(gram), effects, noise_variance)
     bias = np.einsum("ktc,ck->tk", smoother, gram @ coef) - readout @ coef
+    unit, small = np.abs(noise).max() or 1, design.astype(np.float32)
+    blocks = _blocks(noise / unit)
     ratios = np.empty((resamples, *sd.shape), np.float32)
     for batch in np.array_split(ratios, -(-resamples // 25)):
-        signs = 2 * rng.integers(0, 2, (len(batch), subjects, 1 + noise.shape[1]), np.int8) - 1
-        white = np.concatenate([design.T @ (flips[:, 1:] * noise) for flips in signs]) @ basis
-        cross = design.T @ (signs[..., :1] * effects) + white.reshape(len(batch), *coef.shape)
+        signs = rng.choice([-1, 1], (len(batch), subjects, 1))
+        seeds = rng.integers(2**31, size=(len(blocks), len(batch)), dtype=np.int32)
+        flipped = [flipped_products(*pair, small) for pair in zip(seeds, blocks, strict=True)]
+        white = np.concatenate(flipped, axis=-1)[..., : noise.shape[1]].reshape(-1, noise.shape[1])
+        cross = design.T @ (signs * effects) + unit * (white @ basis).reshape(-1, *coef.shape)
         errors = bias + np.einsum("ktc,bck->btk", smoother, cross)
         maps = (errors.reshape(-1, coef.shape[1]) @ basis.T).reshape(batch.shape)
         batch[:] = np.abs(maps) / np.where(sd > 0, sd, np.inf)
     return sd, np.sort(ratios, axis=0).max(axis=-1).astype(float)
+
+
+def _blocks(values: np.ndarray) -> list[np.ndarray]:
+    """Locations in blocks of one width, which share compiled code whatever the slice's size.
+
+    Single precision halves the cost, and its rounding is far below the Monte Carlo error.
+    """
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK)]
+    padded = np.pad(values.astype(np.float32), padding)
+    return np.split(padded, padded.shape[-1] // _BLOCK, axis=-1)
 
 
 def _sampling_sd(

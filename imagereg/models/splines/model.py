@@ -13,11 +13,12 @@ from imagereg.inference.settings import Settings
 from imagereg.messages import InputError, require_between, require_choice, require_integer, warn
 from imagereg.models.base import Model, Program
 from imagereg.models.splines.fitting import fit_splines
+from imagereg.models.splines.prediction import predict
 from imagereg.models.splines.problem import Options, Penalty, set_up
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.geometry import domain_of
-from imagereg.results.prediction import Prediction, leverage, normal_prediction, training_design
+from imagereg.results.prediction import Prediction
 from imagereg.spatial.mesh import Mesh, as_mesh, mesh_from_polygon
 from imagereg.spatial.slices import Slice, slices_of
 
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _RESAMPLES = {"max-t": 2000, "recalibrated": 200}
-_MOST_PANELS = 9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,12 +97,9 @@ class _Triangulated(Model):
     @classmethod
     def plot_mesh(cls, idata: Result, slice: int | None = None) -> "Figure":
         """The mesh over the mean image. For a volume, by default the largest slice."""
-        from imagereg.models.splines.figures import draw_mesh
+        from imagereg.models.splines.exhibits import plot_mesh
 
-        plane, mesh = cls._plane(idata, slice), cls.mesh_of(idata, slice)
-        image = group(idata, "observed_data")["outcome"].values.mean(axis=0)
-        title = f"{len(mesh.triangles):,} triangles{_where(idata, plane)}"
-        return draw_mesh(plane, mesh, image, title)
+        return plot_mesh(idata, cls._plane(idata, slice), cls.mesh_of(idata, slice))
 
     @staticmethod
     def _plane(idata: Result, number: int | None) -> Slice:
@@ -134,10 +131,7 @@ class _Triangulated(Model):
         return self.corridor(idata, prob)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
-        fit, rows = group(idata, "spline"), np.c_[new.design.values, new.controls.values]
-        inflation = 1 + leverage(training_design(idata), rows)[:, None]
-        variance, dof = inflation * fit["residual_sd"].values ** 2, group(idata, "maps").dof
-        return normal_prediction(rows @ fit["coef"].values, variance, prob, dof)
+        return predict(idata, new, prob)
 
     def _describe(self, idata: Result) -> str:
         details, space = json_attr(idata, "details"), self._space()
@@ -165,35 +159,10 @@ class _Triangulated(Model):
         )
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
-        from imagereg.models.splines.figures import draw_panels
+        from imagereg.models.splines.exhibits import exhibits
 
-        fit, plane, signs = (
-            group(idata, "spline"),
-            self._plane(idata, None),
-            self.significance(idata),
-        )
-        terms, where = [str(term) for term in fit["term"].values], _where(idata, plane)
-        variation = {
-            f"eigenfunction {k + 1}, variance {value:.3g}": fit["eigenfunction"].values[k]
-            for k, value in enumerate(fit["eigenvalue"].values[:2])
-        } | {"noise sd": group(idata, "maps")["noise_sd"].values}
-        table = {
-            "term": terms,
-            "locations above zero": (signs.values > 0).sum(axis=1),
-            "locations below zero": (signs.values < 0).sum(axis=1),
-        }
-        if self._space().degree:
-            name = "median penalty" if where else "penalty"
-            table[name] = fit["penalty"].median("slice").values
-        shown = dict(zip(terms[:_MOST_PANELS], signs.values, strict=False))
-        return {
-            "The mesh, over the mean image": self.plot_mesh(idata),
-            "The 95% corridor": pd.DataFrame(table),
-            f"Where the 95% corridor is above zero (red) or below (blue){where}": draw_panels(
-                plane, shown, signs=True
-            ),
-            f"Subject effects and noise{where}": draw_panels(plane, variation),
-        }
+        plane, mesh = self._plane(idata, None), self.mesh_of(idata)
+        return exhibits(idata, plane, mesh, self.significance(idata), self._space().degree > 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -257,7 +226,3 @@ class PCST(_Triangulated):
 
     The model and the options are those of `BPST`, without a degree, smoothness or penalty.
     """
-
-
-def _where(idata: Result, plane: Slice) -> str:
-    return f", in slice {plane.number}" if group(idata, "spline").sizes["slice"] > 1 else ""

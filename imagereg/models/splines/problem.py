@@ -8,7 +8,7 @@ import numpy as np
 
 from imagereg.data.regression import Regression
 from imagereg.messages import InputError, count, listing, require_choice
-from imagereg.models.splines.penalised import corridor_ceiling, cross_validate
+from imagereg.models.splines.tuning import corridor_ceiling, cross_validate
 from imagereg.resources import require_memory
 from imagereg.spatial.bernstein import SplineBasis, exponents, spline_basis
 from imagereg.spatial.mesh import Mesh

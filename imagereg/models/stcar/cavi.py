@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.field import Approximation, relative_change, update_field
-from imagereg.models.stcar.likelihood import Problem
+from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.site import Gaussian
 
 _DECAY = 0.7

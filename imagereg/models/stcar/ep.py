@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from imagereg.models.stcar.field import Approximation, relative_change, update_field
-from imagereg.models.stcar.likelihood import Problem
+from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.site import Gaussian
 
 _SMALLEST_STEP, _LARGEST_STEP = 0.03, 0.5

@@ -8,8 +8,8 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from imagereg.models.stcar.likelihood import Problem
 from imagereg.models.stcar.prior import conditional_prior
+from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.site import (
     Gaussian,
     Moments,

@@ -13,16 +13,16 @@ from imagereg.models.stcar import cavi, ep, ssvi
 from imagereg.models.stcar.field import Approximation, guide
 from imagereg.models.stcar.gibbs import colour_blocks
 from imagereg.models.stcar.image_case import ImageCase
-from imagereg.models.stcar.likelihood import Problem, Static
 from imagereg.models.stcar.prior import Hyper, build_graph
+from imagereg.models.stcar.problem import Problem, Static
 from imagereg.models.stcar.program import Prior
 from imagereg.models.stcar.scalar_case import ScalarCase
-from imagereg.results.assemble import Estimate, draws_dataset
+from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import maps_from_draws
 from imagereg.spatial.graph import colour, local_average, neighbour_weights
 
 _TOLERANCE = {"ep": 2e-4, "cavi": 1e-4, "ssvi": 2e-4}
-_DIMS = {"coef": ("term", "location"), "scalar_coef": ("scalar_term",), "outcome": ("subject",)}
+_DIMS = {"coef": ("term", "location"), "scalar_coef": ("scalar_term",)}
 
 
 class Fitting:
@@ -66,7 +66,8 @@ class Fitting:
             name: dict(zip(case.terms, (value * unit)[:, 0].tolist(), strict=True))
             for name, value, unit in zip(Hyper._fields, self._host.hyper, self._units, strict=True)
         }
-        groups, optima = {}, {"ep": self._ep}
+        groups: dict[str, Any] = {}
+        optima = {"ep": self._ep}
         if method == "gibbs":
             settings = settings.with_defaults(num_warmup=1000, num_samples=2000)
             chains = run_chains(case.sampler, to_device(self.gibbs_data()), settings)
@@ -78,8 +79,7 @@ class Fitting:
             }
             if "scalar_coef" in draws:
                 moments["scalar_mean"] = chains.mean["scalar_coef"]
-            groups["log_likelihood"] = draws_dataset({"outcome": case.log_likelihood(draws)}, _DIMS)
-            groups["sample_stats"] = draws_dataset(chains.stats, {})
+            groups = sampler_groups(case.log_likelihood(draws), chains.stats)
         else:
             optima[method], approximation = self._approximate(method, settings.seed)
             draws, moments = self._draw(approximation, settings)

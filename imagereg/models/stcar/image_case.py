@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse, stats
 
-from imagereg.data.regression import NewSubjects, Regression
+from imagereg.data.regression import Regression
 from imagereg.inference.least_squares import least_squares, residual_images
 from imagereg.inference.settings import to_device
 from imagereg.inference.trace import Arrays
@@ -15,12 +15,11 @@ from imagereg.messages import InputError
 from imagereg.models.stcar import ep, gibbs_image
 from imagereg.models.stcar.discovery import NULL_MAPS, association_p_value, spatial_q_values
 from imagereg.models.stcar.image_outcome import ImageOutcome, fit_noise, residual_contrasts
-from imagereg.models.stcar.likelihood import Problem
+from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.program import ImageData, ImageUnits, Prior, image_on_scalar
 from imagereg.models.stcar.ssvi import Subjects
 from imagereg.models.stcar.tuning import Tuned, score, tune
-from imagereg.results.container import Result, group
-from imagereg.results.prediction import Prediction, leverage, normal_prediction, training_design
+from imagereg.results.prediction import leverage
 from imagereg.results.selection import benjamini_hochberg
 
 _CONTRASTS = 1024
@@ -215,13 +214,3 @@ class ImageCase:
         _, fitted = score(problem, self._folds(noise), candidate, start, 100)
         plus, minus = np.split(np.asarray(fitted.coef, float)[0] / self.likelihood.noise_map, 2)
         return max(float(np.sum((plus - minus) ** 2)), 1e-30)
-
-
-def predict_image(idata: Result, new: NewSubjects, prob: float) -> Prediction:
-    """The fitted maps, with least squares' predictive variance, which shrinkage only lowers."""
-    summary, training = group(idata, "maps"), training_design(idata)
-    mean = new.design.values @ summary["mean"].values
-    mean += new.controls.values @ group(idata, "adjustment")["mean"].values
-    inflation = 1 + leverage(training, np.c_[new.design.values, new.controls.values])
-    variance = inflation[:, None] * summary["noise_sd"].values ** 2
-    return normal_prediction(mean, variance, prob, training.shape[0] - training.shape[1])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from imagereg.models.stcar.likelihood import Message
+from imagereg.models.stcar.problem import Message
 
 _LARGEST_RANK = 64
 _PROBES = 8

@@ -14,13 +14,15 @@ from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
+from imagereg.models.stcar.exhibits import exhibits
 from imagereg.models.stcar.fitting import Fitting
-from imagereg.models.stcar.image_case import ImageCase, predict_image
+from imagereg.models.stcar.image_case import ImageCase
+from imagereg.models.stcar.prediction import predict_image, predict_scalar
 from imagereg.models.stcar.prior import Hyper, build_graph
 from imagereg.models.stcar.program import sample_prior
-from imagereg.models.stcar.scalar_case import ScalarCase, predict_scalar
+from imagereg.models.stcar.scalar_case import ScalarCase
 from imagereg.results.assemble import Estimate
-from imagereg.results.container import Result, group, json_attr
+from imagereg.results.container import Result, json_attr
 from imagereg.results.prediction import Prediction
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.graph import neighbour_weights
@@ -158,23 +160,7 @@ class STCAR(Model):
         )
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
-        details = json_attr(idata, "details")
-        table = pd.DataFrame({name: details[name] for name in Hyper._fields})
-        exhibits: dict[str, Figure | pd.DataFrame] = {}
-        if "held_out_rmse" in details:
-            error, spread = (
-                details["held_out_rmse"],
-                float(group(idata, "observed_data")["outcome"].std()),
-            )
-            row = {
-                "the outcome's sd": spread,
-                "error in held-out subjects": error,
-                "R²": 1 - (error / spread) ** 2,
-            }
-            exhibits["Prediction (a little optimistic, since tuning saw these folds)"] = (
-                pd.DataFrame([row])
-            )
-        return exhibits | {"The prior's parameters": table.rename_axis("term").reset_index()}
+        return exhibits(idata)
 
     def _memory(self, regression: Regression, method: str) -> float:
         subjects, entries = (

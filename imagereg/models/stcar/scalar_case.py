@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy import sparse, special
 
-from imagereg.data.regression import NewSubjects, Regression
+from imagereg.data.regression import Regression
 from imagereg.inference.settings import to_device
 from imagereg.inference.standardise import standardise
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
 from imagereg.models.stcar import ep, gibbs_scalar
-from imagereg.models.stcar.calibration import Curve, fit_curve
+from imagereg.models.stcar.calibration import fit_curve
 from imagereg.models.stcar.discovery import (
     NULL_MAPS,
     are_correlated,
@@ -21,13 +21,10 @@ from imagereg.models.stcar.discovery import (
     posterior_q_values,
     spatial_q_values,
 )
-from imagereg.models.stcar.likelihood import Problem
+from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.program import Prior, ScalarData, scalar_on_image
 from imagereg.models.stcar.scalar_outcome import reduce_scalar_outcome
 from imagereg.models.stcar.tuning import Tuned, tune
-from imagereg.results.container import Result, group, json_attr
-from imagereg.results.maps import interval
-from imagereg.results.prediction import Prediction, normal_prediction, scalar_predictor
 from imagereg.results.selection import bayesian_q_values
 
 _FOLDS = 5
@@ -175,21 +172,6 @@ class ScalarCase:
         return rng.choice(
             grid, number, p=special.softmax(np.log(grid / (1 + grid**2)) - deviance / 2)
         )
-
-
-def predict_scalar(idata: Result, new: NewSubjects, prob: float, binary: bool) -> Prediction:
-    """The posterior predictive for MCMC. Otherwise the interval is from the held-out error."""
-    mean, draws = scalar_predictor(idata, new)
-    details = json_attr(idata, "details")
-    if binary:
-        chance = special.expit(draws - draws.mean(axis=0) + mean)
-        return Prediction(chance.mean(axis=0), *interval(chance, prob))
-    if "calibration" in details:
-        mean = Curve(**details["calibration"])(mean)
-    elif idata.attrs["draws_from"] == "MCMC":
-        noise = np.mean(group(idata, "posterior")["sigma"].values ** 2)
-        return normal_prediction(mean, draws.var(axis=0) + noise, prob)
-    return normal_prediction(mean, details["held_out_rmse"] ** 2, prob)
 
 
 @jax.jit

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from scipy import linalg
 
 from imagereg.inference.standardise import Standardised
-from imagereg.models.stcar.likelihood import Message, Static
+from imagereg.models.stcar.problem import Message, Static
 
 _SMALLEST_NOISE = 1e-6
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from imagereg.models.stcar import cavi
 from imagereg.models.stcar.field import relative_change
 from imagereg.models.stcar.image_outcome import ImageOutcome
-from imagereg.models.stcar.likelihood import Problem
+from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.scalar_outcome import ScalarOutcome
 
 _BATCH = 100

@@ -15,8 +15,8 @@ from jaxtyping import Array
 from imagereg.inference.checkpoint import Interrupted, stop_requested
 from imagereg.inference.progress import progress_bar
 from imagereg.models.stcar import ep
-from imagereg.models.stcar.likelihood import Problem
 from imagereg.models.stcar.prior import Hyper
+from imagereg.models.stcar.problem import Problem
 
 # Losses this close count as equal, so that rounding does not steer the search.
 _TIE = 3e-4

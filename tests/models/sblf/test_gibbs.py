@@ -13,9 +13,9 @@ from scipy import linalg, stats
 import imagereg as ir
 from imagereg.inference.settings import to_device
 from imagereg.models.sblf import gibbs
-from imagereg.models.sblf.parcel import expected_factors
+from imagereg.models.sblf.fitting import expected_factors
+from imagereg.models.sblf.problem import Parcel, Reduction
 from imagereg.models.sblf.program import Moves, State, features, noise_variance, program
-from imagereg.models.sblf.reduction import Parcel, Reduction
 from imagereg.spatial.knots import basis_family
 from tests.kit.samplers import assert_conditional, assert_geweke, joint_density
 

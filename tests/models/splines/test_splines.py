@@ -6,7 +6,7 @@ from numpyro.infer.util import log_density
 from scipy import linalg, stats
 
 import imagereg as ir
-from imagereg.models.splines import bootstrap, penalised
+from imagereg.models.splines import bootstrap, penalised, tuning
 from imagereg.results.container import group
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.simulate.splines import splines_brain_slice, splines_horseshoe
@@ -97,7 +97,7 @@ def test_cross_validation_finds_the_minimum_of_refitted_errors(x64):
                 total += np.sum((scores[held, k] - design[held] @ coef) ** 2)
         return total
 
-    chosen = penalised.cross_validate(design, scores, roughness, fold, 2)
+    chosen = tuning.cross_validate(design, scores, roughness, fold, 2)
     assert chosen[1] > 5 * chosen[0]
     for factors in ([2, 1], [0.5, 1], [1, 2], [1, 0.5], [10, 10], [0.1, 0.1]):
         assert error(chosen) < error(chosen * factors)
@@ -208,8 +208,9 @@ def test_the_programs_mode_is_the_fit(model, study, x64):
 
 def test_the_kernels_lower_for_a_gpu():
     folds = penalised.Moments(np.ones((5, 2, 2)), np.ones((5, 8, 2)))
-    assert_lowers_for_cuda(penalised.search, folds, folds, np.ones(8), np.ones(4), np.arange(2))
+    assert_lowers_for_cuda(tuning.search, folds, folds, np.ones(8), np.ones(4), np.arange(2))
     assert_lowers_for_cuda(bootstrap.largest_cosines, np.ones((9, 4)), np.ones((2, 4, 6)))
+    assert_lowers_for_cuda(bootstrap.flipped_products, np.arange(9), np.ones((4, 6)), np.eye(4))
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,53 @@
-"""Pictures of one slice of a spline fit."""
+"""The spline models' own figures and tables."""
 
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
+from imagereg.results.container import Result, group
 from imagereg.spatial.mesh import Mesh
 from imagereg.spatial.slices import Slice
 
+_MOST_PANELS = 9
 
-def draw_mesh(plane: Slice, mesh: Mesh, image: np.ndarray, title: str) -> Figure:
-    """The triangles over a (location,) image."""
+
+def exhibits(
+    idata: Result, plane: Slice, mesh: Mesh, signs: xr.DataArray, penalised: bool
+) -> dict[str, Figure | pd.DataFrame]:
+    """The report's, for one slice and its mesh. `signs` is the significance map."""
+    fit = group(idata, "spline")
+    terms, where = [str(term) for term in fit["term"].values], _where(idata, plane)
+    variation = {
+        f"eigenfunction {k + 1}, variance {value:.3g}": fit["eigenfunction"].values[k]
+        for k, value in enumerate(fit["eigenvalue"].values[:2])
+    } | {"noise sd": group(idata, "maps")["noise_sd"].values}
+    table = {
+        "term": terms,
+        "locations above zero": (signs.values > 0).sum(axis=1),
+        "locations below zero": (signs.values < 0).sum(axis=1),
+    }
+    if penalised:
+        name = "median penalty" if where else "penalty"
+        table[name] = fit["penalty"].median("slice").values
+    shown = dict(zip(terms[:_MOST_PANELS], signs.values, strict=False))
+    return {
+        "The mesh, over the mean image": plot_mesh(idata, plane, mesh),
+        "The 95% corridor": pd.DataFrame(table),
+        f"Where the 95% corridor is above zero (red) or below (blue){where}": draw_panels(
+            plane, shown, signs=True
+        ),
+        f"Subject effects and noise{where}": draw_panels(plane, variation),
+    }
+
+
+def plot_mesh(idata: Result, plane: Slice, mesh: Mesh) -> Figure:
+    """The triangles over the mean image."""
+    image = group(idata, "observed_data")["outcome"].values.mean(axis=0)
+    title = f"{len(mesh.triangles):,} triangles{_where(idata, plane)}"
     figure, axis = plt.subplots(figsize=(5.6, 4.8), layout="constrained")
     figure.colorbar(_paint(axis, plane, image, cmap="gray"), shrink=0.8)
     axis.triplot(*mesh.vertices.T[::-1], mesh.triangles, color="tab:orange", linewidth=0.8)
@@ -48,3 +84,7 @@ def _paint(axis: Any, plane: Slice, values: np.ndarray, **colours: Any) -> Any:
     corners = np.indices((plane.mask.shape[0] + 1, plane.mask.shape[1] + 1)) - 0.5
     down, across = np.tensordot(plane.affine[:2, :2], corners, 1) + plane.affine[:2, 2:, None]
     return axis.pcolormesh(across, down, image, **colours)
+
+
+def _where(idata: Result, plane: Slice) -> str:
+    return f", in slice {plane.number}" if group(idata, "spline").sizes["slice"] > 1 else ""

@@ -11,7 +11,7 @@ from imagereg.inference.settings import Settings, precision, to_device
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
 from imagereg.models.sblf import gibbs, tuning
-from imagereg.models.sblf.reduction import Parcel, Reduction
+from imagereg.models.sblf.problem import Parcel, Reduction
 from imagereg.spatial.knots import basis_family
 
 MOST_FACTORS = 20

@@ -9,7 +9,7 @@ from imagereg.data.design import Design
 from imagereg.data.regression import Regression
 from imagereg.inference.settings import Settings
 from imagereg.messages import InputError
-from imagereg.models.ping.estimate import predicted_mean
+from imagereg.models.ping.prediction import predicted_mean
 from imagereg.results.assemble import Estimate
 
 

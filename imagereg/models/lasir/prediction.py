@@ -1,0 +1,53 @@
+"""From a result to predictions for new subjects."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from imagereg.data.regression import NewSubjects
+from imagereg.inference.least_squares import location_blocks
+from imagereg.models.lasir.mixture import Mixture, log_prior
+from imagereg.models.lasir.problem import shared_design
+from imagereg.results.assemble import training_of
+from imagereg.results.container import Result, group, json_attr
+from imagereg.results.prediction import Prediction, normal_prediction
+
+if TYPE_CHECKING:
+    pass
+
+
+def mixture_of(idata: Result) -> Mixture:
+    """The point estimate, with logit weights on an intercept and the user's controls."""
+    fit = group(idata, "mixture")
+    coef = fit["basis_coef"].values
+    shared = fit["shared_coef"].values if "shared_coef" in fit else np.empty((0, coef.shape[-1]))
+    return Mixture(coef, shared, fit["variance"].values, fit["membership_coef"].values)
+
+
+def new_designs(idata: Result, new: NewSubjects) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The terms, the shared columns and the logit's columns."""
+    shared = shared_design(training_of(idata).table, new, json_attr(idata, "options")["site"])
+    return new.design.values, shared, np.c_[np.ones(len(shared)), new.controls.values]
+
+
+def scores_of(idata: Result, images: np.ndarray | None = None) -> np.ndarray:
+    """Images on the fit's basis: by default, those that it was fitted to."""
+    images = group(idata, "observed_data")["outcome"].values if images is None else images
+    basis = group(idata, "constant_data")["basis"].values
+    return np.sum([images[:, b] @ basis[b].astype(float) for b in location_blocks(images)], axis=0)
+
+
+def predict(idata: Result, new: NewSubjects, prob: float) -> Prediction:
+    """Average the groups by the logit. The interval allows for not knowing the group."""
+    mixture, fit = mixture_of(idata), group(idata, "mixture")
+    (terms, shared, gate), basis = new_designs(idata, new), group(idata, "constant_data")["basis"]
+    chance, maps = np.exp(log_prior(mixture.logit, gate)), mixture.coef @ basis.values.T
+    weighted = (chance[:, :, None] * terms[:, None]).reshape(len(terms), -1)
+    mean = weighted @ maps.reshape(-1, maps.shape[-1])
+    subjects, columns = group(idata, "membership").sizes["subject"], weighted.shape[1]
+    columns += shared.shape[1]
+    variance = (1 + columns / subjects) * fit["noise_sd"].values ** 2
+    for share, own in zip(chance.T, maps, strict=True):
+        variance = variance + share[:, None] * np.square(terms @ own - mean)
+    mean += shared @ (mixture.shared @ basis.values.T) + fit["remainder"].values
+    return normal_prediction(mean, variance, prob, max(subjects - columns, 1))

@@ -1,0 +1,50 @@
+"""From a result to predictions for new subjects."""
+
+import numpy as np
+import xarray as xr
+
+from imagereg.data.regression import NewSubjects
+from imagereg.results.container import Result, group
+from imagereg.results.maps import coef_blocks
+from imagereg.results.prediction import Prediction, normal_prediction, scalar_predictor
+
+_PREDICTIVE_DRAWS = 400
+
+
+def predict_scalar(idata: Result, new: NewSubjects, prob: float) -> Prediction:
+    mean, draws = scalar_predictor(idata, new)
+    variance = np.mean(group(idata, "posterior")["sigma"].values ** 2)
+    return normal_prediction(mean, draws.var(axis=0) + variance, prob)
+
+
+def predict_image(idata: Result, new: NewSubjects, prob: float) -> Prediction:
+    summary, posterior = group(idata, "maps"), group(idata, "posterior")
+    mean = predicted_mean(summary, new.design.values, new.controls.values, new.predictors)
+    variance = np.tile(summary["noise_sd"].values ** 2, (len(mean), 1))
+    shown, scalars = len(new.design.names), np.c_[new.design.values, new.controls.values]
+    for block, draws in coef_blocks(idata):
+        some = slice(None, None, max(len(draws) // _PREDICTIVE_DRAWS, 1))
+        parts = [draws[some, :shown], draws[some, shown:]]
+        if new.controls.names:
+            controls = posterior["control_coef"].values[..., block]
+            parts.insert(1, controls.reshape(-1, *controls.shape[2:])[some])
+        stacked = np.concatenate(parts, axis=1)
+        stacked -= stacked.mean(axis=0)
+        covariance = np.einsum("dal,dbl->abl", stacked, stacked) / len(stacked)
+        spread = np.repeat(scalars[:, :, None], draws.shape[-1], axis=2)
+        local = np.concatenate([spread, new.predictors[..., block]], axis=1)
+        variance[:, block] += np.einsum("nal,abl,nbl->nl", local, covariance, local)
+    return normal_prediction(mean, variance, prob)
+
+
+def predicted_mean(
+    summary: xr.Dataset, design: np.ndarray, controls: np.ndarray, images: np.ndarray
+) -> np.ndarray:
+    """The posterior mean of subjects' outcomes, from the `maps` group."""
+    coef = summary["mean"].values
+    if "noise_sd" not in summary:
+        scalars = design @ summary["scalar_mean"].values if design.shape[1] else 0
+        return np.einsum("ntl,tl->n", images, coef) + scalars
+    mean = design @ coef[: design.shape[1]]
+    mean += np.einsum("ntl,tl->nl", images, coef[design.shape[1] :])
+    return mean + controls @ summary["control_mean"].values if controls.shape[1] else mean
