@@ -1,8 +1,6 @@
-"""LASIR against the paper's tables, its R package, and the real cohorts."""
+"""LASIR against the paper's tables and the real cohorts."""
 
 import itertools
-import time
-import warnings
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -10,19 +8,16 @@ from sklearn.metrics import normalized_mutual_info_score as nmi
 
 import imagereg as ir
 from benchmarks import cohorts
-from benchmarks.common import has_r_package, main, peak_gb, print_table, run_r
+from benchmarks.common import main, memory_gb, print_table, timed
 from imagereg.results.container import group, json_attr
 from imagereg.simulate.lasir import lasir_brain, lasir_cube
-from imagereg.spatial.hermite import unit_coordinates
 
 CUBE = {"formula": "image ~ x", "controls": "z", "site": "site", "degree": 12}
 
 
 def clocked(model, study, **options):
-    """The result, with its wall and CPU seconds."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    idata = model.fit(study, progress=False, **options)
-    return idata, time.perf_counter() - wall, time.process_time() - cpu
+    """The result and its seconds."""
+    return timed(model.fit, study, progress=False, **options)
 
 
 def labels_of(idata):
@@ -123,13 +118,12 @@ def gibbs(replicates):
     def rows():
         for seed in range(replicates):
             study, truth = lasir_cube(sigma=4, seed=seed)
-            idata, wall, cpu = clocked(ir.LASIR(**CUBE, groups=3), study, method="gibbs")
+            idata, seconds = clocked(ir.LASIR(**CUBE, groups=3), study, method="gibbs")
             yield {
                 "NMI": nmi(truth["label"], labels_of(idata)),
                 "coverage": coverage(idata, truth),
                 "converged": idata.attrs["converged"],
-                "wall s": wall,
-                "CPU s": cpu,
+                "seconds": seconds,
             }
 
     print_table(rows())
@@ -142,10 +136,10 @@ def real_size(_):
     study, truth = lasir_brain(2021, mask=mask, controls=13)
     controls = " + ".join(f"z{j + 1}" for j in range(13))
     model = ir.LASIR("image ~ x", controls=controls, site="site", degree=14)
-    idata, wall, cpu = clocked(model, study)
+    idata, seconds = clocked(model, study)
     row = {"voxels": mask.sum(), **json_attr(idata, "details")}
-    row |= {"NMI": nmi(truth["label"], labels_of(idata)), "wall s": wall, "CPU s": cpu}
-    print_table([row | {"peak GB": peak_gb()}])
+    row |= {"NMI": nmi(truth["label"], labels_of(idata)), "seconds": seconds}
+    print_table([row | {"peak GB": memory_gb()}])
 
 
 def real(replicates):
@@ -156,7 +150,7 @@ def real(replicates):
             (cohorts.caudate(), "thickness", "age", None),
             (cohorts.stroke(), "lesion", "nihss", "age + sex"),
         ):
-            idata, wall, cpu = clocked(ir.LASIR(f"{image} ~ {term}", controls=controls), study)
+            idata, seconds = clocked(ir.LASIR(f"{image} ~ {term}", controls=controls), study)
             values, false = study.table[term], {"auto": [], 3: []}
             for seed, groups in itertools.product(range(replicates), false):
                 table = study.table.assign(null=np.random.default_rng(seed).permutation(values))
@@ -167,39 +161,11 @@ def real(replicates):
                 "image": image,
                 "group sizes": np.bincount(labels_of(idata)).tolist(),
                 "discoveries": ir.discoveries(idata).sel(term=term).sum("location").values.tolist(),
-                "wall s": wall,
-                "CPU s": cpu,
+                "seconds": seconds,
             } | {f"null maps, groups={k}": f"{sum(v)} of {len(v)}" for k, v in false.items()}
 
-    with warnings.catch_warnings(action="ignore", category=ir.ImageregWarning):
-        print_table(rows())
-
-
-def versus_r(_):
-    """The basis, 20 restarts and inference on the cube."""
-    if not has_r_package("lasir"):
-        print("Skipped: the R package lasir is not installed.")
-        return
-    study, truth = lasir_cube()
-    theirs = run_r(
-        "lasir",
-        images=study.images["image"],
-        grid=unit_coordinates(study.domain),
-        x=study.table["x"],
-        z=study.table["z"],
-        site=np.unique(study.table["site"], return_inverse=True)[1] + 1,
-        restarts=20,
-    )
-    runs = {"R": (theirs["labels"], *theirs["seconds"])}
-    for name in ("first call", "compiled"):
-        idata, *seconds = clocked(ir.LASIR(**CUBE, groups=3), study)
-        runs[name] = (labels_of(idata), *seconds)
-    print_table(
-        {"run": name, "NMI": nmi(truth["label"], labels), "wall s": wall, "CPU s": cpu}
-        | {"R / this, wall": runs["R"][1] / wall, "R / this, CPU": runs["R"][2] / cpu}
-        for name, (labels, wall, cpu) in runs.items()
-    )
+    print_table(rows())
 
 
 if __name__ == "__main__":
-    main([table1, table2, bic, gibbs, real_size, real, versus_r], replicates=10)
+    main([table1, table2, bic, gibbs, real_size, real], replicates=10)

@@ -1,15 +1,12 @@
-"""PING: the paper's tables, the reference cases, the R package, and whole brains."""
+"""PING: the paper's tables, the reference case, and whole brains."""
 
-import argparse
 import json
-import time
-import warnings
 
 import numpy as np
 
 import imagereg as ir
 from benchmarks import cohorts
-from benchmarks.common import SHARED, has_r_package, peak_gb, print_table, run_r
+from benchmarks.common import SHARED, main, memory_gb, print_table, timed
 from imagereg.inference.chains import chain_keys, run_chunk
 from imagereg.inference.sampler import initial_state
 from imagereg.inference.settings import precision, to_device
@@ -57,13 +54,6 @@ TABLES = {
 }
 
 
-def clocked(function, *arguments, **options):
-    """The result, its wall seconds and its CPU seconds."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    result = function(*arguments, **options)
-    return result, time.perf_counter() - wall, time.process_time() - cpu
-
-
 def accuracy(idata, truth):
     """The paper's measures, over the last maps, which leaves out the intercept."""
     summary = ir.maps(idata).isel(term=slice(-len(truth), None))
@@ -91,59 +81,53 @@ def one_chain(model, study, lengths, **options):
     )
 
 
-def table(arguments):
-    design, formula, noise, lengths, paper = TABLES[arguments.part]
-    for level in arguments.noise or paper:
-        rows = []
-        for components, published in zip((1, 3, 5), paper[level], strict=True):
-            if components not in arguments.components:
-                continue
+def table1(replicates):
+    """Image-on-scalar."""
+    print_table(_table(*TABLES["table1"], replicates))
+
+
+def table2(replicates):
+    """Image-on-image."""
+    print_table(_table(*TABLES["table2"], replicates))
+
+
+def table3(replicates):
+    """Scalar-on-image."""
+    print_table(_table(*TABLES["table3"], replicates))
+
+
+def _table(design, formula, noise, lengths, paper, replicates):
+    for level, published in paper.items():
+        for components, theirs in zip((1, 3, 5), published, strict=True):
             scores = []
-            for seed in range(arguments.replicates):
+            for seed in range(replicates):
                 study, truth = design(seed=seed, **{noise: level})
                 idata = one_chain(ir.PING(formula, components=components), study, lengths)
                 slopes = truth["coef"].drop_sel(term="Intercept", errors="ignore").values
                 scores.append(accuracy(idata, slopes))
             means = {name: np.mean([score[name] for score in scores]) for name in scores[0]}
-            rows.append({noise: level, "q": components, "paper's MSE": published} | means)
-        print_table(rows)
+            yield {noise: level, "q": components, "paper's MSE": theirs} | means
 
 
-def reference(arguments):
-    case, rows = np.load(SHARED / "reference" / "ping_image_on_scalar.npz"), []
-    for margin in (0, 1):
+def reference(replicates):
+    """The image-on-scalar reference file with default options, whole and in the 18³ mask."""
+    case = np.load(SHARED / "reference" / "ping_image_on_scalar.npz")
+
+    def row(margin):
         mask = np.pad(np.ones((20 - 2 * margin,) * 3, bool), margin)
         study = ir.Study(
             {"image": case["images"][:, mask]}, {"time": case["time"]}, ir.Domain.grid(mask)
         )
-        idata, _, cpu = clocked(one_chain, ir.PING("image ~ time"), study, (40, arguments.draws))
+        idata, seconds = timed(ir.PING("image ~ time").fit, study, progress=False)
         scores = accuracy(idata, case["truth"][mask][None])
-        rows.append({"voxels": mask.sum()} | scores | {"CPU s": cpu})
-    print_table(rows)
+        scores |= mixing(group(idata, "posterior")["coef"].values[:, :, 1])
+        return {"voxels": mask.sum()} | scores | {"seconds": seconds}
+
+    print_table(row(margin) for margin in (0, 1))
 
 
-def versus_r(arguments):
-    if not has_r_package("PINGreg"):
-        print("Skipped: the R package PINGreg is not installed.")
-        return
-    case = np.load(SHARED / "reference" / "ping_scalar_on_image.npz")
-    images, truth = case["images"].reshape(100, -1), case["truth"].ravel()
-    study = ir.Study({"image": case["images"]}, {"outcome": case["outcome"]})
-
-    def row(name, draws, wall, cpu):
-        scores = {"fit": name, "MSE": np.mean((draws.mean(axis=(0, 1)) - truth) ** 2)}
-        scores |= mixing(draws) | {"wall s": wall, "CPU s": cpu}
-        return scores | {"ESS a CPU s": scores["ESS, 5%"] / cpu}
-
-    idata, *seconds = clocked(ir.PING("outcome ~ image").fit, study, progress=False)
-    rows = [row("imagereg, compiling", group(idata, "posterior")["coef"].values[:, :, 0], *seconds)]
-    r = run_r("ping", outcome=case["outcome"], images=images, side=20, sweeps=arguments.sweeps)
-    # A quarter is discarded, as in the default fit.
-    rows.append(row("PINGreg", r["draws"][None, arguments.sweeps // 4 :], *r["seconds"]))
-    print_table(rows)
-
-
-def brain(arguments):
+def brain(replicates):
+    """Twelve images of 91×109×91, for as many sweeps of one chain as there are replicates."""
     import jax
     from nilearn.datasets import load_mni152_brain_mask
 
@@ -157,16 +141,16 @@ def brain(arguments):
     model, rows = ir.PING("image ~ time"), []
     with precision("float64"):
         sampler, data, _ = model._sampler(model._prepare(study))
-        data, keys = to_device(data), chain_keys(0, arguments.chains)
+        data, keys = to_device(data), chain_keys(0, 1)
         start = jax.vmap(lambda key, data: initial_state(sampler, key, data), (0, None))
         states = jax.jit(start)(keys, data)
-        for sweep in range(arguments.replicates):
-            (states, output), wall, cpu = clocked(
+        for sweep in range(replicates):
+            (states, output), seconds = timed(
                 lambda *given: jax.block_until_ready(run_chunk(*given)),
                 *(sampler, 1, keys, states, data, sweep, 1, 100),
             )
             rows.append(
-                {"sweep": sweep + 1, "wall s": wall, "CPU s": cpu, "peak GB": peak_gb()}
+                {"sweep": sweep + 1, "seconds": seconds, "peak GB": memory_gb()}
                 | {name: int(output.stats[name].max()) for name in output.stats if "solver" in name}
                 | {"MSE": np.mean((np.asarray(output.draws["coef"])[0, :, 1] - slope) ** 2)}
             )
@@ -174,23 +158,23 @@ def brain(arguments):
     print_table(rows)
 
 
-def emotion(arguments):
+def emotion(replicates):
+    """The emotion cohort, with default options."""
     model = ir.PING("contrast ~ Y_Reappraisal_Success")
-    idata, wall, cpu = clocked(model.fit, cohorts.emotion())
-    if arguments.out:
-        ir.save(idata, arguments.out)
+    idata, seconds = timed(model.fit, cohorts.emotion())
     slope = group(idata, "posterior")["coef"].values[:, :, 1, ::10]
     found = int(ir.discoveries(idata)[1].sum())
-    times = {"wall s": wall, "CPU s": cpu, "peak GB": peak_gb()}
+    times = {"seconds": seconds, "peak GB": memory_gb()}
     print_table([times | mixing(slope) | {"discoveries": found}])
+    print(model._exhibits(idata)["Hyperparameters"])
     print(idata.attrs["details"], json.loads(idata.attrs["convergence"])["problems"])
 
 
-def null(arguments):
+def null(replicates):
     """The emotion cohort's middle slice, with its covariate permuted."""
     study, rows = cohorts.emotion(), []
     middle = np.argwhere(study.domain.mask)[:, 2] == 15
-    for seed in range(arguments.replicates):
+    for seed in range(replicates):
         permuted = np.random.default_rng(seed).permutation(study.table["Y_Reappraisal_Success"])
         images = {"contrast": study.images["contrast"][:, middle]}
         part = ir.Study(images, {"x": permuted}, study.domain.restrict(middle))
@@ -201,24 +185,5 @@ def null(arguments):
     print_table(rows)
 
 
-PARTS = dict.fromkeys(TABLES, table) | {
-    "reference": reference,
-    "versus-r": versus_r,
-    "brain": brain,
-    "emotion": emotion,
-    "null": null,
-}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=PARTS)
-    parser.add_argument("--replicates", type=int, default=10, help="for brain, sweeps")
-    parser.add_argument("--noise", type=float, nargs="*", help="some of a table's noise levels")
-    parser.add_argument("--components", type=int, nargs="*", default=[1, 3, 5], choices=[1, 3, 5])
-    parser.add_argument("--draws", type=int, default=260, help="for reference")
-    parser.add_argument("--sweeps", type=int, default=1000, help="of the R package")
-    parser.add_argument("--chains", type=int, default=1, help="for brain")
-    parser.add_argument("--out", help="where emotion saves its fit")
-    parsed = parser.parse_args()
-    warnings.simplefilter("ignore", ir.ImageregWarning)
-    PARTS[parsed.part](parsed)
+    main([table1, table2, table3, reference, brain, emotion, null], replicates=10)

@@ -1,16 +1,11 @@
-"""SBLF against its paper, its baselines and its R package."""
-
-import sys
-import time
+"""SBLF against its paper and its baselines."""
 
 import numpy as np
 
 import imagereg as ir
-from benchmarks.common import SHARED, has_r_package, main, peak_gb, print_table, run_r, timed
+from benchmarks.common import SHARED, main, memory_gb, print_table, timed
 from imagereg.data.regression import prepare_new
-from imagereg.inference.chains import run_chains
-from imagereg.inference.settings import Settings, precision, to_device
-from imagereg.models.sblf import summaries
+from imagereg.models.sblf import prediction, summaries
 from imagereg.results.assemble import training_of
 from imagereg.results.container import group, json_attr
 from imagereg.results.diagnostics import chain_statistics
@@ -46,7 +41,7 @@ def largest_rhat(model, idata, test):
     )
     signals = [
         (coef @ part.basis.T).reshape(intercept.shape)
-        for coef in summaries.predicted_coefficients(idata, part, new)
+        for coef in prediction.predicted_coefficients(idata, part, new)
     ]
     return [max(chain_statistics(s + added)[0].max() for s in signals) for added in (intercept, 0)]
 
@@ -59,11 +54,14 @@ def amygdala(replicates):
     models = {"SBLF": ir.SBLF(FORMULA), "SBLF, the paper's priors": paper}
 
     def row(name, model):
-        began = time.process_time()
         idata, seconds = timed(model.fit, train, progress=False)
-        times = {"seconds": seconds, "CPU seconds": time.process_time() - began}
         errors, coverage = score(idata, test)
-        cells = {"model": name, "MSPE": f"{errors.mean():.3f}", "coverage": coverage} | times
+        cells = {
+            "model": name,
+            "MSPE": f"{errors.mean():.3f}",
+            "coverage": coverage,
+            "seconds": seconds,
+        }
         if name != "SBLF":
             return cells | {"K": "", "R-hat": "", "R-hat less the mean": ""}
         rhat = [f"{value:.4f}" for value in largest_rhat(model, idata, test)]
@@ -93,7 +91,6 @@ def scenario(number, simulate, replicates):
         errors.append([*(score(fit, test)[0] for fit in fits), own])
         coverages.append(coverage)
         chosen.append(json_attr(idata, "details")["parcels"]["1"])
-        print(f"data set {seed}: error {own.mean():.3f}", file=sys.stderr, flush=True)
         if "included" in truth:
             selected += np.array_equal(model.inclusion(idata) > 0.5, truth["included"])
     errors = np.concatenate(errors, axis=1)
@@ -120,44 +117,15 @@ def misspecified(replicates):
     print_table(scenario(number, design, replicates) for number, design in designs.items())
 
 
-def versus_r(replicates):
-    """CPU time of a sweep of one chain, with K = 9 and 81 knots on the amygdala sample."""
-    if not has_r_package("SBLF"):
-        print("Skipped: the R package SBLF is not installed.")
-        return
-    study, is_train = read_amygdala()
-    model = ir.SBLF(FORMULA, factors=9, knots=81, bandwidth=0.1, prior="paper")
-    sampler, data, _ = model._sampler(model._prepare(study.subset(is_train)))
-    with precision("float64"):
-        data = to_device(data)
-        run_chains(sampler, data, Settings(0, 1, 10, 10))
-        began = time.process_time()
-        run_chains(sampler, data, Settings(0, 1, 4990, 10))
-        ours = (time.process_time() - began) / 5000
-    images, outcome = study.images["image"].reshape(len(study), -1), study.images["outcome"]
-    seconds = run_r(
-        "sblf",
-        xtrain=images[is_train],
-        xtest=images[~is_train],
-        ztrain=outcome[is_train],
-        ztest=outcome[~is_train],
-        coords=study.domain.coords,
-        sweeps=[20, 520],
-    )["seconds"]
-    theirs = (seconds[1] - seconds[0]) / 500
-    print_table([{"ms a sweep": 1e3 * ours, "R's": 1e3 * theirs, "ratio": theirs / ours}])
-
-
 def full_size(replicates):
     """98 subjects, 32 predictors and 31,870 voxels in 19 parcels, with default options."""
     study, truth = sblf_parcels()
-    model, began = ir.SBLF(FORMULA, atlas=truth["atlas"].values), time.process_time()
+    model = ir.SBLF(FORMULA, atlas=truth["atlas"].values)
     idata, seconds = timed(model.fit, study)
     exact = ((model.inclusion(idata).values > 0.5) == (np.arange(32) < 5)).all(axis=1)
     row = {
         "minutes": seconds / 60,
-        "CPU minutes": (time.process_time() - began) / 60,
-        "peak GB": peak_gb(),
+        "peak GB": memory_gb(),
         "parcels with exact selection": exact.sum(),
         "converged": bool(idata.attrs["converged"]),
     }
@@ -165,4 +133,4 @@ def full_size(replicates):
 
 
 if __name__ == "__main__":
-    main([amygdala, compare, latent, misspecified, versus_r, full_size], replicates=10)
+    main([amygdala, compare, latent, misspecified, full_size], replicates=10)

@@ -1,21 +1,14 @@
-"""BPST and PCST: the paper's Tables 1 to 3, speed, meshes of the brain, and a real cohort.
+"""BPST and PCST: the paper's Tables 1 to 3, meshes of the brain, and a real cohort."""
 
-python -m benchmarks.splines {table1,table2,table3,speed,versus-r,meshes,volume,permuted}
-"""
-
-import argparse
-import sys
-import time
 from itertools import product
 
 import numpy as np
 
 import imagereg as ir
 from benchmarks import cohorts
-from benchmarks.common import SHARED, has_r_package, peak_gb, print_table, run_r, timed
-from imagereg.models.splines.problem import LAST_GEOMETRY, triangle_count
+from benchmarks.common import SHARED, main, memory_gb, print_table, timed
+from imagereg.models.splines.problem import triangle_count
 from imagereg.simulate.splines import splines_brain_slice, splines_horseshoe
-from imagereg.spatial.outline import mesh_from_points
 from imagereg.spatial.slices import slices_of
 
 FORMULA = "image ~ x1 + x2"
@@ -65,7 +58,8 @@ def listed(values, digits):
     return ", ".join(f"{value:.{digits}f}" for value in values)
 
 
-def table1(options):
+def table1(replicates):
+    """The horseshoe."""
     models = {
         "BPST": ir.BPST("image ~ x", smoothness=0, triangles=90, resamples=100),
         "PCST": ir.PCST("image ~ x", triangles=346, resamples=100),
@@ -75,20 +69,27 @@ def table1(options):
         row = {"maps": pattern, "n": n, "model": name}
         for eigenvalues in ((0.03, 0.006), STRONG):
             design = {"n": n, "pattern": pattern, "eigenvalues": eigenvalues}
-            error = replicate(models[name], splines_horseshoe, options.replicates, **design)[0]
+            error = replicate(models[name], splines_horseshoe, replicates, **design)[0]
             row[f"MSE, λ {eigenvalues}"] = listed(error, 4)
         rows.append(row)
     print_table(rows)
 
 
-def brain_slice(options):
-    """Table 2 is the MSE of the rows with σ 1, and Table 3 the coverage and width of all."""
-    model, mask, rows = ir.BPST(FORMULA, band=options.band), paper_slice(), []
+def table3(replicates):
+    """The brain slice. Table 2 is the MSE of the rows with σ 1."""
+    _brain_slice(ir.BPST(FORMULA), replicates)
+
+
+def recalibrated(replicates):
+    """Table 3 with the paper's own corridor."""
+    _brain_slice(ir.BPST(FORMULA, band="recalibrated"), replicates)
+
+
+def _brain_slice(model, replicates):
+    mask, rows = paper_slice(), []
     for (n, eigenvalues, sd), paper in PAPER_WIDTH.items():
-        if options.part == "table2" and sd != 1:
-            continue
         design = {"n": n, "eigenvalues": eigenvalues, "noise_sd": sd, "mask": mask}
-        error, covered, width = replicate(model, splines_brain_slice, options.replicates, **design)
+        error, covered, width = replicate(model, splines_brain_slice, replicates, **design)
         rows.append(
             {
                 "n": n,
@@ -101,42 +102,11 @@ def brain_slice(options):
                 "the paper's MSE": PAPER_MSE[n, eigenvalues] if sd == 1 else "",
             }
         )
-        print(*rows[-1].values(), sep=" | ", file=sys.stderr)
     print_table(rows)
 
 
-def speed(options):
-    """Basis, cross-validation and corridor on one mesh, first with compilation and then without."""
-    x, y = np.meshgrid(np.linspace(-1, 1, 95), np.linspace(-1, 1, 79), indexing="ij")
-    study = splines_brain_slice(50, mask=np.hypot(x / 0.92, y / 0.84) <= 1).study
-    against_r = options.part == "versus-r"
-    if against_r and not has_r_package("FDAimage"):
-        print("Skipped: the R package FDAimage is not installed.")
-        return
-    mesh = mesh_from_points(study.domain.coords, 49)
-    model, rows = ir.BPST(FORMULA, mesh=mesh), []
-    print(f"{study.domain.size:,} pixels, {len(mesh.triangles)} triangles\n")
-    for run in ("first", "second", "third"):
-        LAST_GEOMETRY.clear()
-        began = time.process_time()
-        _, seconds = timed(lambda: ir.corridor(model.fit(study, progress=False)))
-        rows.append({"run": run, "seconds": seconds, "CPU seconds": time.process_time() - began})
-    if against_r:
-        found = run_r(
-            "splines",
-            images=study.images["image"],
-            design=np.c_[np.ones(len(study)), study.table[["x1", "x2"]]],
-            coords=study.domain.coords,
-            vertices=mesh.vertices,
-            triangles=mesh.triangles + 1,
-        )
-        wall, cpu = found["seconds"]
-        rows.append({"run": "FDAimage", "seconds": wall, "CPU seconds": cpu})
-        rows = [row | {"R's time over this": wall / row["seconds"]} for row in rows]
-    print_table(rows)
-
-
-def meshes(options):
+def meshes(replicates):
+    """Every slice of the MNI brain mask."""
     from nilearn.datasets import load_mni152_brain_mask
 
     rows = []
@@ -161,18 +131,17 @@ def meshes(options):
     print_table(rows)
 
 
-def volume(options):
+def volume(replicates):
+    """The emotion cohort, slice by slice."""
     study, rows = cohorts.emotion(), []
     for model in (ir.BPST, ir.PCST):
-        began = time.process_time()
         idata, seconds = timed(model("contrast ~ Y_Reappraisal_Success").fit, study, progress=False)
         rows.append(
             {
                 "model": model.__name__,
                 "voxels": study.domain.size,
                 "seconds": seconds,
-                "CPU seconds": time.process_time() - began,
-                "peak GB": peak_gb(),
+                "peak GB": memory_gb(),
                 "discoveries": int(ir.discoveries(idata)[1].sum()),
                 "outside the corridor": int(abs(model.significance(idata)[1]).sum()),
             }
@@ -180,14 +149,14 @@ def volume(options):
     print_table(rows)
 
 
-def permuted(options):
+def permuted(replicates):
     """False alarms on real noise: a shuffled covariate, in each of several slices in turn."""
     study, rng, rows = cohorts.emotion(), np.random.default_rng(0), []
     height, images = np.argwhere(study.domain.mask)[:, 2], study.images["contrast"]
     for model in (ir.BPST, ir.PCST):
         alarms = []
-        for seed in range(options.replicates):
-            keep = height == (8, 14, 20, 26)[4 * seed // options.replicates]
+        for seed in range(replicates):
+            keep = height == (8, 14, 20, 26)[4 * seed // replicates]
             table = {"x": rng.permutation(study.table["Y_Reappraisal_Success"].to_numpy(float))}
             part = ir.Study({"contrast": images[:, keep]}, table, study.domain.restrict(keep))
             idata = model("contrast ~ x").fit(part, seed=seed, num_samples=1)
@@ -197,21 +166,5 @@ def permuted(options):
     print_table(rows)
 
 
-PARTS = {
-    "table1": table1,
-    "table2": brain_slice,
-    "table3": brain_slice,
-    "speed": speed,
-    "versus-r": speed,
-    "meshes": meshes,
-    "volume": volume,
-    "permuted": permuted,
-}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=PARTS)
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--band", choices=("max-t", "recalibrated"), default="max-t")
-    arguments = parser.parse_args()
-    PARTS[arguments.part](arguments)
+    main([table1, table3, recalibrated, meshes, volume, permuted], replicates=200)

@@ -1,14 +1,11 @@
 """ST-CAR: the reference cases, the paper's tables, error rates, real cohorts and full size."""
 
-import time
-import warnings
-
 import numpy as np
 import pandas as pd
 
 import imagereg as ir
 from benchmarks import cohorts
-from benchmarks.common import SHARED, main, peak_gb, print_table, timed
+from benchmarks.common import SHARED, main, memory_gb, print_table, timed
 from imagereg.inference.standardise import standardise
 from imagereg.models.stcar.discovery import association_p_value
 from imagereg.spatial.graph import local_average, neighbour_weights
@@ -165,7 +162,6 @@ def table_a1(replicates):
 
 def table_a7(replicates):
     """The algorithms on a small scalar-on-image case."""
-    warnings.simplefilter("ignore", ir.ImageregWarning)
     design = {"n": 200, "shape": (20, 20), "noise_variance": 1}
     print_table(
         _scalar_case(f"{pattern}, {method}", replicates, method, pattern=pattern, **design)
@@ -282,9 +278,8 @@ def stroke(replicates):
 def _full_size(model, simulate, **design):
     """The paper's real size: n 1,861, and a box of 47,952 voxels for its 47,636."""
     study, truth = simulate(1861, shape=(36, 36, 37), pattern="blobs", **design)
-    began = time.process_time()
     idata, seconds = timed(model.fit, study, progress=False)
-    cost = {"seconds": seconds, "CPU seconds": time.process_time() - began, "peak GB": peak_gb()}
+    cost = {"seconds": seconds, "peak GB": memory_gb()}
     print_table([cost | scores(idata, truth["coef"].values[0])])
 
 

@@ -10,3 +10,10 @@ output <- function(name, value) {
   shape <- if (is.null(dim(value))) length(value) else dim(value)
   writeBin(as.double(c(length(shape), shape, value)), paste0(name, ".out"))
 }
+
+# Evaluate a call, and give back its wall seconds and this process's peak gigabytes.
+measured <- function(call) {
+  seconds <- system.time(call)[["elapsed"]]
+  peak <- grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
+  output("cost", c(seconds, as.double(gsub("\\D", "", peak)) * 1024e-9))
+}

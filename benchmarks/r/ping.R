@@ -12,8 +12,10 @@ n <- length(input("outcome"))
 n1 <- n2 <- input("side")
 dis <- as.matrix(dist(expand.grid(seq_len(n1), seq_len(n2))))
 
-time <- system.time(
-  draws <- fit(input("outcome"), input("images"), q = 3, Total_sample = input("sweeps"))
-)
-output("draws", if (is.list(draws)) do.call(rbind, lapply(draws, as.vector)) else draws)
-output("seconds", c(time[["elapsed"]], time[["user.self"]] + time[["sys.self"]]))
+measured(draws <- fit(input("outcome"), input("images"), q = 3, Total_sample = 1000))
+draws <- if (is.list(draws)) do.call(rbind, lapply(draws, as.vector)) else draws
+
+# A quarter is discarded, as in our default fit.
+kept <- draws[-seq_len(250), ]
+output("draws", array(kept, c(1, dim(kept))))
+output("estimate", colMeans(kept))

@@ -21,7 +21,7 @@ start <- list(
   theta_zeta = matrix(0, size, nrow(controls)), theta_eta = matrix(0, size, n)
 )
 
-time <- system.time({
+measured({
   graph <- neighbor_sparse_mat_RANN(input("coords"), bandwidth = 8, rho = 0.9, scale = 1)
   fit <- IonS_CAVI_rho(
     images, exposure, controls,
@@ -29,8 +29,7 @@ time <- system.time({
     in_Sigma_inv = graph$inv_Sigma, in_D = graph$D, in_delta_rho = rep(1, p),
     method = "SGD", init_paras = start, SGD_controls = list(step = 1e-4, subsample_size = 100),
     sigmasq_step_controls = list(a = 1, b = 1, gamma = -0.4),
-    initial_tau_mu_sq = 1, max_iter = input("iterations")
+    initial_tau_mu_sq = 1, max_iter = 1000
   )
 })
-output("mean", fit$post_mean$alpha)
-output("seconds", time[["elapsed"]])
+output("estimate", fit$post_mean$alpha)

@@ -10,7 +10,7 @@ p <- ncol(images)
 ridge <- as.vector(coef(glmnet::cv.glmnet(images, outcome, alpha = 0), s = "lambda.min"))[-1]
 start <- list(beta = ridge, f_beta = ridge, gamma = c(0, 0))
 
-time <- system.time({
+measured({
   graph <- neighbor_sparse_mat_RANN(input("coords"), bandwidth = 8, rho = 0.9, scale = 1)
   fit <- SonI_CAVI_rho(
     outcome, matrix(0, n, 2), images,
@@ -23,5 +23,4 @@ time <- system.time({
     include_Confounder = FALSE, update_gamma = FALSE
   )
 })
-output("mean", fit$post_mean$beta)
-output("seconds", time[["elapsed"]])
+output("estimate", fit$post_mean$beta)
