@@ -1,19 +1,18 @@
 """Exact Gaussian draws for an image outcome: of one component, and of what was not observed."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
+from imagereg.inference.batching import in_turn_if_large
 from imagereg.inference.conjugate_gradients import Effort, refined_solve, single_precision
 from imagereg.models.ping.program import ImageData
 from imagereg.spatial.covariance import Circulant, Covariance, Factored, Full
 from imagereg.spatial.tensor_splines import TensorSplines
-
-_LARGE = 2000
 
 
 class Errors(NamedTuple):
@@ -41,14 +40,6 @@ class Split(NamedTuple):
     errors: Array  # Zγ + ε
     effects: Array  # γ
     effort: Effort
-
-
-def in_turn_if_large(function: Callable[..., Any], images: Array) -> Callable[..., Any]:
-    """Under `vmap`, chains on large images take turns.
-
-    Batched, each would iterate until the slowest had finished, and none would fit the cache.
-    """
-    return jax.custom_batching.sequential_vmap(function) if images.size > _LARGE else function
 
 
 def large_scale(data: ImageData, effects: Array) -> Array | float:

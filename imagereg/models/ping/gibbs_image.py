@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from imagereg.inference.batching import in_turn_if_large
 from imagereg.inference.conjugate_gradients import Effort
 from imagereg.inference.hamiltonian import Position, trajectory
 from imagereg.inference.metropolis import learning_rate
@@ -147,7 +148,7 @@ def spectral_term(
     term = hyper.move_scores(
         keys[-2], prior, term, log_likelihood, precision, *_SPECTRAL_MOVES, rate
     )
-    glide = conditioning.in_turn_if_large(_glide, target)
+    glide = in_turn_if_large(_glide, target)
     term = glide(keys[-3], term, (prior, law.noise, weights, small_scale), rate)
     field = prior.field(term.scores, term.white)
     return term, field, split._replace(errors=completed - weights * field)

@@ -8,8 +8,9 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from imagereg.models.stcar.prior import conditional_prior
-from imagereg.models.stcar.problem import Problem
+from imagereg.inference.batching import in_turn_if_large
+from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
+from imagereg.models.stcar.problem import Problem, Static
 from imagereg.models.stcar.site import (
     Gaussian,
     Moments,
@@ -57,10 +58,15 @@ def guide(approximation: Approximation) -> None:
 
 def update_field(message: Gaussian, mean: Float[Array, "term location"], problem: Problem) -> Field:
     """q(μ) given a message about T_ν(μ), and the neighbours' means."""
-    prior = conditional_prior(mean, problem.graph, problem.hyper)
-    site = Site(message, prior, problem.hyper.threshold)
+    update = in_turn_if_large(_update, mean)
+    return update(message, mean, problem.graph, problem.hyper, problem.adaptive)
+
+
+def _update(message: Gaussian, mean: Array, graph: Graph, hyper: Hyper, adaptive: Static) -> Field:
+    prior = conditional_prior(mean, graph, hyper)
+    site = Site(message, prior, hyper.threshold)
     linked = site_moments(site)
-    if not problem.adaptive.value:
+    if not adaptive.value:
         return Field(site, jnp.ones_like(mean), linked)
     alone = site_moments(site._replace(prior=Gaussian(jnp.zeros_like(mean), prior.variance)))
     weight = jax.nn.sigmoid(linked.log_evidence - alone.log_evidence)

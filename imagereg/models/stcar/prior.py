@@ -47,9 +47,14 @@ def conditional_prior(field: Float[Array, "term location"], graph: Graph, hyper:
 
 
 def neighbour_sum(values: Array, neighbours: Array, weights: Array) -> Array:
-    """Σ_k w_jk x_k, for a vector x."""
-    gathered = values.at[neighbours].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.einsum("js,js->j", gathered, weights)
+    """Σ_k w_jk x_k, for a vector x. Slot by slot, it fuses into one pass."""
+    total = jnp.zeros(len(weights), values.dtype)
+    for slot in range(weights.shape[1]):
+        picked = values.at[neighbours[:, slot]]
+        total += weights[:, slot] * picked.get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+    return total
 
 
 # A batched gather puts the batch last, and XLA then stops vectorising all that follows it:
