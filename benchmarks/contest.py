@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro.infer import MCMC, NUTS, init_to_value
 
 import imagereg as ir
 from benchmarks.common import alone, memory_gb, print_table, timed
-from imagereg.inference.settings import precision
+from imagereg.inference.settings import precision, to_device
 from imagereg.results.container import group
 from imagereg.results.diagnostics import chain_statistics
 
@@ -48,10 +48,16 @@ def ours(model, study, estimate=last_map, **options):
 
 
 def nuts(model, study, warmup=150, samples=150):
-    """One chain on the model's own program. The compiler's own clock is taken off its time."""
+    """One chain on the model's own program, from where a Gibbs chain starts.
+
+    The compiler's own clock is taken off its time.
+    """
     compiling = []
     with precision("float64"):
-        kernel = NUTS(model.program(study), max_tree_depth=8, init_strategy=init_to_median)
+        sampler, data, program = model._sampler(model._prepare(study))
+        data = to_device(data)
+        start = sampler.sites(jax.jit(sampler.init)(jax.random.key(1), data), data)
+        kernel = NUTS(program, max_tree_depth=8, init_strategy=init_to_value(values=start))
         jax.monitoring.register_event_duration_secs_listener(
             lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
         )

@@ -162,16 +162,20 @@ class ScalarCase:
         residual = data.outcome - data.images @ np.asarray(state.sites.mean, np.float32).ravel()
         rotated = np.square(residual @ np.asarray(rows.vectors))
         outside = max(residual @ residual - rotated.sum(), 0)
-        grid = np.geomspace(1e-4, 4, 4000)
-        variance = grid[:, None] ** 2 + float(np.mean(state.sites.variance)) * np.asarray(
-            rows.values
-        )
-        deviance = (rotated / variance + np.log(variance)).sum(axis=1)
+        imaged = float(np.mean(state.sites.variance)) * np.asarray(rows.values)
         unseen = float(rows.dof) - len(rotated)
-        deviance += 2 * unseen * np.log(grid) + (outside / grid**2 if unseen > 0 else 0)
-        return rng.choice(
-            grid, number, p=special.softmax(np.log(grid / (1 + grid**2)) - deviance / 2)
-        )
+
+        def log_density(grid: np.ndarray) -> np.ndarray:
+            variance = grid[:, None] ** 2 + imaged
+            deviance = (rotated / variance + np.log(variance)).sum(axis=1)
+            deviance += 2 * unseen * np.log(grid) + (outside / grid**2 if unseen > 0 else 0)
+            return np.log(grid / (1 + grid**2)) - deviance / 2
+
+        coarse = np.geomspace(1e-4, 4, 200)
+        values = log_density(coarse)
+        likely = np.flatnonzero(values > values.max() - 15)
+        fine = np.geomspace(*coarse.take([likely[0] - 1, likely[-1] + 1], mode="clip"), 600)
+        return rng.choice(fine, number, p=special.softmax(log_density(fine)))
 
 
 @jax.jit

@@ -53,7 +53,7 @@ class ScalarOutcome(NamedTuple):
         rotated = residual @ rows.vectors
         precision = 1 / (noise.variance + shared * rows.values)
         explained = jnp.sum(shared * rows.values * precision)
-        dual, spanned = jnp.stack([precision * rotated, rotated]) @ rows.vectors.T
+        dual, spanned = (rows.vectors @ jnp.stack([precision * rotated, rotated], axis=1)).T
         score = (dual @ self.images).reshape(mean.shape)
         unresolved = mean.size - len(precision) + noise.variance * precision.sum()
         typical = unresolved / jnp.sum(rows.values * precision)
@@ -147,18 +147,18 @@ def _rows(data: Standardised, gram: np.ndarray | None, held_out: np.ndarray) -> 
     scalars = data.scalars @ right.T * present / np.maximum(singular, 1e-8)
     basis = scalars * training[:, None]
 
-    def unexplained(matrix: np.ndarray) -> np.ndarray:
-        return matrix * training[:, None] - basis @ (basis.T @ matrix)
-
     if gram is not None:
         # Folds serve only the search, which runs in float32.
         kept, dtype = training > 0, np.float32 if len(held_out) else float
-        block = unexplained(unexplained(gram).T)[np.ix_(kept, kept)].astype(dtype)
+        block, basis = gram[kept][:, kept], basis[kept]
+        # P·G·P = G − QHᵀ − HQᵀ, for P = I − QQᵀ.
+        half = block @ basis - basis @ (basis.T @ block @ basis) / 2
+        block = (block - np.c_[basis, half] @ np.c_[half, basis].T).astype(dtype)
         values, vectors = np.zeros(len(gram), dtype), np.zeros(gram.shape, dtype)
         first = len(held_out)
         values[first:], vectors[kept, first:] = linalg.eigh(block, driver="evd", check_finite=False)
     else:
-        images = unexplained(data.images)
+        images = data.images * training[:, None] - basis @ (basis.T @ data.images)
         values, right = np.linalg.eigh(images.T @ images)
         vectors = images @ right / np.sqrt(np.maximum(values, 1e-30))
     real = values > 10 * np.finfo(data.images.dtype).eps * values[-1]
