@@ -38,10 +38,12 @@ def _release_compiled_programs():
 
 
 @pytest.fixture
-def client():
+def client(monkeypatch):
     """A Dask cluster of two worker processes, on loopback."""
     from distributed import Client, LocalCluster
 
+    for name in ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):
+        monkeypatch.setenv(name.upper(), str(getattr(jax.config, name)))
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
@@ -51,6 +53,18 @@ def client():
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _private_cache(tmp_path_factory):
-    """Keep the command line's compilation cache out of the user's home."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+def _compilation_cache(tmp_path_factory):
+    """One cache for the run's workers, and none in the user's home."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    os.environ["XDG_CACHE_HOME"] = str(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder / "tests"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request, monkeypatch):
+    """A tiny problem's time all goes into compiling it, so most tests skip the optimiser."""
+    quick = not any(map(request.node.get_closest_marker, ("optimised", "docs")))
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))
+    jax.config.update("jax_disable_most_optimizations", quick)

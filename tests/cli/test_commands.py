@@ -90,6 +90,7 @@ def test_help_imports_nothing_heavy():
     assert not re.search(r"\| +(jax|numpy|pandas)$", finished.stderr, re.MULTILINE)
 
 
+@pytest.mark.docs
 def test_the_demo_finds_the_motor_map(tmp_path, command):
     code, printed = command("demo", "--out", tmp_path)
     assert code == 0

@@ -94,6 +94,7 @@ def test_the_whole_file_is_checked_before_any_work(cohort, command, text, cause)
     assert not (cohort / "job-results").exists()
 
 
+@pytest.mark.optimised
 def test_a_job_stopped_and_then_killed_gives_the_unbroken_result(cohort, command):
     text = JOB.replace("mass-univariate", "stcar").replace(
         "= 20", '= 2500\nmethod = "gibbs"\nnum_chains = 2'

@@ -1,5 +1,5 @@
 import imagereg as ir
-from imagereg.simulate.ping import ping_image_on_image, ping_scalar_on_image
+from imagereg.simulate.ping import ping_image_on_image, ping_image_on_scalar, ping_scalar_on_image
 from tests.contract.case import Case
 
 
@@ -15,9 +15,19 @@ def image():
     return study
 
 
+def visits():
+    return ping_image_on_scalar(8, side=4, margin=0).study
+
+
 SHORT = {"num_warmup": 100, "num_samples": 150}
 
 CASES = [
     Case("ping-scalar-spectral", ir.PING("outcome ~ image + site"), scalar, SHORT),
     Case("ping-image-dense", ir.PING("outcome ~ image", controls="age"), image, SHORT),
+    Case(
+        "ping-image-spectral",
+        ir.PING("image ~ time", padding=1),
+        visits,
+        {"num_warmup": 30, "num_samples": 40},
+    ),
 ]

@@ -12,7 +12,7 @@ from imagereg.spatial.matern import embed
 from tests.kit.samplers import assert_conditional
 from tests.models.ping.cases import bound, prepared, prior_state
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 DRAWS = 10_000
 

@@ -13,7 +13,7 @@ from imagereg.models.ping import discovery, residuals
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_scalar_on_image
 from imagereg.simulate.simulation import smooth_noise
-from tests.kit.samplers import run_numpyro
+from tests.kit.samplers import assert_matches_nuts, run_numpyro
 
 pytestmark = pytest.mark.filterwarnings("ignore::imagereg.ImageregWarning")
 
@@ -65,6 +65,14 @@ def test_cross_validation_prefers_a_product_for_a_sparse_map():
     details = json.loads(idata.attrs["details"])
     assert details["components"] == 3
     assert details["held_out_error"]["3"] < 0.8 * details["held_out_error"]["1"]
+
+
+def test_the_sampler_matches_nuts():
+    study, _ = ping_scalar_on_image(12, side=2)
+    kernel = ir.PING("outcome ~ image", components=2, padding=0).kernel(study)
+    assert_matches_nuts(
+        kernel, ["coef"], gibbs_samples=1500, nuts_samples=1000, target_accept_prob=0.95
+    )
 
 
 def test_spline_terms_recover_a_curve_in_time():

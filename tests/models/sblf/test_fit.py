@@ -117,10 +117,11 @@ def test_the_report_shows_the_choice_of_factors(idata):
     assert "The number of factors" in ir.report(idata).html
 
 
-def test_parcels_are_fitted_apart_and_stitched(simulated, tmp_path):
+def test_parcels_are_fitted_apart_on_a_cluster_and_stitched(simulated, tmp_path, client):
     study, atlas = simulated[0], np.repeat([4, 9], 128)
     model = ir.SBLF(MODEL.formula, knots=24, atlas=atlas)
-    whole = ir.load(ir.save(model.fit(study.subset(TRAIN), **SHORT), tmp_path / "fit.nc"))
+    on_cluster = model.fit(study.subset(TRAIN), client=client, **SHORT)
+    whole = ir.load(ir.save(on_cluster, tmp_path / "fit.nc"))
     images = {name: array[..., :128] for name, array in study.images.items()}
     half = ir.Study(images, study.table, study.domain.restrict(atlas == 4))
     alone = ir.predict(MODEL.fit(half.subset(TRAIN), **SHORT), half)

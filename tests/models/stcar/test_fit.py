@@ -22,6 +22,7 @@ from tests.contract.cases.stcar import ON_IMAGE, ON_SCALAR, image, scalar
 QUIET = {"progress": False}
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("kind", "limits"),
     [
@@ -39,6 +40,7 @@ def test_reference_cases(shared, kind, limits):
         assert scores["TPR"] >= 90
 
 
+@pytest.mark.optimised
 def test_discoveries_do_not_spread_in_smooth_images():
     study, truth = ir.simulate.stcar_scalar_on_image(pattern="blobs", smoothness=1.5)
     scores = benchmark.scores(
@@ -115,6 +117,9 @@ def test_logistic_regression_by_every_method():
         idata = model.fit(study, method=method, num_warmup=300, num_samples=500, **QUIET)
         assert np.abs(ir.predict(idata, test)["mean"] - chance).mean() < to_beat, method
         means[method] = ir.maps(idata)["mean"]
+        if method == "ssvi":
+            # It starts at EP's answer, where one small step is no sign of convergence.
+            assert json.loads(idata.attrs["details"])["iterations"] > 100
     assert abs(means["ep"] - means["gibbs"]).max() < 0.12
 
 

@@ -9,6 +9,7 @@ from scipy import special, stats
 import imagereg as ir
 from imagereg.inference.conjugate import draw_polya_gamma
 from imagereg.inference.settings import to_device
+from imagereg.inference.truncated import mills_ratio
 from imagereg.models.stcar.prior import build_graph
 from imagereg.models.stcar.program import CAR
 from imagereg.models.stcar.site import Gaussian, Site, SiteMixture, site_moments
@@ -73,6 +74,14 @@ def test_car_density_and_draws_match_dense_algebra(x64):
     np.testing.assert_allclose(np.cov(draws[:, 0].T), covariance, atol=0.03 * covariance.max())
     exact = stats.multivariate_normal(cov=covariance).logpdf(draws[:5, 0])
     assert np.ptp(prior.log_prob(draws[:5]) - exact) < 1e-9
+
+
+@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-13), (False, 1e-6)])
+def test_mills_ratio_matches_scipy(double, tolerance):
+    x = np.r_[np.linspace(0, 30, 500), np.logspace(1, 8, 50)]
+    with jax.enable_x64(double):
+        ratio = np.asarray(jax.jit(mills_ratio)(x))
+    np.testing.assert_allclose(ratio, special.erfcx(x / 2**0.5) * (np.pi / 2) ** 0.5, tolerance)
 
 
 def test_polya_gamma_has_its_laplace_transform(x64):
