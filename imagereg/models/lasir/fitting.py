@@ -38,7 +38,7 @@ def wald_estimate(
 ) -> Estimate:
     """The maps of the chosen labels, which are taken as known."""
     solution = choice.best.solution
-    mixture, errors = solution.mixture, sandwich(problem, solution)
+    mixture, errors = solution.mixture, sandwich(problem, solution, regression.outcome)
     mean, sd = _expand(problem, mixture.coef), np.sqrt(errors.variance)
     half = special.stdtrit(errors.dof, 0.975) * sd
     maps = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
@@ -99,7 +99,7 @@ def gibbs_estimate(
         sd[..., block], bounds[..., block] = values.std(axis=0, dtype=float), interval(values)
     # The posterior takes the scores' noise as independent and alike for all subjects. Tests
     # swap that part of its variance for the sandwich's, and keep what the labels add.
-    errors = sandwich(problem, start)
+    errors = sandwich(problem, start, regression.outcome)
     assumed = errors.unscaled[..., None] * np.einsum("vl,vl,l->v", basis, basis, variance[0])
     maps = {"mean": mean, "sd": sd, "lower": mean + bounds[0], "upper": mean + bounds[1]}
     maps |= wald_tests(mean, errors.cautious + np.maximum(sd**2 - assumed, 0), errors.dof)

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from imagereg.inference.least_squares import location_blocks
 from imagereg.models.lasir.mixture import Solution, joint_design
 from imagereg.models.lasir.problem import Problem
 from imagereg.results.selection import benjamini_hochberg
 from imagereg.spatial.hermite import row_blocks
+
+_NOISE_MAPS = 8
 
 
 class Errors(NamedTuple):
@@ -19,10 +22,10 @@ class Errors(NamedTuple):
     unscaled: np.ndarray  # (group, term): the diagonal of (DᵀD)⁻¹
     variance: np.ndarray  # (group, term, location)
     dof: np.ndarray  # (group, term, 1)
-    cautious: np.ndarray  # the larger of `variance` and the classical one within the group
+    cautious: np.ndarray  # for tests: it allows for a few subjects' sway, and for truncation
 
 
-def sandwich(problem: Problem, solution: Solution) -> Errors:
+def sandwich(problem: Problem, solution: Solution, images: np.ndarray) -> Errors:
     """The HC2 variance of each map at each location, with Satterthwaite's degrees of freedom."""
     groups, width, size = solution.mixture.coef.shape
     design = joint_design(problem.terms, problem.shared[:, solution.kept], solution.labels, groups)
@@ -54,7 +57,25 @@ def sandwich(problem: Problem, solution: Solution) -> Errors:
     # Where a few subjects hold all the variance, as with lesions, the sandwich rests on those
     # few and is often far too small. The classical variance fails in the opposite cases.
     cautious = np.maximum(variance, unscaled[..., None] * within[:, None])
+    cautious += _truncation(weights, orthonormal, images, problem.scores).reshape(groups, width, 1)
     return Errors(influence, residual, unscaled, variance, dof.reshape(groups, width, 1), cautious)
+
+
+def _truncation(
+    weights: np.ndarray, span: np.ndarray, images: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    """The mean square of each map's part outside the basis, beyond what noise would put there.
+
+    A basis that cannot follow an effect ripples where there is none, by about this much.
+    Flipping the subjects' signs gives maps of noise alone.
+    """
+    signs = np.random.default_rng(0).choice([-1, 1], (_NOISE_MAPS, 1, len(images)))
+    flipped = signs * weights
+    rows = np.r_[weights, np.concatenate(flipped - flipped @ span @ span.T)]
+    whole = sum(np.square(rows @ images[:, b]).sum(axis=1) for b in location_blocks(images))
+    outside = (whole - np.square(rows @ scores).sum(axis=1)).reshape(-1, len(weights))
+    chance = outside[1:].mean(axis=0) + 2 * outside[1:].std(axis=0)
+    return np.maximum(outside[0] - chance, 0) / images.shape[1]
 
 
 def wald_tests(mean: np.ndarray, variance: np.ndarray, dof: np.ndarray) -> dict[str, np.ndarray]:

@@ -137,6 +137,17 @@ def test_smooth_uneven_noise_gives_few_false_discoveries():
     assert (np.sum(false, axis=0) <= 4).all()
 
 
+def test_the_ripples_of_a_sharp_effect_are_not_discovered():
+    study = square().study
+    sharp = 1.0 * (np.abs(study.domain.coords - 6).max(axis=1) <= 2)
+    noise = 0.1 * np.random.default_rng(0).normal(size=(240, 196))
+    idata = fit(changed(study, np.outer(study.table["x"], sharp) + noise), groups=1)
+    slope, found = ir.maps(idata).sel(term="x"), ir.discoveries(idata).sel(term="x").values[0]
+    assert (abs(slope["mean"] / slope["sd"]).values[0, sharp == 0] > 3).mean() > 0.5
+    assert found[sharp == 0].mean() < 0.05
+    assert found[sharp == 1].mean() > 0.8
+
+
 def test_groups_that_differ_in_noise_are_found_with_their_own_variances():
     study = square(groups=1, sites=1).study
     noisy = np.arange(240) < 100
