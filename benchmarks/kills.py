@@ -50,7 +50,7 @@ def sigkill(replicates):
         command = [sys.executable, "-m", "imagereg", "run", folder / "job.toml", "--out"]
         subprocess.run([*command, folder / "whole"], check=True, capture_output=True)
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        for delay in rng.uniform(0, 1.5, replicates):
+        for delay in rng.uniform(0, 6, replicates):
             # A kill during start-up would test nothing, so the clock starts at the first progress.
             before = progress(folder / "broken")
             with subprocess.Popen([*command, folder / "broken"], **quiet) as process:
