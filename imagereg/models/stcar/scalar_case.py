@@ -174,7 +174,8 @@ class ScalarCase:
         coarse = np.geomspace(1e-4, 4, 200)
         values = log_density(coarse)
         likely = np.flatnonzero(values > values.max() - 15)
-        fine = np.geomspace(*coarse.take([likely[0] - 1, likely[-1] + 1], mode="clip"), 600)
+        low, high = coarse.take([likely[0] - 1, likely[-1] + 1], mode="clip")
+        fine = np.geomspace(low, high, 600)
         return rng.choice(fine, number, p=special.softmax(log_density(fine)))
 
 
