@@ -20,6 +20,9 @@ from imagereg.inference.settings import precision, to_device
 from imagereg.results.container import group
 from imagereg.results.diagnostics import chain_statistics
 
+# One short fit is at the mercy of the machine's noise.
+_MOST_REPEATS, _ENOUGH_SECONDS = 5, 15
+
 
 class Answer(NamedTuple):
     """`estimate` is what the case scores. `draws` is (chain, draw, ...), from a sampler."""
@@ -36,15 +39,17 @@ def last_map(idata, study):
 
 
 def ours(model, study, estimate=last_map, **options):
-    """Two whole fits, of which the second compiles nothing."""
+    """A first whole fit, then the median of those that follow it, which compile nothing."""
     from imagereg.models.splines.problem import LAST_GEOMETRY
 
-    first = timed(model.fit, study, progress=False, **options)[1]
-    LAST_GEOMETRY.clear()
-    idata, second = timed(model.fit, study, progress=False, **options)
+    first, later = timed(model.fit, study, progress=False, **options)[1], []
+    while len(later) < _MOST_REPEATS and sum(later) < _ENOUGH_SECONDS:
+        LAST_GEOMETRY.clear()
+        idata, seconds = timed(model.fit, study, progress=False, **options)
+        later.append(seconds)
     sampled = idata.attrs["draws_from"] == "MCMC"
     draws = group(idata, "posterior")["coef"].values[:, :, -1] if sampled else None
-    return Answer(estimate(idata, study), second, first, draws)
+    return Answer(estimate(idata, study), np.median(later), first, draws)
 
 
 def nuts(model, study, warmup=150, samples=150):
