@@ -23,26 +23,31 @@ class State(NamedTuple):
     noise: Any
     slack: Float[Array, "term 1"]  # σ_β²
     floor: Float[Array, "term 1"]  # where the annealing ends
+    heat: Float[Array, "term 1"]  # how far above that it starts
 
 
 @jax.jit
 def init(solved: ep.State, problem: Problem) -> State:
     """Start from the fit that tuning ended with. Annealing ends at its sites' variance.
 
-    Annealing to zero, as the paper does, ends at a mode, with intervals of no width.
+    Annealing to zero, as the paper does, ends at a mode, with intervals of no width. It starts no
+    higher than the variance of the data's evidence: under a high threshold, a vaguer message
+    switches off locations that the data supports, and they never return.
     """
-    floor = solved.sites.variance
-    return State(solved.coef, solved.field, solved.coef, solved.noise, floor, floor)
+    likelihood, floor = problem.likelihood, solved.sites.variance
+    precision = likelihood.spread(jnp.ones_like(floor)) / ep.cavity(solved, problem).variance
+    heat = jnp.minimum(likelihood.size**2, 1 / precision.mean(axis=1, keepdims=True))
+    return State(solved.coef, solved.field, solved.coef, solved.noise, floor, floor, heat)
 
 
-def annealed(iteration: Array, state: State, problem: Problem) -> Array:
-    """σ_β² = floor + a (1 + t)^−0.7, where a is the variance of a typical coefficient."""
-    return state.floor + problem.likelihood.size**2 * (1.0 + iteration) ** -_DECAY
+def annealed(iteration: Array, state: State) -> Array:
+    """σ_β² = floor + heat · (1 + t)^−0.7."""
+    return state.floor + state.heat * (1.0 + iteration) ** -_DECAY
 
 
 def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Float[Array, ""]]:
     """Update q(β) and the noise in closed form, then q(μ)."""
-    slack = annealed(iteration, state, problem)
+    slack = annealed(iteration, state)
     message, noise = problem.likelihood.message(state.effect, slack, state.noise)
     return follow_coef(message.posterior_mean, state._replace(noise=noise, slack=slack), problem)
 

@@ -54,7 +54,7 @@ def update(iteration: Array, state: State, data: Data) -> tuple[State, Float[Arr
     """One gradient step on the mean of β, then the closed-form update of q(μ)."""
     problem, key = data.problem, jax.random.fold_in(data.key, iteration)
     likelihood: Any = problem.likelihood
-    current = state.current._replace(slack=cavi.annealed(iteration, state.current, problem))
+    current = state.current._replace(slack=cavi.annealed(iteration, state.current))
     if data.subjects is None:
         score, curvature = _scalar_gradient(key, current, likelihood)
     else:

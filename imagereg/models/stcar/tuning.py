@@ -28,6 +28,7 @@ _STARTS = np.log(
     [(nu, scale, 0.02, 0.02) for nu in (1, 1.8) for scale in (0.2, 0.6, 1.8)]
     + [(2.5, 1.8, 0.02, 0.02), (2.5, 6, 0.5, 0.02), (2.5, 0.2, 0.1, 1)]
 )
+_LENIENT = np.log([1.8, 1.8, 0.02, 0.02])
 # A threshold below the scale would make nearly every location active a priori. Above a
 # correlation of 0.99, the field diffuses too slowly for the search to see where it settles.
 _LOWEST, _HIGHEST = np.log([(1, 0.005, 0.01, 0.002), (4, 200, 0.9, 3)])
@@ -51,12 +52,15 @@ def tune(problem: Problem, folds: Folds, progress: bool, start: np.ndarray | Non
     size, fixed = np.asarray(problem.likelihood.size), jax.device_get(problem.hyper)
     terms, steps = np.arange(len(size)), np.tile(_STEPS, (len(size), 1))
     points = np.repeat(_STARTS[:, None], len(size), 1) if start is None else _around(start, steps)
-    rounds, points = (_ROUNDS, points) if np.isnan(fixed).any() else (1, points[:1])
-    states = _initial_states(problem, folds)
+    free = np.isnan(fixed)
+    rounds, points = (_ROUNDS, points) if free.any() else (1, points[:1])
+    # Fits from a cold start need longer.
+    states, first = _initial_states(problem, folds), 2 * _ITERATIONS
+    if not free.all():
+        states, first = _warm(problem, folds, states, len(points)), _ITERATIONS
     with progress_bar("Tuning", rounds, progress) as advance:
         for number in range(rounds):
-            # Fits from a cold start need longer.
-            iterations = _ITERATIONS * (1 if number else 2)
+            iterations = _ITERATIONS if number else first
             scored, fitted = score(problem, folds, _hyper(points, size, fixed), states, iterations)
             losses = np.nan_to_num(np.asarray(scored, float), nan=1e300)
             best = points[_first_best(losses), terms]
@@ -69,6 +73,18 @@ def tune(problem: Problem, folds: Folds, progress: bool, start: np.ndarray | Non
             if stop_requested.is_set():
                 raise Interrupted
     return Tuned(_hyper(best, size, fixed), best, states)
+
+
+def _warm(problem: Problem, folds: Folds, states: ep.State, candidates: int) -> ep.State:
+    """Fits under a prior that excludes little, from which a prior that the user gave can start.
+
+    From ridge regression, a high threshold takes the signal for noise and stays at zero.
+    The prior is repeated for as many candidates as the search has, which compiles once.
+    """
+    size = np.asarray(problem.likelihood.size)
+    points = np.broadcast_to(_LENIENT, (candidates, len(size), 4))
+    lenient = _hyper(points, size, Hyper(*np.full(4, np.nan)))
+    return _pick(score(problem, folds, lenient, states, _ITERATIONS)[1], 0)
 
 
 def _first_best(losses: np.ndarray) -> np.ndarray:

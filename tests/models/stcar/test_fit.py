@@ -50,6 +50,14 @@ def test_discoveries_do_not_spread_in_smooth_images():
     assert scores["TPR"] > 80
 
 
+def test_a_high_threshold_that_is_given_keeps_a_sharp_signal():
+    study, truth = ir.simulate.stcar_scalar_on_image(200, shape=(20, 20), pattern="triangle")
+    model = ir.STCAR("outcome ~ image", threshold=14, scale=3.5, correlation=0.6, nugget=0)
+    for method in ("ep", "cavi"):
+        idata = model.fit(study, method=method, num_samples=10, **QUIET)
+        assert np.array_equal(ir.maps(idata)["pip"] > 0.5, truth["coef"] != 0)
+
+
 @pytest.mark.parametrize("subjects", [30, 80])
 def test_the_scalar_message_is_the_ridge_posterior(x64, subjects):
     regression = ON_IMAGE._prepare(scalar().subset(slice(subjects)))
