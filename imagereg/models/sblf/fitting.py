@@ -19,6 +19,7 @@ _MOST_KNOTS = 100
 _PADDING = 10
 # Multiples of the natural bandwidth, in order of preference where errors tie.
 _BANDWIDTHS = (1.0, 0.5, 2.0, 0.25)
+_WORST_CONDITION = 1e12
 _DRAW_BLOCK = 100
 _RESIDUAL_DRAWS = 200
 
@@ -64,11 +65,7 @@ def tune(plan: Plan, parcel: Parcel) -> Tuned:
     knots = number_of_knots(plan.knots, parcel.domain.size)
     family = basis_family(parcel.domain, knots)
     bandwidth = family.natural if isinstance(plan.bandwidth, str) else plan.bandwidth
-    if np.median(np.abs(basis := family.at(bandwidth)).max(axis=1)) < 1e-6:
-        raise InputError(
-            f"With bandwidth={bandwidth:g} the basis vanishes at most locations. A value near "
-            f'{family.natural:.3g} suits these knots, or give "cv".'
-        )
+    _require_usable(basis := family.at(bandwidth), bandwidth, family.natural)
     reduction = Reduction(parcel, basis, plan.learned)
     most = min(knots, len(parcel.outcome) - 1)
     factors = min(MOST_FACTORS if isinstance(plan.factors, str) else plan.factors, most)
@@ -128,6 +125,19 @@ def expected_factors(draws: Arrays, images: np.ndarray, scalars: np.ndarray) -> 
     """E η as (draw, subject, factor), from centred (predictor, subject, knot) projections."""
     summed = np.tensordot(draws["predictor_weight"], images, 1)
     return summed @ draws["factor_coef"] + scalars @ draws["factor_scalar_coef"]
+
+
+def _require_usable(basis: np.ndarray, bandwidth: float, natural: float) -> None:
+    if np.median(np.abs(basis).max(axis=1)) < 1e-6:
+        fault = "the basis vanishes at most locations"
+    elif bandwidth < natural and np.linalg.cond(basis) > _WORST_CONDITION:
+        fault = "the basis functions are too wide to tell apart"
+    else:
+        return
+    raise InputError(
+        f"With bandwidth={bandwidth:g} {fault}. A value near {natural:.3g} suits these knots, "
+        'or give "cv".'
+    )
 
 
 def _sample(

@@ -165,6 +165,7 @@ def test_bad_requests_are_refused(simulated, idata):
         (lambda: ir.SBLF("outcome ~ 0 + image").fit(study), "intercept"),
         (lambda: MODEL.fit(study.subset(np.arange(4))), "at least 5"),
         (lambda: ir.SBLF("outcome ~ image", bandwidth=1e9, factors=1).fit(study), "bandwidth"),
+        (lambda: ir.SBLF("outcome ~ image", bandwidth=1e-3, factors=1).fit(study), "too wide"),
         (lambda: MODEL.psi(idata), "one of row"),
         (lambda: MODEL.psi(idata, row=256), "not a location"),
         (lambda: MODEL.psi(idata, row=0, predictor="imag[1]"), "Did you mean"),
