@@ -22,6 +22,8 @@ from imagereg.results.maps import maps_from_draws
 from imagereg.spatial.graph import colour, local_average, neighbour_weights
 
 _TOLERANCE = {"ep": 2e-4, "cavi": 1e-4, "ssvi": 2e-4}
+# The distance from EP's map, over that map's size and uncertainty, that is reported.
+_FARTHEST = 0.5
 _DIMS = {"coef": ("term", "location"), "scalar_coef": ("scalar_term",)}
 
 
@@ -67,7 +69,7 @@ class Fitting:
             for name, value, unit in zip(Hyper._fields, self._host.hyper, self._units, strict=True)
         }
         groups: dict[str, Any] = {}
-        optima = {"ep": self._ep}
+        optima, problems = {"ep": self._ep}, []
         if method == "gibbs":
             settings = settings.with_defaults(num_warmup=1000, num_samples=2000)
             chains = run_chains(case.sampler, to_device(self.gibbs_data()), settings)
@@ -84,6 +86,7 @@ class Fitting:
             optima[method], approximation = self._approximate(method, settings.seed)
             draws, moments = self._draw(approximation, settings)
             details["iterations"] = optima[method].iterations
+            problems += self._departure(method, approximation)
 
         terms = case.terms if isinstance(case, ScalarCase) else regression.design.names
         scalar_mean = moments.pop("scalar_mean", None)
@@ -98,7 +101,7 @@ class Fitting:
             labels = {"scalar_term": np.array(regression.design.names, str)}
             summary = summary.assign(scalar_mean=("scalar_term", scalar_mean)).assign_coords(labels)
             posterior = posterior.assign_coords(labels)
-        problems = [
+        problems += [
             f"{name.upper()} did not converge in {optimum.iterations:,} iterations. "
             "Raise max_iterations."
             for name, optimum in optima.items()
@@ -120,6 +123,20 @@ class Fitting:
         data = ssvi.Data(problem, to_device(self.case.subjects), jax.random.key(seed))
         optimum = self._iterate(method, ssvi.update, ssvi.init(start), data)
         return optimum, cavi.approximation(optimum.state.average, problem)
+
+    def _departure(self, method: str, approximation: Approximation) -> list[str]:
+        """Mean-field updates can settle at zero where the signal is weak, and look converged."""
+        if method == "ep":
+            return []
+        solved = ep.approximation(self._ep.state, self._problem)
+        (mean, variance), (other, _) = (jax.device_get(a).coef for a in (solved, approximation))
+        moved = np.sum((other - mean) ** 2, axis=1) / np.sum(mean**2 + variance, axis=1)
+        if moved.max() <= _FARTHEST**2:
+            return []
+        return [
+            f"{method.upper()} settled far from the EP fit that it started from, which happens "
+            'when the signal is weak. Use method "ep" or "gibbs".'
+        ]
 
     def _iterate(self, method: str, update: Any, state: Any, data: Any) -> Optimum:
         return iterate(

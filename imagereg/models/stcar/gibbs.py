@@ -28,10 +28,10 @@ def coef_of(state: Any, hyper: Hyper) -> Map:
     return soft_threshold(state.field, hyper.threshold) + hyper.nugget * state.jitter
 
 
-def disperse(key: PRNGKeyArray, prior: Prior) -> Map:
-    """A starting field: the variational one, moved by the prior's own local spread."""
-    noise = jax.random.normal(key, prior.start.shape)
-    return prior.start + prior.hyper.scale / jnp.sqrt(prior.graph.degree) * noise
+def disperse(key: PRNGKeyArray, prior: Prior, most: Any = jnp.inf) -> Map:
+    """A starting field: the variational one, moved by the prior's local sd, up to `most`."""
+    spread = jnp.minimum(prior.hyper.scale / jnp.sqrt(prior.graph.degree), most)
+    return prior.start + spread * jax.random.normal(key, prior.start.shape)
 
 
 def field_conditional(block: Array, field: Map, message: Gaussian, prior: Prior) -> SiteMixture:

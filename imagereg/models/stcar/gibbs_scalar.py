@@ -41,7 +41,9 @@ class Info(NamedTuple):
 
 
 def init(key: PRNGKeyArray, data: ScalarData) -> State:
-    field = disperse(key, data.prior)
+    # A start that fits far worse than the data allows inflates σ, and the signal is then lost.
+    precision = len(data.likelihood.outcome) * data.likelihood.information / data.start_variance
+    field = disperse(key, data.prior, 2 / jnp.sqrt(precision))
     gamma = jnp.zeros(data.likelihood.rows.scalars.shape[1])
     state = State(field, jnp.zeros_like(field), gamma, data.start_variance, jnp.ones(()), field)
     return state._replace(imaged=data.likelihood.project(coef_of(state, data.prior.hyper)))

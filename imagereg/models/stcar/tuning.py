@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from imagereg.inference.checkpoint import Interrupted, stop_requested
 from imagereg.inference.progress import progress_bar
+from imagereg.inference.settings import to_device
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.problem import Problem
@@ -29,6 +30,8 @@ _STARTS = np.log(
     + [(2.5, 1.8, 0.02, 0.02), (2.5, 6, 0.5, 0.02), (2.5, 0.2, 0.1, 1)]
 )
 _LENIENT = np.log([1.8, 1.8, 0.02, 0.02])
+# A fit with less than this share of the lenient one's sum of squares may have lost the signal.
+_KEPT = 0.75
 # A threshold below the scale would make nearly every location active a priori. Above a
 # correlation of 0.99, the field diffuses too slowly for the search to see where it settles.
 _LOWEST, _HIGHEST = np.log([(1, 0.005, 0.01, 0.002), (4, 200, 0.9, 3)])
@@ -40,51 +43,63 @@ Folds = dict[str, Any]
 
 
 class Tuned(NamedTuple):
-    """The best candidate for each term, and the fits of the folds that led to it."""
+    """The best candidate for each term, the fits of the folds that led to it, and their loss."""
 
     hyper: Hyper
     point: np.ndarray
     states: ep.State
+    loss: float
 
 
 def tune(problem: Problem, folds: Folds, progress: bool, start: np.ndarray | None = None) -> Tuned:
     """Search for the entries of `problem.hyper` that are NaN, from `start` if it is given."""
+    search = partial(_search, folds=folds, progress=progress, start=start)
+    cold, free = _initial_states(problem, folds), np.isnan(jax.device_get(problem.hyper))
+    if free.all():
+        # Fits from a cold start need longer.
+        return search(problem, cold, 2 * _ITERATIONS)
+
+    # From ridge regression, a high threshold takes the signal for noise and stays at zero. So a
+    # given prior starts from a lenient fit and, if it still loses the signal, from a tuned one.
+    size, unknown = np.asarray(problem.likelihood.size), Hyper(*np.full(free.shape, np.nan))
+    # As many candidates as the search has, so that the two compile once.
+    points = np.broadcast_to(_LENIENT, (len(_STARTS) if free.any() else 1, len(size), 4))
+    losses, fitted = score(problem, folds, _hyper(points, size, unknown), cold, _ITERATIONS)
+    lenient = _pick(fitted, np.intp(0))
+    tuned = search(problem, lenient, _ITERATIONS)
+    kept, found = (np.square(np.asarray(fit.coef)).sum((1, 2)) for fit in (tuned.states, lenient))
+    if (kept > _KEPT * found).all() or tuned.loss < np.asarray(losses)[0].sum():
+        return tuned
+    best = tune(problem._replace(hyper=to_device(unknown)), folds, progress, start)
+    return search(problem, best.states, _ITERATIONS)
+
+
+def _search(
+    problem: Problem,
+    states: ep.State,
+    first_iterations: int,
+    folds: Folds,
+    progress: bool,
+    start: np.ndarray | None,
+) -> Tuned:
     size, fixed = np.asarray(problem.likelihood.size), jax.device_get(problem.hyper)
     terms, steps = np.arange(len(size)), np.tile(_STEPS, (len(size), 1))
     points = np.repeat(_STARTS[:, None], len(size), 1) if start is None else _around(start, steps)
-    free = np.isnan(fixed)
-    rounds, points = (_ROUNDS, points) if free.any() else (1, points[:1])
-    # Fits from a cold start need longer.
-    states, first = _initial_states(problem, folds), 2 * _ITERATIONS
-    if not free.all():
-        states, first = _warm(problem, folds, states, len(points)), _ITERATIONS
+    rounds, points = (_ROUNDS, points) if np.isnan(fixed).any() else (1, points[:1])
     with progress_bar("Tuning", rounds, progress) as advance:
         for number in range(rounds):
-            iterations = _ITERATIONS if number else first
+            iterations = _ITERATIONS if number else first_iterations
             scored, fitted = score(problem, folds, _hyper(points, size, fixed), states, iterations)
             losses = np.nan_to_num(np.asarray(scored, float), nan=1e300)
-            best = points[_first_best(losses), terms]
-            states = _pick(fitted, _first_best(losses.sum(axis=1)))
-            centre = best
+            best, chosen = points[_first_best(losses), terms], _first_best(losses.sum(axis=1))
+            states, centre = _pick(fitted, chosen), best
             if rounds > 1 and (number or start is not None):
                 centre, steps = _move(points, losses, steps)
             points = _around(centre, steps)
             advance(number + 1)
             if stop_requested.is_set():
                 raise Interrupted
-    return Tuned(_hyper(best, size, fixed), best, states)
-
-
-def _warm(problem: Problem, folds: Folds, states: ep.State, candidates: int) -> ep.State:
-    """Fits under a prior that excludes little, from which a prior that the user gave can start.
-
-    From ridge regression, a high threshold takes the signal for noise and stays at zero.
-    The prior is repeated for as many candidates as the search has, which compiles once.
-    """
-    size = np.asarray(problem.likelihood.size)
-    points = np.broadcast_to(_LENIENT, (candidates, len(size), 4))
-    lenient = _hyper(points, size, Hyper(*np.full(4, np.nan)))
-    return _pick(score(problem, folds, lenient, states, _ITERATIONS)[1], 0)
+    return Tuned(_hyper(best, size, fixed), best, states, losses[chosen].sum())
 
 
 def _first_best(losses: np.ndarray) -> np.ndarray:

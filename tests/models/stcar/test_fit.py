@@ -1,6 +1,7 @@
 """Whole fits, and the parts of them that dense algebra can check."""
 
 import json
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,12 +51,26 @@ def test_discoveries_do_not_spread_in_smooth_images():
     assert scores["TPR"] > 80
 
 
-def test_a_high_threshold_that_is_given_keeps_a_sharp_signal():
-    study, truth = ir.simulate.stcar_scalar_on_image(200, shape=(20, 20), pattern="triangle")
-    model = ir.STCAR("outcome ~ image", threshold=14, scale=3.5, correlation=0.6, nugget=0)
-    for method in ("ep", "cavi"):
-        idata = model.fit(study, method=method, num_samples=10, **QUIET)
-        assert np.array_equal(ir.maps(idata)["pip"] > 0.5, truth["coef"] != 0)
+@pytest.mark.optimised
+@pytest.mark.parametrize("method", ["ep", "cavi", "gibbs"])
+def test_a_high_threshold_that_is_given_keeps_a_sharp_signal(method):
+    study, truth = ir.simulate.stcar_scalar_on_image(
+        150, shape=(20, 20), pattern="triangle", seed=3
+    )
+    model = ir.STCAR("outcome ~ image", threshold=16, scale=4, correlation=0.9, nugget=0.02)
+    with warnings.catch_warnings(action="ignore", category=ir.ImageregWarning):
+        idata = model.fit(study, method=method, num_warmup=50, num_samples=50, **QUIET)
+    assert np.array_equal(ir.maps(idata)["pip"] > 0.5, truth["coef"] != 0)
+
+
+@pytest.mark.optimised
+def test_cavi_warns_when_it_loses_a_weak_signal():
+    study = ir.simulate.stcar_scalar_on_image(
+        150, shape=(20, 20), pattern="disc", noise_variance=25, seed=3
+    ).study
+    with pytest.warns(ir.ImageregWarning, match="far from the EP fit"):
+        idata = ir.STCAR("outcome ~ image").fit(study, method="cavi", num_samples=50, **QUIET)
+    assert not idata.attrs["converged"]
 
 
 @pytest.mark.parametrize("subjects", [30, 80])
