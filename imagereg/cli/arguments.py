@@ -31,6 +31,13 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="keep locations that are non-zero in N subjects",
     )
+    data.add_argument(
+        "--min-coverage",
+        type=float,
+        default=1.0,
+        metavar="SHARE",
+        help="keep locations that this share of the subjects have (1)",
+    )
     model = fit.add_argument_group("model")
     model.add_argument("--controls", metavar="TERMS", help="terms that are only adjusted for")
     _add_pairs(model, "--option", "NAME=VALUE", "a model option, such as family=bernoulli")

@@ -16,6 +16,7 @@ from imagereg.workflow.devices import on_device
 from imagereg.workflow.output import OUTPUTS, claim_folder, write_outputs
 from imagereg.workflow.preflight import preflight
 
+_SPACE_FLAGS = ("mask", "voxel_size", "min_nonzero", "min_coverage")
 _FIT_FLAGS = ("method", "seed", "num_chains", "num_warmup", "num_samples", "dtype", "checkpoint")
 
 
@@ -32,7 +33,7 @@ def fit_files(options: Namespace) -> Result:
     if not options.image:
         raise InputError("Give at least one --image NAME=GLOB.")
     data = data_arguments(options)
-    data |= {name: getattr(options, name) for name in ("mask", "voxel_size", "min_nonzero")}
+    data |= {name: getattr(options, name) for name in _SPACE_FLAGS}
     preflight(model, options.method, data)
     claim_folder(options.out, OUTPUTS, options.overwrite)
     with on_device(options.device):

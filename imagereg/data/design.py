@@ -1,6 +1,7 @@
 """From a formula's terms and a table to a design matrix."""
 
 import json
+import re
 import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -9,13 +10,38 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import FactorValues
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from imagereg.data.formula import Variable
-from imagereg.data.numbers import is_ambiguous, looks_numeric
-from imagereg.data.tables import find_column
-from imagereg.messages import InputError, Notes, count, listing, suggest
+from imagereg.data.expressions import Variable, rewrite
+from imagereg.data.formula import variables
+from imagereg.messages import InputError, count, listing, suggest
 
-_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
+_FAILURES = (
+    FormulaicError,
+    DataMismatchWarning,
+    TypeError,
+    ValueError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+)
+
+
+def _spanning_intercept(spline: Any) -> Any:
+    """A cubic spline's columns sum to one, so beside an intercept the first must go."""
+
+    def basis(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        values = spline(x, *args, _state=_state, **options)
+        return FactorValues(values, spans_intercept=_state["constraints"] is None, drop_field=1)
+
+    return stateful_transform(basis)
+
+
+_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p} | {
+    name: _spanning_intercept(TRANSFORMS[name]) for name in ("cr", "cs", "cc")
+}
 
 
 class Design(NamedTuple):
@@ -23,29 +49,6 @@ class Design(NamedTuple):
 
     values: np.ndarray
     names: tuple[str, ...]
-
-
-def select_columns(
-    table: pd.DataFrame, used: Iterable[Variable], images: Iterable[str], notes: Notes
-) -> pd.DataFrame:
-    """The columns that a formula reads, under the names that it uses for them."""
-    columns = {}
-    for name, categorical in used:
-        found = find_column(name, list(table.columns))
-        if found is None:
-            hint = suggest(name, [*table.columns, *images])
-            raise InputError(f"{name!r} is neither a column nor an image of the study. {hint}")
-        if found != name:
-            notes.say(f"Took {name!r} to be the column {found!r}.")
-        column = table[found].reset_index(drop=True).infer_objects()
-        if column.dtype.kind in "mM":
-            raise InputError(f"Column {found!r} holds dates or times. Convert it to numbers.")
-        if column.dtype.kind in "biuf":
-            column = column.astype(float)
-        elif not categorical and not isinstance(column.dtype, pd.CategoricalDtype):
-            _refuse_mostly_numeric(column, found)
-        columns[name] = column
-    return pd.DataFrame(columns, index=range(len(table)))
 
 
 def settle_levels(frame: pd.DataFrame, used: Iterable[Variable]) -> pd.DataFrame:
@@ -67,32 +70,22 @@ def build_design(
     terms: SimpleFormula, frame: pd.DataFrame, new: pd.DataFrame | None = None
 ) -> Design:
     """The design of `frame`, or that of `new` with the levels, knots and centres of `frame`."""
-    if not len(terms):
-        return Design(np.empty((len(frame if new is None else new), 0)), ())
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            spec = ModelSpec(terms, na_action="ignore")
-            matrix = spec.get_model_matrix(frame, context=_FUNCTIONS)
-            if new is not None:
-                _refuse_unseen_levels(matrix.model_spec, frame, new)
-                matrix = matrix.model_spec.get_model_matrix(new, context=_FUNCTIONS)
-    except (FormulaicError, DataMismatchWarning, TypeError) as error:
-        raise InputError(f"Cannot evaluate `{terms}`: {error}") from error
-    design = Design(np.asarray(matrix, float), tuple(map(str, matrix.columns)))
-    if (bad := ~np.isfinite(design.values)).any():
-        column = int(bad.any(axis=0).argmax())
-        raise InputError(
-            f"The term {design.names[column]!r} is infinite or undefined for "
-            f"{count(int(bad[:, column].sum()), 'subject')}. Check its values and its transform."
-        )
-    if new is None:
-        for term, columns in matrix.model_spec.term_indices.items():
-            if not columns:
-                raise InputError(
-                    f"The term {str(term)!r} is the same for every subject. Remove it."
-                )
-    return design
+    return _joined(_blocks(list(terms), frame, new), terms, len(frame if new is None else new))
+
+
+def build_designs(
+    terms: SimpleFormula,
+    controls: SimpleFormula,
+    frame: pd.DataFrame,
+    new: pd.DataFrame | None = None,
+) -> tuple[Design, Design]:
+    """The designs of terms and controls, with the levels of each coded against the other."""
+    order = [*terms, *controls]
+    # An interaction is coded against its main effects, so those must come before it.
+    if any(set(control.factors) < set(term.factors) for control in controls for term in terms):
+        order.sort(key=lambda term: term.degree)
+    blocks, rows = _blocks(order, frame, new), len(frame if new is None else new)
+    return _joined(blocks, terms, rows), _joined(blocks, controls, rows)
 
 
 def require_full_rank(design: Design) -> None:
@@ -137,42 +130,97 @@ def frame_from_json(text: str) -> pd.DataFrame:
     return frame
 
 
-def _refuse_mostly_numeric(column: pd.Series, name: str) -> None:
-    texts = column.dropna().map(lambda value: str(value).strip())
-    numeric = texts.map(looks_numeric).astype(bool)
-    if numeric.sum() < len(texts) / 2 or texts.empty:
-        return
-    if not numeric.all():
-        stray = list(texts[~numeric].unique())
-        raise InputError(
-            f"Column {name!r} is mostly numeric, but holds {listing(map(repr, stray))} "
-            f"({count(int((~numeric).sum()), 'row')}). Say what that stands for with "
-            f"replace={{{stray[0]!r}: NUMBER}} (--replace '{stray[0]}=NUMBER'; n/a marks it as "
-            f"missing), or write C({name}) if the column is categorical."
-        )
-    if doubtful := [text for text in texts.unique() if is_ambiguous(text)]:
-        raise InputError(
-            f"Column {name!r} holds {doubtful[0]!r}, which could have a decimal mark or a "
-            'thousands separator. Say which with decimal="." or decimal="," (--decimal).'
-        )
-    if (commas := texts[texts.str.contains(",")]).size:
-        raise InputError(
-            f"Column {name!r} is text with decimal commas in it, such as {commas.iloc[0]!r}. "
-            "Write all of its numbers with one decimal mark."
-        )
-    raise InputError(
-        f"Column {name!r} holds numbers as text, such as {texts.iloc[0]!r}. Convert it to "
-        f"numbers, or write C({name}) if it is categorical."
-    )
+def _joined(blocks: dict[Term, Design], terms: SimpleFormula, rows: int) -> Design:
+    values = np.hstack([np.empty((rows, 0)), *(blocks[term].values for term in terms)])
+    names = tuple(name for term in terms for name in blocks[term].names)
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two terms are both called {repeated[0]!r}. Rename that column.")
+    return Design(values, names)
 
 
-def _refuse_unseen_levels(spec: ModelSpec, frame: pd.DataFrame, new: pd.DataFrame) -> None:
-    for name in new:
-        # Only a column inside C(...) is ever stored as integers.
+def _blocks(terms: list[Term], frame: pd.DataFrame, new: pd.DataFrame | None) -> dict[Term, Design]:
+    """Each term's columns."""
+    if new is not None:
+        _refuse_unseen_levels(terms, frame, new)
+    try:
+        blocks = _evaluate(terms, frame, new) if terms else {}
+    except _FAILURES as error:
+        raise _explained(error, terms, frame, new) from error
+    for term, (values, names) in blocks.items():
+        if not names and new is None:
+            raise InputError(
+                f"The term {str(term)!r} is the same for every subject, or the other terms hold "
+                "it already. Remove it."
+            )
+        if (bad := ~np.isfinite(values)).any():
+            column = int(bad.any(axis=0).argmax())
+            raise InputError(
+                f"The term {names[column]!r} is infinite or undefined for "
+                f"{count(int(bad[:, column].sum()), 'subject')}. Check its values and its "
+                "transform."
+            )
+    return blocks
+
+
+def _evaluate(
+    terms: list[Term], frame: pd.DataFrame, new: pd.DataFrame | None
+) -> dict[Term, Design]:
+    """Formulaic sees aliases alone, so that no column's name can mean anything to it."""
+    factors = dict.fromkeys(factor for term in terms for factor in term.factors)
+    aliased, columns, shown = {}, {}, {}
+    for number, factor in enumerate(factors):
+        code = factor.expr
+        if factor.eval_method.value == "lookup":
+            code = f"_factor_{number}_"
+            columns[code] = factor.expr
+        elif factor.eval_method.value == "python":
+            code, read = rewrite(factor.expr, f"_factor_{number}_")
+            columns |= {alias: variable.name for alias, variable in read.items()}
+        aliased[factor], shown[code] = Factor(code, eval_method=factor.eval_method), factor.expr
+
+    def data(table: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({alias: table[name] for alias, name in columns.items()}, table.index)
+
+    own = [Term(aliased[factor] for factor in term.factors) for term in terms]
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error", DataMismatchWarning)
+        spec = ModelSpec(SimpleFormula(own, _ordering="none"), na_action="ignore")
+        matrix = spec.get_model_matrix(data(frame), context=_FUNCTIONS)
+        if new is not None:
+            matrix = matrix.model_spec.get_model_matrix(data(new), context=_FUNCTIONS)
+    codes = re.compile("|".join(map(re.escape, sorted(shown, key=len, reverse=True))))
+    names = [codes.sub(lambda code: shown[code[0]], str(name)) for name in matrix.columns]
+    values, where = np.asarray(matrix, float), matrix.model_spec.term_indices
+    return {
+        term: Design(values[:, where[alias]], tuple(names[k] for k in where[alias]))
+        for term, alias in zip(terms, own, strict=True)
+    }
+
+
+def _explained(
+    error: Exception, terms: list[Term], frame: pd.DataFrame, new: pd.DataFrame | None
+) -> InputError:
+    """Name the term at fault, and the levels that it could have meant."""
+    for term in terms:
+        try:
+            _evaluate([term], frame, new)
+        except _FAILURES as own:
+            levels = [
+                f" The levels of {name!r} are {listing(map(repr, sorted(set(frame[name]))), 15)}."
+                for name, _ in variables([term])
+                if frame[name].dtype.kind != "f"
+            ]
+            reason = str(own.__cause__ or own).rstrip(".")
+            return InputError(f"Cannot evaluate the term {str(term)!r}: {reason}.{''.join(levels)}")
+    return InputError(f"Cannot evaluate `{' + '.join(map(str, terms))}`: {error}")
+
+
+def _refuse_unseen_levels(terms: list[Term], frame: pd.DataFrame, new: pd.DataFrame) -> None:
+    for name, categorical in variables(terms):
         if frame[name].dtype.kind == "f":
             if new[name].dtype.kind not in "fi":
                 raise InputError(f"Column {name!r} was numeric in training, and is text here.")
-        elif name in {str(variable) for variable in spec.variables}:
+        elif categorical or frame[name].dtype.kind != "i":
             levels = set(frame[name])
             for level in sorted(set(new[name]) - levels, key=str)[:1]:
                 raise InputError(

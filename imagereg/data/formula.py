@@ -1,54 +1,39 @@
-"""Parse formulas, and allow nothing in them but columns, arithmetic and known transforms."""
+"""Parse formulas into terms, and notice what the formula language would drop."""
 
-import ast
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.utils.code import sanitize_variable_names
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term, Token
+from formulaic.utils.code import format_expr
 
-from imagereg.messages import InputError, suggest
+from imagereg.data.expressions import Variable, disguise, disguise_name, reveal, rewrite
+from imagereg.messages import InputError, Notes
 
-_CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"} | {
-    f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")
-}
-_TRANSFORMS = (
-    {"C", "I", "Q", "bs", "cc", "cr", "cs", "poly", "center", "scale", "standardize"}
-    | {"log", "log2", "log10", "exp", "sqrt", "abs", "log1p"}
-    | {f"np.{name}" for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square")}
-    | {f"np.{name}" for name in ("sin", "cos", "tanh", "minimum", "maximum", "clip", "where")}
-    | _CONTRASTS
-)
-_PLAIN = (ast.Expression, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple)
-_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context, ast.keyword)
+__all__ = ["Variable", "parse_formula", "parse_terms", "remark_on", "variables"]
 
 
-class Variable(NamedTuple):
-    """A name that a formula reads, and whether it stands inside `C(...)`."""
-
-    name: str
-    categorical: bool = False
-
-
-def parse_formula(formula: str) -> tuple[SimpleFormula, SimpleFormula]:
-    """The outcome and the terms of `outcome ~ terms`."""
-    parsed = _parse(formula)
+def parse_formula(formula: str, *, powers: bool = True) -> tuple[SimpleFormula, SimpleFormula]:
+    """The outcome and the terms of `outcome ~ terms`. Without `powers`, `age**2` is `age`."""
+    parsed = _parse(formula, _Parser(powers=powers))
     outcome, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not isinstance(outcome, SimpleFormula) or not isinstance(terms, SimpleFormula):
         raise InputError(f"The formula {formula!r} must read `outcome ~ terms`, with no `|`.")
+    outcome, terms = _revealed(outcome), _revealed(terms)
     if len(outcome) != 1 or not variables(outcome):
         raise InputError(f"The formula {formula!r} must have one outcome on its left.")
     variables(terms)
     return outcome, terms
 
 
-def parse_terms(terms: str) -> SimpleFormula:
+def parse_terms(terms: str, *, powers: bool = True) -> SimpleFormula:
     """The right side of a formula alone, as in `age + sex`."""
-    parsed = _parse(terms)
+    parsed = _parse(terms, _Parser(powers=powers))
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"Expected terms alone, such as 'age + sex', and got {terms!r}.")
-    variables(parsed)
+    variables(parsed := _revealed(parsed))
     return parsed
 
 
@@ -59,54 +44,101 @@ def variables(terms: Any) -> list[Variable]:
         if factor.eval_method.value == "lookup":
             found.append(Variable(factor.expr))
         elif factor.eval_method.value == "python":
-            # The same rewriting of back-ticks that formulaic applies before it evaluates.
-            aliases: dict[str, str] = {}
-            try:
-                tree = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval")
-            except SyntaxError as error:
-                raise InputError(f"Cannot read the term {factor.expr!r}: {error.msg}.") from error
-            for name, categorical in _walk(tree, factor.expr):
-                found.append(Variable(aliases.get(name, name), categorical))
+            found += rewrite(factor.expr)[1].values()
     return list(dict.fromkeys(found))
 
 
-def _parse(text: str) -> Any:
+def remark_on(text: str, notes: Notes) -> None:
+    """Say how bare powers were read, and warn of each part of a formula that has no effect."""
+    _parse(text, parser := _Parser())
+    for remark in dict.fromkeys(parser.readings):
+        notes.say(reveal(remark))
+    for remark in dict.fromkeys(parser.doubts):
+        notes.warn(reveal(remark))
+
+
+@dataclass
+class _Parser(DefaultFormulaParser):
+    """Formulaic's parser, but the power of one variable is arithmetic and not a crossing."""
+
+    powers: bool = True
+    readings: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def get_terms_from_ast(self, ast: Any, *, context: Any) -> Any:
+        return super().get_terms_from_ast(self._visit(ast), context=context)
+
+    def _visit(self, node: Any) -> Any:
+        if isinstance(node, Token) and node.kind is Token.Kind.NAME:
+            # With and without back-ticks, a name is one term.
+            return Token(disguise_name(reveal(node.token, ticks=False)), kind=node.kind)
+        if not isinstance(node, ASTNode):
+            return node
+        symbol, args = node.operator.symbol, [self._visit(arg) for arg in node.args]
+        if symbol in ("**", "^") and self.powers and (power := self._power(symbol, *args)):
+            return power
+        if symbol == "-":
+            present = list(args[0].to_terms()) if len(args) == 2 else []
+            for term in args[-1].to_terms():
+                if term not in present and str(term) != "1":
+                    self.doubts.append(
+                        f"`- {term}` does nothing: in a formula a minus removes a term, and "
+                        f"{term} is not there. For a difference, write I(x - {term})."
+                    )
+        elif symbol in (":", "*"):
+            left, right = ({f.expr for t in arg.to_terms() for f in t.factors} for arg in args)
+            for name in sorted((left & right) - {"1"}):
+                self.doubts.append(
+                    f"In a formula, {name} times itself is just {name}. For its square, write "
+                    f"I({name}**2)."
+                )
+        return ASTNode(node.operator, args)
+
+    def _power(self, symbol: str, base: Any, exponent: Any) -> Token | None:
+        if not isinstance(exponent, Token) or exponent.kind is not Token.Kind.VALUE:
+            return None
+        terms = list(base.to_terms())
+        if len(terms) > 1:
+            return None
+        if not isinstance(base, Token):
+            self.doubts.append(f"The power of {terms[0]} does nothing. Write it inside I(...).")
+            return None
+        if base.kind is Token.Kind.VALUE or exponent.token == "1":
+            return None
+        power = format_expr(f"I(({base.token}) ** {exponent.token})")
+        self.readings.append(f"Read {base.token}{symbol}{exponent.token} as {power}.")
+        return Token(power, kind=Token.Kind.PYTHON)
+
+
+def _parse(text: str, parser: _Parser) -> Any:
     if not isinstance(text, str):
         raise InputError(f"A formula is text, such as 'score ~ image + age', not {text!r}.")
     try:
-        return Formula(text)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
+        return Formula(disguise(text), _parser=parser)
+    # Formulaic lets the errors of Python's own parser, and of its empty term sets, through.
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        StopIteration,
+        RecursionError,
+    ) as error:
+        reason = reveal((str(error) or "a part is missing").splitlines()[0])
         raise InputError(f"Cannot read the formula {text!r}: {reason}") from error
 
 
-def _walk(node: ast.AST, term: str) -> Iterator[Variable]:
-    if isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in _CONTRASTS:
-        return
-    if isinstance(node, ast.Name):
-        yield Variable(node.id)
-    elif isinstance(node, ast.Call):
-        function = ast.unparse(node.func)
-        if function not in _TRANSFORMS:
-            raise InputError(
-                f"The term {term!r} calls {function}, which is not allowed in a formula. "
-                f"{suggest(function, sorted(_TRANSFORMS))}"
-            )
-        first = node.args[0] if node.args else None
-        if function == "Q" and isinstance(first, ast.Constant):
-            yield Variable(str(first.value))
-        for child in (*node.args, *node.keywords):
-            for variable in _walk(child, term):
-                yield Variable(variable.name, variable.categorical or function == "C")
-    elif isinstance(node, _PLAIN + _OPERATORS):
-        names = [name for child in ast.iter_child_nodes(node) for name in _walk(child, term)]
-        # 9**9**9 would never finish.
-        if not names and isinstance(getattr(node, "op", None), ast.Pow | ast.LShift):
-            raise InputError(f"The term {term!r} raises a constant to a power. Write its value.")
-        yield from names
-    else:
-        what = "reads an attribute" if isinstance(node, ast.Attribute) else "uses Python syntax"
-        raise InputError(
-            f"The term {term!r} {what}, which is not allowed in a formula. Put a column whose "
-            "name has dots or spaces between back-ticks."
-        )
+def _revealed(terms: SimpleFormula) -> SimpleFormula:
+    return SimpleFormula(Term(map(_revealed_factor, term.factors)) for term in terms)
+
+
+def _revealed_factor(factor: Factor) -> Factor:
+    if factor.eval_method.value != "lookup":
+        return Factor(reveal(factor.expr), eval_method=factor.eval_method)
+    name = reveal(factor.expr, ticks=False)
+    # These columns keep their back-ticks, which tell them from the intercept.
+    if name in ("1", "Intercept"):
+        return Factor(f"`{name}`", eval_method="python")
+    return Factor(name, eval_method="lookup")

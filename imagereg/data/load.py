@@ -1,14 +1,14 @@
 """From a table and a folder of images to a study."""
 
 import dataclasses
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from imagereg.data.exclusions import describe_exclusions
 from imagereg.data.formats import ImageSource
 from imagereg.data.masking import check_subjects, usable_locations
 from imagereg.data.pairing import pair_images
@@ -38,6 +38,7 @@ def load_study(
     match: str = "id",
     voxel_size: float | None = None,
     min_nonzero: int | None = None,
+    min_coverage: float = 1.0,
     replace: Mapping[Any, Any] | None = None,
     decimal: str | None = None,
 ) -> Study:
@@ -54,6 +55,7 @@ def load_study(
         match: "id" finds each row's ID in the file names; "order" pairs sorted files with rows.
         voxel_size: Average into voxels of this many millimetres.
         min_nonzero: Keep locations that are non-zero in at least this many subjects.
+        min_coverage: Keep locations that this share of the subjects have. Gaps hold NaN.
         replace: Cell values to replace, as in `{"89+": 89}`.
         decimal: The table's decimal mark, "." or ",", where its numbers leave that open.
     """
@@ -64,6 +66,7 @@ def load_study(
         require_between("voxel_size", voxel_size, 0)
     if min_nonzero is not None:
         require_integer("min_nonzero", min_nonzero, 0)
+    require_between("min_coverage", min_coverage, 0, 1, closed=True)
 
     notes = Notes()
     frame, id_column = read_table(
@@ -85,11 +88,13 @@ def load_study(
         [[tally] for tally, _ in read.values()],
         min_nonzero,
         notes,
-        keep_missing=mask is not None,
+        coverage=[0 if mask is not None and min_coverage == 1 else min_coverage] * len(read),
         keep_constant=mask is not None or len(frame) == 1,
     )
     arrays = {name: packed.unpack(keep) for name, (_, packed) in read.items()}
     for name, array in arrays.items():
+        if min_coverage < 1:
+            array[np.isinf(array)] = np.nan
         check_subjects(name, array, subjects, notes)
 
     # A column of paths may share its image's name.
@@ -97,7 +102,9 @@ def load_study(
         arrays, frame.drop(columns=list(arrays), errors="ignore"), reader.domain.restrict(keep)
     )
     study.subjects = np.array(subjects, str)
-    how = Origin(tuple(notes), tuple(excluded), voxel_size, min_nonzero, mesh, sources)
+    how = Origin(
+        tuple(notes), tuple(excluded), voxel_size, min_nonzero, mesh, sources, min_coverage
+    )
     return with_origin(study, how)
 
 
@@ -119,16 +126,6 @@ def load_new_subjects(
     if id_column is not None:
         study.subjects = frame[id_column].to_numpy(str)
     return study
-
-
-def describe_exclusions(excluded: Iterable[tuple[str, str]]) -> str:
-    """Count who was left out, by reason, with the first few names."""
-    by_reason = defaultdict(list)
-    for subject, reason in excluded:
-        by_reason[reason].append(subject)
-    return "; ".join(
-        f"{len(who):,} with {why} ({listing(who, 3)})" for why, who in by_reason.items()
-    )
 
 
 def _join(

@@ -1,6 +1,6 @@
 """Which locations can be analysed, and which subjects look wrong."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,31 +26,34 @@ class LocationTally:
             self.subjects += 1
             self.finite += finite
             self.nonzero += finite & (row != 0)
-            np.fmin(self.low, row, out=self.low)
-            np.fmax(self.high, row, out=self.high)
+            np.fmin(self.low, row, out=self.low, where=finite)
+            np.fmax(self.high, row, out=self.high, where=finite)
         return self
 
 
 def usable_locations(
-    tallies: Iterable[Sequence[LocationTally]],
+    tallies: Sequence[Sequence[LocationTally]],
     min_nonzero: int | None,
     notes: Notes,
     *,
-    keep_missing: bool = False,
+    coverage: Sequence[float],
     keep_constant: bool = False,
 ) -> np.ndarray:
-    """Keep what is finite in all subjects, varies, and is non-zero in enough of them.
+    """Keep what is finite in enough subjects, varies, and is non-zero in enough of them.
 
     `tallies` has an entry for each image, with a tally for each channel. A location must vary
     in every image, but in one channel of each is enough: a seed map is constant at its seed.
+    `coverage` is, for each image, the share of the subjects that a location must be finite in.
     """
     missing, constant, rare = [], [], []
-    for channels in tallies:
-        missing.append(np.any([t.finite < t.subjects for t in channels], axis=0))
+    for channels, share in zip(tallies, coverage, strict=True):
+        missing.append(np.any([t.finite < share * t.subjects - 1e-9 for t in channels], axis=0))
         constant.append(np.all([~(t.low < t.high) for t in channels], axis=0))
         rare.append(np.all([t.nonzero < (min_nonzero or 0) for t in channels], axis=0))
+    least = min(coverage)
+    who = f"{100 * least:g}% of the subjects" if 0 < least < 1 else "every subject"
     reasons = {
-        "not finite in every subject": np.any(missing, axis=0) & (not keep_missing),
+        f"not finite in {who}": np.any(missing, axis=0),
         "constant": np.any(constant, axis=0) & (not keep_constant),
         f"non-zero in fewer than {min_nonzero} subjects": np.any(rare, axis=0),
     }

@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 
+from imagereg.data.columns import select_columns, warn_of_odd_values
 from imagereg.data.design import (
     Design,
     build_design,
+    build_designs,
     frame_to_json,
     require_full_rank,
-    select_columns,
     settle_levels,
 )
-from imagereg.data.formula import Variable, parse_formula, parse_terms, variables
-from imagereg.data.load import describe_exclusions
+from imagereg.data.exclusions import describe_exclusions, is_many
+from imagereg.data.formula import Variable, parse_formula, parse_terms, remark_on, variables
 from imagereg.data.masking import LocationTally, usable_locations
-from imagereg.data.study import Study, images_on, origin
+from imagereg.data.study import Origin, Study, images_on, origin
 from imagereg.messages import InputError, Notes, count, listing, silenced, suggest
 from imagereg.spatial.domain import Domain
 
@@ -73,6 +74,7 @@ class Training(NamedTuple):
     images: tuple[str, ...]
     predictor_names: tuple[str, ...]
     voxel_size: float | None
+    columns: tuple[str, ...] | None = None  # of the design and then the controls
 
 
 class NewSubjects(NamedTuple):
@@ -117,13 +119,19 @@ def observed_outcome(question: Question, study: Study) -> tuple[str, np.ndarray]
 
 
 def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> Regression:
-    """Apply a question to a study. `keep_missing` keeps locations where the outcome has NaN."""
+    """Apply a question to a study. `keep_missing` keeps locations where the outcome has NaN.
+
+    If the study was read with `min_coverage`, that share of the subjects in hand must have them.
+    """
     roles, how = _roles(question, list(study.images)), origin(study)
     notes = Notes(how.notes)
+    for text in filter(None, (question.formula, question.controls)):
+        remark_on(text, notes)
     frame = select_columns(study.table, _columns(roles), study.images, notes)
+    warn_of_odd_values(frame, _columns(roles), study.table, notes)
     rows, incomplete = _complete(frame, study.subjects, notes)
     frame = settle_levels(frame[rows], _columns(roles))
-    design, controls = _designs(roles, frame)
+    design, controls = build_designs(roles.scalars, roles.controls, frame)
     require_full_rank(Design(np.c_[design.values, controls.values], design.names + controls.names))
 
     names = [name for name in (roles.outcome_image, *roles.predictor_images) if name]
@@ -135,7 +143,10 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
         [LocationTally(study.domain.size).add(c) for c in _channels(array).swapaxes(0, 1)]
         for array in arrays.values()
     ]
-    keep = usable_locations(tallies, how.min_nonzero, notes, keep_missing=keep_missing)
+    shares = [_coverage(name == roles.outcome_image, how, keep_missing) for name in arrays]
+    keep = usable_locations(tallies, how.min_nonzero, notes, coverage=shares)
+    if how.min_coverage < 1 and not keep_missing and not keep.all():
+        notes.say("This model cannot use locations with gaps, which min_coverage had kept.")
     if not keep.all():
         arrays = {name: np.compress(keep, array, axis=-1) for name, array in arrays.items()}
     domain = study.domain.restrict(keep)
@@ -173,11 +184,11 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
 
 def prepare_new(question: Question, training: Training, study: Study) -> NewSubjects:
     """Put new subjects through the training mask and design. They need no outcome."""
-    roles, notes = _roles(question, list(training.images)), Notes()
+    roles, notes = _training_roles(question, training), Notes()
     for name in roles.predictor_images:
         if name not in study.images:
             raise InputError(f"The study has no image {name!r}. {suggest(name, study.images)}")
-    frame = select_columns(study.table, roles.inputs, study.images, notes)
+    frame = select_columns(study.table, roles.inputs, study.images, notes, training.table)
     rows, _ = _complete(frame, study.subjects, notes)
     frame = settle_levels(frame[rows], roles.inputs)
     arrays = {
@@ -195,14 +206,25 @@ def prepare_new(question: Question, training: Training, study: Study) -> NewSubj
             f"The images of {listing(study.subjects[rows][gaps])} are not finite everywhere in "
             "the training mask. Fill the gaps, or fit with a mask that all subjects cover."
         )
-    design, controls = _designs(roles, training.table, frame)
+    design, controls = build_designs(roles.scalars, roles.controls, training.table, frame)
     return NewSubjects(design, controls, predictors, frame, study.subjects[rows])
 
 
-def _roles(question: Question, images: list[str]) -> _Roles:
-    outcome, terms = parse_formula(question.formula)
+def _training_roles(question: Question, training: Training) -> _Roles:
+    """Release 0.1 read `age**2` as `age`, and its saved fits must predict as they were fitted."""
+    images = list(training.images)
+    roles = _roles(question, images)
+    powers = [
+        f.expr for t in (*roles.scalars, *roles.controls) for f in t.factors if "**" in f.expr
+    ]
+    fitted = training.columns is None or all(p in " ".join(training.columns) for p in powers)
+    return roles if fitted else _roles(question, images, powers=False)
+
+
+def _roles(question: Question, images: list[str], *, powers: bool = True) -> _Roles:
+    outcome, terms = parse_formula(question.formula, powers=powers)
     controls = SimpleFormula(
-        term for term in parse_terms(question.controls or "1") if variables([term])
+        term for term in parse_terms(question.controls or "1", powers=powers) if variables([term])
     )
     if named := [name for name, _ in variables(controls) if name in images]:
         raise InputError(f"controls takes scalar terms, and {named[0]!r} is an image.")
@@ -255,25 +277,18 @@ def _complete(
     if not rows.any():
         raise InputError(f"No subject is complete: {describe_exclusions(excluded)}.")
     if excluded:
-        notes.say(
+        (notes.warn if is_many(len(excluded), len(rows)) else notes.say)(
             f"Using {count(int(rows.sum()), 'complete subject')}. Left out: "
             f"{describe_exclusions(excluded)}."
         )
     return rows, excluded
 
 
-def _designs(
-    roles: _Roles, frame: pd.DataFrame, new: pd.DataFrame | None = None
-) -> tuple[Design, Design]:
-    # Controls come last in one joint design, so that their levels are coded against the rest.
-    joint = build_design(
-        SimpleFormula([*roles.scalars, *roles.controls], _ordering="none"), frame, new
-    )
-    split = len(build_design(roles.scalars, frame).names) if roles.controls else len(joint.names)
-    return (
-        Design(joint.values[:, :split], joint.names[:split]),
-        Design(joint.values[:, split:], joint.names[split:]),
-    )
+def _coverage(is_outcome: bool, how: Origin, keep_missing: bool) -> float:
+    """The share of the subjects that an image must have at a location."""
+    if keep_missing and how.min_coverage == 1:
+        return 0  # any gaps came with the user's own mask or array
+    return how.min_coverage if keep_missing and is_outcome else 1
 
 
 def _channels(array: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ class Origin:
     min_nonzero: int | None = None
     mesh: Any = None
     sources: Mapping[str, list[ImageSource]] = field(default_factory=dict)
+    min_coverage: float = 1.0
 
 
 class Study:

@@ -105,7 +105,9 @@ def training_of(idata: Result) -> Training:
     inputs = json_attr(idata, "inputs")
     table = frame_from_json(group(idata, "constant_data").attrs["table"])
     images, predictors = tuple(inputs["images"]), tuple(inputs["predictors"])
-    return Training(table, domain_of(idata), images, predictors, inputs["voxel_size"])
+    coords = group(idata, "constant_data").coords
+    names = [n for k in ("design_column", "controls_column") if k in coords for n in coords[k].data]
+    return Training(table, domain_of(idata), images, predictors, inputs["voxel_size"], tuple(names))
 
 
 def to_json(value: Any) -> str:

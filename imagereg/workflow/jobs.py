@@ -29,6 +29,7 @@ _DATA = {
     "mesh": (str, list),
     "voxel_size": _NUMBER,
     "min_nonzero": _WHOLE,
+    "min_coverage": _NUMBER,
 } | dict.fromkeys(("table", "mask", "id_column", "match", "decimal"), _TEXT)
 _GRID = {"seeds": (list,), "folds": (int, str), "options": (dict,)} | dict.fromkeys(
     ("groups", "stratify", "parcels"), _TEXT

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from nibabel import cifti2
 
 import imagereg as ir
+from imagereg.data.regression import Question, prepare
 
 AFFINE = np.array([[-2, 0, 0, 10], [0, 2, 0, -8], [0, 0, 2, 4], [0, 0, 0, 1.0]])
 IDS = ["sub-10", "sub-1", "sub-2", "sub-007"]
@@ -232,3 +233,17 @@ def test_a_map_written_out_overlays_its_inputs(shape, axes, steps, seed):
     )
     np.testing.assert_allclose(image.affine, affine)
     np.testing.assert_allclose(image.get_fdata(), volumes.mean(axis=0), atol=1e-6)
+
+
+def test_min_coverage_keeps_gaps_for_the_models_that_can_use_them(tmp_path, caplog):
+    volumes = VOLUMES.copy()
+    volumes[0, 0], volumes[:2, 1] = np.nan, np.inf
+    study = ir.load_study(TABLE, write(tmp_path, volumes=volumes), min_coverage=0.75)
+    np.testing.assert_array_equal(study.images["scan"], volumes[:, [0, 2, 3]].reshape(4, -1))
+    question = Question("scan ~ 1")
+    assert prepare(question, study, keep_missing=True).domain.size == 90
+    assert prepare(question, study.subset([0, 1, 2]), keep_missing=True).domain.size == 60
+    assert prepare(question, study).domain.size == 60
+    assert "cannot use locations with gaps" in caplog.text
+    with pytest.raises(ir.InputError, match="min_coverage"):
+        ir.load_study(TABLE, write(tmp_path), min_coverage=80)

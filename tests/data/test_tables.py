@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import imagereg as ir
-from imagereg.data.design import select_columns
+from imagereg.data.columns import select_columns
 from imagereg.data.formula import Variable
 from imagereg.data.tables import read_table
 from imagereg.messages import Notes
