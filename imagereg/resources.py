@@ -1,55 +1,115 @@
-"""Care for the machine: memory that is checked first, and files that are never half written."""
+"""Care for the machine: room that is checked first, and files that are never half written."""
 
+import errno
 import os
 import re
+import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
-import psutil
-
+from imagereg.limits import Room, device_room, file_room, memory_room
 from imagereg.messages import InputError
 
 PathLike = str | os.PathLike[str]
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Gives the folder in which a file is written before it takes its place.
+staging: ContextVar[Callable[[Path], Path]] = ContextVar(
+    "staging", default=lambda path: path.parent
+)
+
+# How XLA, C++, the loader and Python say that an allocation failed. None has a class for it.
+_EXHAUSTED = re.compile(
+    "RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot allocate memory|failed to map segment"
+    "|can't start new thread",
+    re.IGNORECASE,
+)
+
+
+class OutOfMemoryError(MemoryError):
+    """An allocation failed. The message names the limit and the remedy."""
+
+
+class WriteError(OSError):
+    """A file could not be written. The message names it."""
+
+    def __str__(self) -> str:
+        return f"Cannot write {self.filename}: {self.strerror}."
 
 
 def available_memory() -> int:
-    """Bytes that this process can still take, within its container's limit if it has one."""
-    available = psutil.virtual_memory().available
-    for limit in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            used = psutil.Process().memory_info().rss
-            available = min(available, int(Path(limit).read_text()) - used)
-    return available
+    """Bytes that this process can still take, under the tightest of its limits."""
+    return memory_room().free
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse work that needs more bytes than are free."""
-    available = available_memory()
-    if needed > available:
-        raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and "
-            f"{available / 1e9:,.1f} GB is free. {remedy}"
+def require_memory(needed: float, what: str, remedy: str, *, device: bool = False) -> None:
+    """Refuse work that needs more bytes than are free: on the host, and on the `device` too."""
+    if needed > (free := available_memory()):
+        _refuse(
+            f"{what} needs about {_size(needed)} of memory",
+            memory_room()._replace(free=free),
+            remedy,
         )
+    if device and (room := device_room()) and needed > room.free:
+        _refuse(f"{what} needs about {_size(needed)} of memory", room, remedy)
+
+
+@contextmanager
+def explaining_memory() -> Iterator[None]:
+    """Turn the ways in which memory runs out into one `MemoryError` that says what to change."""
+    try:
+        yield
+    except (MemoryError, RuntimeError, ValueError, ImportError, OSError) as error:
+        exhausted = isinstance(error, MemoryError) or _EXHAUSTED.search(str(error))
+        if not exhausted or isinstance(error, InputError | OutOfMemoryError):
+            raise
+        detail = str(error).partition("\n")[0].rstrip(".")
+        where = "on the device" if re.search("GPU|CUDA", str(error)) else memory_room().where
+        raise OutOfMemoryError(
+            f"Ran out of memory {where}{f' ({detail})' if detail else ''}. Allow more, or make "
+            "the job smaller: a mask, a larger voxel_size, fewer chains or a lower memory_budget."
+        ) from error
+
+
+def require_writable(path: Path, needed: float = 1, remedy: str = "Make room.") -> None:
+    """Refuse a file that cannot be made, or cannot hold `needed` bytes. Nothing is left behind."""
+    try:
+        folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
+        if path.is_dir():
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
+        # A quota shows only when something is written.
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            probe.write(b"0")
+            probe.flush()
+            os.fsync(probe.fileno())
+        room = file_room(folder)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from error
+    if needed > room.free:
+        _refuse(f"{path} needs about {_size(needed)}", room, remedy)
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary path that takes the place of `path` only if the block succeeds."""
     target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
     # The name ends like the target's, because writers choose their format by the suffix.
-    temporary = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
+    temporary = staging.get()(target) / f".{uuid.uuid4().hex[:8]}.{target.name}"
     try:
+        target.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         temporary.replace(target)
+    except WriteError:
+        raise
+    except OSError as error:
+        raise WriteError(error.errno, error.strerror or str(error), str(target)) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
 
 
 def safe_names(names: list[str], length: int = 60) -> list[str]:
@@ -63,3 +123,12 @@ def safe_names(names: list[str], length: int = 60) -> list[str]:
             candidate = f"{stem}_{number}"
         stems.append(candidate)
     return stems
+
+
+def _refuse(need: str, room: Room, remedy: str) -> None:
+    raise InputError(f"{need}, and {_size(room.free)} is free {room.where}. {remedy}")
+
+
+def _size(size: float) -> str:
+    unit, name = (1e9, "GB") if size >= 1e8 else (1e6, "MB") if size >= 1e5 else (1e3, "kB")
+    return f"{size / unit:,.1f} {name}"

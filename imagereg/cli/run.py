@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from imagereg.inference.checkpoint import Interrupted, stop_requested
 from imagereg.messages import InputError, listing
+from imagereg.stopping import Interrupted, stop_requested
 from imagereg.workflow.batch import plan, run_all, write_index
 from imagereg.workflow.devices import on_device
 from imagereg.workflow.jobs import read_job

@@ -1,32 +1,38 @@
 """Checkpoints: named arrays in one file, tied to the run that wrote them."""
 
-import threading
+import json
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from imagereg.inference.fingerprint import Fingerprint
 from imagereg.messages import InputError
-from imagereg.resources import replacing
+from imagereg.resources import PathLike, replacing, require_writable
 
-CHECKPOINT_FORMAT = 1
-
-# Set, for instance by a signal handler, to make the drivers save their state and stop.
-stop_requested = threading.Event()
+# Format 1 holds a digest of the data's bits, where format 2 holds a `Fingerprint` as JSON.
+CHECKPOINT_FORMAT = 2
 
 
-class Interrupted(BaseException):
-    """A run stopped on request. Its checkpoint, if it has one, is up to date."""
+def checkpoint_path(given: PathLike | None) -> Path | None:
+    """The file that a fit's `checkpoint` names. One that cannot be made is refused."""
+    if given is None:
+        return None
+    path = Path(given, "checkpoint.npz") if Path(given).is_dir() else Path(given)
+    if not path.exists():
+        require_writable(path)
+    return path
 
 
-def write_checkpoint(path: Path, fingerprint: str, arrays: dict[str, Any]) -> None:
+def write_checkpoint(path: Path, fingerprint: Fingerprint, arrays: dict[str, Any]) -> None:
     """Replace the checkpoint in one step, so that a kill leaves the earlier one whole."""
+    owner = np.bytes_(json.dumps(fingerprint.saved()))
     with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, format=CHECKPOINT_FORMAT, fingerprint=fingerprint, **arrays)
+        np.savez(file, format=CHECKPOINT_FORMAT, fingerprint=owner, **arrays)
 
 
-def read_checkpoint(path: Path, fingerprint: str) -> dict[str, np.ndarray] | None:
+def read_checkpoint(path: Path, fingerprint: Fingerprint) -> dict[str, np.ndarray] | None:
     """The saved arrays, or None if there is no checkpoint yet."""
     if not path.exists():
         return None
@@ -34,11 +40,12 @@ def read_checkpoint(path: Path, fingerprint: str) -> dict[str, np.ndarray] | Non
     try:
         with path.open("rb") as file:
             arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
-        version, owner = int(arrays.pop("format")), str(arrays.pop("fingerprint"))
+        version, owner = int(arrays.pop("format")), arrays.pop("fingerprint").item()
+        owner = json.loads(owner) if version == CHECKPOINT_FORMAT else owner
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is damaged, or is not a checkpoint. {remedy}") from error
     if version > CHECKPOINT_FORMAT:
         raise InputError(f"The checkpoint {path} is from a later imagereg. Upgrade to resume it.")
-    if owner != fingerprint:
-        raise InputError(f"The checkpoint {path} is from other data or options. {remedy}")
+    if reason := fingerprint.mismatch(owner):
+        raise InputError(f"The checkpoint {path} is from {reason}. {remedy}")
     return arrays

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from imagereg.stopping import check_stop
+
 _BLOCK_ENTRIES = 2**22
 
 
@@ -55,4 +57,6 @@ def residual_images(
 def location_blocks(array: np.ndarray) -> Iterator[slice]:
     """Slices of the last axis that are small enough to copy."""
     width = max(_BLOCK_ENTRIES * array.shape[-1] // max(array.size, 1), 1)
-    return (slice(start, start + width) for start in range(0, array.shape[-1], width))
+    for start in range(0, array.shape[-1], width):
+        check_stop()
+        yield slice(start, start + width)

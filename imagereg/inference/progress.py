@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from imagereg.stopping import check_stop
+
 _SECONDS_BETWEEN_LINES = 20
 
 
@@ -12,7 +14,22 @@ _SECONDS_BETWEEN_LINES = 20
 def progress_bar(
     label: str, total: int, show: bool, start: int = 0
 ) -> Iterator[Callable[[int], None]]:
-    """Yield a function that takes the number of steps done so far."""
+    """Yield a function that takes the number of steps done so far.
+
+    Between steps is also where work can stop, so it raises `Interrupted` if that was asked for.
+    """
+    with _display(label, total, show, start) as display:
+
+        def advance(done: int) -> None:
+            display(done)
+            if done < total:
+                check_stop()
+
+        yield advance
+
+
+@contextmanager
+def _display(label: str, total: int, show: bool, start: int) -> Iterator[Callable[[int], None]]:
     if not show:
         yield lambda done: None
     elif sys.stderr.isatty() or "ipykernel" in sys.modules:

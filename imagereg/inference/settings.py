@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from imagereg.inference.fingerprint import Fingerprint
 from imagereg.messages import InputError, require_between, require_integer
 
 Tree = TypeVar("Tree")
@@ -26,7 +27,7 @@ class Settings:
     progress: bool = False
     checkpoint: Path | None = None
     memory_budget: float = 2**30
-    fingerprint: str = ""
+    fingerprint: Fingerprint = field(default_factory=Fingerprint)
 
     def __post_init__(self) -> None:
         require_integer("seed", self.seed, 0)
@@ -49,7 +50,7 @@ class Settings:
     def for_part(self, name: str) -> "Settings":
         """Settings for one of several runs inside a fit, with a checkpoint of its own."""
         path = self.checkpoint and self.checkpoint.with_name(f"{self.checkpoint.name}.{name}")
-        return replace(self, checkpoint=path, fingerprint=f"{self.fingerprint}/{name}")
+        return replace(self, checkpoint=path, fingerprint=self.fingerprint.extended(f"/{name}"))
 
     def independent_draws(self, bytes_per_draw: int, default: int = 1000) -> int:
         """How many draws to take from an approximation, within the memory budget."""

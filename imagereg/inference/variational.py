@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro import handlers
 
-from imagereg.inference.checkpoint import Interrupted, stop_requested
 from imagereg.inference.progress import progress_bar
 
 # (iteration, state, data) -> (state, how much the estimate moved). Defined at module level.
@@ -47,8 +46,6 @@ def iterate(
             reached, state, moved = run_updates(update, state, data, done, stop, tolerance)
             done, change = int(reached), float(moved)
             advance(done)
-            if stop_requested.is_set():
-                raise Interrupted
     if np.isnan(change):
         raise FloatingPointError(
             f"{label or 'The fit'} left the range of floating-point numbers at iteration {done}. "

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
@@ -21,12 +20,14 @@ from imagereg.data.regression import (
     prepare,
 )
 from imagereg.data.study import Study
+from imagereg.inference.checkpoint import checkpoint_path
+from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.inference.kernel import GibbsKernel
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, precision, resolve_dtype
 from imagereg.messages import InputError, listing, require_choice, warn
 from imagereg.models.registry import MODELS
-from imagereg.resources import PathLike, require_memory
+from imagereg.resources import PathLike, explaining_memory, require_memory
 from imagereg.results.assemble import Estimate, assemble, to_json
 from imagereg.results.container import Result
 from imagereg.results.diagnostics import check_chains
@@ -52,11 +53,13 @@ class Model:
     methods: ClassVar[tuple[str, ...]]  # the first is the default
     citation: ClassVar[str] = ""
     _keeps_missing: ClassVar[bool] = False
+    _draws_whole_maps: ClassVar[bool] = True  # or else `basis_coef`, which takes little disk
 
     def __post_init__(self) -> None:
         parse_formula(self.formula)
         parse_terms(self._question().controls or "1")
 
+    @explaining_memory()
     def fit(
         self,
         study: Study,
@@ -87,8 +90,7 @@ class Model:
         """
         began = time.perf_counter()
         method, dtype = self._method(method), resolve_dtype(dtype)
-        path = None if checkpoint is None else Path(checkpoint)
-        path = path / "checkpoint.npz" if path and path.is_dir() else path
+        path = checkpoint_path(checkpoint)
         settings = Settings(
             seed, num_chains, num_warmup, num_samples, progress, path, memory_budget
         )
@@ -98,11 +100,10 @@ class Model:
             f"Fitting {type(self).__name__} to {len(regression.subjects):,} subjects at "
             f"{regression.domain.size:,} locations",
             "Give a mask, a larger voxel_size or min_nonzero.",
+            device=True,
         )
         if path is not None:
-            identity = f"{type(self).__name__} {to_json(self._given_options())} {method} {dtype}"
-            digest = hashlib.sha256((identity + regression.fingerprint()).encode())
-            settings = replace(settings, fingerprint=digest.hexdigest())
+            settings = replace(settings, fingerprint=self._fingerprint(regression, method, dtype))
         with precision(dtype):
             estimate = self._fit(regression, method, settings)
         attrs = {
@@ -171,6 +172,13 @@ class Model:
         """Bytes that the fit needs, beyond the data and the stored draws."""
         return 24.0 * (regression.outcome.size + regression.predictors.size)
 
+    def _revision(self, kind: Kind) -> int:
+        """Raised when the same options come to mean another fit, so that no run joins the two.
+
+        Revision 1 is imagereg 0.1.0, whose image outcomes had other models and classical errors.
+        """
+        return 1 if kind == "scalar-on-image" else 2
+
     def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
         return corridor(idata, prob)
 
@@ -185,6 +193,14 @@ class Model:
         """The options that are not at their defaults, which a later release may add to."""
         defaults = {option.name: repr(option.default) for option in fields(self)}
         return {k: v for k, v in self._options().items() if repr(v) != defaults[k]}
+
+    def _fingerprint(self, regression: Regression, method: str, dtype: str) -> Fingerprint:
+        identity = f"{type(self).__name__} {to_json(self._given_options())} {method} {dtype}"
+        images = (regression.outcome, regression.predictors)
+        return fingerprint_of(identity, regression.table, regression.domain, images)._replace(
+            revision=self._revision(regression.kind),
+            bitwise=hashlib.sha256((identity + regression.fingerprint()).encode()).hexdigest(),
+        )
 
     def _method(self, method: str | None) -> str:
         require_choice(f"{type(self).__name__} method", method or self.methods[0], self.methods)

@@ -9,6 +9,7 @@ from scipy.spatial import Delaunay
 
 from imagereg.messages import InputError, count, listing, require_integer
 from imagereg.spatial.domain import Domain
+from imagereg.stopping import check_stop
 
 _SMALLEST_ANGLE = np.radians(20)
 _REFINEMENTS = 40
@@ -157,6 +158,7 @@ def _triangulate(region: Any, side: float) -> Mesh:
     # A sharp corner of the polygon would be refined for ever.
     floor = 0.3 * np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1).min()
     for _ in range(_REFINEMENTS):
+        check_stop()
         mesh, segments = _conform(region, segments, free)
         added, split = _refinement(region, mesh, segments, floor)
         if not len(added) and not split.any():
@@ -172,6 +174,7 @@ def _conform(region: Any, segments: np.ndarray, free: np.ndarray) -> tuple[Mesh,
     # Far corners keep collinear boundary points off the hull, where they make flat triangles.
     frame = shapely.get_coordinates(shapely.box(left - 9, bottom - 9, right + 9, top + 9))[:4]
     for _ in range(_REFINEMENTS):
+        check_stop()
         fixed, ends = np.unique(segments.reshape(-1, 2), axis=0, return_inverse=True)
         points = np.r_[free, fixed, frame]
         triangles = Delaunay(points).simplices.astype(np.int64)

@@ -14,7 +14,6 @@ import pandas as pd
 from imagereg.data.atlas import atlas_labels
 from imagereg.data.regression import check_question, observed_outcome
 from imagereg.data.study import Study, origin, restrict
-from imagereg.inference.checkpoint import Interrupted, stop_requested
 from imagereg.inference.tasks import as_finished
 from imagereg.messages import ImageregWarning, InputError, silenced
 from imagereg.models.dispatch import predict
@@ -23,6 +22,7 @@ from imagereg.results.assemble import to_json
 from imagereg.results.export import write_table
 from imagereg.results.geometry import domain_of
 from imagereg.results.store import save
+from imagereg.stopping import Interrupted, stop_requested
 from imagereg.workflow.devices import on_device
 from imagereg.workflow.folds import assign_folds
 from imagereg.workflow.jobs import Job, Variant, task_names

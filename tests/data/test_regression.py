@@ -124,5 +124,7 @@ def test_new_subjects_get_the_training_knots_and_levels():
 
 def test_a_fit_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr(resources, "available_memory", lambda: 100)
-    with pytest.raises(ir.InputError, match=r"Fitting STCAR to 24 subjects.*GB.*voxel_size"):
+    with pytest.raises(
+        ir.InputError, match=r"Fitting STCAR to 24 subjects.*B of memory.*voxel_size"
+    ):
         ir.STCAR("age ~ scan").fit(STUDY)

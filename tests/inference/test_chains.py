@@ -11,9 +11,10 @@ from numpyro.infer import MCMC
 
 import imagereg as ir
 from imagereg.inference import chains
-from imagereg.inference.checkpoint import Interrupted, stop_requested
+from imagereg.inference.fingerprint import Fingerprint
 from imagereg.inference.kernel import GibbsKernel
 from imagereg.inference.settings import Settings, to_device
+from imagereg.stopping import Interrupted, stop_requested
 from tests.conftest import ROOT
 from tests.inference import toy
 from tests.kit.samplers import assert_matches_nuts
@@ -80,7 +81,8 @@ def test_a_requested_stop_resumes_to_the_same_draws(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "change", [{"seed": 1}, {"num_samples": 9}, {"num_chains": 2}, {"fingerprint": "x"}]
+    "change",
+    [{"seed": 1}, {"num_samples": 9}, {"num_chains": 2}, {"fingerprint": Fingerprint("x")}],
 )
 def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path, change):
     settings = replace(SETTINGS, checkpoint=tmp_path / "state.npz")

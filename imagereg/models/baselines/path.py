@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from imagereg.stopping import check_stop
+
 FOLDS = 5
 
 _MAX_ITERATIONS = 5000
@@ -60,6 +62,7 @@ def _path(
     coef, residual = np.zeros(images.shape[1]), outcome
     pull = np.abs((residual * rows) @ images) / rows.sum()
     for penalty in penalties:
+        check_stop()
         working, iterations = coef != 0, 0
         for attempt in itertools.count():
             violators = np.flatnonzero(~working & (pull > l1_ratio * penalty))

@@ -7,6 +7,7 @@ from scipy import special
 
 from imagereg.models.lasir.problem import Problem
 from imagereg.spatial.hermite import orthonormaliser
+from imagereg.stopping import check_stop
 
 # The prior sd of a logit weight on whitened controls. It keeps separation finite.
 GATE_SCALE = 2.5
@@ -104,6 +105,7 @@ def settle(problem: Problem, labels: np.ndarray, by_group: bool) -> Solution:
     """Move subjects to their likeliest groups until none moves, or a group would be too small."""
     solution = solve(problem, labels, by_group)
     for _ in range(_SETTLING_STEPS):
+        check_stop()
         moved, groups = solution.probability.argmax(axis=1), solution.probability.shape[1]
         if (moved == solution.labels).all() or not supported(problem, moved, groups).all():
             break

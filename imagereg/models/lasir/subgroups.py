@@ -51,6 +51,8 @@ class Subgroups(Model):
         "regression. Annals of Applied Statistics."
     )
 
+    _draws_whole_maps = False
+
     def __post_init__(self) -> None:
         if self.site is not None and not isinstance(self.site, str):
             raise InputError(f"site must be the name of a column, not {self.site!r}.")

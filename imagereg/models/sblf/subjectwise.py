@@ -29,6 +29,7 @@ class SubjectwiseLinear(Model):
     """
 
     methods = ("ols",)
+    _draws_whole_maps = False
     citation = (
         "Tavor, I. et al. (2016). Task-free MRI predicts individual differences in brain activity "
         "during task performance. Science 352, 216–220."

@@ -4,6 +4,7 @@ import numpy as np
 
 from imagereg.inference.trace import Arrays
 from imagereg.models.sblf.problem import Reduction
+from imagereg.stopping import check_stop
 
 _FOLDS = 5
 _PENALTIES = np.logspace(-3, 3, 7)
@@ -43,6 +44,7 @@ def held_out_errors(reduction: Reduction, pilot: Arrays) -> np.ndarray:
     most, folds = pilot["loadings"].shape[-1], np.arange(len(gram)) % _FOLDS
     errors = np.zeros((len(_PENALTIES), most, len(gram)))
     for fold in np.unique(folds):
+        check_stop()
         test, train = folds == fold, folds != fold
         inside = reduction.inside - reduction.inside[train].mean(axis=0)
         outside = reduction.outside[test] - reduction.outside[train].mean(axis=0)

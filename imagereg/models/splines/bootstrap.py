@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from imagereg.stopping import check_stop
+
 _BLOCK = 512
 
 
@@ -81,6 +83,7 @@ def recalibrated(
     blocks = _blocks(noise / unit)
     ratios = np.empty((resamples, *sd.shape), np.float32)
     for batch in np.array_split(ratios, -(-resamples // 25)):
+        check_stop()
         signs = rng.choice([-1, 1], (len(batch), subjects, 1))
         seeds = rng.integers(2**31, size=(len(blocks), len(batch)), dtype=np.int32)
         flipped = [flipped_products(*pair, small) for pair in zip(seeds, blocks, strict=True)]

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from imagereg.inference.checkpoint import Interrupted, stop_requested
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import to_device
 from imagereg.models.stcar import ep
@@ -97,8 +96,6 @@ def _search(
                 centre, steps = _move(points, losses, steps)
             points = _around(centre, steps)
             advance(number + 1)
-            if stop_requested.is_set():
-                raise Interrupted
     return Tuned(_hyper(best, size, fixed), best, states, losses[chosen].sum())
 
 
