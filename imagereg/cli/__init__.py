@@ -10,19 +10,26 @@ from typing import Any
 
 from imagereg.cli.arguments import build_parser
 from imagereg.messages import InputError
+from imagereg.stopping import Interrupted
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Bad input exits with 2, and another failure that was foreseen with 1."""
     options = build_parser().parse_args(arguments)
     _configure()
+    from imagereg.cli.signals import say_stopped, stopping_on_sigterm
+    from imagereg.resources import explaining_memory
+
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            return import_module(f"imagereg.cli.{options.command}").run(options) or 0
+            with explaining_memory(), stopping_on_sigterm():
+                return import_module(f"imagereg.cli.{options.command}").run(options) or 0
         except (InputError, OSError, FloatingPointError, MemoryError) as error:
-            print(f"imagereg: error: {error or 'out of memory'}", file=sys.stderr)
+            print(f"imagereg: error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
+        except Interrupted:
+            return say_stopped()
         except KeyboardInterrupt:
             return 130
 

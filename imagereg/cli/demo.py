@@ -14,7 +14,7 @@ from imagereg.results.export import as_image, write_image, write_table
 from imagereg.results.geometry import domain_of
 from imagereg.results.selection import discoveries
 from imagereg.simulate.motor import motor_cohort
-from imagereg.workflow.output import OUTPUTS, claim_folder
+from imagereg.workflow.output import OUTPUTS, require_unused
 
 _MARK = "SIMULATED.txt"
 _NOTICE = (
@@ -27,7 +27,7 @@ def run(options: Namespace) -> None:
     cohort = options.out / "cohort"
     # An earlier demo may be replaced, since it holds nothing of the user's.
     if not (cohort / _MARK).exists():
-        claim_folder(options.out, (*OUTPUTS, "cohort"), overwrite=None)
+        require_unused(options.out, (*OUTPUTS, "cohort"), overwrite=None)
     print(_NOTICE, flush=True)
     study, truth = motor_cohort()
     effect = truth["coef"].sel(term="dose").values

@@ -6,15 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from imagereg.data.load import load_study
+from imagereg.inference.checkpoint import checkpoint_path
 from imagereg.messages import InputError, require_between
 from imagereg.models.registry import build_model
+from imagereg.resources import WriteError
 from imagereg.results.container import Result, group
 from imagereg.results.diagnostics import describe_convergence
 from imagereg.results.export import each_map
 from imagereg.results.selection import discoveries
 from imagereg.workflow.devices import on_device
-from imagereg.workflow.output import OUTPUTS, claim_folder, write_outputs
-from imagereg.workflow.preflight import preflight
+from imagereg.workflow.output import OUTPUTS, claim_folder, write_fit, write_views
+from imagereg.workflow.preflight import preflight, require_space
 
 _SPACE_FLAGS = ("mask", "voxel_size", "min_nonzero", "min_coverage")
 _FIT_FLAGS = ("method", "seed", "num_chains", "num_warmup", "num_samples", "dtype", "checkpoint")
@@ -35,12 +37,19 @@ def fit_files(options: Namespace) -> Result:
     data = data_arguments(options)
     data |= {name: getattr(options, name) for name in _SPACE_FLAGS}
     preflight(model, options.method, data)
-    claim_folder(options.out, OUTPUTS, options.overwrite)
-    with on_device(options.device):
-        idata = model.fit(
-            load_study(**data), **{name: getattr(options, name) for name in _FIT_FLAGS}
-        )
-    write_outputs(idata, options.out, options.fdr)
+    fit = {name: getattr(options, name) for name in _FIT_FLAGS}
+    with claim_folder(options.out, OUTPUTS, options.overwrite) as claim:
+        checkpoint_path(options.checkpoint)
+        with on_device(options.device):
+            study = load_study(**data)
+            require_space(model, study, fit, options.out)
+            idata = model.fit(study, **fit)
+        write_fit(idata, claim)
+        try:
+            write_views(idata, claim, options.fdr)
+        except WriteError as error:
+            remedy = "The fit is saved, and `imagereg report` makes the rest from it."
+            raise OSError(f"{error} {remedy}") from error
     _print_summary(idata, options.out, options.fdr)
     return idata
 

@@ -13,12 +13,12 @@ from imagereg.workflow.output import PREDICTIONS, claim_folder, write_prediction
 
 def run(options: Namespace) -> None:
     require_between("--prob", options.prob, 0, 1)
-    claim_folder(options.out, PREDICTIONS, options.overwrite)
-    idata = load(options.fit / "fit.nc" if options.fit.is_dir() else options.fit)
-    training = training_of(idata)
-    study = load_new_subjects(training.domain, training.voxel_size, **data_arguments(options))
-    prediction = predict(idata, study, options.prob)
-    write_predictions(prediction, training.domain, options.out)
+    with claim_folder(options.out, PREDICTIONS, options.overwrite) as claim:
+        idata = load(options.fit / "fit.nc" if options.fit.is_dir() else options.fit)
+        training = training_of(idata)
+        study = load_new_subjects(training.domain, training.voxel_size, **data_arguments(options))
+        prediction = predict(idata, study, options.prob)
+        write_predictions(prediction, training.domain, claim)
     print(
         f"Predicted {count(prediction.sizes['subject'], 'subject')}: {options.out / PREDICTIONS[0]}"
     )

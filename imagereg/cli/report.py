@@ -1,21 +1,36 @@
 """`imagereg report`."""
 
+import filecmp
 from argparse import Namespace
+from pathlib import Path
 
-from imagereg.messages import require_between
+from imagereg.messages import InputError, require_between
 from imagereg.models.dispatch import report
+from imagereg.resources import require_writable
 from imagereg.results.store import load
-from imagereg.workflow.output import claim_folder, write_views
+from imagereg.workflow.output import claim_folder, require_unused, write_views
 
 
 def run(options: Namespace) -> None:
     require_between("--fdr", options.fdr, 0, 1)
+    fit = options.fit / "fit.nc" if options.fit.is_dir() else options.fit
     alone = options.out.suffix == ".html"
     page = options.out if alone else options.out / "report.html"
-    claim_folder(page.parent, (page.name,) if alone else (page.name, "maps"), options.overwrite)
-    idata = load(options.fit / "fit.nc" if options.fit.is_dir() else options.fit)
     if alone:
-        report(idata, page, fdr=options.fdr)
+        require_unused(page.parent, (page.name,), options.overwrite)
+        require_writable(page)
+        _require_same_fit(fit, page)
+        report(load(fit), page, fdr=options.fdr)
     else:
-        write_views(idata, options.out, options.fdr)
+        with claim_folder(options.out, (page.name, "maps"), options.overwrite) as claim:
+            _require_same_fit(fit, page)
+            write_views(load(fit), claim, options.fdr)
     print(f"Wrote {page}")
+
+
+def _require_same_fit(fit: Path, page: Path) -> None:
+    """A `report.html` is taken for the report of the `fit.nc` beside it."""
+    beside = page.with_name("fit.nc")
+    both = page.name == "report.html" and beside.is_file() and fit.is_file()
+    if both and not filecmp.cmp(fit, beside):
+        raise InputError(f"{page.parent} holds another fit than {fit}. Choose another --out.")

@@ -1,49 +1,41 @@
 """`imagereg run`."""
 
-import signal
-import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from imagereg.messages import InputError, listing
-from imagereg.stopping import Interrupted, stop_requested
-from imagereg.workflow.batch import plan, run_all, write_index
+from imagereg.workflow.batch import run_all
+from imagereg.workflow.claims import claiming
 from imagereg.workflow.devices import on_device
 from imagereg.workflow.jobs import read_job
+from imagereg.workflow.planning import plan, sharing_key
 
 
-def run(options: Namespace) -> int:
+def run(options: Namespace) -> None:
     job = read_job(options.job, options.out)
     if options.scheduler is None:
         on_device(options.device)
-    with _connect(options.scheduler) as client:
+    if options.list:
+        for number, task in enumerate(plan(job, job.load())):
+            print(f"{number}\t{task.folder}")
+        return
+    key = None if options.task is None else sharing_key(job)
+    with claiming(job.out, key=key) as claim, _connect(options.scheduler) as client:
         study = job.load()
         tasks = [
-            task._replace(device=options.device, progress=client is None)
+            task._replace(overwrite=options.overwrite, device=options.device, progress=not client)
             for task in plan(job, study)
         ]
-        if options.list:
-            for number, task in enumerate(tasks):
-                print(f"{number}\t{task.folder}")
-            return 0
         if options.task is not None and not 0 <= options.task < len(tasks):
             raise InputError(f"--task counts from 0, and this job's last task is {len(tasks) - 1}.")
         chosen = tasks if options.task is None else [tasks[options.task]]
-        try:
-            with _stopping_on_sigterm(at_once=client is not None):
-                failures = run_all(
-                    chosen, study, options.overwrite, client, lambda line: print(line, flush=True)
-                )
-        except Interrupted:
-            print("Stopped. Run the same command again to resume.", file=sys.stderr)
-            return 128 + signal.SIGTERM
-    write_index(tasks, job.out)
+        failures = run_all(tasks, chosen, study, claim, client, partial(print, flush=True))
     if failures:
         raise InputError(f"{len(failures)} of {len(chosen)} tasks failed. {listing(failures, 3)}")
     print(f"Results are in {job.out}")
-    return 0
 
 
 @contextmanager
@@ -61,20 +53,3 @@ def _connect(address: str | None) -> Iterator[Any]:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
     with client:
         yield client
-
-
-@contextmanager
-def _stopping_on_sigterm(at_once: bool) -> Iterator[None]:
-    """Let the running fit write its checkpoint. On a cluster the workers keep theirs themselves."""
-
-    def stop(*_: Any) -> None:
-        if at_once:
-            raise Interrupted
-        stop_requested.set()
-
-    earlier = signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
-        stop_requested.clear()

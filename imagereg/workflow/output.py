@@ -1,53 +1,148 @@
-"""The folder that a fit leaves: `fit.nc`, `report.html` and `maps/`."""
+"""The folder that a fit leaves: `fit.nc`, `report.html` and `maps/`.
 
+Whenever a writer dies, the files there are all of one fit: what was made from an earlier fit goes
+before `fit.nc` is replaced, and the report comes last.
+"""
+
+import shutil
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import xarray as xr
 
+from imagereg.limits import file_room
 from imagereg.messages import InputError
 from imagereg.models.dispatch import report
+from imagereg.resources import WriteError, replacing, require_writable
 from imagereg.results.container import Result
 from imagereg.results.export import as_image, write_image, write_maps, write_table
-from imagereg.results.store import save
+from imagereg.results.store import to_bytes
 from imagereg.spatial.domain import Domain
+from imagereg.stopping import unsaved_work
+from imagereg.workflow.claims import Claim, claiming
 
 OUTPUTS = ("fit.nc", "report.html", "maps")
 PREDICTIONS = ("predictions.tsv", "predicted")
+RECORD = "task.json"
+
+_INDEX = "index.tsv"
+_IMAGES = (".nii.gz", ".nii", ".gii")
 
 
-def claim_folder(folder: Path, names: tuple[str, ...], overwrite: bool | None) -> None:
-    """Before any work, make sure that its outputs can be written and will replace nothing.
+@contextmanager
+def claim_folder(folder: Path, names: tuple[str, ...], overwrite: bool) -> Iterator[Claim]:
+    """Hold a folder, having made sure that its outputs can be written and will replace nothing."""
+    with claiming(folder) as claim:
+        require_unused(folder, names, overwrite)
+        yield claim
+
+
+def require_unused(folder: Path, names: tuple[str, ...], overwrite: bool | None) -> None:
+    """Refuse outputs that are there already, or that a file of the wrong kind would block.
 
     `overwrite` is None for a command that has no such flag.
     """
-    if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
+    taken = [folder / name for name in names if (folder / name).exists()]
+    if taken and not overwrite:
         remedy = "" if overwrite is None else ", or add --overwrite"
-        raise InputError(f"{folder / taken[0]} exists. Choose another --out{remedy}.")
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    try:
-        tempfile.TemporaryFile(dir=existing).close()
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}.") from error
+        raise InputError(f"{taken[0]} exists. Choose another --out{remedy}.")
+    for path in taken:
+        require_writable(path if path.suffix else path / _INDEX)
 
 
-def write_outputs(idata: Result, folder: Path, fdr: float) -> None:
-    """Write the fit first, since the rest can be made again from it."""
-    save(idata, folder / "fit.nc")
-    write_views(idata, folder, fdr)
+def write_fit(idata: Result, claim: Claim, disown: Callable[[], None] | None = None) -> None:
+    """Write `fit.nc`. An earlier result stays whole until the new file is.
+
+    `disown` replaces the record of the earlier result, which is otherwise removed.
+    """
+    folder = claim.folder
+    with unsaved_work():
+        content = to_bytes(idata)
+        try:
+            with replacing(folder / "fit.nc") as temporary:
+                temporary.write_bytes(content)
+                disown() if disown else claim.remove(folder / RECORD)
+                if (folder / "fit.nc").exists():
+                    _remove_predictions(claim)
+                _remove_views(claim)
+        except WriteError as error:
+            claim.require()
+            raise OSError(f"{error} {_rescue(content)}") from error
 
 
-def write_views(idata: Result, folder: Path, fdr: float) -> None:
+def write_views(idata: Result, claim: Claim, fdr: float) -> None:
     """Write the maps, and last of all the report."""
-    write_maps(idata, folder / "maps", fdr)
-    report(idata, folder / "report.html", fdr=fdr)
+    with _staged(claim) as stage:
+        write_maps(idata, stage / "maps", fdr)
+        report(idata, stage / "report.html", fdr=fdr)
+        _remove_views(claim)
 
 
-def write_predictions(prediction: xr.Dataset, domain: Domain, folder: Path) -> None:
+def write_predictions(prediction: xr.Dataset, domain: Domain, claim: Claim) -> None:
     """A table by subject. Images go in `predicted/`, with a frame for each row of the table."""
-    if "location" in prediction.dims:
-        for name, values in prediction.data_vars.items():
-            write_image(as_image(domain, values.values), folder / "predicted", str(name))
-        frames = ("subject", range(prediction.sizes["subject"]))
-        prediction = xr.Dataset({"frame": frames}, {"subject": prediction["subject"]})
-    write_table(prediction.to_dataframe().reset_index(), folder / "predictions.tsv")
+    with _staged(claim) as stage:
+        if "location" in prediction.dims:
+            for name, values in prediction.data_vars.items():
+                write_image(as_image(domain, values.values), stage / "predicted", str(name))
+            frames = ("subject", range(prediction.sizes["subject"]))
+            prediction = xr.Dataset({"frame": frames}, {"subject": prediction["subject"]})
+        write_table(prediction.to_dataframe().reset_index(), stage / "predictions.tsv")
+        _remove_predictions(claim)
+
+
+@contextmanager
+def _staged(claim: Claim) -> Iterator[Path]:
+    """A folder whose files move to the claimed one once all are written.
+
+    An index goes first, so that every map in place is listed, and the top level's file last.
+    """
+    stage = claim.scratch()
+    try:
+        yield stage
+        files = [path.relative_to(stage) for path in stage.rglob("*") if path.is_file()]
+        for name in sorted(files, key=lambda name: (name.name != _INDEX, -len(name.parts))):
+            with replacing(claim.folder / name) as temporary:
+                shutil.move(stage / name, temporary)
+    except WriteError as error:
+        if (failed := Path(error.filename)).is_relative_to(stage):
+            error.filename = str(claim.folder / failed.relative_to(stage))
+        raise
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def _remove_views(claim: Claim) -> None:
+    """Remove the report and the maps that the index lists. A user's own files stay."""
+    claim.remove(claim.folder / "report.html")
+    if (index := claim.folder / "maps" / _INDEX).is_file():
+        for line in index.read_text("utf-8", "replace").splitlines()[1:]:
+            if (name := Path(line.split("\t")[0]).name).endswith(_IMAGES):
+                claim.remove(index.with_name(name))
+        claim.remove(index)
+
+
+def _remove_predictions(claim: Claim) -> None:
+    claim.remove(claim.folder / "predictions.tsv")
+    for stem in ("mean", "lower", "upper"):
+        for path in sorted(claim.folder.glob(f"predicted/{stem}.*")):
+            if path.name.endswith(_IMAGES):
+                claim.remove(path)
+
+
+def _rescue(content: memoryview) -> str:
+    """Keep a fit that its folder cannot take among the temporary files, and say where."""
+    with suppress(OSError):
+        folder = Path(tempfile.mkdtemp(prefix="imagereg-"))
+        try:
+            size = max(min(file_room(folder).free, len(content)), len(content) // 999 + 1)
+            if size == len(content):
+                (folder / "fit.nc").write_bytes(content)
+                return f"The fit is kept in {folder / 'fit.nc'}."
+            for number, start in enumerate(range(0, len(content), size)):
+                (folder / f"fit.nc.{number:03}").write_bytes(content[start : start + size])
+            return f"The fit is kept in pieces. Join them with: cat {folder}/fit.nc.* > fit.nc"
+        except OSError:
+            shutil.rmtree(folder)
+    return "The temporary folder (TMPDIR) has no room for the fit either."
