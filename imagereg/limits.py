@@ -1,5 +1,7 @@
 """What the machine, the queueing system and the shell allow this process."""
 
+import ctypes
+import platform
 import re
 import shutil
 import sys
@@ -18,6 +20,7 @@ _CGROUP_FILES = {
 }
 # Dask ends a worker that reaches this share of its limit, unless it is configured otherwise.
 _WORKER_SHARE = 0.95
+_M_ARENA_MAX = -8  # from <malloc.h>
 
 
 class Room(NamedTuple):
@@ -27,13 +30,16 @@ class Room(NamedTuple):
     where: str
 
 
-def memory_room() -> Room:
-    """The memory that this process can still take, under the tightest of its limits."""
+def memory_room(reserved: int = 0) -> Room:
+    """The memory that this process can still take, under the tightest of its limits.
+
+    `reserved` is address space that will be taken but hardly used, which only ulimit counts.
+    """
     used = psutil.Process().memory_info()
     rooms = [Room(psutil.virtual_memory().available, "on this machine"), *_cgroup_rooms()]
     for name, flag, taken in (("AS", "v", used.vms), ("DATA", "d", getattr(used, "data", 0))):
         if (limit := process_limit(name)) is not None:
-            rooms.append(Room(limit - taken, f"under ulimit -{flag}"))
+            rooms.append(Room(limit - taken - reserved, f"under ulimit -{flag}"))
     if limit := _worker_limit():
         rooms.append(Room(int(_WORKER_SHARE * limit) - used.rss, "under the Dask worker's limit"))
     free, where = min(rooms)
@@ -67,6 +73,12 @@ def process_limit(name: str) -> int | None:
 
     soft = resource.getrlimit(getattr(resource, f"RLIMIT_{name}"))[0]
     return None if soft == resource.RLIM_INFINITY else soft
+
+
+def spare_address_space() -> None:
+    """Under `ulimit -v`, stop glibc from reserving 64 MB of it for each of JAX's many threads."""
+    if process_limit("AS") is not None and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
 
 
 def _worker_limit() -> int | None:

@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import tempfile
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -26,6 +27,10 @@ _EXHAUSTED = re.compile(
     "|can't start new thread",
     re.IGNORECASE,
 )
+# The address space that a process's first fit takes to compile and to load its libraries. XLA
+# aborts the process if it finds none.
+_COMPILER_BYTES = 700_000_000
+_compiling = threading.Event()
 
 
 class OutOfMemoryError(MemoryError):
@@ -45,15 +50,18 @@ def available_memory() -> int:
 
 
 def require_memory(needed: float, what: str, remedy: str, *, device: bool = False) -> None:
-    """Refuse work that needs more bytes than are free: on the host, and on the `device` too."""
+    """Refuse work that needs more bytes than are free. With `device`, JAX will do the work."""
+    need = f"{what} needs about {_size(needed)} of memory"
     if needed > (free := available_memory()):
-        _refuse(
-            f"{what} needs about {_size(needed)} of memory",
-            memory_room()._replace(free=free),
-            remedy,
-        )
-    if device and (room := device_room()) and needed > room.free:
-        _refuse(f"{what} needs about {_size(needed)} of memory", room, remedy)
+        _refuse(need, memory_room()._replace(free=free), remedy)
+    if not device:
+        return
+    if (room := device_room()) and needed > room.free:
+        _refuse(need, room, remedy)
+    if not _compiling.is_set() and needed > memory_room(_COMPILER_BYTES).free:
+        need += f" and {_size(_COMPILER_BYTES)} for JAX's compiler"
+        _refuse(need, memory_room(), "Raise that limit.")
+    _compiling.set()
 
 
 @contextmanager

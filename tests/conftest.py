@@ -38,15 +38,16 @@ def _release_compiled_programs():
 
 
 @pytest.fixture
-def client(monkeypatch):
-    """A Dask cluster of two worker processes, on loopback."""
+def client(monkeypatch, request):
+    """A Dask cluster of two worker processes, on loopback. A parameter changes its options."""
     from distributed import Client, LocalCluster
 
     for name in ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):
         monkeypatch.setenv(name.upper(), str(getattr(jax.config, name)))
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    options |= {"n_workers": 2} | getattr(request, "param", {})
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        LocalCluster(threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):
         yield client

@@ -18,8 +18,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     _configure()
     from imagereg.cli.signals import say_stopped, stopping_on_sigterm
+    from imagereg.limits import spare_address_space
     from imagereg.resources import explaining_memory
 
+    spare_address_space()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

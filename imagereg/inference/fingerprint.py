@@ -45,7 +45,7 @@ class Fingerprint(NamedTuple):
         """Words to follow "from" that say how a stored fingerprint differs, or None."""
         if not isinstance(saved, str | dict):
             return "other data or options"
-        if (1 if isinstance(saved, str) else saved.get("revision")) != self.revision:
+        if revision_of(saved) != self.revision:
             return (
                 "another version of imagereg, in which this model or its default errors were "
                 "different, so the two cannot be joined"
@@ -55,6 +55,11 @@ class Fingerprint(NamedTuple):
             return None if saved == self.bitwise else doubt
         same = saved.get("digest") == self.digest and close(saved.get("sketch", ()), self.sketch)
         return None if same else "other data or options"
+
+
+def revision_of(saved: str | dict[str, Any]) -> int | None:
+    """The model's revision in a stored fingerprint. That of imagereg 0.1.0 is plain text."""
+    return 1 if isinstance(saved, str) else saved.get("revision")
 
 
 def fingerprint_of(

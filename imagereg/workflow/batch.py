@@ -54,6 +54,8 @@ def run_all(
         if not records.is_finished(task, record := records.read_record(task)):
             records.require_own_folder(task, record)
             pending.append(task)
+    if pending and not pending[0].overwrite and len(chosen) < len(tasks):
+        records.require_same_revision(tasks)
     say(f"{len(chosen) - len(pending)} of {len(chosen)} tasks are finished already.")
     failures: dict[Path, str] = {}
     # An earlier job's index must not outlive the results that it describes.

@@ -60,7 +60,7 @@ class Claim:
 
     def has_writer_in(self, folder: Path) -> bool:
         """Whether a task that runs under this claim holds `folder`."""
-        return any(_beacon(home) == self.beacon for home in _homes_in(_lock(folder, self)))
+        return any(_beacon(home) == self.beacon for home in _found(_lock(folder, self), _HOMES))
 
 
 @contextmanager
@@ -113,7 +113,7 @@ def _acquire(folder: Path, key: str | None, under: Claim | None) -> Path:
     lock, token = _lock(folder, under), uuid.uuid4().hex
     home = lock / (key or token) / token
     owner = json.dumps({"beacon": str(under.beacon)} if under else this_process())
-    for _ in range(_ATTEMPTS):
+    for attempts_left in reversed(range(_ATTEMPTS)):
         aside = lock.with_name(f"{_LOCK}.{token}")
         prepared = aside / home.relative_to(lock)
         try:
@@ -126,17 +126,18 @@ def _acquire(folder: Path, key: str | None, under: Claim | None) -> Path:
                 # Over NFS a rename can take effect and yet report failure.
                 if touched(home / _OWNER) is not None:
                     return home
-        except FileNotFoundError:
+        except (FileNotFoundError, FileExistsError):
             # A writer that leaves removes a folder that it made, unless something is in it.
-            folder.mkdir(parents=True, exist_ok=True)
+            if not attempts_left:
+                raise
             continue
         finally:
             shutil.rmtree(aside, ignore_errors=True)
-        for other in _homes_in(lock):
+        for other in _found(lock, _HOMES):
             if other.parent != home.parent:
                 _require_dead(other, folder, under, skew)
                 _evict(other)
-        _remove_empty(*lock.glob("*"), lock)
+        _remove_empty(*_found(lock, "*"), lock)
     raise InputError(f"Cannot claim {folder}. If nothing is writing there, delete {lock}.")
 
 
@@ -154,9 +155,8 @@ def _evict(home: Path) -> None:
     removed = home.parents[2] / f"{_LOCK}.{uuid.uuid4().hex}.old"
     with suppress(OSError):
         home.rename(removed)
-    with suppress(OSError):
-        for path in (home, *removed.parent.glob(f"{_LOCK}.*.old")):
-            shutil.rmtree(path, ignore_errors=True)
+    for path in (home, *_found(removed.parent, f"{_LOCK}.*.old")):
+        shutil.rmtree(path, ignore_errors=True)
     _remove_empty(home.parent, home.parents[1])
 
 
@@ -165,10 +165,11 @@ def _lock(folder: Path, under: Claim | None) -> Path:
     return (under.home if under and under.folder == folder else folder) / _LOCK
 
 
-def _homes_in(lock: Path) -> list[Path]:
+def _found(folder: Path, pattern: str) -> list[Path]:
+    """What matches, in a folder that another process may be taking apart."""
     try:
-        return list(lock.glob(_HOMES))
-    except FileNotFoundError:
+        return list(folder.glob(pattern))
+    except OSError:
         return []
 
 

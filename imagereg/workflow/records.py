@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from imagereg.inference.fingerprint import revision_of
 from imagereg.messages import InputError
 from imagereg.resources import replacing
 from imagereg.results.assemble import to_json
@@ -70,6 +71,17 @@ def require_own_folder(task: Task, record: Record) -> None:
             raise
         reason = task.fingerprint.mismatch(saved)
         raise InputError(f"The work in this folder is from {reason}. {error}") from error
+
+
+def require_same_revision(tasks: list[Task]) -> None:
+    """Refuse to add a task to a grid of which another version of the model has fitted a part."""
+    for task in tasks:
+        record = read_record(task)
+        if (
+            "fingerprint" in record
+            and revision_of(record["fingerprint"]) != task.fingerprint.revision
+        ):
+            require_own_folder(task, record)
 
 
 def write_index(tasks: list[Task], folder: Path, failures: Mapping[Path, str]) -> None:

@@ -13,6 +13,7 @@ import xarray as xr
 
 import imagereg as ir
 from imagereg.results.container import group
+from tests.kit.processes import job
 
 JOB = """
 [data]
@@ -27,11 +28,6 @@ formula = "scan ~ exposure"
 num_samples = 20
 """
 GRID = JOB + '[grid]\nfolds = 2\nparcels = "atlas.nii"\n'
-
-
-def job(text):
-    Path("job.toml").write_text(text)
-    return "job.toml"
 
 
 def assert_same_fits(first, second):

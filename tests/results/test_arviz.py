@@ -21,3 +21,16 @@ def test_summary_and_plots_work_on_a_saved_mcmc_result():
     (az.plot_ppc if az.__version__.startswith("0.") else az.plot_ppc_dist)(idata)
     assert len(plt.get_fignums()) == 2
     plt.close("all")
+
+
+def test_the_manuals_check_in_place_of_loo_pit_tells_calibrated_from_not():
+    page = (ROOT / "docs" / "results.md").read_text("utf-8")
+    code = page[page.index("az.loo_pit") :].split("```python\n")[1].split("```")[0]
+
+    def shares(text):
+        exec(text, names := {"ir": ir})
+        return names["shares"]
+
+    np.testing.assert_allclose(shares(code), 0.1, atol=0.015)
+    too_narrow = shares(code.replace("sd = ", "sd = 0.5 * "))
+    assert too_narrow[[0, -1]].min() > 0.2
