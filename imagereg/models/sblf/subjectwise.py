@@ -13,6 +13,7 @@ from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.container import Result, group
 from imagereg.results.maps import maps, maps_from_student
 from imagereg.results.prediction import Prediction, normal_prediction
+from imagereg.stopping import check_stop
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +48,7 @@ class SubjectwiseLinear(Model):
             raise InputError(f"{count(locations, 'location')} cannot support {len(terms)} terms.")
         coef, within = np.empty((subjects, len(terms))), 0.0
         for row, outcome in enumerate(regression.outcome):
+            check_stop()
             design = _design(regression, row)
             norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
             coef[row] = np.linalg.lstsq(design / norms, outcome, rcond=1e-7)[0] / norms
