@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from imagereg.data.regression import Regression
-from imagereg.inference.least_squares import least_squares, residual_images
+from imagereg.evidence.least_squares import least_squares, residual_images
 from imagereg.messages import InputError
 
 

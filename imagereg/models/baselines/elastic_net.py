@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from imagereg.data.regression import NewSubjects, Regression
+from imagereg.evidence.multiple_testing import benjamini_hochberg
 from imagereg.inference.settings import Settings
 from imagereg.inference.standardise import Standardised, standardise
 from imagereg.messages import InputError, require_between
@@ -15,7 +16,6 @@ from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.container import Result, json_attr
 from imagereg.results.maps import maps_from_draws
 from imagereg.results.prediction import Prediction, normal_prediction, scalar_predictor
-from imagereg.results.selection import benjamini_hochberg
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,8 @@ import xarray as xr
 from scipy import stats
 
 from imagereg.data.regression import NewSubjects, Regression
-from imagereg.inference.least_squares import least_squares, location_blocks
+from imagereg.evidence.least_squares import least_squares, location_blocks
+from imagereg.evidence.multiple_testing import benjamini_hochberg
 from imagereg.inference.settings import Settings
 from imagereg.messages import InputError, count
 from imagereg.models.base import Model
@@ -15,7 +16,6 @@ from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.container import Result, group
 from imagereg.results.maps import maps_from_student
 from imagereg.results.prediction import Prediction, normal_prediction
-from imagereg.results.selection import benjamini_hochberg
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import special
 
 from imagereg.data.regression import Regression
+from imagereg.evidence.least_squares import location_blocks
 from imagereg.inference.chains import run_chains
-from imagereg.inference.least_squares import location_blocks
 from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import count, listing
 from imagereg.models.lasir import gibbs

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from imagereg.data.regression import NewSubjects
-from imagereg.inference.least_squares import location_blocks
+from imagereg.evidence.least_squares import location_blocks
 from imagereg.models.lasir.mixture import Mixture, log_prior
 from imagereg.models.lasir.problem import shared_design
 from imagereg.results.assemble import training_of

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from imagereg.inference.least_squares import location_blocks
+from imagereg.evidence.least_squares import location_blocks
+from imagereg.evidence.multiple_testing import benjamini_hochberg
 from imagereg.models.lasir.mixture import Solution, joint_design
 from imagereg.models.lasir.problem import Problem
-from imagereg.results.selection import benjamini_hochberg
 from imagereg.spatial.hermite import row_blocks
 
 _NOISE_MAPS = 8

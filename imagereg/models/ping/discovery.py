@@ -4,9 +4,9 @@ import numpy as np
 from scipy import stats
 
 from imagereg.data.regression import Regression
-from imagereg.inference.least_squares import location_blocks
-from imagereg.inference.permutation import combined_p_value, shuffles
-from imagereg.results.selection import benjamini_hochberg
+from imagereg.evidence.least_squares import location_blocks
+from imagereg.evidence.multiple_testing import benjamini_hochberg
+from imagereg.evidence.resampling import combined_p_value, shuffles
 
 
 def posterior_q_values(mean: np.ndarray, sd: np.ndarray, dof: float) -> np.ndarray:

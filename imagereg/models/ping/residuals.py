@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import fft, ndimage, optimize, special
 
-from imagereg.inference.least_squares import least_squares, location_blocks
+from imagereg.evidence.least_squares import least_squares, location_blocks
 from imagereg.inference.settings import precision, to_device
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import noise_spectrum

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, stats
 
-from imagereg.inference.least_squares import least_squares
+from imagereg.evidence.least_squares import least_squares
+from imagereg.evidence.multiple_testing import benjamini_hochberg
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import Settings
 from imagereg.models.splines import bootstrap
@@ -14,7 +15,6 @@ from imagereg.models.splines.penalised import fit_scores
 from imagereg.models.splines.problem import Piece, Problem
 from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.maps import maps_from_student
-from imagereg.results.selection import benjamini_hochberg
 from imagereg.spatial.mesh import Mesh
 
 COMPONENTS = 5

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from imagereg.inference.least_squares import least_squares
+from imagereg.evidence.least_squares import least_squares
 from imagereg.inference.settings import to_device
 from imagereg.models.splines.penalised import Moments, pad, solve
 

@@ -10,11 +10,11 @@ then controls the FDR (Ignatiadis and Huber 2021).
 import numpy as np
 from scipy import sparse, special, stats
 
-from imagereg.inference.least_squares import location_blocks
-from imagereg.inference.permutation import combined_p_value, shuffles
+from imagereg.evidence.least_squares import location_blocks
+from imagereg.evidence.multiple_testing import bayesian_q_values, benjamini_hochberg
+from imagereg.evidence.resampling import combined_p_value, shuffles
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.site import exceedance
-from imagereg.results.selection import bayesian_q_values, benjamini_hochberg
 
 NULL_MAPS = 128
 

@@ -8,7 +8,8 @@ import xarray as xr
 from scipy import sparse, stats
 
 from imagereg.data.regression import Regression
-from imagereg.inference.least_squares import least_squares, residual_images
+from imagereg.evidence.least_squares import least_squares, residual_images
+from imagereg.evidence.multiple_testing import benjamini_hochberg
 from imagereg.inference.settings import to_device
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
@@ -20,7 +21,6 @@ from imagereg.models.stcar.program import ImageData, ImageUnits, Prior, image_on
 from imagereg.models.stcar.ssvi import Subjects
 from imagereg.models.stcar.tuning import Tuned, score, tune
 from imagereg.results.prediction import leverage
-from imagereg.results.selection import benjamini_hochberg
 
 _CONTRASTS = 1024
 _FEWEST_DOF = 3

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import sparse, special
 
 from imagereg.data.regression import Regression
+from imagereg.evidence.multiple_testing import bayesian_q_values
 from imagereg.inference.settings import to_device
 from imagereg.inference.standardise import standardise
 from imagereg.inference.trace import Arrays
@@ -25,7 +26,6 @@ from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.program import Prior, ScalarData, scalar_on_image
 from imagereg.models.stcar.scalar_outcome import reduce_scalar_outcome
 from imagereg.models.stcar.tuning import Tuned, tune
-from imagereg.results.selection import bayesian_q_values
 
 _FOLDS = 5
 # Once this many subjects have been held out, further folds change the choice little.

@@ -1,0 +1,29 @@
+"""q-values: the smallest false discovery rate at which each location is a discovery."""
+
+import numpy as np
+
+
+def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
+    """q-values along the last axis (Benjamini and Hochberg 1995). Inputs above 1 are allowed."""
+    order = np.argsort(p_values, axis=-1)
+    size = p_values.shape[-1]
+    ratios = np.take_along_axis(p_values, order, -1) * size / np.arange(1, size + 1)
+    smallest = np.minimum.accumulate(ratios[..., ::-1], axis=-1)[..., ::-1]
+    return np.minimum(_unsort(smallest, order), 1)
+
+
+def bayesian_q_values(error_probability: np.ndarray) -> np.ndarray:
+    """q-values along the last axis: the mean error probability of those at least as sure."""
+    order = np.argsort(error_probability, axis=-1)
+    ranked = np.take_along_axis(error_probability, order, -1)
+    running = np.cumsum(ranked, axis=-1) / np.arange(1, ranked.shape[-1] + 1)
+    # Tied locations enter together, so all take the value at the end of their run.
+    tied = np.diff(ranked, append=np.inf) == 0
+    ends = np.minimum.accumulate(np.where(tied, np.inf, running)[..., ::-1], axis=-1)[..., ::-1]
+    return _unsort(ends, order)
+
+
+def _unsort(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    restored = np.empty_like(values)
+    np.put_along_axis(restored, order, values, -1)
+    return restored
