@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NamedTuple
 
 from imagereg.inference.progress import progress_bar
 from imagereg.resources import OutOfMemoryError
@@ -14,6 +14,15 @@ from imagereg.stopping import check_stop, stopping_when
 
 # A fit uses all of a worker's cores, and Matplotlib and the warnings module are not thread-safe.
 _ONE_AT_A_TIME = threading.RLock()
+_WORKERS_DIED = (
+    "Every Dask worker that ran this task died, most likely for lack of memory. Give the workers "
+    "more, or make the task smaller. If they met a time limit, give them a --lifetime."
+)
+
+
+class _Outcome(NamedTuple):
+    result: Any
+    error: Exception | None
 
 
 def run_tasks(
@@ -51,26 +60,33 @@ def as_finished(
 
     A task's exception is raised here, unless `on_error` is given to make a result of it.
     """
-    calls: Generator[tuple[int, Callable[[], Any]], None, None] = (
-        ((k, partial(function, shared, argument)) for k, argument in enumerate(arguments))
+    outcomes = (
+        ((k, _attempt(partial(function, shared, one))) for k, one in enumerate(arguments))
         if client is None
         else _on_cluster(function, shared, arguments, client)
     )
-    with closing(calls):
-        for position, call in calls:
-            try:
-                result = call()
-            except Exception as error:
-                if on_error is None:
-                    raise
-                result = on_error(error)
-            yield position, result
+    with closing(outcomes):
+        for position, (result, error) in outcomes:
+            if error is None:
+                yield position, result
+            elif on_error is None:
+                raise error
+            else:
+                yield position, on_error(error)
+
+
+def _attempt(call: Callable[[], Any]) -> _Outcome:
+    try:
+        return _Outcome(call(), None)
+    except Exception as error:
+        return _Outcome(None, error)
 
 
 def _on_cluster(
     function: Callable[[Any, Any], Any], shared: Any, arguments: Sequence[Any], client: Any
-) -> Generator[tuple[int, Callable[[], Any]], None, None]:
-    """Each task's position, and a function that returns its result or raises its exception."""
+) -> Generator[tuple[int, _Outcome], None, None]:
+    from distributed import KilledWorker
+
     # The scheduler keeps a task's inputs, and not scattered data, so this way survives the loss
     # of every worker that holds the images.
     with warnings.catch_warnings():
@@ -78,7 +94,7 @@ def _on_cluster(
         held = client.submit(_Sealed.open, _Sealed(shared), pure=False)
     futures: dict[Any, int] = {}
 
-    def run(positions: Iterable[int]) -> Iterator[tuple[int, Any]]:
+    def run(positions: Iterable[int]) -> Iterator[tuple[int, _Outcome]]:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for position in positions:
             future = client.submit(_call, function, held, _Sealed(arguments[position]), pure=False)
@@ -88,36 +104,25 @@ def _on_cluster(
             check_stop()
             with suppress(queue.Empty):
                 future = finished.get(timeout=0.1)
-                yield futures.pop(future), future
+                yield futures.pop(future), _attempt(future.result)
 
     try:
-        suspects = {}
-        for position, future in run(range(len(arguments))):
-            if _lost_its_workers(future):
-                suspects[position] = future
+        suspects = []
+        for position, outcome in run(range(len(arguments))):
+            if isinstance(outcome.error, KilledWorker):
+                suspects.append((position, outcome))
             else:
-                yield position, future.result
+                yield position, outcome
         # Dask blames a worker's death on the tasks that were waiting there too. So where it
-        # blames several, each gets a trial of its own.
-        for position, future in sorted(suspects.items()):
+        # blames several, each is tried again by itself.
+        for position, outcome in suspects:
             if len(suspects) > 1:
-                [(_, future)] = run([position])
-            yield position, _too_large if _lost_its_workers(future) else future.result
+                [(_, outcome)] = run([position])
+            if isinstance(outcome.error, KilledWorker):
+                outcome = _Outcome(None, OutOfMemoryError(_WORKERS_DIED))
+            yield position, outcome
     finally:
         client.cancel([*futures, held])
-
-
-def _lost_its_workers(future: Any) -> bool:
-    from distributed import KilledWorker
-
-    return future.status == "error" and isinstance(future.exception(), KilledWorker)
-
-
-def _too_large() -> NoReturn:
-    raise OutOfMemoryError(
-        "Every Dask worker that ran this task died, most likely for lack of memory. Give the "
-        "workers more, or make the task smaller. If they met a time limit, give them a --lifetime."
-    )
 
 
 class _Sealed:

@@ -17,14 +17,16 @@ from imagereg.results.container import FORMAT, Result, build_result, group, grou
 
 def save(idata: Result, path: PathLike) -> Path:
     """Write a result to one netCDF file. If that fails, an earlier file there stays whole."""
-    content = to_bytes(idata)
-    with replacing(path) as temporary:
+    with to_bytes(idata) as content, replacing(path) as temporary:
         temporary.write_bytes(content)
     return Path(path)
 
 
 def to_bytes(idata: Result) -> memoryview:
-    """The content of a result's file."""
+    """The content of a result's file.
+
+    Release it with `with`: Python 3.12 crashes if it collects the view along with a traceback.
+    """
     groups = {name: group(idata, name).drop_encoding() for name in group_names(idata)}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=idata.attrs), **groups})
     # HDF5 copes badly with a disk that fills under it, so it writes to memory.

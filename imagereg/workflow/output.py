@@ -58,8 +58,7 @@ def write_fit(idata: Result, claim: Claim, disown: Callable[[], None] | None = N
     `disown` replaces the record of the earlier result, which is otherwise removed.
     """
     folder = claim.folder
-    with unsaved_work():
-        content = to_bytes(idata)
+    with unsaved_work(), to_bytes(idata) as content:
         try:
             with replacing(folder / "fit.nc") as temporary:
                 temporary.write_bytes(content)

@@ -9,6 +9,8 @@ import pytest
 from distributed import get_worker
 
 import imagereg as ir
+from imagereg.inference.tasks import run_tasks
+from imagereg.stopping import Interrupted, check_stop, stopping_when
 from tests.kit.processes import (
     ENDLESS,
     QUICK,
@@ -119,6 +121,18 @@ def test_a_task_that_kills_its_workers_fails_alone(here, command, client):
     assert pd.read_csv("job-results/tasks.tsv", sep="\t")["failed"][0]
     assert command("run", grid)[0] == 0
     assert not pd.read_csv("job-results/tasks.tsv", sep="\t")["failed"].any()
+
+
+@pytest.mark.parametrize("client", [{"n_workers": 1}], indirect=True)
+def test_tasks_that_hold_no_folder_stop_when_their_caller_does(here, client):
+    def endless(began, _):
+        began.touch()
+        while True:
+            check_stop()
+
+    with stopping_when((here / "began").exists), pytest.raises(Interrupted):
+        run_tasks(endless, here / "began", [0], client=client)
+    wait_until(lambda: not busy(client))
 
 
 @pytest.mark.parametrize("client", [{"n_workers": 1, "memory_limit": "2GB"}], indirect=True)
