@@ -1,5 +1,6 @@
 """Save results as netCDF, and load them again."""
 
+import io
 import json
 import sys
 from contextlib import AbstractContextManager, nullcontext
@@ -17,21 +18,22 @@ from imagereg.results.container import FORMAT, Result, build_result, group, grou
 
 def save(idata: Result, path: PathLike) -> Path:
     """Write a result to one netCDF file. If that fails, an earlier file there stays whole."""
-    with to_bytes(idata) as content, replacing(path) as temporary:
+    content = to_bytes(idata)
+    with replacing(path) as temporary:
         temporary.write_bytes(content)
     return Path(path)
 
 
-def to_bytes(idata: Result) -> memoryview:
-    """The content of a result's file.
-
-    Release it with `with`: Python 3.12 crashes if it collects the view along with a traceback.
-    """
+def to_bytes(idata: Result) -> bytes:
+    """The content of a result's file."""
     groups = {name: group(idata, name).drop_encoding() for name in group_names(idata)}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=idata.attrs), **groups})
     # HDF5 copes badly with a disk that fills under it, so it writes to memory.
+    buffer = io.BytesIO()
     with _local_locks():
-        return tree.to_netcdf(engine="h5netcdf")
+        tree.to_netcdf(buffer, engine="h5netcdf")
+    # Not a view of it, which crashes Python 3.12 when it is collected along with a traceback.
+    return buffer.getvalue()
 
 
 def load(path: PathLike) -> Result:

@@ -58,7 +58,8 @@ def write_fit(idata: Result, claim: Claim, disown: Callable[[], None] | None = N
     `disown` replaces the record of the earlier result, which is otherwise removed.
     """
     folder = claim.folder
-    with unsaved_work(), to_bytes(idata) as content:
+    with unsaved_work():
+        content = to_bytes(idata)
         try:
             with replacing(folder / "fit.nc") as temporary:
                 temporary.write_bytes(content)
@@ -130,7 +131,7 @@ def _remove_predictions(claim: Claim) -> None:
                 claim.remove(path)
 
 
-def _rescue(content: memoryview) -> str:
+def _rescue(content: bytes) -> str:
     """Keep a fit that its folder cannot take among the temporary files, and say where."""
     with suppress(OSError):
         folder = Path(tempfile.mkdtemp(prefix="imagereg-"))

@@ -90,7 +90,8 @@ def write_index(tasks: list[Task], folder: Path, failures: Mapping[Path, str]) -
     # Another element of the array may finish, and write its index, while this one is on its way.
     while (rows := [_row(task, folder, failures) for task in tasks]) != written:
         table = pd.DataFrame(map(json.loads, rows))
-        write_table(table, folder / "tasks.tsv")
+        last = [name for name in ("failed", "error") if name in table]
+        write_table(table[[*table.columns.drop(last), *last]], folder / "tasks.tsv")
         written = rows
 
 

@@ -89,7 +89,8 @@ def test_a_fit_that_cannot_be_saved_is_kept_and_so_is_the_earlier_one(cohort, co
     monkeypatch.setenv("TMPDIR", str(cohort))
     full = disk_fills(100_000, after="MassUnivariate.fit")
     code, printed = completed(*FIT, "--overwrite", "--seed", 7, before=full)
-    assert (code, f"Cannot write {cohort}/out/fit.nc: File too large" in printed) == (1, True)
+    assert code == 1, printed
+    assert f"Cannot write {cohort}/out/fit.nc: File too large" in printed
     assert contents("out") == earlier
     subprocess.run(re.search("cat .*", printed)[0], shell=True, check=True)
     assert ir.load("fit.nc").attrs["seed"] == 7
