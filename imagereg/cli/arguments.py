@@ -23,7 +23,10 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("model", metavar="MODEL", help=", ".join(name.lower() for name in MODELS))
     fit.add_argument("formula", metavar="FORMULA", help='such as "score ~ lesion + age"')
     data = _add_data(fit)
-    data.add_argument("--mask", metavar="FILE", help="non-zero where to analyse")
+    _add_files(data, "--mask", "non-zero where to analyse")
+    _add_files(data, "--coords", "the centroids or the atlas of parcels")
+    data.add_argument("--names", metavar="FILE", help="names for the rows or labels of --coords")
+    data.add_argument("--fwhm", type=float, metavar="MM", help="smooth within the mask or mesh")
     data.add_argument("--voxel-size", type=float, metavar="MM", help="average into larger voxels")
     data.add_argument(
         "--min-nonzero",
@@ -80,13 +83,25 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_data(parser: argparse.ArgumentParser) -> Any:
     data = parser.add_argument_group("data")
     data.add_argument("--table", required=True, metavar="FILE", help="CSV, TSV or xlsx")
-    _add_pairs(data, "--image", "NAME=GLOB", "quoted pattern, 4-D file or column of paths")
-    data.add_argument("--mesh", action="append", metavar="FILE", help="the surface of surface data")
+    _add_pairs(
+        data,
+        "--image",
+        "NAME=GLOB",
+        "quoted pattern of files or columns, 4-D file, wide table or column of paths",
+    )
+    _add_files(data, "--mesh", "the surface of surface data")
     data.add_argument("--id-column", metavar="NAME")
     data.add_argument("--match", choices=["id", "order"], default="id", help="how files find rows")
     _add_pairs(data, "--replace", "OLD=NEW", "a table value to replace, such as 89+=89")
     data.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's: . or ,")
+    data.add_argument("--encoding", metavar="NAME", help="the table's, such as cp932")
     return data
+
+
+def _add_files(parser: Any, flag: str, summary: str) -> None:
+    parser.add_argument(
+        flag, action="append", metavar="FILE", help=f"{summary}; twice for two hemispheres"
+    )
 
 
 def _add_device(parser: Any) -> None:

@@ -10,8 +10,9 @@ from imagereg.cli.arguments import build_parser
 from imagereg.cli.fit import fit_files
 from imagereg.data.study import Study
 from imagereg.results.container import group
-from imagereg.results.export import as_image, write_image, write_table
+from imagereg.results.export import write_image, write_table
 from imagereg.results.geometry import domain_of
+from imagereg.results.images import as_image
 from imagereg.results.selection import discoveries
 from imagereg.simulate.motor import motor_cohort
 from imagereg.workflow.output import OUTPUTS, require_unused

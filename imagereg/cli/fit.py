@@ -18,7 +18,7 @@ from imagereg.workflow.devices import on_device
 from imagereg.workflow.output import OUTPUTS, claim_folder, write_fit, write_views
 from imagereg.workflow.preflight import preflight, require_space
 
-_SPACE_FLAGS = ("mask", "voxel_size", "min_nonzero", "min_coverage")
+_SPACE_FLAGS = ("mask", "coords", "names", "voxel_size", "fwhm", "min_nonzero", "min_coverage")
 _FIT_FLAGS = ("method", "seed", "num_chains", "num_warmup", "num_samples", "dtype", "checkpoint")
 
 
@@ -64,6 +64,7 @@ def data_arguments(options: Namespace) -> dict[str, Any]:
         "match": options.match,
         "replace": as_dict(options.replace, "--replace"),
         "decimal": options.decimal,
+        "encoding": options.encoding,
     }
 
 

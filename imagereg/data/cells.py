@@ -1,28 +1,25 @@
 """Split a table file into a header and rows of text, however it was saved."""
 
-import codecs
 import csv
 import io
 import re
 import zipfile
+import zlib
 from collections import Counter
 from pathlib import Path
 
+from imagereg.data.encodings import read_text
+from imagereg.data.numbers import number_text
+from imagereg.data.spellings import is_error
 from imagereg.messages import InputError, Notes
 from imagereg.resources import require_memory
 
 Row = tuple[int, list[str]]  # a line number, and its cells
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
-
-def read_cells(path: Path, notes: Notes) -> tuple[list[str], list[list[str]], str]:
+def read_cells(
+    path: Path, notes: Notes, encoding: str | None = None
+) -> tuple[list[str], list[list[str]], str]:
     """Return the header, the rows below it and the separator, without titles and empty rows."""
     if not path.is_file():
         raise InputError(f"The table {path} does not exist, or is not a file.")
@@ -30,7 +27,7 @@ def read_cells(path: Path, notes: Notes) -> tuple[list[str], list[list[str]], st
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         rows, separator = _sheet_rows(path, notes), ""
     else:
-        rows, separator = _text_rows(_decode(path, notes), path)
+        rows, separator = _text_rows(read_text(path, notes, encoding), path)
     if len(rows) < 2:
         raise InputError(f"The table {path} needs a header and at least one row.")
     start = _header_position(rows)
@@ -50,31 +47,6 @@ def read_cells(path: Path, notes: Notes) -> tuple[list[str], list[list[str]], st
             )
     padded = [(cells + [""] * len(header))[: len(header)] for _, cells in body]
     return header, [cells for cells in padded if cells != header], separator
-
-
-def _decode(path: Path, notes: Notes) -> str:
-    raw = path.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is not a text table. Save it as CSV, TSV or xlsx.")
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw.count(0) > len(raw) / 4:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise InputError(f"{path} is not valid {encoding}. Save it as UTF-8.") from error
-        if not raw.decode("utf-8-sig", errors="ignore").isascii():
-            line = raw.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"{path} is UTF-8 but for a stray byte on line {line}. Retype that line."
-            ) from error
-        # Guessing a code page from a few accents is unreliable, so take the usual one, and say so.
-        text = raw.decode("cp1252", errors="backslashreplace")
-        notes.say(f"{path.name} is not UTF-8: read it as Windows-1252. Check accented names.")
-    if "\0" in text:
-        raise InputError(f"{path} holds binary data. Save the table as CSV, TSV or xlsx.")
-    return text.translate(_INVISIBLE)
 
 
 def _text_rows(text: str, path: Path) -> tuple[list[Row], str]:
@@ -124,7 +96,7 @@ def _sheet_rows(path: Path, notes: Notes) -> list[Row]:
             unpacked = sum(entry.file_size for entry in archive.infolist())
         require_memory(10 * unpacked, f"The workbook {path}", "Save the sheet as CSV.")
         book = openpyxl.load_workbook(path, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError) as error:
+    except (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError, ValueError) as error:
         raise InputError(f"{path} is not a readable xlsx workbook: {error}.") from error
     sheets = {}
     for sheet in book.worksheets:
@@ -141,8 +113,7 @@ def _cell_text(cell: object) -> str:
     if isinstance(value, int) and re.fullmatch("0+", layout):
         return str(value).zfill(len(layout))  # an ID shown as 007
     if isinstance(value, float):
-        # An exponent marks the point as a decimal one, whatever text cells elsewhere use.
-        return str(int(value)) if value.is_integer() else f"{value:.17e}"
+        return str(int(value)) if value.is_integer() else number_text(value)
     return "" if value is None else str(value).strip()
 
 
@@ -151,7 +122,7 @@ def _filled_width(cells: list[str]) -> int:
 
 
 def _is_comment(row: Row) -> bool:
-    return row[1][0].startswith("#") and not any(row[1][1:])
+    return row[1][0].startswith("#") and not any(row[1][1:]) and not is_error(row[1][0])
 
 
 def _header_position(rows: list[Row]) -> int:

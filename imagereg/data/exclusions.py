@@ -1,8 +1,10 @@
 """Tell who was left out of a study or a fit."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+from imagereg.data.id_spellings import loose_key, mangling
 from imagereg.messages import listing
 
 
@@ -19,3 +21,29 @@ def describe_exclusions(excluded: Iterable[tuple[str, str]]) -> str:
 def is_many(lost: int, total: int) -> bool:
     """Whether a loss of subjects deserves a warning and not just a note."""
     return lost >= 3 and lost > total / 5
+
+
+def near_miss(lost: Sequence[str], strays: Sequence[str]) -> str:
+    """A sentence on IDs without an image that look like a misspelling of a stray's, if any do."""
+    keys: dict[str, str] = {}
+    for stray in strays:
+        words = re.findall(r"[^\W_]+", stray.rpartition("/")[2].partition(".")[0])
+        keys |= {
+            loose_key("-".join(words[k : k + n])): stray
+            for k in range(len(words))
+            for n in (1, 2, 3)
+        }
+    for subject in lost:
+        if (key := loose_key(subject)) in keys:
+            return f"The ID {subject} may be that of {keys[key]}: spell them alike."
+    return mangling(lost) if strays else ""
+
+
+def likely_cause(lost: Sequence[str], strays: Sequence[str]) -> str:
+    """Why many rows found no image."""
+    if not strays:
+        return "Their images may be missing, or named or placed so that the pattern passes them by."
+    return (
+        f"The IDs may be spelt otherwise there: rows have {listing(lost, 2)}, and images "
+        f"{listing(strays, 2)}. Or the table and the images may be of different subjects."
+    )

@@ -1,43 +1,29 @@
-"""Open image and mesh files of every supported format, one subject's values at a time."""
+"""Open image files of every supported format, one subject's values at a time."""
 
 import math
+import os
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
-from xml.parsers.expat import ExpatError
+from typing import Any
 
 import nibabel as nib
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
-from nibabel.spatialimages import HeaderDataError
+from nibabel.filebasedimages import FileBasedImage
 
+from imagereg.data.frames import Frame
+from imagereg.data.headers import volume_frame
+from imagereg.data.surface_files import (
+    gifti_frame,
+    gifti_maps,
+    read_freesurfer,
+    with_structure_of_name,
+)
 from imagereg.messages import InputError
 from imagereg.resources import require_memory
-from imagereg.spatial.domain import Domain
-
-_UNREADABLE = (
-    OSError,
-    EOFError,
-    ValueError,
-    zlib.error,
-    ExpatError,
-    ImageFileError,
-    HeaderDataError,
-)
-
-
-class Frame(NamedTuple):
-    """One subject's image."""
-
-    values: np.ndarray
-    affine: np.ndarray | None = None
-    on_vertices: bool = False
-    brain_models: Any = None  # CIFTI's account of which vertices and voxels it holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,54 +42,60 @@ class ImageSource:
         return name if self.frame is None else f"{name} (frame {self.frame})"
 
     def count_frames(self) -> int:
-        with _naming_failures(self):
-            return _count_frames(self._open())
+        with naming_failures(self):
+            return _count_frames(self.open())
+
+    def frame_names(self) -> list[str]:
+        """The names that a GIFTI or CIFTI file gives its maps."""
+        with naming_failures(self):
+            if isinstance(image := self.open(), nib.GiftiImage):
+                return [name for _, name in gifti_maps(image)]
+            axis = image.header.get_axis(0) if isinstance(image, nib.Cifti2Image) else None
+            return [str(name) for name in getattr(axis, "name", [])]
 
     def read(self) -> Frame:
-        with _naming_failures(self):
-            image = self._open()
+        with naming_failures(self):
+            image = self.open()
             single = self.frame is None and not isinstance(image, np.ndarray)
             if single and (frames := _count_frames(image)) != 1:
                 raise InputError(f"{self} holds {frames} images, where one was expected.")
             frame = _read_frame(image, self)
         if frame.values.dtype.kind not in "biuf":
             raise InputError(f"{self} holds {frame.values.dtype} values, not real numbers.")
-        return frame
+        return frame if frame.axis is not None else with_structure_of_name(frame, self.path)
 
-    def _open(self) -> Any:
+    def open(self) -> Any:
+        """The nibabel image, array or frame, with as little read as its format allows."""
         if not isinstance(self.image, Path):
             return self.image
-        if self.frame is None:
-            return _open_file(self.image)
-        return _open_series(self.image.resolve(), self.image.stat().st_mtime_ns)
+        with naming_failures(self):
+            if self.frame is None:
+                return _open_file(self.image)
+            return _open_series(self.image.resolve(), self.image.stat().st_mtime_ns)
 
 
-def read_mesh(mesh: Any) -> Domain:
-    """A surface from a GIFTI or FreeSurfer file, a GIFTI image, or (vertices, faces)."""
-    if isinstance(mesh, Domain):
-        return mesh
-    if isinstance(mesh, tuple | list):
-        return Domain.surface(*mesh)
-    with _naming_failures(mesh):
-        if not isinstance(mesh, nib.GiftiImage):
-            if ".gii" not in Path(mesh).suffixes:
-                return Domain.surface(*nib.freesurfer.read_geometry(mesh))
-            mesh = nib.load(mesh)
-        parts = [mesh.get_arrays_from_intent(intent) for intent in ("pointset", "triangle")]
-    if not all(parts):
-        raise InputError(f"The mesh {mesh.get_filename()} holds no vertices and triangles.")
-    return Domain.surface(parts[0][0].data, parts[1][0].data)
+def is_file_or_image(given: Any) -> bool:
+    """Whether `given` is a path or a nibabel image."""
+    return isinstance(given, str | os.PathLike | FileBasedImage)
+
+
+def source_of(given: Any) -> ImageSource:
+    """The source for a path or a nibabel image."""
+    is_path = isinstance(given, str | os.PathLike)
+    return ImageSource(Path(given).expanduser().absolute() if is_path else given)
 
 
 @contextmanager
-def _naming_failures(source: object) -> Iterator[None]:
+def naming_failures(source: object) -> Iterator[None]:
+    """Turn a failure to read into an error that names the file."""
     try:
         yield
     except InputError:
         raise
-    except FileNotFoundError as error:
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"{source} cannot be read: {error}.") from error
-    except _UNREADABLE as error:
+    # On a damaged file, the readers let through whatever their parsers meet, even a bare Exception.
+    except Exception as error:
         reason = " ".join(str(error).split())
         raise InputError(
             f"{source} cannot be read: it is truncated, damaged or not an image ({reason})."
@@ -113,46 +105,81 @@ def _naming_failures(source: object) -> Iterator[None]:
 def _open_file(path: Path, **options: bool) -> Any:
     if path.suffix.lower() == ".npy":
         return np.load(path, mmap_mode="r", allow_pickle=False)
+    if path.name.endswith(".gii.dset"):
+        return nib.GiftiImage.from_bytes(path.read_bytes())
+    # An Analyze .img has no header, so it may begin with any bytes.
+    if path.suffix.lower() != ".img" and (frame := read_freesurfer(path)) is not None:
+        return frame
     with warnings.catch_warnings():
         # nibabel leaves an MGZ header's file for the garbage collector to close.
         warnings.simplefilter("ignore", ResourceWarning)
         return nib.load(path, **({} if ".gii" in path.suffixes else options))
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=2)
 def _open_series(path: Path, modified: int) -> Any:
     """Keep a compressed series open, so that each frame does not unpack all those before it."""
     return _open_file(path, keep_file_open=True)
 
 
 def _count_frames(image: Any) -> int:
+    if isinstance(image, Frame):
+        return 1
     if isinstance(image, nib.GiftiImage):
-        return len(_gifti_maps(image))
+        return len(gifti_maps(image))
     if isinstance(image, nib.Cifti2Image | np.ndarray):
         return image.shape[0]
     return math.prod(map(int, image.shape[3:]))
 
 
-def _gifti_maps(image: nib.GiftiImage) -> list[np.ndarray]:
-    arrays = [array.data for array in image.darrays]
-    return [row for data in arrays for row in data.reshape(len(data), -1).T]
-
-
 def _read_frame(image: Any, source: ImageSource) -> Frame:
     frame = source.frame or 0
+    if isinstance(image, Frame):
+        return image
     if isinstance(image, np.ndarray):
         return Frame(np.asarray(image if source.frame is None else image[frame]))
     if isinstance(image, nib.GiftiImage):
-        return Frame(_gifti_maps(image)[frame], on_vertices=True)
+        return gifti_frame(image, frame)
     shape = tuple(map(int, image.shape[:3]))
     if math.prod(shape) > 1e7:
         what = f"{source}, whose header claims {'×'.join(map(str, shape))} voxels,"
         require_memory(24 * math.prod(shape), what, "Check that the header is not damaged.")
+    file = getattr(image.dataobj, "file_like", None)
+    is_plain = isinstance(file, str) and file.endswith((".nii", ".img", ".mgh"))
+    # nibabel would first set aside all the memory that the header asks for.
+    if is_plain and math.prod(shape) > Path(str(file)).stat().st_size:
+        raise EOFError("it has fewer values than its header counts")
     if isinstance(image, nib.Cifti2Image):
-        return Frame(np.asarray(image.dataobj[frame]), brain_models=image.header.get_axis(1))
+        return _cifti_frame(image, frame, source)
     if source.frame is None:
         values = np.asanyarray(image.dataobj).reshape(shape, order="A")
     else:
         position = np.unravel_index(frame, image.shape[3:])
         values = np.asarray(image.dataobj[(..., *map(int, position))])
-    return Frame(values, image.affine)
+    return volume_frame(image, values)
+
+
+def _cifti_frame(image: nib.Cifti2Image, number: int, source: ImageSource) -> Frame:
+    maps, axis = image.header.get_axis(0), image.header.get_axis(1)
+    located = nib.cifti2.BrainModelAxis | nib.cifti2.ParcelsAxis
+    if image.ndim != 2 or not isinstance(axis, located) or isinstance(maps, located):
+        raise InputError(f"{source} is CIFTI, but not maps over vertices, voxels or parcels.")
+    frame = Frame(np.asarray(image.dataobj[number]), axis=axis)
+    if len(axis) != frame.values.size or not _lies_inside(axis):
+        raise ValueError("its header lists vertices or voxels that it does not have")
+    if isinstance(axis, nib.cifti2.ParcelsAxis):
+        frame = frame._replace(names=tuple(map(str, axis.name)))
+    if isinstance(maps, nib.cifti2.LabelAxis):
+        frame = frame._replace(legend={k: name for k, (name, _) in maps.label[number].items()})
+    return frame
+
+
+def _lies_inside(axis: Any) -> bool:
+    if isinstance(axis, nib.cifti2.ParcelsAxis):
+        surfaces = [entry for parcel in axis.vertices for entry in parcel.items()]
+        voxels = np.concatenate([np.reshape(own, (-1, 3)) for own in axis.voxels])
+    else:
+        surfaces = [(name, axis.vertex[axis.name == name]) for name in axis.nvertices]
+        voxels = axis.voxel[axis.volume_mask]
+    on_meshes = all(np.all(own < axis.nvertices[name]) for name, own in surfaces)
+    return on_meshes and (not voxels.size or bool((voxels < axis.volume_shape).all()))

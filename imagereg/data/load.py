@@ -3,18 +3,22 @@
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from imagereg.data.exclusions import describe_exclusions
-from imagereg.data.formats import ImageSource
-from imagereg.data.masking import check_subjects, usable_locations
+from imagereg.data.exclusions import describe_exclusions, is_many, likely_cause, near_miss
+from imagereg.data.frames import Source
+from imagereg.data.masking import LocationTally, usable_locations
+from imagereg.data.meshes import read_meshes
 from imagereg.data.pairing import pair_images
-from imagereg.data.reader import SpaceReader, read_varying
+from imagereg.data.quality import check_subjects, poor_coverage
+from imagereg.data.reader import PackedImages, SpaceOptions, SpaceReader, read_varying
+from imagereg.data.roster import Roster
 from imagereg.data.study import Origin, Study, with_origin
-from imagereg.data.tables import read_table
+from imagereg.data.tables import TABLE_OPTIONS, read_table
+from imagereg.data.visits import identify_rows
 from imagereg.messages import (
     InputError,
     Notes,
@@ -25,7 +29,29 @@ from imagereg.messages import (
     require_integer,
 )
 from imagereg.resources import PathLike
-from imagereg.spatial.domain import Domain
+from imagereg.spatial.domain import Domain, Smoothing
+from imagereg.spatial.smoothing import smooth
+
+
+class _Cohort(NamedTuple):
+    """The rows that have every image, and who was left out."""
+
+    table: pd.DataFrame
+    subjects: list[str]
+    sources: dict[str, list[Source]]
+    excluded: list[tuple[str, str]]
+
+    def without(self, reasons: Mapping[int, str]) -> "_Cohort":
+        rows = [row for row in range(len(self.subjects)) if row not in reasons]
+        excluded = self.excluded + [(self.subjects[row], why) for row, why in reasons.items()]
+        if not rows:
+            raise InputError(f"No subject has every image: {describe_exclusions(excluded)}.")
+        return _Cohort(
+            self.table.iloc[rows].reset_index(drop=True),
+            [self.subjects[row] for row in rows],
+            {name: [own[row] for row in rows] for name, own in self.sources.items()},
+            excluded,
+        )
 
 
 def load_study(
@@ -34,77 +60,81 @@ def load_study(
     *,
     mask: Any = None,
     mesh: Any = None,
+    coords: Any = None,
+    names: Any = None,
     id_column: str | None = None,
     match: str = "id",
     voxel_size: float | None = None,
+    fwhm: float | None = None,
     min_nonzero: int | None = None,
     min_coverage: float = 1.0,
     replace: Mapping[Any, Any] | None = None,
     decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Study:
     """Read a table and its subjects' images.
 
     Args:
-        table: A CSV, TSV or xlsx file, or a DataFrame.
-        images: For each name, a glob, a list of paths or nibabel images, one 4-D file, or the
-            name of a column of paths.
-        mask: A file, image or array that is non-zero where to analyse. By default, locations
-            that are finite in all subjects and not constant.
-        mesh: For surface data: a GIFTI or FreeSurfer file, or (vertices, faces).
+        table: A CSV, TSV or xlsx file, or a DataFrame, with a row for each subject or visit.
+        images: For each name, a glob, a list of paths or nibabel images, one 4-D file, the name
+            of a column of paths, a wide table, or a pattern of the table's own columns. For two
+            hemispheres, the files of both, or `{"left": ..., "right": ...}`.
+        mask: A file, image or array that is non-zero where to analyse, or one for each hemisphere.
+            By default, locations that are finite in all subjects and not constant.
+        mesh: For surface data: a GIFTI or FreeSurfer file, or (vertices, faces). A list of them
+            for two hemispheres.
+        coords: For parcels: a file or array of their centroids, or their atlas. By default a wide
+            table's columns lie on a line, in their order.
+        names: A list or file of names for the rows or labels of `coords`.
         id_column: The column of IDs, if it is not named like `participant_id` or `subject`.
         match: "id" finds each row's ID in the file names; "order" pairs sorted files with rows.
         voxel_size: Average into voxels of this many millimetres.
+        fwhm: Smooth by a Gaussian this many millimetres wide, within the mask or along the mesh.
         min_nonzero: Keep locations that are non-zero in at least this many subjects.
         min_coverage: Keep locations that this share of the subjects have. Gaps hold NaN.
         replace: Cell values to replace, as in `{"89+": 89}`.
         decimal: The table's decimal mark, "." or ",", where its numbers leave that open.
+        encoding: The table's encoding, such as "cp932", where it is not found.
     """
     require_choice("match", match, ("id", "order"))
     if not isinstance(images, Mapping) or not images:
         raise InputError("images must map a name to its files, as in {'scan': 'scans/*.nii.gz'}.")
-    if voxel_size is not None:
-        require_between("voxel_size", voxel_size, 0)
+    for option, size in (("voxel_size", voxel_size), ("fwhm", fwhm or None)):
+        if size is not None:
+            require_between(option, size, 0)
     if min_nonzero is not None:
         require_integer("min_nonzero", min_nonzero, 0)
     require_between("min_coverage", min_coverage, 0, 1, closed=True)
+    if names is not None and coords is None:
+        raise InputError("names is for the rows or labels of coords (--coords). Give that too.")
 
-    notes = Notes()
-    frame, id_column = read_table(
-        table, notes, id_column=id_column, replace=replace, decimal=decimal
+    notes, meshes = Notes(), read_meshes(mesh)
+    reading: dict[str, Any] = dict(
+        zip(TABLE_OPTIONS, (id_column, replace, decimal, encoding), strict=True)
     )
-    folder = None if isinstance(table, pd.DataFrame) else Path(table).parent
-    frame, subjects, sources, excluded = _join(frame, id_column, images, match, folder, notes)
-
-    reader = SpaceReader(next(iter(sources.values()))[0], mesh, voxel_size)
+    two_meshes = len(meshes) == 2 or any(len(own.structures) == 2 for own in meshes)
+    cohort = _pair(_roster(table, reading, match == "id", two_meshes, notes), images, notes)
+    first = next(iter(cohort.sources.values()))[0]
+    reader = SpaceReader(first, SpaceOptions(meshes, voxel_size, coords, names), notes)
     if mask is not None:
         reader.apply_mask(mask)
-    read = {name: read_varying(reader, files) for name, files in sources.items()}
-    if reader.reoriented:
-        notes.say(f"Reoriented {count(reader.reoriented, 'image')} to the axes of {reader.first}.")
-    if voxel_size is not None:
-        sizes = "×".join(f"{size:.3g}" for size in reader.domain.spacing)
-        notes.say(f"Averaged the images into voxels of {sizes} mm.")
-    keep = usable_locations(
-        [[tally] for tally, _ in read.values()],
-        min_nonzero,
-        notes,
-        coverage=[0 if mask is not None and min_coverage == 1 else min_coverage] * len(read),
-        keep_constant=mask is not None or len(frame) == 1,
-    )
+    cohort, read = _read(reader, cohort, notes)
+    tallies = {name: tally for name, (tally, _) in read.items()}
+    keep = _locations(tallies, cohort.subjects, mask is not None, min_nonzero, min_coverage, notes)
     arrays = {name: packed.unpack(keep) for name, (_, packed) in read.items()}
     for name, array in arrays.items():
         if min_coverage < 1:
             array[np.isinf(array)] = np.nan
-        check_subjects(name, array, subjects, notes)
+        check_subjects(name, array, cohort.subjects, notes)
+    domain = dataclasses.replace(reader.domain.restrict(keep), smoothing=None)
+    if fwhm:
+        domain = _smooth(arrays, domain, Smoothing(fwhm, domain.mask, reader.faces), notes)
 
     # A column of paths may share its image's name.
-    study = Study(
-        arrays, frame.drop(columns=list(arrays), errors="ignore"), reader.domain.restrict(keep)
-    )
-    study.subjects = np.array(subjects, str)
-    how = Origin(
-        tuple(notes), tuple(excluded), voxel_size, min_nonzero, mesh, sources, min_coverage
-    )
+    study = Study(arrays, cohort.table.drop(columns=list(arrays), errors="ignore"), domain)
+    study.subjects = np.array(cohort.subjects, str)
+    excluded, sources = tuple(cohort.excluded), cohort.sources
+    how = Origin(tuple(notes), excluded, voxel_size, min_nonzero, meshes, sources, min_coverage)
     return with_origin(study, how)
 
 
@@ -117,69 +147,117 @@ def load_new_subjects(
 ) -> Study:
     """Read subjects to predict, for a fit on `domain`. They need no image if the fit takes none."""
     if images:
-        if options.get("mesh") is None and domain.kind != "grid":
+        # Parcels need no geometry: they find the fit's by name.
+        if options.get("mesh") is None and domain.kind != "grid" and not domain.names:
             options["mesh"] = dataclasses.replace(domain, mask=np.ones_like(domain.mask))
         return load_study(table, images, voxel_size=voxel_size, **options)
-    reading = {name: options.get(name) for name in ("id_column", "replace", "decimal")}
-    frame, id_column = read_table(table, Notes(), **reading)
+    frame, id_column = read_table(table, Notes(), **{k: options.get(k) for k in TABLE_OPTIONS})
     study = Study({}, frame, domain)
     if id_column is not None:
-        study.subjects = frame[id_column].to_numpy(str)
+        rows = identify_rows(frame, id_column)
+        study.subjects = np.array(rows.labels if rows.sessions else frame[id_column], str)
     return study
 
 
-def _join(
-    frame: pd.DataFrame,
-    id_column: str | None,
-    images: Mapping[str, Any],
-    match: str,
-    folder: Path | None,
-    notes: Notes,
-) -> tuple[pd.DataFrame, list[str], dict[str, list[ImageSource]], list[tuple[str, str]]]:
-    """Keep the rows that have every image."""
-    subjects = [f"row {number + 1}" for number in range(len(frame))]
-    excluded = []
-    if id_column is not None:
-        ids = frame[id_column]
-        if (repeated := ids.dropna()[ids.dropna().duplicated()]).size and match == "id":
-            raise InputError(
-                f"Column {id_column!r} has duplicate IDs: {listing(repeated.unique())}. "
-                "Keep one row a subject."
-            )
-        if not repeated.size:
-            subjects = [
-                row if pd.isna(own) else own for own, row in zip(ids, subjects, strict=True)
-            ]
-    elif match == "id" and not all(isinstance(v, str) and v in frame for v in images.values()):
-        raise InputError(
-            f"The table has no ID column among: {listing(frame.columns, 10)}. Name it with "
-            "id_column (--id-column), or, if the rows follow the sorted files, pass "
-            'match="order" (--match order).'
+def _roster(
+    table: Any, reading: dict[str, Any], by_id: bool, two_meshes: bool, notes: Notes
+) -> Roster:
+    frame, id_column = read_table(table, notes, **reading)
+    rows = identify_rows(frame, id_column)
+    if by_id:
+        rows.require_distinct(f"Column {id_column!r}")
+    elif rows.repeated and not rows.sessions:
+        notes.warn(
+            f"Column {id_column!r} repeats {listing(rows.repeated)}. If these rows are visits of "
+            f"one person, add a session_id column, and (1 | {id_column}) to the formula."
         )
-    by = subjects if match == "id" else None
-    pairs = {
-        name: pair_images(name, given, frame, by, folder, notes) for name, given in images.items()
-    }
-    rows = []
-    for row, subject in enumerate(subjects):
-        if absent := [name for name, pair in pairs.items() if pair.sources[row] is None]:
-            excluded.append((subject, f"no {' or '.join(absent)} image"))
+    path = None if isinstance(table, pd.DataFrame) else Path(table).expanduser()
+    return Roster(frame, path, reading | {"id_column": id_column}, rows, by_id, two_meshes)
+
+
+def _pair(roster: Roster, images: Mapping[str, Any], notes: Notes) -> _Cohort:
+    pairs = {name: pair_images(name, given, roster, notes) for name, given in images.items()}
+    labels, absent = roster.rows.labels, {}
+    for row in range(len(labels)):
+        if lacking := [name for name, pair in pairs.items() if pair.sources[row] is None]:
+            absent[row] = f"no {' or '.join(lacking)} image"
+    table = roster.table.drop(columns=list({c for pair in pairs.values() for c in pair.columns}))
+    sources = {name: pair.sources for name, pair in pairs.items()}
+    cohort = _Cohort(table, labels, sources, []).without(absent)
+    strays = [_short(path) for pair in pairs.values() for path in pair.strays]
+    cohort.excluded.extend((stray, "no row in the table") for stray in strays)
+    if cohort.excluded:
+        told = (
+            f"Matched {count(len(cohort.subjects), 'subject')}. "
+            f"Left out: {describe_exclusions(cohort.excluded)}."
+        )
+        lost = [labels[row] for row in absent]
+        if (slip := near_miss(lost, strays)) or is_many(len(lost), len(labels)):
+            notes.warn(f"{told} {slip or likely_cause(lost, strays)}")
         else:
-            rows.append(row)
-    for pair in pairs.values():
-        excluded += [(Path(path).name, "no row in the table") for path in pair.strays]
-    if not rows:
-        raise InputError(f"No subject has every image: {describe_exclusions(excluded)}.")
-    if excluded:
-        notes.say(
-            f"Matched {count(len(rows), 'subject')}. Left out: {describe_exclusions(excluded)}."
-        )
-    sources = {
-        name: [s for row in rows if (s := pair.sources[row])] for name, pair in pairs.items()
+            notes.say(told)
+    return cohort
+
+
+def _short(path: str) -> str:
+    """A file's name, with its folders where the name alone is like lh.thickness."""
+    parts = Path(path).parts
+    digits = [k for k, part in enumerate(parts[-3:]) if any(map(str.isdigit, part))]
+    return "/".join(parts[-3:][digits[-1] if digits else -1 :])
+
+
+def _read(
+    reader: SpaceReader, cohort: _Cohort, notes: Notes
+) -> tuple[_Cohort, dict[str, tuple[LocationTally, PackedImages]]]:
+    """Read all images. An empty one would leave no location, so its subject goes."""
+    read = {name: read_varying(reader, files) for name, files in cohort.sources.items()}
+    reader.tell()
+    empty = {
+        row: f"no finite value in the {name} image"
+        for name, (tally, _) in read.items()
+        for row, covered in enumerate(tally.covered)
+        if not covered
     }
-    return (
-        frame.iloc[rows].reset_index(drop=True),
-        [subjects[row] for row in rows],
-        sources,
-        excluded,
-    )
+    if empty:
+        cohort = cohort.without(empty)
+        notes.warn(f"Left out: {describe_exclusions(cohort.excluded[-len(empty) :])}.")
+        read.clear()
+        read |= {name: read_varying(reader, files) for name, files in cohort.sources.items()}
+    return cohort, read
+
+
+def _locations(
+    tallies: Mapping[str, LocationTally],
+    subjects: list[str],
+    is_masked: bool,
+    min_nonzero: int | None,
+    min_coverage: float,
+    notes: Notes,
+) -> np.ndarray:
+    poor = " ".join(poor_coverage(name, own.covered, subjects) for name, own in tallies.items())
+    poor = poor.strip() if min_coverage == 1 else ""
+    try:
+        keep = usable_locations(
+            [[tally] for tally in tallies.values()],
+            min_nonzero,
+            notes,
+            coverage=[0 if is_masked and min_coverage == 1 else min_coverage] * len(tallies),
+            keep_constant=is_masked or len(subjects) == 1,
+        )
+    except InputError as error:
+        raise InputError(f"{error} {poor}".strip()) from None
+    if poor:
+        notes.warn(poor)
+    return keep
+
+
+def _smooth(
+    arrays: Mapping[str, np.ndarray], domain: Domain, how: Smoothing, notes: Notes
+) -> Domain:
+    if domain.kind == "grid" and domain.affine is None:
+        raise InputError("fwhm is in millimetres, and these images have no affine, mesh or coords.")
+    for array in arrays.values():
+        smooth(array, domain, how.fwhm, how.faces)
+    where = "within the mask" if domain.faces is None and how.faces is None else "along the mesh"
+    notes.say(f"Smoothed the images by {how.fwhm:g} mm FWHM, {where}.")
+    return dataclasses.replace(domain, smoothing=how)

@@ -1,14 +1,10 @@
-"""Which locations can be analysed, and which subjects look wrong."""
+"""Which locations can be analysed."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from imagereg.messages import InputError, Notes, count, listing
-
-# Robust standard deviations above the typical subject, on the log of the distance to the median.
-_OUTLIER_CUTOFF = 2.5
-_SAMPLED_VALUES = 2**20
+from imagereg.messages import InputError, Notes
 
 
 class LocationTally:
@@ -16,6 +12,7 @@ class LocationTally:
 
     def __init__(self, size: int) -> None:
         self.subjects = 0
+        self.covered: list[int] = []  # how many locations each subject has
         self.finite, self.nonzero = np.zeros(size, np.int32), np.zeros(size, np.int32)
         self.low, self.high = np.full(size, np.inf), np.full(size, -np.inf)
 
@@ -24,6 +21,7 @@ class LocationTally:
         for row in values:
             finite = np.isfinite(row)
             self.subjects += 1
+            self.covered.append(int(np.count_nonzero(finite)))
             self.finite += finite
             self.nonzero += finite & (row != 0)
             np.fmin(self.low, row, out=self.low, where=finite)
@@ -67,31 +65,3 @@ def usable_locations(
     if parts:
         notes.say(f"Kept {keep.sum():,} of {keep.size:,} locations. Left out: {', '.join(parts)}.")
     return keep
-
-
-def check_subjects(name: str, images: np.ndarray, subjects: Sequence[str], notes: Notes) -> None:
-    """Warn where zeros look like missing coverage, or a subject looks like an outlier."""
-    sample = images[:, :: max(images.size // _SAMPLED_VALUES, 1)]
-    sample = sample[:, np.isfinite(sample).all(axis=0)]
-    zero = sample == 0
-    # In lesion maps and the like, zero is a value and subjects differ hugely by nature.
-    if len(sample) < 10 or not sample.size or zero.mean() > 0.3:
-        return
-    gaps = zero[:, zero.mean(axis=0) < 0.5].sum(axis=1) / sample.shape[1]
-    is_continuous = len(np.unique(sample[:10])) > sample[:10].size / 100 + 20
-    if is_continuous and (partial := np.flatnonzero(gaps > 0.01)).size:
-        notes.warn(
-            f"{name}: zeros look like missing coverage in {count(partial.size, 'subject')} "
-            f"({listing(subjects[k] for k in partial.tolist())}), where most others have values. "
-            "They are analysed as zeros. If they are gaps, set them to NaN or give a mask."
-        )
-    distance = np.sqrt(np.mean((sample - np.median(sample, axis=0)) ** 2, axis=1))
-    if distance.min() > 0:
-        excess = np.log(distance / np.median(distance))
-        cutoff = max(_OUTLIER_CUTOFF * 1.4826 * np.median(np.abs(excess)), np.log(2))
-        if (far := np.flatnonzero(excess > cutoff)).size:
-            notes.warn(
-                f"{name}: possible outliers, over twice as far from the median image as is "
-                f"typical: {listing(subjects[k] for k in far.tolist())}. "
-                "They are kept; look at them."
-            )

@@ -13,10 +13,13 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = re.compile(r"-?\d+(\.\d*)?")
 
 
 def parse_number(text: str, decimal: str) -> float | None:
     """The number that `text` spells with this decimal mark, or None."""
+    if decimal == "." and _PLAIN.fullmatch(text):
+        return float(text)
     text = text.translate(_SIGNS)
     if not _PATTERNS[decimal].fullmatch(text):
         return None
@@ -32,6 +35,8 @@ def proven_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some value leaves no doubt about: 1,5 does, and 1,500 does not."""
     marks = set()
     for text in texts:
+        if "," not in text and text.count(".") <= ("." in marks):
+            continue
         readable = [mark for mark in _PATTERNS if parse_number(text, mark) is not None]
         if len(readable) == 1:
             marks.add(readable[0])
@@ -42,3 +47,8 @@ def is_ambiguous(text: str) -> bool:
     """Whether `text` is two different numbers, by the decimal mark."""
     point, comma = parse_number(text, "."), parse_number(text, ",")
     return None not in (point, comma) and point != comma
+
+
+def number_text(value: float) -> str:
+    """A number as text. Where its point could be a thousands separator, it gets an exponent."""
+    return f"{value:.17e}" if is_ambiguous(repr(value)) else repr(value)

@@ -1,68 +1,107 @@
-"""Find the image files that a user means, and pair them with the rows of a table."""
+"""Pair the images that a user means with the rows of a table."""
 
-import glob
 import os
-from pathlib import Path
-from typing import Any, NamedTuple
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
 
+import nibabel as nib
 import pandas as pd
 
+from imagereg.data import finding
 from imagereg.data.formats import ImageSource
-from imagereg.data.ids import match_files, natural_key
+from imagereg.data.ids import Owners, find_owners, natural_key
+from imagereg.data.meshes import HemispherePair
+from imagereg.data.roster import (
+    Pairing,
+    Roster,
+    by_place,
+    equal_ids,
+    join_rows,
+    require_as_many,
+    require_ids,
+)
+from imagereg.data.structures import SIDES, named_side, side_of, structure_of_file
 from imagereg.data.tables import find_column
+from imagereg.data.visits import (
+    Rows,
+    bids_session,
+    session_in,
+    session_key,
+)
+from imagereg.data.wide import pair_table, table_rows
 from imagereg.messages import InputError, Notes, count, listing
 
 
-class Pairing(NamedTuple):
-    """An image for each row that has one, and the files that belong to no row."""
+def pair_images(name: str, given: Any, roster: Roster, notes: Notes) -> Pairing:
+    """Pair one entry of `images` with the rows."""
+    columns = list(roster.table.columns)
+    if isinstance(given, Mapping):
+        sides = {named_side(side): own for side, own in given.items()}
+        if len(sides) != 2:
+            raise InputError(f"Image {name!r}: give the files of both 'left' and 'right'.")
+        one = roster._replace(two_meshes=False)
+        return _joined(*(pair_images(name, sides[side], one, notes) for side in SIDES))
+    if isinstance(given, str) and (column := find_column(given, columns)):
+        named = finding.from_column(roster.table[column], roster.folder, notes)
+        _warn_if_names_disagree(name, named, roster.rows, f"column {column!r}", notes)
+        return Pairing(named, [])
+    if isinstance(given, pd.DataFrame) or finding.split_table(given):
+        return pair_table(name, given, roster, notes)
+    try:
+        sources = finding.find_sources(name, given, roster.folder, notes)
+    except InputError:
+        if not finding.columns_matching(given, columns):
+            raise
+        sources = []
+    own = finding.columns_matching(given, columns)
+    if own and not (sources and isinstance(given, str)):
+        return Pairing(table_rows(name, roster.table, own, "the table", notes), [], own)
+    if roster.two_meshes and not isinstance(sources[0].open(), nib.Cifti2Image):
+        return _joined(*(_pair(name, own, given, roster, notes) for own in _by_side(name, sources)))
+    return _pair(name, sources, given, roster, notes)
 
-    sources: list[ImageSource | None]
-    strays: list[str]
 
-
-def pair_images(
-    name: str,
-    given: Any,
-    table: pd.DataFrame,
-    subjects: list[str] | None,
-    folder: Path | None,
-    notes: Notes,
+def _pair(
+    name: str, sources: list[ImageSource], given: Any, roster: Roster, notes: Notes
 ) -> Pairing:
-    """Pair by `subjects`, or by order where there are none. `folder` holds the table."""
-    if isinstance(given, str) and (column := find_column(given, list(table.columns))):
-        return Pairing(_from_column(table[column], folder), [])
-    is_list = not isinstance(given, str | os.PathLike) and not hasattr(given, "header")
-    sources = [_source(name, item) for item in given] if is_list else _find(name, given, folder)
-    if not sources:
-        raise InputError(f"Image {name!r}: the list of files is empty.")
-    if len(sources) == 1 and _is_series(sources[0], len(table)):
+    rows, names = roster.rows, [source.path for source in sources]
+    require_ids(roster)
+    if len(sources) == 1 and _is_series(sources[0], len(roster.table)):
+        titles = sources[0].frame_names()
         sources = [ImageSource(sources[0].image, k) for k in range(sources[0].count_frames())]
-    paths = [source.path for source in sources if source.path and source.frame is None]
-    if subjects is not None and len(paths) == len(sources):
-        return _by_id(name, sources, paths, subjects)
-    if len(sources) != len(table):
-        raise InputError(
-            f"Image {name!r} has {count(len(sources), 'image')} and the table "
-            f"{count(len(table), 'row')}, so they cannot be paired by order."
-        )
-    notes.say(f"{name}: paired with the rows by order, from {sources[0]} to {sources[-1]}.")
-    if is_list and paths != sorted(paths, key=natural_key):
-        notes.warn(f"{name}: the list of files is not sorted. It was paired in the order given.")
-    elif paths != sorted(paths):
-        notes.say(f"{name}: numbers in the file names were sorted by value, 2 before 10.")
+        names = [None] * len(sources)
+        # Maps called "1" or "map 1" are counted, not named.
+        if (
+            roster.by_id
+            and titles
+            and not any(re.fullmatch(r"(?i)(map|#)?\W*\d*", t) for t in titles)
+        ):
+            with suppress(InputError):
+                if (
+                    len(places := _rows_of_files(name, titles, given, rows, notes))
+                    > len(titles) / 2
+                ):
+                    notes.say(f"{name}: paired by the names of the maps in {sources[0].path}.")
+                    return by_place(sources, titles, places, rows)
+    if roster.by_id and all(names):
+        paths = [str(path) for path in names]
+        return by_place(sources, paths, _rows_of_files(name, paths, given, rows, notes), rows)
+    if roster.by_id and any(names):
+        return _partly_named(name, sources, rows, notes)
+    require_as_many(
+        name, len(sources), len(roster.table), notes, f"from {sources[0]} to {sources[-1]}"
+    )
+    paths = [path for path in names if path]
+    if not _warn_if_names_disagree(name, sources, rows, "their order", notes):
+        if not isinstance(given, str | os.PathLike) and paths != sorted(paths, key=natural_key):
+            notes.warn(
+                f"{name}: the list of files is not sorted. It was paired in the order given."
+            )
+        elif paths != sorted(paths):
+            notes.say(f"{name}: numbers in the file names were sorted by value, 2 before 10.")
     return Pairing(list(sources), [])
-
-
-def _by_id(name: str, sources: list[ImageSource], paths: list[str], subjects: list[str]) -> Pairing:
-    matched, strays = match_files(paths, subjects)
-    if not matched:
-        raise InputError(
-            f"Image {name!r}: no file name holds an ID from the table. IDs look like "
-            f"{listing(subjects, 2)}; files like {listing(paths, 2)}. IDs are matched whole and "
-            "as text, so 7 is not 007. Check id_column, or name a column of paths."
-        )
-    rows = [sources[matched[subject]] if subject in matched else None for subject in subjects]
-    return Pairing(rows, [paths[position] for position in strays])
 
 
 def _is_series(source: ImageSource, rows: int) -> bool:
@@ -70,52 +109,85 @@ def _is_series(source: ImageSource, rows: int) -> bool:
     return source.count_frames() > 1 and (rows > 1 or not str(source.path).endswith(".npy"))
 
 
-def _source(name: str, item: Any) -> ImageSource:
-    if isinstance(item, str | os.PathLike):
-        return ImageSource(Path(item).expanduser().absolute())
-    if not hasattr(item, "header"):
+def _rows_of_files(
+    name: str, paths: list[str], given: Any, rows: Rows, notes: Notes
+) -> dict[int, int]:
+    """For each row that has one, the position of its file."""
+    if isinstance(given, str | os.PathLike) and finding.ID_MARK in str(given):
+        owners, respelt = equal_ids(finding.marked_ids(str(given), paths), rows.people)
+    else:
+        owners, respelt = find_owners(paths, rows.people)
+    known = sorted({session for session in rows.sessions or () if session})
+    sessions = [session_in(path, known) if rows.repeated else bids_session(path) for path in paths]
+    return join_rows(name, paths, owners, sessions, rows, notes if respelt else None)
+
+
+def _partly_named(name: str, sources: list[ImageSource], rows: Rows, notes: Notes) -> Pairing:
+    """Files go by ID. An image in memory takes a row only where that leaves no doubt."""
+    named = [k for k, source in enumerate(sources) if source.path]
+    paths = [str(sources[k].path) for k in named]
+    places = {row: named[k] for row, k in _rows_of_files(name, paths, None, rows, notes).items()}
+    nameless = [k for k in range(len(sources)) if k not in named]
+    free = [row for row in range(len(rows.ids)) if row not in places]
+    in_order = all(row == position for row, position in places.items())
+    if len(places) < len(named) or len(free) != len(nameless) or not (len(free) == 1 or in_order):
         raise InputError(
-            f"Image {name!r} holds a {type(item).__name__}, where a path or a nibabel image was "
-            "expected. For arrays, use Study."
+            f"Image {name!r}: those at positions {listing(nameless)} of the list have no file "
+            "name, so their subjects are not known. Name them with image.set_filename, or put the "
+            'list in the order of the rows and pass match="order".'
         )
-    return ImageSource(item)
-
-
-def _find(name: str, given: Any, folder: Path | None) -> list[ImageSource]:
-    if hasattr(given, "header"):
-        return [ImageSource(given)]
-    pattern = Path(given).expanduser()
-    for root in filter(None, (Path(), folder)):
-        if (root / pattern).is_dir():
-            raise InputError(f"Image {name!r}: {given} is a folder. Add a pattern, like *.nii.gz.")
-        found = [str(pattern)] if (root / pattern).is_file() else []
-        found = found or glob.glob(str(pattern), root_dir=root, recursive=True)  # noqa: PTH207
-        # Analyze's .hdr and .mat belong to their .img, and BIDS puts a .json beside each image.
-        stems = [path.removesuffix(".img") for path in found if path.endswith(".img")]
-        sidecars = {stem + suffix for stem in stems for suffix in (".hdr", ".mat")}
-        sidecars |= {path for path in found if path.endswith(".json")}
-        if files := sorted(set(found) - sidecars, key=natural_key):
-            return [_source(name, root / path) for path in files]
-    raise InputError(
-        f"Image {name!r}: no file matches {str(given)!r} from {Path.cwd()}, and the table has no "
-        "column of that name."
+    notes.say(
+        f"{name}: gave the images with no file name to the rows that were left: "
+        f"{listing(rows.labels[row] for row in free)}."
     )
+    return by_place(sources, [], places | dict(zip(free, nameless, strict=True)), rows)
 
 
-def _from_column(column: pd.Series, folder: Path | None) -> list[ImageSource | None]:
-    sources: list[ImageSource | None] = []
-    for cell in column:
-        if pd.isna(cell):
-            sources.append(None)
-            continue
-        path = Path(str(cell)).expanduser()
-        places = [root / path for root in filter(None, (folder, Path()))]
-        if not (existing := [place for place in places if place.is_file()]):
-            raise InputError(f"Column {column.name!r} names {cell}, which does not exist.")
-        sources.append(ImageSource(existing[0].absolute()))
-    paths = pd.Series([source.path for source in sources if source])
-    if paths.duplicated().any():
-        raise InputError(
-            f"Column {column.name!r} has a duplicate: {paths[paths.duplicated()].iloc[0]}."
+def _warn_if_names_disagree(
+    name: str, sources: Sequence[ImageSource | None], rows: Rows, how: str, notes: Notes
+) -> bool:
+    named = {k: s.path for k, s in enumerate(sources) if s and s.path and s.frame is None}
+    owners: Owners = [None] * len(named)
+    if named and rows.people:
+        with suppress(InputError):
+            owners = find_owners(list(named.values()), rows.people)[0]
+    wrong = [
+        row for row, owner in zip(named, owners, strict=True) if owner not in (None, rows.ids[row])
+    ]
+    if rows.sessions and rows.repeated:
+        known = {session_key(session) for session in rows.sessions}
+        when = {row: bids_session(path) for row, path in named.items()}
+        wrong += [r for r in named if when[r] in known - {None, session_key(rows.sessions[r])}]
+    if wrong:
+        notes.warn(
+            f"{name}: paired by {how}, {count(len(set(wrong)), 'row')} got a file that is named "
+            f"for another, as {rows.labels[wrong[0]]} got {named[wrong[0]]}. Pair by ID if the "
+            "names are right."
         )
-    return sources
+    return bool(wrong)
+
+
+def _by_side(name: str, sources: list[ImageSource]) -> list[list[ImageSource]]:
+    sides: dict[str, list[ImageSource]] = {side: [] for side in SIDES}
+    for source in sources:
+        side = side_of(structure_of_file(source.path, guess=True))
+        if not side:
+            stated = ImageSource(source.image, 0).read().structures
+            side = side_of(stated[0][0]) if stated else ""
+        if not side:
+            raise InputError(
+                f"Image {name!r}: there are two meshes, and {source} does not say which hemisphere "
+                "it is. Give {'left': FILES, 'right': FILES}, or one mesh."
+            )
+        sides[side].append(source)
+    if absent := [side for side in SIDES if not sides[side]]:
+        raise InputError(
+            f"Image {name!r}: there are two meshes, and no file of the {absent[0].lower()} "
+            "hemisphere. Widen the pattern to both, or give one mesh."
+        )
+    return list(sides.values())
+
+
+def _joined(left: Pairing, right: Pairing) -> Pairing:
+    pairs = zip(left.sources, right.sources, strict=True)
+    return Pairing([a and b and HemispherePair(a, b) for a, b in pairs], left.strays + right.strays)

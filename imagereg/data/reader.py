@@ -1,91 +1,188 @@
 """Read images onto one analysis space, with memory that follows the masked matrix."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import nibabel as nib
 import numpy as np
 
 from imagereg.data import grids
-from imagereg.data.cifti import cifti_domain
-from imagereg.data.formats import Frame, ImageSource, read_mesh
+from imagereg.data.cifti import cifti_domain, positions
+from imagereg.data.formats import ImageSource
+from imagereg.data.frames import Frame, Source, vertex_values
 from imagereg.data.masking import LocationTally
-from imagereg.messages import InputError
+from imagereg.data.masks import read_mask
+from imagereg.data.meshes import join_meshes, read_mesh, read_meshes
+from imagereg.data.names import find_names
+from imagereg.data.overlays import cifti_volume, lay_over
+from imagereg.data.parcels import parcel_domain
+from imagereg.data.structures import agree
+from imagereg.messages import InputError, Notes, count, listing
 from imagereg.resources import require_memory
 from imagereg.spatial.domain import Domain
 
 _SMALLER = "Give a mask, a larger voxel_size or min_nonzero."
 
 
+class SpaceOptions(NamedTuple):
+    """The arguments of `load_study` that shape the space."""
+
+    mesh: Any = None
+    voxel_size: float | None = None
+    coords: Any = None
+    names: Any = None
+
+
 class SpaceReader:
     """Reads each image as a vector over `domain`, whose space the first image defines."""
 
-    def __init__(self, first: ImageSource, mesh: Any, voxel_size: float | None) -> None:
+    def __init__(self, first: Source, options: SpaceOptions, notes: Notes) -> None:
         frame = first.read()
-        self.first, self.mesh, self.reoriented = first, mesh, 0
-        self._shape = frame.values.shape
+        self.first, self._notes, self._reoriented = first, notes, 0
+        self.faces: np.ndarray | None = None  # of CIFTI's surfaces, where its domain is points
+        self._shape, self._axis, self._factors = frame.values.shape, frame.axis, None
         self._affine: Any = frame.affine
-        self._brain_models, self._factors = frame.brain_models, None
-        if frame.brain_models is not None:
-            self.domain, self._position = cifti_domain(frame.brain_models, mesh, first)
-        elif mesh is not None:
-            self.domain = read_mesh(mesh)
-            if frame.values.size != self.domain.size:
-                raise InputError(
-                    f"{first} has {frame.values.size:,} values, and the mesh "
-                    f"{self.domain.size:,} vertices. Give the mesh that the data was made on."
-                )
-        elif frame.on_vertices:
-            raise InputError(f"{first} holds values on a surface. Give its mesh (--mesh FILE).")
-        else:
-            self.domain = Domain.grid(np.ones(self._shape, bool), frame.affine)
-        if voxel_size is not None:
+        self._doubts: dict[str, dict[str, None]] = defaultdict(dict)
+        self._columns: dict[tuple[str, ...], list[int]] = {}
+        self.domain = self._space(frame, options)
+        if options.voxel_size is not None:
             if self._affine is None or self.domain.kind != "grid":
                 raise InputError(f"voxel_size needs a volume with an affine, and {first} is none.")
-            self._factors = grids.coarsening_factors(self.domain.spacing, voxel_size)
+            self._factors = grids.coarsening_factors(self.domain.spacing, options.voxel_size)
             shape = grids.coarsen(self.domain.mask, self._factors).shape
             affine = grids.coarse_affine(self._affine, self._factors)
             self.domain = Domain.grid(np.ones(shape, bool), affine)
+        if self.domain.kind == "grid":
+            self.domain = replace(self.domain, space_code=frame.space_code)
 
     def apply_mask(self, mask: Any) -> None:
         """Keep the locations that a mask covers at least half of."""
-        if isinstance(mask, Domain):
-            mask = mask.mask if self._affine is None else Frame(mask.mask, mask.affine)
-        if isinstance(mask, np.ndarray | list):
-            mask = Frame(np.asarray(mask))
-        label = "The mask"
-        if not isinstance(mask, Frame):
-            source = ImageSource(mask if hasattr(mask, "header") else Path(mask))
-            mask, label = source.read(), f"The mask {source}"
-        inside = mask._replace(values=np.nan_to_num(mask.values) != 0)
-        keep = self.place(inside, label) >= 0.5
-        if not keep.any():
+        frame, label = read_mask(mask, self.domain, self._notes)
+        if self._axis is not None and frame.values.shape == self._shape and frame.axis is None:
+            frame = frame._replace(axis=self._axis)  # an array in the order of the CIFTI file
+        if self.domain.kind != "grid" or self.domain.names:
+            frame = frame._replace(axis=None) if self.domain.names else frame
+            covered = lay_over(frame, self.domain, label)[self.domain.index]
+        elif frame.parts or frame.names:
+            raise InputError(f"{label} is of surfaces or parcels, and {self.first} is a volume.")
+        elif self._axis is not None:
+            volume = frame if frame.axis is None else cifti_volume(frame)
+            covered = self._from_volume(volume, label, self.domain.mask.shape, self.domain.affine)
+        else:
+            frame = frame if frame.axis is None else cifti_volume(frame)
+            covered = self._from_volume(frame, label, self._shape, self._affine)
+        if not (keep := covered >= 0.5).any():
             raise InputError(f"{label} is empty: it keeps no location.")
         self.domain = self.domain.restrict(keep)
 
-    def read(self, source: ImageSource) -> np.ndarray:
+    def read(self, source: Source) -> np.ndarray:
         """One image over the domain's locations, as float32 unless the file is more precise."""
-        frame = source.read()
-        if frame.values.shape != self._shape and frame.affine is None:
-            raise self._mismatch(frame, str(source))
-        precision = np.result_type(frame.values.dtype.newbyteorder("="), np.float32)
-        return self.place(frame, str(source), native=True).astype(precision)
+        frame, label = source.read(), str(source)
+        for doubt in frame.doubts:
+            self._doubts[doubt][label] = None
+        if self.domain.names:
+            values = self._by_name(frame, label)
+        elif self._axis is not None or frame.axis is not None:
+            values = self._from_cifti(frame, label)
+        elif self.domain.kind != "grid":
+            values = self._from_vertices(frame, label)
+        elif frame.parts or (frame.values.shape != self._shape and frame.affine is None):
+            raise self._mismatch(frame, label)
+        else:
+            values = self._from_volume(frame, label, self._shape, self._affine, native=True)
+        stored = (frame.parts[0] if frame.parts else frame).values.dtype
+        return values.astype(np.result_type(stored.newbyteorder("="), np.float32))
 
-    def place(self, frame: Frame, label: str, *, native: bool = False) -> np.ndarray:
-        """A frame over the domain's locations. Unless `native`, it may be on the coarse grid."""
-        if self._brain_models is not None:
-            if frame.brain_models != self._brain_models:
-                raise InputError(f"{label} holds other vertices or voxels than {self.first}.")
-            full = np.full(self.domain.mask.size, np.nan)
-            full[self._position] = frame.values
-            return full[self.domain.index]
-        if self.domain.kind != "grid":
-            if frame.values.size != self.domain.mask.size:
-                raise self._mismatch(frame, label)
-            return frame.values.ravel()[self.domain.mask]
-        values = _on_grid(frame, self._shape, self._affine)
+    def tell(self) -> None:
+        """Say what was done to the images that were read, and what their headers leave in doubt."""
+        if self._reoriented:
+            images = count(self._reoriented, "image")
+            self._notes.say(f"Reoriented {images} to the axes of {self.first}.")
+        if self._factors is not None:
+            sizes = "×".join(f"{size:.3g}" for size in self.domain.spacing)
+            self._notes.say(f"Averaged the images into voxels of {sizes} mm.")
+        for doubt, files in self._doubts.items():
+            self._notes.warn(f"In {count(len(files), 'image')} ({listing(files, 2)}), {doubt}.")
+
+    def _space(self, frame: Frame, options: SpaceOptions) -> Domain:
+        meshes, first, notes = read_meshes(options.mesh), self.first, self._notes
+        if frame.names is not None:
+            return parcel_domain(frame, meshes, options.coords, options.names, first, notes)
+        if options.coords is not None:
+            raise InputError(f"coords is for parcels and wide tables, and {first} is neither.")
+        if frame.axis is not None:
+            domain, self.faces = cifti_domain(frame.axis, meshes, first, notes)
+            return domain
+        if frame.parts and not (len(meshes) == 1 and len(meshes[0].structures) > 1):
+            if len(meshes) != len(frame.parts):
+                raise InputError(f"{first} are two hemispheres. Give the mesh of each (--mesh).")
+            sides = [(part.structures[0][0], None) for part in frame.parts]
+            return join_meshes(meshes, sides, first, notes)
+        if len(meshes) > 1:
+            raise InputError(
+                f"There are {len(meshes)} meshes, and {first} is one file. Give one mesh, or the "
+                "files of both hemispheres."
+            )
+        if meshes:
+            stated = tuple((name, meshes[0].mask.size) for name, _ in frame.structures)
+            return replace(meshes[0], structures=meshes[0].structures or stated)
+        if not frame.on_vertices:
+            return Domain.grid(np.ones(self._shape, bool), frame.affine)
+        image = first.open() if isinstance(first, ImageSource) else None
+        if not isinstance(image, nib.GiftiImage) or not image.get_arrays_from_intent("triangle"):
+            raise InputError(f"{first} holds values on a surface. Give its mesh (--mesh FILE).")
+        notes.say(f"Took the mesh that {first} holds beside its values.")
+        return read_mesh(image)
+
+    def _by_name(self, frame: Frame, label: str) -> np.ndarray:
+        if frame.names is None:
+            raise self._mismatch(frame, label)
+        if frame.names not in self._columns:
+            self._columns[frame.names] = _positions_of(self.domain, frame.names, label)
+        return frame.values[self._columns[frame.names]]
+
+    def _from_cifti(self, frame: Frame, label: str) -> np.ndarray:
+        if self._axis is None or frame.axis is None or frame.axis != self._axis:
+            raise InputError(f"{label} holds other vertices or voxels than {self.first}.")
+        full = np.full(self.domain.mask.size, np.nan)
+        full[positions(self._axis)] = frame.values
+        return full[self.domain.index]
+
+    def _from_vertices(self, frame: Frame, label: str) -> np.ndarray:
+        parts, size = frame.parts or (frame,), self.domain.mask.size
+        if not self.domain.structures and frame.structures:
+            self.domain = replace(self.domain, structures=((frame.structures[0][0], size),))
+        expected = self.domain.structures if frame.parts or frame.structures else (("", size),)
+        if len(parts) != len(expected):
+            raise InputError(f"{label} and the mesh differ in their number of hemispheres.")
+        values, settled = [], []
+        for part, (name, vertices) in zip(parts, expected, strict=True):
+            stated = part.structures[0][0] if part.structures else ""
+            if not agree(stated, name):
+                raise InputError(
+                    f"{label} is of {stated}, and the mesh or the images before it of {name}. "
+                    "Give files and a mesh of one hemisphere, or of both."
+                )
+            if (own := vertex_values(part, vertices)) is None:
+                raise InputError(
+                    f"{label} has {part.values.size:,} values, and the mesh {vertices:,} "
+                    "vertices. Give the mesh that the data was made on."
+                )
+            values.append(own)
+            settled.append((max(stated, name, key=len), vertices))
+        if settled[0][0] and tuple(settled) != self.domain.structures:
+            self.domain = replace(self.domain, structures=tuple(settled))
+        return np.concatenate(values)[self.domain.mask]
+
+    def _from_volume(
+        self, frame: Frame, label: str, shape: tuple[int, ...], affine: Any, *, native: bool = False
+    ) -> np.ndarray:
+        """Unless `native`, the frame may be on the coarse grid."""
+        values = _on_grid(frame, shape, affine)
         if values is not None:
-            self.reoriented += native and values is not frame.values
+            self._reoriented += native and values is not frame.values
             values = values if self._factors is None else grids.coarsen(values, self._factors)
         elif not native:
             values = _on_grid(frame, self.domain.mask.shape, self.domain.affine)
@@ -95,7 +192,11 @@ class SpaceReader:
 
     def _mismatch(self, frame: Frame, label: str) -> InputError:
         how = f"its shape is {frame.values.shape}, not {self._shape}"
-        if frame.values.shape == self._shape and frame.affine is not None:
+        if (
+            frame.values.shape == self._shape
+            and frame.affine is not None
+            and self._affine is not None
+        ):
             own, expected = (np.round(a[:3], 2).tolist() for a in (frame.affine, self._affine))
             how = f"its affine is {own}, not {expected}"
         return InputError(
@@ -105,7 +206,7 @@ class SpaceReader:
 
 
 def read_varying(
-    reader: SpaceReader, sources: Sequence[ImageSource]
+    reader: SpaceReader, sources: Sequence[Source]
 ) -> tuple[LocationTally, "PackedImages"]:
     """Read every image once, before the mask is known."""
     tally, packed = LocationTally(reader.domain.size), PackedImages()
@@ -119,20 +220,21 @@ def read_varying(
     return tally, packed
 
 
-def read_at(
-    reader: SpaceReader, sources: Sequence[ImageSource], domain: Domain
-) -> np.ndarray | None:
+def read_at(reader: SpaceReader, sources: Sequence[Source], domain: Domain) -> np.ndarray | None:
     """Read every image at the locations of another domain, or None if it is in another space."""
     own = reader.domain
     position: Any = np.arange(own.mask.size).reshape(own.mask.shape)
+    if own.names and domain.names:
+        wanted = _positions_of(domain, own.names, str(sources[0]))
+        return np.stack([reader.read(source)[wanted] for source in sources])
     if not own.same_space(domain):
         if own.affine is None or domain.affine is None:
             return None
         position = _on_grid(Frame(position, own.affine), domain.mask.shape, domain.affine)
     if position is None:
         return None
-    wanted = position[domain.mask]
-    return np.stack([own.scatter(reader.read(source)).ravel()[wanted] for source in sources])
+    inside = position[domain.mask]
+    return np.stack([own.scatter(reader.read(source)).ravel()[inside] for source in sources])
 
 
 class PackedImages:
@@ -163,6 +265,15 @@ class PackedImages:
             full[np.unpackbits(bits, count=len(full)).view(bool)] = values
             matrix[len(self._rows)] = full[keep]
         return matrix
+
+
+def _positions_of(domain: Domain, names: tuple[str, ...], label: str) -> list[int]:
+    """Where each of a domain's locations stands among other names."""
+    assert domain.names is not None
+    found = find_names(domain.names, names)
+    if absent := [domain.names[k] for k in domain.index if found[k] is None]:
+        raise InputError(f"{label} lacks {count(len(absent), 'location')}: {listing(absent)}.")
+    return [position for k in domain.index if (position := found[k]) is not None]
 
 
 def _on_grid(frame: Frame, shape: tuple[int, ...], affine: np.ndarray | None) -> np.ndarray | None:

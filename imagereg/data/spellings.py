@@ -4,11 +4,11 @@ import re
 
 from imagereg.data.numbers import looks_numeric
 
-MISSING = frozenset({"", "n/a", "na", "n.a.", "nan", "nat", "null", "<na>", ".", "-", "–", "—"})
+MISSING = frozenset({"", "n/a", "na", "n.a.", "nan", "null", "<na>", ".", "-", "–", "—"})
 
 _ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/. ]*[!?]|#N/?[ABDV]|#Н/Д|#{3,}|Err:\d{3}", re.IGNORECASE)
 _NO_ANSWER = re.compile(
-    r"\?+|-{2,}|\.{2,}|\.[a-z]|n[./]?[adk]\.?|null|nan|missing|unk(nown)?|refused|declined"
+    r"\?+|-{2,}|\.{2,}|\.[a-z]|n[./]?[adk]\.?|null|nan|nat|missing|unk(nown)?|refused|declined"
     r"|not (available|applicable|known|recorded|reported|done)|(don'?t|do not) know|no data"
     r"|prefer not to (say|answer)|-?9{2,}|-?[78]{3,}|-9",
     re.IGNORECASE,

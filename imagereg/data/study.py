@@ -1,6 +1,7 @@
 """A study: images and a table, for the same subjects, on one domain."""
 
 import copy
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,11 +11,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from imagereg.data.formats import ImageSource
-from imagereg.data.reader import SpaceReader, read_at
+from imagereg.data.frames import Source
+from imagereg.data.reader import SpaceOptions, SpaceReader, read_at
 from imagereg.data.tables import find_id_column, id_text
-from imagereg.messages import InputError, count, listing
+from imagereg.messages import InputError, Notes, count, listing, silenced
 from imagereg.spatial.domain import Domain
+from imagereg.spatial.smoothing import smooth
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Origin:
     voxel_size: float | None = None
     min_nonzero: int | None = None
     mesh: Any = None
-    sources: Mapping[str, list[ImageSource]] = field(default_factory=dict)
+    sources: Mapping[str, list[Source]] = field(default_factory=dict)
     min_coverage: float = 1.0
 
 
@@ -55,6 +57,7 @@ class Study:
         rows = range(len(simplest))
         self.table = pd.DataFrame(index=rows) if table is None else pd.DataFrame(table).copy()
         self.table.columns = [str(name) for name in self.table.columns]
+        self.table.attrs = getattr(table, "attrs", {})
         self._origin = Origin()
         for name, array in self.images.items():
             if len(array) != len(self.table):
@@ -99,7 +102,10 @@ class Study:
             channel = [f"{name}_channel"] * (array.ndim - 2)
             variables[name] = (["subject", *channel, "location"], array)
         coords = {"subject": self.subjects, "location": np.arange(self.domain.size)}
-        return xr.Dataset({k: v for k, v in variables.items() if k not in coords}, coords)
+        if self.domain.names:
+            variables["location_name"] = ("location", self.domain.location_names)
+        dataset = xr.Dataset({k: v for k, v in variables.items() if k not in coords}, coords)
+        return dataset.set_coords("location_name") if self.domain.names else dataset
 
     def _positions(self, index: Any) -> np.ndarray:
         chosen = index if isinstance(index, slice) else np.atleast_1d(np.asarray(index))
@@ -140,25 +146,42 @@ def images_on(study: Study, name: str, domain: Domain, voxel_size: float | None)
     """A study's images at the locations of a fit's domain.
 
     New subjects have their own default mask, so the files are read again if it left out
-    locations that the fit needs.
+    locations that the fit needs, or if they were not smoothed as the fit's images were.
     """
     own, images, how = study.domain, study.images[name], origin(study)
     # An array given without a domain has no geometry to contradict the fit's.
-    bare = own.kind == "grid" and own.affine is None and own.mask.all()
+    bare = own.kind == "grid" and own.affine is None and bool(own.mask.all())
+    bare = bare and not (own.names and domain.names)
     whole = own.mask.shape in (domain.mask.shape, (domain.mask.size,))
-    if own.same_space(domain) or (bare and whole):
-        if own.mask.ravel()[domain.index].all():
-            return images[..., np.searchsorted(own.index, domain.index)]
-    elif bare and own.mask.shape == (domain.size,):
-        return images
+    if name not in how.sources or _smoothed_alike(own, domain):
+        if own.same_space(domain) or (bare and whole):
+            if own.mask.ravel()[domain.index].all():
+                return images[..., np.searchsorted(own.index, domain.index)]
+        elif bare and own.mask.shape == (domain.size,):
+            return images
     if name in how.sources:
-        reader = SpaceReader(how.sources[name][0], how.mesh, voxel_size)
-        if (values := read_at(reader, how.sources[name], domain)) is not None:
-            return values
+        smoothing = domain.smoothing
+        wide = domain if smoothing is None else replace(domain, mask=smoothing.mask)
+        # Loading the study has said all there is to say of these files.
+        with silenced(), warnings.catch_warnings(action="ignore"):
+            options = SpaceOptions(None if own.names else how.mesh, voxel_size)
+            reader = SpaceReader(how.sources[name][0], options, Notes())
+        if (values := read_at(reader, how.sources[name], wide)) is not None:
+            if smoothing is None:
+                return values
+            smooth(values, wide, smoothing.fwhm, smoothing.faces)
+            return values[:, np.searchsorted(wide.index, domain.index)]
     raise InputError(
         f"Image {name!r} does not cover the fit's locations: the study has {own}, and the fit "
         f"{domain}. Give images in the space of the training images."
     )
+
+
+def _smoothed_alike(first: Domain, second: Domain) -> bool:
+    one, other = first.smoothing, second.smoothing
+    if one is None or other is None:
+        return one is other
+    return one.fwhm == other.fwhm and np.array_equal(one.mask, other.mask)
 
 
 def _numeric(name: str, values: ArrayLike) -> np.ndarray:

@@ -1,9 +1,11 @@
 """Read a participants table into typed columns, with its IDs kept as text."""
 
+import os
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Mapping
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +13,20 @@ import numpy as np
 import pandas as pd
 
 from imagereg.data.cells import read_cells
-from imagereg.data.numbers import is_ambiguous, looks_numeric, parse_number, proven_marks
-from imagereg.messages import InputError, Notes, listing, require_choice, suggest
+from imagereg.data.levels import merge_case, real_levels
+from imagereg.data.numbers import (
+    is_ambiguous,
+    looks_numeric,
+    number_text,
+    parse_number,
+    proven_marks,
+)
+from imagereg.data.spellings import MISSING, is_error, is_no_answer, is_unit
+from imagereg.messages import InputError, Notes, listing, require_choice, silenced, suggest
 from imagereg.resources import PathLike
 
-_MISSING = frozenset({"", "n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>", ".", "-", "–", "—"})
+# The arguments of `load_study` that say how its table is read.
+TABLE_OPTIONS = ("id_column", "replace", "decimal", "encoding")
 # In order of preference, compared without case or punctuation.
 _ID_NAMES = (
     "participantid", "subjectid", "subjid", "subid", "patientid",
@@ -30,6 +41,7 @@ def read_table(
     id_column: str | None = None,
     replace: Mapping[Any, Any] | None = None,
     decimal: str | None = None,
+    encoding: str | None = None,
 ) -> tuple[pd.DataFrame, str | None]:
     """Return the table and the name of its ID column, if it has one.
 
@@ -41,33 +53,49 @@ def read_table(
     if isinstance(table, pd.DataFrame):
         frame = _without_id_index(table, id_column).rename(columns=str)
         _refuse_repeated_columns(list(frame.columns), "The table")
-    else:
-        header, rows, separator = read_cells(Path(table), notes)
+    elif isinstance(table, str | os.PathLike):
+        header, rows, separator = read_cells(Path(table).expanduser(), notes, encoding)
         frame = _text_frame(header, rows, Path(table))
+    else:
+        raise InputError(f"The table must be a file or a DataFrame, not {type(table).__name__}.")
     id_column = find_id_column(frame, id_column)
+    frame = _without_descriptions(frame, id_column, notes)
     values = [name for name in frame if name != id_column]
     _replace(frame, values, replace or {}, notes)
-    texts = {
-        name: frame[name].map(_clean).astype(object) for name in values if _is_text(frame[name])
-    }
+    texts = {name: _cleaned(frame[name], notes) for name in values if _is_text(frame[name])}
     numeric = {
         name: distinct
         for name, column in texts.items()
-        if all(map(looks_numeric, distinct := column.dropna().unique()))
+        if all(map(_is_number, distinct := column.dropna().unique()))
     }
     marks = proven_marks(text for distinct in numeric.values() for text in distinct)
     # Semicolons are what a spreadsheet writes where the decimal mark is a comma.
     marks = marks or ({".", ","} if separator == ";" else set())
+    columns, merged = dict(frame.items()), {}
     for name, column in texts.items():
         mark = _decimal_mark(numeric[name], decimal, marks) if name in numeric else None
         if mark:
             parsed = {text: parse_number(text, mark) for text in numeric[name]}
-            frame[name] = column.map(parsed).astype(float)
+            columns[name] = column.map(parsed).astype(float)
+            merged[name] = _spelt_twice(parsed)
         else:
-            frame[name] = _merge_case(column, notes) if from_file else column
+            columns[name] = merge_case(column, notes) if from_file else column
     if id_column is not None:
-        frame[id_column] = frame[id_column].map(id_text).astype(object)
+        columns[id_column] = frame[id_column].map(id_text).astype(object)
+    frame = pd.DataFrame(columns, index=frame.index)
+    # Versions 1.1 and 1.10 are one number, which matters only if a formula makes levels of them.
+    if merged := {name: spellings for name, spellings in merged.items() if spellings}:
+        frame.attrs["merged"] = merged
     return frame, id_column
+
+
+def column_names(table: PathLike | pd.DataFrame, encoding: str | None = None) -> list[str]:
+    """A table's header, without a word on how it was read."""
+    if isinstance(table, pd.DataFrame):
+        return [str(name) for name in (*filter(None, [table.index.name]), *table.columns)]
+    with silenced(), warnings.catch_warnings(action="ignore"):
+        header = read_cells(Path(table).expanduser(), Notes(), encoding)[0]
+    return [unicodedata.normalize("NFC", name) or f"column_{k}" for k, name in enumerate(header, 1)]
 
 
 def find_column(name: str, columns: list[str]) -> str | None:
@@ -78,12 +106,17 @@ def find_column(name: str, columns: list[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def find_named(columns: Iterable[str], usual: Iterable[str]) -> str | None:
+    """The column with the first of these names, but for case and punctuation."""
+    plain = {re.sub(r"[\W_]", "", name).casefold(): name for name in columns}
+    return next((plain[name] for name in usual if name in plain), None)
+
+
 def find_id_column(frame: pd.DataFrame, id_column: str | None = None) -> str | None:
     """The named column, or else the one that is named as IDs usually are."""
     columns = [str(name) for name in frame.columns]
     if id_column is None:
-        plain = {re.sub(r"[\W_]", "", name).casefold(): name for name in columns}
-        return next((plain[name] for name in _ID_NAMES if name in plain), None)
+        return find_named(columns, _ID_NAMES)
     if found := find_column(id_column, columns):
         return found
     raise InputError(f"The table has no ID column {id_column!r}. {suggest(id_column, columns)}")
@@ -93,7 +126,8 @@ def id_text(value: object) -> str | None:
     """An ID as text: 7.0 is "7", and "007" stays as it is."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return _clean(value)
+    text = repr(float(value)) if isinstance(value, float) else _text(value)
+    return None if _is_missing(text) else text
 
 
 def _without_id_index(table: pd.DataFrame, id_column: str | None) -> pd.DataFrame:
@@ -126,7 +160,7 @@ def _replace(
 ) -> None:
     if not replace:
         return
-    if any(isinstance(new, Mapping) for new in replace.values()):
+    if not isinstance(replace, Mapping) or any(isinstance(v, Mapping) for v in replace.values()):
         raise InputError("replace maps each old value to a new one, as in {'89+': 89}.")
     changes = {_replacement_key(old): new for old, new in replace.items()}
     used = set()
@@ -149,34 +183,85 @@ def _is_text(column: pd.Series) -> bool:
     return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
 
 
-def _clean(value: Any) -> str | None:
+def _text(value: Any) -> str:
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.strip())
     if isinstance(value, float) and np.isfinite(value):
-        return f"{value:.17e}" if is_ambiguous(repr(float(value))) else repr(float(value))
-    text = "" if pd.isna(value) else unicodedata.normalize("NFC", str(value).strip())
-    return None if text.casefold() in _MISSING else text
+        return number_text(float(value))
+    return "" if pd.isna(value) is True else str(value).strip()
+
+
+def _is_missing(text: str) -> bool:
+    return text.casefold() in MISSING or is_error(text)
+
+
+def _is_number(text: str) -> bool:
+    # A float cannot tell longer codes apart.
+    return looks_numeric(text) and not (text.isdecimal() and len(text) > 15)
+
+
+def _cleaned(column: pd.Series, notes: Notes) -> pd.Series:
+    """Each cell as text, or None where it is missing."""
+    texts = [_text(value) for value in column.tolist()]
+    missing = {text for text in set(texts) if _is_missing(text)}
+    others = set(texts) - missing
+    if missing and not any(map(looks_numeric, others)):
+        missing -= real_levels(missing, others)
+    if errors := sorted(text for text in missing if is_error(text) and text != "#N/A"):
+        notes.say(f"Column {column.name!r}: read {listing(errors)} as missing.")
+    cells = [None if text in missing else text for text in texts]
+    return pd.Series(cells, column.index, object, column.name)
+
+
+def _spelt_twice(parsed: Mapping[str, float | None]) -> list[str]:
+    spellings = defaultdict(set)
+    for text, number in parsed.items():
+        spellings[number].add(re.sub(r"[.,]0*$", "", text))
+    return next((sorted(texts) for texts in spellings.values() if len(texts) > 1), [])
+
+
+def _without_descriptions(frame: pd.DataFrame, id_column: str | None, notes: Notes) -> pd.DataFrame:
+    """Drop first rows of labels or units, which surveys and archives put below the header."""
+    text = frame[[name for name in frame if _is_text(frame[name])]]
+    for depth in (3, 2, 1):
+        if len(frame) > depth + 1 and _describes(text.iloc[depth - 1], text[depth:], id_column):
+            cells = [cell for cell in map(_text, frame.iloc[0]) if cell]
+            rows = f"the first {depth} rows" if depth > 1 else "the first row"
+            if all(_describes(text.iloc[k], text[depth:], id_column) for k in range(depth - 1)):
+                notes.say(f"Skipped {rows} of the table as descriptions: {listing(cells, 3)}.")
+                return frame[depth:].reset_index(drop=True)
+    return frame
+
+
+def _describes(row: pd.Series, below: pd.DataFrame, id_column: str | None) -> bool:
+    """Whether a row has words above all the columns of numbers, and is no subject by its ID."""
+    cells, words = {name: _text(cell) for name, cell in row.items()}, 0
+    if id_column in cells and not _is_missing(own := cells.pop(id_column)):
+        shapes = {_shape(_text(other)) for other in below[id_column]}
+        if _shape(own) in shapes or (re.search(r"\d", own) and len(own.split()) == 1):
+            return False
+    for name, cell in cells.items():
+        values = (text for text in map(_text, below[name][:50]) if not _is_missing(text))
+        numeric = [looks_numeric(text) for text in values]
+        if _is_missing(cell) or sum(numeric) <= 0.8 * len(numeric):
+            continue
+        if looks_numeric(cell):
+            return False
+        words += is_unit(cell) or not (is_no_answer(cell) or re.fullmatch(r"\W*\d+\S*", cell))
+    return words >= (1 if id_column else 2)
+
+
+def _shape(text: str) -> tuple[bool, bool]:
+    return any(map(str.isdigit, text)), " " in text
 
 
 def _decimal_mark(texts: np.ndarray, given: str | None, elsewhere: set[str]) -> str | None:
     """The column's decimal mark, by its own values and then the table's. None if in doubt."""
-    marks = proven_marks(texts) or ({given} if given else elsewhere)
+    own = proven_marks(texts)
+    marks = own or ({given} if given else elsewhere)
     if len(marks) == 1:
         return next(iter(marks))
-    if len(proven_marks(texts)) == 2:
+    if len(own) == 2:
         return None
     doubtful = [text for text in texts if is_ambiguous(text)]
     return None if doubtful and (marks or any("," in text for text in doubtful)) else "."
-
-
-def _merge_case(column: pd.Series, notes: Notes) -> pd.Series:
-    """Spell levels that differ in case alone as the commonest of them."""
-    spellings: dict[str, str] = {}
-    counts = column.value_counts()
-    for level in counts.index:
-        spellings.setdefault(level.casefold(), level)
-    merged = {level: spellings[level.casefold()] for level in counts.index}
-    changed = [f"{old!r} as {new!r}" for old, new in merged.items() if old != new]
-    # Where case is all that tells the levels apart, as in genotypes, it carries the meaning.
-    if not changed or len(spellings) == 1:
-        return column
-    notes.say(f"Column {column.name!r}: read {listing(changed)}.")
-    return column.map(merged).astype(object)

@@ -12,6 +12,7 @@ from imagereg.models.registry import build_model
 from imagereg.resources import PathLike
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
+from imagereg.results.geometry import domain_of, with_names
 from imagereg.results.report import Report, render_report
 
 
@@ -30,7 +31,8 @@ def predict(idata: Result, study: Study, prob: float = 0.95) -> xr.Dataset:
     coords = {"subject": new.subjects}
     if prediction.mean.ndim == 2:
         coords["location"] = group(idata, "maps")["location"].values
-    return xr.Dataset({k: (tuple(coords), v) for k, v in prediction._asdict().items()}, coords)
+    values = {k: (tuple(coords), v) for k, v in prediction._asdict().items()}
+    return with_names(xr.Dataset(values, coords), domain_of(idata))
 
 
 def corridor(idata: Result, prob: float = 0.95) -> xr.Dataset:

@@ -11,7 +11,7 @@ import xarray as xr
 from imagereg.data.design import frame_from_json, frame_to_json
 from imagereg.data.regression import Regression, Training
 from imagereg.results.container import FORMAT, Result, build_result, group, json_attr
-from imagereg.results.geometry import domain_of, geometry_group
+from imagereg.results.geometry import domain_of, geometry_group, with_names
 
 DrawsFrom = Literal["MCMC", "variational approximation", "bootstrap", "asymptotic normal"]
 
@@ -95,7 +95,7 @@ def assemble(estimate: Estimate, regression: Regression, attrs: dict[str, Any]) 
         "versions": {name: version(name) for name in _LIBRARIES},
     }
     return build_result(
-        {name: _labelled(dataset, labels) for name, dataset in groups.items()},
+        {k: with_names(_labelled(v, labels), regression.domain) for k, v in groups.items()},
         {k: v if isinstance(v, str | int | float) else to_json(v) for k, v in attrs.items()},
     )
 

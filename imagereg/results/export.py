@@ -1,6 +1,6 @@
-"""Maps as files that other tools open: NIfTI, GIFTI and TSV."""
+"""Maps as files that other tools open: NIfTI, GIFTI, CIFTI and TSV."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from imagereg.data.structures import side_of
 from imagereg.messages import InputError, require_choice
 from imagereg.resources import replacing, safe_names
 from imagereg.results.container import Result, group
 from imagereg.results.geometry import domain_of
+from imagereg.results.images import as_image, suffix_of
 from imagereg.results.maps import select_term
 from imagereg.results.selection import discoveries
 from imagereg.spatial.domain import Domain
 
 # Outside the mask there is no evidence, which for these is a 1 and not a 0.
 _BACKGROUND = {"q_value": 1.0, "p_value": 1.0}
+_LOCATIONS = "locations.tsv"
 
 
 def to_image(
@@ -28,8 +31,9 @@ def to_image(
     *,
     group: int | None = None,
     fdr: float = 0.05,
-) -> nib.Nifti1Image | nib.GiftiImage:
-    """One map as a NIfTI image on the analysis grid, or as GIFTI for a surface or points.
+    hemisphere: str | None = None,
+) -> nib.Nifti1Image | nib.GiftiImage | nib.Cifti2Image:
+    """One map in the format of the data: NIfTI on the analysis grid, CIFTI, or else GIFTI.
 
     Args:
         idata: A result.
@@ -38,9 +42,14 @@ def to_image(
         stat: A variable of `maps(idata)`, or "discoveries".
         group: The subgroup, for a model that has them.
         fdr: The false discovery rate, for "discoveries".
+        hemisphere: "left" or "right", for that side alone as GIFTI. Without it, a result on both
+            hemispheres comes as CIFTI.
     """
     values = select_map(idata, term, stat, group, fdr)
-    return as_image(domain_of(idata), values, _BACKGROUND.get(stat, 0.0))
+    named = term is None or isinstance(term, str)
+    titles = [f"{select_term(_summary(idata), term)} {stat}"] if named else None
+    background = _BACKGROUND.get(stat, 0.0)
+    return as_image(domain_of(idata), values, background, titles=titles, hemisphere=hemisphere)
 
 
 def select_map(idata: Result, term: Any, stat: str, subgroup: int | None, fdr: float) -> np.ndarray:
@@ -66,35 +75,45 @@ def select_map(idata: Result, term: Any, stat: str, subgroup: int | None, fdr: f
     return array.values.astype(float)
 
 
-def as_image(domain: Domain, values: np.ndarray, background: float = 0.0) -> Any:
-    """(location,) or (frame, location) values as an image with a fresh float32 header."""
-    full = domain.scatter(values, background).astype(np.float32)
-    if domain.kind != "grid":
-        arrays = [nib.gifti.GiftiDataArray(frame) for frame in np.atleast_2d(full)]
-        return nib.GiftiImage(darrays=arrays)
-    if values.ndim == 2:
-        padding = (1,) * (3 - domain.mask.ndim)
-        full = np.moveaxis(full.reshape(*full.shape, *padding), 0, -1)
-    # NIfTI-1 counts the voxels of an axis in 16 bits.
-    image = (nib.Nifti1Image if max(full.shape) < 2**15 else nib.Nifti2Image)(
-        full, domain.grid_affine
-    )
-    image.set_qform(domain.grid_affine, "aligned")
-    image.header.set_xyzt_units("mm")
-    return image
-
-
 def write_image(image: Any, folder: Path, stem: str) -> Path:
     """Write an image under the suffix of its format."""
-    path = folder / (stem + (".func.gii" if isinstance(image, nib.GiftiImage) else ".nii.gz"))
+    path = folder / (stem + suffix_of(image))
     with replacing(path) as temporary:
         nib.save(image, temporary)
     return path
 
 
+def write_images(
+    domain: Domain,
+    values: np.ndarray,
+    folder: Path,
+    stem: str,
+    titles: Sequence[str],
+    background: float = 0.0,
+) -> list[Path]:
+    """Write (location,) or (frame, location) values as their data came, with a title a frame."""
+    if domain.names and domain.cifti is None:
+        table = pd.DataFrame(np.atleast_2d(values), columns=domain.location_names)
+        table.insert(0, "subject", titles, allow_duplicates=True)
+        write_table(table, folder / f"{stem}.tsv")
+        return [folder / f"{stem}.tsv"]
+    sides: list[Any] = [None]
+    if len(domain.structures) > 1 and domain.cifti is None:
+        sides = [side_of(name) for name, _ in domain.structures]
+    return [
+        write_image(
+            as_image(domain, values, background, titles=titles, hemisphere=side),
+            folder,
+            f"{stem}.{side[0]}" if side else stem,
+        )
+        for side in sides
+    ]
+
+
 def write_maps(idata: Result, folder: Path, fdr: float) -> None:
     """Write a file for each term and statistic, and `index.tsv`, which says what each holds.
 
+    Named locations get one table, `locations.tsv`, in place of images unless they came as CIFTI.
     Files that an earlier index lists, and this one does not, are removed.
     """
     domain, summary = domain_of(idata), group(idata, "maps")
@@ -116,8 +135,16 @@ def write_maps(idata: Result, folder: Path, fdr: float) -> None:
     ]
     rows = []
     for stem, (labels, values) in zip(safe_names(names, 120), entries, strict=True):
-        image = as_image(domain, values.astype(float), _BACKGROUND.get(labels["stat"], 0.0))
-        rows.append({"file": write_image(image, folder, stem).name} | labels)
+        if domain.cifti or not domain.names:
+            title, background = (
+                " ".join(map(str, labels.values())),
+                _BACKGROUND.get(labels["stat"], 0),
+            )
+            paths = write_images(domain, values.astype(float), folder, stem, [title], background)
+            rows += [{"file": path.name} | labels for path in paths]
+    if domain.names:
+        write_table(_location_table(summary, domain), folder / _LOCATIONS)
+        rows.append({"file": _LOCATIONS, "term": "all", "stat": "all"})
     index = folder / "index.tsv"
     earlier = (
         [line.split("\t")[0] for line in index.read_text("utf-8").splitlines()]
@@ -125,9 +152,26 @@ def write_maps(idata: Result, folder: Path, fdr: float) -> None:
         else []
     )
     for name in set(earlier[1:]) - {row["file"] for row in rows}:
-        if name.endswith((".nii.gz", ".func.gii")):
+        if name.endswith((".nii.gz", "scalar.nii", ".func.gii", _LOCATIONS)):
             (folder / Path(name).name).unlink(missing_ok=True)
     write_table(pd.DataFrame(rows), index)
+
+
+def _summary(idata: Result) -> xr.Dataset:
+    """The `maps` group, for where an argument called `group` hides the function."""
+    return group(idata, "maps")
+
+
+def _location_table(summary: xr.Dataset, domain: Domain) -> pd.DataFrame:
+    """A row for each term and location, with its name, its coordinates and every statistic."""
+    dims = summary["mean"].dims
+    stats = [
+        k for k, v in summary.data_vars.items() if "location" in v.dims and {*v.dims} <= {*dims}
+    ]
+    axes = {} if domain.kind == "grid" else dict(zip("xyz", domain.coords.T, strict=False))
+    places = {"name": domain.location_names} | axes
+    table = summary.assign({k: ("location", v) for k, v in places.items()})[[*places, *stats]]
+    return table.reset_coords(drop=True).to_dataframe(dims).reset_index().drop(columns="location")
 
 
 def each_map(array: xr.DataArray) -> Iterator[tuple[dict[str, Any], np.ndarray]]:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from imagereg.results.container import Result, group
-from imagereg.spatial.domain import Domain
+from imagereg.spatial.domain import Domain, Smoothing
 
 
 def geometry_group(domain: Domain) -> xr.Dataset:
@@ -16,11 +16,23 @@ def geometry_group(domain: Domain) -> xr.Dataset:
         "position": (("location", "axis"), domain.coords),
         "space_shape": ("space_axis", np.array(domain.mask.shape)),
     }
-    optional = {
+    optional: dict[str, Any] = {
         "affine": (("affine_row", "affine_column"), domain.affine),
         "vertices": (("vertex", "axis"), domain.vertices),
         "faces": (("face", "corner"), domain.faces),
+        "names": ("named", domain.names and np.array(domain.names)),
+        "space_code": ((), domain.space_code),
+        "cifti": ("cifti_byte", domain.cifti and np.frombuffer(domain.cifti, np.uint8)),
     }
+    if domain.structures:
+        names, sizes = map(np.array, zip(*domain.structures, strict=True))
+        optional |= {"structure_name": ("structure", names), "structure_size": ("structure", sizes)}
+    if (smoothing := domain.smoothing) is not None:
+        optional |= {
+            "fwhm": ((), float(smoothing.fwhm)),
+            "smoothed_index": ("smoothed", np.flatnonzero(smoothing.mask)),
+            "smoothed_faces": (("smoothed_face", "corner"), smoothing.faces),
+        }
     variables |= {name: entry for name, entry in optional.items() if entry[1] is not None}
     return xr.Dataset(variables, attrs={"kind": domain.kind})
 
@@ -28,7 +40,31 @@ def geometry_group(domain: Domain) -> xr.Dataset:
 def domain_of(idata: Result) -> Domain:
     """The locations that a result covers."""
     geometry = group(idata, "geometry")
-    mask = np.zeros(tuple(geometry["space_shape"].values), bool)
-    mask.flat[geometry["index"].values] = True
-    parts = {k: geometry[k].values for k in ("affine", "vertices", "faces") if k in geometry}
-    return Domain(geometry.attrs["kind"], mask, **parts)
+    stored = {str(name): variable.values for name, variable in geometry.data_vars.items()}
+
+    def mask(index: np.ndarray) -> np.ndarray:
+        inside = np.zeros(tuple(stored["space_shape"]), bool)
+        inside.flat[index] = True
+        return inside
+
+    parts: dict[str, Any] = {k: stored[k] for k in ("affine", "vertices", "faces") if k in stored}
+    if "names" in stored:
+        parts["names"] = tuple(map(str, stored["names"]))
+    if "structure_name" in stored:
+        names, sizes = map(str, stored["structure_name"]), map(int, stored["structure_size"])
+        parts["structures"] = tuple(zip(names, sizes, strict=True))
+    if "space_code" in stored:
+        parts["space_code"] = int(stored["space_code"])
+    if "cifti" in stored:
+        parts["cifti"] = stored["cifti"].astype(np.uint8).tobytes()
+    if "fwhm" in stored:
+        within, faces = mask(stored["smoothed_index"]), stored.get("smoothed_faces")
+        parts["smoothing"] = Smoothing(float(stored["fwhm"]), within, faces)
+    return Domain(geometry.attrs["kind"], mask(stored["index"]), **parts)
+
+
+def with_names(dataset: xr.Dataset, domain: Domain) -> xr.Dataset:
+    """Give a dataset over locations the coordinate `location_name`, if they have names."""
+    if domain.names is None or "location" not in dataset.dims:
+        return dataset
+    return dataset.assign_coords(location_name=("location", domain.location_names))

@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from imagereg.data.structures import side_of
 from imagereg.messages import InputError, require_choice
 from imagereg.results.container import Result
 from imagereg.results.container import group as result_group
@@ -125,7 +126,12 @@ def _draw_profile(figure: Figure, domain: Domain, layer: Layer, band: list[np.nd
         axis.legend(frameon=False)
     axis.plot(position, values)
     axis.plot(along[layer.found], layer.values[layer.found], "k.", markersize=4)
-    axis.set_xlabel("position")
+    if domain.names and domain.kind == "grid":
+        ticks = np.unique(np.linspace(0, domain.size - 1, 8).round().astype(int))
+        labels = [domain.names[k] for k in domain.index[ticks]]
+        axis.set_xticks(along[ticks], labels, parse_math=False, rotation=20, ha="right")
+    else:
+        axis.set_xlabel("position")
 
 
 def _draw_image(figure: Figure, domain: Domain, layer: Layer) -> None:
@@ -181,17 +187,30 @@ def _draw_surface(figure: Figure, domain: Domain, layer: Layer) -> None:
     found = domain.scatter(layer.found, False)[domain.faces].sum(axis=1)
     colours[(found == 1) | (found == 2)] *= 0.15
     # For each view, the axes that point right, up and at the viewer, counted from 1 and signed.
-    views = {"left": (-2, 3, -1), "right": (2, 3, 1), "above": (1, 2, 3), "below": (-1, 2, -3)}
-    for axis, (name, turn) in zip(figure.subplots(1, 4), views.items(), strict=True):
+    turns = {"left": (-2, 3, -1), "right": (2, 3, 1), "above": (1, 2, 3), "below": (-1, 2, -3)}
+    views: list[Any] = [(f"from {name}", turn, slice(None)) for name, turn in turns.items()]
+    sides = {side_of(name).lower(): block for name, block in domain.blocks}
+    if sides.keys() == {"left", "right"}:
+        # Each hemisphere alone, or the one would hide the other's medial face.
+        own = {
+            side: (domain.faces[:, 0] >= b.start) & (domain.faces[:, 0] < b.stop)
+            for side, b in sides.items()
+        }
+        views = [
+            (f"{side}, {'lateral' if side == seen else 'medial'}", turns[seen], own[side])
+            for side in ("left", "right")
+            for seen in ("left", "right")
+        ]
+    for axis, (title, turn, shown) in zip(figure.subplots(1, 4), views, strict=True):
         picked = np.abs(turn) - 1
-        turned = corners[..., picked] * np.sign(turn)
+        turned = corners[shown][..., picked] * np.sign(turn)
         order = np.argsort(turned[..., 2].mean(axis=1))
-        shaded = (colours * (0.55 + 0.45 * np.abs(normals[:, picked[2:]])))[order]
+        shaded = (colours * (0.55 + 0.45 * np.abs(normals[:, picked[2:]])))[shown][order]
         axis.add_collection(
             PolyCollection(
                 turned[order, :, :2], facecolors=shaded, edgecolors=shaded, linewidths=0.3
             )
         )
         axis.autoscale()
-        axis.set(aspect="equal", title=f"from {name}")
+        axis.set(aspect="equal", title=title)
         axis.set_axis_off()

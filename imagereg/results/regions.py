@@ -1,6 +1,6 @@
 """Tables of what was found: by atlas region, and by connected cluster."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from imagereg.data.atlas import atlas_labels
+from imagereg.data.atlas import atlas_labels, read_atlas
 from imagereg.resources import PathLike
 from imagereg.results.container import Result, group
 from imagereg.results.export import each_map, write_table
@@ -20,7 +20,7 @@ from imagereg.spatial.graph import neighbour_weights
 def regions(
     idata: Result,
     atlas: Any,
-    names: Mapping[int, str] | None = None,
+    names: Mapping[int, str] | Sequence[str] | PathLike | None = None,
     *,
     fdr: float = 0.05,
     path: PathLike | None = None,
@@ -29,13 +29,15 @@ def regions(
 
     Args:
         idata: A result.
-        atlas: An image or file of whole-number labels, or an array over the domain. 0 is no
-            region. An atlas on another grid is read at each location's nearest voxel.
-        names: The regions' names, by label.
+        atlas: An image or file of whole-number labels, one for each hemisphere, or an array over
+            the domain. 0 is no region. An atlas on another grid is read at each location's
+            nearest voxel.
+        names: The regions' names: by label, as a list, or in a file. By default, the atlas's own.
         fdr: The false discovery rate.
         path: A TSV file to write the table to.
     """
-    labels, tables = atlas_labels(atlas, domain_of(idata)), []
+    read = read_atlas(atlas, names)
+    labels, tables = atlas_labels(read, domain_of(idata)), []
     for which, mean, found in _found_maps(idata, fdr):
         columns = {
             "locations": 1,
@@ -48,7 +50,7 @@ def regions(
         table = pd.DataFrame(columns | {"label": labels})[labels != 0].groupby("label").sum()
         table["mean"] = (table["positive_sum"] + table["negative_sum"]) / table["locations"]
         table = table.sort_values("discoveries", ascending=False, kind="stable").reset_index()
-        region = [(names or {}).get(label, str(label)) for label in table["label"]]
+        region = [read.names.get(label, str(label)) for label in table["label"]]
         tables.append(pd.DataFrame(which | {"region": region}).join(table))
     return _deliver(tables, path)
 
@@ -69,7 +71,13 @@ def clusters(idata: Result, *, fdr: float = 0.05, path: PathLike | None = None) 
             sizes += grouped.size().tolist()
             means += grouped.mean().tolist()
         at = np.array(peaks, int)
-        columns = {"locations": np.array(sizes, int), "mean": means, "peak": mean[at]}
+        columns: dict[str, Any] = {
+            "locations": np.array(sizes, int),
+            "mean": means,
+            "peak": mean[at],
+        }
+        if (names := domain.location_names) is not None:
+            columns["peak_name"] = names[at]
         table = pd.DataFrame(which | columns | dict(zip("xyz", domain.coords[at].T, strict=False)))
         tables.append(table.sort_values("locations", ascending=False, kind="stable"))
     return _deliver(tables, path)

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from imagereg.data.atlas import sample_volume
-from imagereg.results.export import as_image
+from imagereg.data.overlays import sample_volume
+from imagereg.results.images import as_volume
 from imagereg.spatial.domain import Domain
 
 _SLICES = 6
@@ -28,7 +28,7 @@ def draw_volume(
     from nilearn import plotting
 
     image, low, high = (
-        as_image(domain, np.nan_to_num(values)),
+        as_volume(domain, np.nan_to_num(values)),
         colours.norm.vmin,
         colours.norm.vmax or 1,
     )
@@ -46,7 +46,7 @@ def draw_volume(
             display = plotting.plot_glass_brain(image, plot_abs=False, **style)
         else:
             template = _underlay(domain)
-            background = as_image(domain, np.ones(domain.size) if template is None else template)
+            background = as_volume(domain, np.ones(domain.size) if template is None else template)
             display = plotting.plot_img(
                 image,
                 _slice_heights(domain, values),
@@ -57,7 +57,7 @@ def draw_volume(
                 **style,
             )
         if found.any():
-            display.add_contours(as_image(domain, found), levels=[0.5], colors="k", linewidths=0.6)
+            display.add_contours(as_volume(domain, found), levels=[0.5], colors="k", linewidths=0.6)
     figure.colorbar(colours, figure.add_axes((0.915, 0.15, 0.012, 0.6)))
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from imagereg.data.atlas import sample_volume
+from imagereg.data.overlays import sample_volume
 from imagereg.data.study import Study
 from imagereg.messages import require_integer
 from imagereg.simulate.simulation import Simulation, smooth_noise, truth_maps

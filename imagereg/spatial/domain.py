@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +13,24 @@ from imagereg.messages import InputError
 _ROUNDING = 0.02
 
 
+class Smoothing(NamedTuple):
+    """How images were smoothed when they were read, so that new ones can be smoothed alike."""
+
+    fwhm: float
+    mask: np.ndarray
+    faces: np.ndarray | None = None  # for points of which some lie on a mesh
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Domain:
     """The locations of an image. Build one with `grid`, `points` or `surface`.
 
     A domain is a space (a whole grid, or all vertices) and a `mask` over it. Its locations
     are the true entries of the mask, in C order.
+
+    The other fields hold what the files said of the space, so that maps can be written as they
+    came: the `names` of its parcels, the `structures` (such as CortexLeft) that its vertices make
+    up with the count of each, its NIfTI `space_code`, and its packed `cifti` header.
 
     >>> Domain.grid(np.ones((4, 5), bool))
     Domain(grid 4×5, 20 locations)
@@ -29,6 +41,11 @@ class Domain:
     affine: np.ndarray | None = None
     vertices: np.ndarray | None = None
     faces: np.ndarray | None = None
+    names: tuple[str, ...] | None = None
+    structures: tuple[tuple[str, int], ...] = ()
+    space_code: int | None = None
+    cifti: bytes | None = None
+    smoothing: Smoothing | None = None
 
     @classmethod
     def grid(cls, mask: ArrayLike, affine: ArrayLike | None = None) -> "Domain":
@@ -73,6 +90,18 @@ class Domain:
         return len(self.index)
 
     @property
+    def location_names(self) -> np.ndarray | None:
+        """Each location's name, if they are parcels or a table's columns."""
+        return None if self.names is None else np.array(self.names)[self.index]
+
+    @property
+    def blocks(self) -> list[tuple[str, slice]]:
+        """Each structure, with its vertices' place in the space."""
+        stops = np.cumsum([size for _, size in self.structures], dtype=int).tolist()
+        pairs = zip(self.structures, stops, strict=True)
+        return [(name, slice(stop - size, stop)) for (name, size), stop in pairs]
+
+    @property
     def spacing(self) -> np.ndarray:
         """A grid's voxel size along each axis."""
         return np.linalg.norm(self.grid_affine[:3, : self.mask.ndim], axis=0)
@@ -106,6 +135,8 @@ class Domain:
     def same_space(self, other: "Domain") -> bool:
         """Whether the two masks lie over the same grid or vertices."""
         if self.kind != other.kind or self.mask.shape != other.mask.shape:
+            return False
+        if self.names and other.names and self.names != other.names:
             return False
         if self.vertices is None or other.vertices is None:
             return same_grid(self.grid_affine, other.grid_affine, self.mask.shape)

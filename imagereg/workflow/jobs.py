@@ -1,6 +1,5 @@
 """Read a job file, check all of it, and list its tasks."""
 
-import glob
 import inspect
 import itertools
 import tomllib
@@ -10,8 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from imagereg import simulate
+from imagereg.data.finding import anchored
 from imagereg.data.load import load_study
 from imagereg.data.study import Study
+from imagereg.data.tables import column_names
 from imagereg.inference.settings import Settings, resolve_dtype
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model
@@ -26,11 +27,14 @@ _FIT = {"method": _TEXT, "dtype": _TEXT, "memory_budget": _NUMBER} | dict.fromke
 _DATA = {
     "images": (dict,),
     "replace": (dict,),
-    "mesh": (str, list),
+    "mask": (str, list, dict),
+    "mesh": (str, list, dict),
+    "coords": (str, list, dict),
+    "fwhm": _NUMBER,
     "voxel_size": _NUMBER,
     "min_nonzero": _WHOLE,
     "min_coverage": _NUMBER,
-} | dict.fromkeys(("table", "mask", "id_column", "match", "decimal"), _TEXT)
+} | dict.fromkeys(("table", "names", "id_column", "match", "decimal", "encoding"), _TEXT)
 _GRID = {"seeds": (list,), "folds": (int, str), "options": (dict,)} | dict.fromkeys(
     ("groups", "stratify", "parcels"), _TEXT
 )
@@ -150,25 +154,20 @@ def _variants(model: dict[str, Any], fit: dict[str, Any], grid: dict[str, Any]) 
 
 def _data(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     _check_keys("[data]", data, _DATA, ("table", "images"))
-    _check_keys("[data.images]", data["images"], dict.fromkeys(data["images"], (str, list)))
+    _check_keys("[data.images]", data["images"], dict.fromkeys(data["images"], (str, list, dict)))
     require_choice("match", data.get("match", "id"), ("id", "order"))
-    resolved = data | {
-        k: _existing(folder, data[k]) for k in ("table", "mask", "mesh") if k in data
-    }
-
-    def locate(files: Any) -> Any:
-        if isinstance(files, list):
-            return _existing(folder, files)
-        # Text with no dot, slash or star is the name of a column of paths.
-        is_path = set(files) & set("./\\*")
-        return str(Path(glob.escape(str(folder))) / Path(files).expanduser()) if is_path else files
-
-    return resolved | {"images": {name: locate(files) for name, files in data["images"].items()}}
+    files = ("table", "mask", "mesh", "coords", "names")
+    resolved = data | {k: _existing(folder, data[k]) for k in files if k in data}
+    columns = column_names(resolved["table"], data.get("encoding"))
+    images = {name: anchored(given, folder, columns) for name, given in data["images"].items()}
+    return resolved | {"images": images}
 
 
 def _existing(folder: Path, name: Any) -> Any:
     if isinstance(name, list):
         return [_existing(folder, item) for item in name]
+    if isinstance(name, dict):
+        return {side: _existing(folder, item) for side, item in name.items()}
     if not (path := folder / Path(str(name)).expanduser()).is_file():
         raise InputError(f"The file {path} does not exist.")
     return path

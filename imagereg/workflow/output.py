@@ -17,7 +17,7 @@ from imagereg.messages import InputError
 from imagereg.models.dispatch import report
 from imagereg.resources import WriteError, replacing, require_writable
 from imagereg.results.container import Result
-from imagereg.results.export import as_image, write_image, write_maps, write_table
+from imagereg.results.export import write_images, write_maps, write_table
 from imagereg.results.store import to_bytes
 from imagereg.spatial.domain import Domain
 from imagereg.stopping import unsaved_work
@@ -28,7 +28,7 @@ PREDICTIONS = ("predictions.tsv", "predicted")
 RECORD = "task.json"
 
 _INDEX = "index.tsv"
-_IMAGES = (".nii.gz", ".nii", ".gii")
+_IMAGES = (".nii.gz", ".nii", ".gii", ".tsv")
 
 
 @contextmanager
@@ -85,7 +85,8 @@ def write_predictions(prediction: xr.Dataset, domain: Domain, claim: Claim) -> N
     with _staged(claim) as stage:
         if "location" in prediction.dims:
             for name, values in prediction.data_vars.items():
-                write_image(as_image(domain, values.values), stage / "predicted", str(name))
+                subjects = prediction["subject"].values.tolist()
+                write_images(domain, values.values, stage / "predicted", str(name), subjects)
             frames = ("subject", range(prediction.sizes["subject"]))
             prediction = xr.Dataset({"frame": frames}, {"subject": prediction["subject"]})
         write_table(prediction.to_dataframe().reset_index(), stage / "predictions.tsv")

@@ -7,7 +7,7 @@ from typing import Any
 
 from imagereg.data.regression import check_question
 from imagereg.data.study import Study
-from imagereg.data.tables import read_table
+from imagereg.data.tables import TABLE_OPTIONS, read_table
 from imagereg.inference.settings import Settings
 from imagereg.messages import Notes, silenced
 from imagereg.models.base import Model
@@ -27,8 +27,8 @@ def preflight(model: Model, method: str | None, data: Mapping[str, Any]) -> None
     `data` holds the arguments of `load_study`.
     """
     model._method(method)
-    options = {name: data.get(name) for name in ("id_column", "replace", "decimal")}
-    with silenced():
+    options = {name: data.get(name) for name in TABLE_OPTIONS}
+    with silenced(), warnings.catch_warnings(action="ignore"):
         table, _ = read_table(data["table"], Notes(), **options)
         model._require_kind(check_question(model._question(), table, list(data["images"]))[0])
 
