@@ -45,7 +45,7 @@ FAULTS = ("SIGKILL", "second writer", "full disk", "SIGTERM")
 # A fault strikes up to this many seconds after the file has changed.
 MOMENTS = {"checkpoint.npz": 2.0, "report.html": 0.003, "fit.nc": 0.5, "maps/index.tsv": 0.01}
 
-# A design, its arguments, a model and its options, for fits that take a minute or more.
+# A design, its arguments, a model and its options, for fits that take more than ten seconds.
 LONG_FITS = [
     ("splines_brain_slice", "n = 500", "bpst", 'formula = "image ~ x1"\nband = "recalibrated"'),
     ("lasir_cube", "n = 1000", "lasir", 'formula = "image ~ x"\nrestarts = 200'),
