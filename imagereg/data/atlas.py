@@ -11,7 +11,7 @@ from imagereg.data.frames import Frame
 from imagereg.data.names import is_background, names_by_label
 from imagereg.data.overlays import cifti_volume, lay_over, read_overlay, sample_volume
 from imagereg.data.structures import side_of
-from imagereg.messages import InputError, Notes
+from imagereg.messages import InputError, Notes, warn
 from imagereg.spatial.domain import Domain
 
 # A voxel of a probabilistic atlas is in no region below this share of the largest probability.
@@ -67,6 +67,8 @@ def read_atlas(atlas: Any, names: Any = None) -> Atlas:
         frame, label = _likeliest(source), f"The atlas {source}"
     else:
         frame, label = read_overlay(atlas, "The atlas")
+    for doubt in frame.doubts:
+        warn(f"In t{label[1:]}, {doubt}.")
     parts = [_whole(part, label) for part in frame.parts or (frame,)]
     legend: dict[int, str] = {}
     if len(parts) > 1:

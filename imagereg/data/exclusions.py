@@ -1,5 +1,6 @@
 """Tell who was left out of a study or a fit."""
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -28,11 +29,10 @@ def near_miss(lost: Sequence[str], strays: Sequence[str]) -> str:
     keys: dict[str, str] = {}
     for stray in strays:
         words = re.findall(r"[^\W_]+", stray.rpartition("/")[2].partition(".")[0])
-        keys |= {
-            loose_key("-".join(words[k : k + n])): stray
-            for k in range(len(words))
-            for n in (1, 2, 3)
-        }
+        for start, length in itertools.product(range(len(words)), (1, 2, 3)):
+            # A number that follows another word, as in run-1, is no ID by itself.
+            if not (start and words[start].isdecimal()):
+                keys[loose_key("-".join(words[start : start + length]))] = stray
     for subject in lost:
         if (key := loose_key(subject)) in keys:
             return f"The ID {subject} may be that of {keys[key]}: spell them alike."

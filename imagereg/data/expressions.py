@@ -29,6 +29,8 @@ _AWKWARD = re.compile(
     rf"|(?:^|(?<=[~(,+*/<>=:|{{-]))\s*(?P<keyword>{_KEYWORDS})(?=\s*(?:[~),+*/<>=!:|^}}-]|$))"
     r"|(?P<foreign>[\w.]*[^\W\x00-\x7f][\w.]*)"
 )
+# Before a number, a caret is a power, as in R.
+_CARET = re.compile(rf"{_TEXT}|\^(?=\s*[-\d.])")
 _DISGUISED = re.compile(r"_(ticked|column)_([0-9a-f]+)_")
 
 
@@ -72,7 +74,8 @@ def rewrite(expression: str, prefix: str = "_") -> tuple[str, dict[str, Variable
     allow-list.
     """
     try:
-        tree = ast.parse(disguise(expression), mode="eval")
+        code = _CARET.sub(lambda found: "**" if found[0] == "^" else found[0], disguise(expression))
+        tree = ast.parse(code, mode="eval")
     except (SyntaxError, ValueError) as error:
         raise InputError(f"Cannot read the term {expression!r}: {error.args[0]}.") from error
     aliases: dict[str, Variable] = {}

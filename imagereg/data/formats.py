@@ -43,7 +43,9 @@ class ImageSource:
 
     def count_frames(self) -> int:
         with naming_failures(self):
-            return _count_frames(self.open())
+            if (frames := _count_frames(image := self.open())) > 1:
+                _require_whole(image)
+            return frames
 
     def frame_names(self) -> list[str]:
         """The names that a GIFTI or CIFTI file gives its maps."""
@@ -132,6 +134,14 @@ def _count_frames(image: Any) -> int:
     return math.prod(map(int, image.shape[3:]))
 
 
+def _require_whole(image: Any) -> None:
+    """Refuse a file that is shorter than its header says, before memory is set aside for it."""
+    file = getattr(getattr(image, "dataobj", None), "file_like", None)
+    is_plain = isinstance(file, str) and file.endswith((".nii", ".img", ".mgh"))
+    if is_plain and math.prod(map(int, image.shape)) > Path(str(file)).stat().st_size:
+        raise EOFError("it has fewer values than its header counts")
+
+
 def _read_frame(image: Any, source: ImageSource) -> Frame:
     frame = source.frame or 0
     if isinstance(image, Frame):
@@ -144,11 +154,7 @@ def _read_frame(image: Any, source: ImageSource) -> Frame:
     if math.prod(shape) > 1e7:
         what = f"{source}, whose header claims {'×'.join(map(str, shape))} voxels,"
         require_memory(24 * math.prod(shape), what, "Check that the header is not damaged.")
-    file = getattr(image.dataobj, "file_like", None)
-    is_plain = isinstance(file, str) and file.endswith((".nii", ".img", ".mgh"))
-    # nibabel would first set aside all the memory that the header asks for.
-    if is_plain and math.prod(shape) > Path(str(file)).stat().st_size:
-        raise EOFError("it has fewer values than its header counts")
+    _require_whole(image)
     if isinstance(image, nib.Cifti2Image):
         return _cifti_frame(image, frame, source)
     if source.frame is None:

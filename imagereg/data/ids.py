@@ -38,19 +38,19 @@ def find_owners(paths: Sequence[str], subjects: Sequence[str]) -> tuple[Owners, 
     share the digits beside it. Where two readings are plausible, neither is taken.
     """
     owners, respelt = _best_reading(paths, subjects)
-    if not all(unwrapped(subject).isdecimal() for subject in subjects) or _found(owners) == len(
-        subjects
-    ):
+    if not all(unwrapped(subject)[:1].isdigit() for subject in subjects):
         return owners, respelt
     for cut, word, ragged in _without_shared_digits(paths):
         other: Owners = []
         with suppress(InputError):
             other = _best_reading(cut, subjects)[0]
         gain = _found(other) - _found(owners)
-        if other and other != owners and gain >= 0 and _TISSUE_WORD.search(word) and _found(other):
+        if gain < 0 or not _found(other) or other == owners:
+            continue
+        if _TISSUE_WORD.search(word):
             return other, True
-        if gain > 0 and _found(other) >= 4:
-            if ragged and _found(other) >= 0.9 * min(len(paths), len(subjects)):
+        if (gain or ragged) and _found(other) >= 4:
+            if gain and ragged and _found(other) >= 0.9 * min(len(paths), len(subjects)):
                 return other, True
             raise InputError(
                 f"The numbers in names like {paths[0]} share digits, which may or may not be part "
@@ -260,11 +260,11 @@ def _without_shared_digits(paths: Sequence[str]) -> Iterator[tuple[list[str], st
     """
     numbers: dict[str, dict[int, re.Match[str]]] = defaultdict(dict)
     for file, path in enumerate(paths):
-        for number in re.finditer(r"\d\d+", path):
+        for number in re.finditer(r"\d+", path):
             numbers[path[: number.start()]][file] = number
     for head, own in numbers.items():
         runs, word = [number[0] for number in own.values()], _word_before(head, len(head))
-        varies = len(set(runs)) > 1 or (len(paths) == 1 and _TISSUE_WORD.search(word))
+        varies = len(set(runs)) > 1 or _TISSUE_WORD.search(word)
         if len(own) <= len(paths) / 2 or not varies or head.lower().endswith("sub-"):
             continue
         ragged, most = len(set(map(len, runs))) > 1, min(map(len, runs)) - 1

@@ -48,7 +48,8 @@ def _inside(frame: Frame, label: str, notes: Notes) -> np.ndarray:
                 "cut-off, threshold it first."
             )
         return values >= 0.5
-    if not whole or levels[-1] in (100, 255):
+    # A few labels are a mask as they stand. Many, or a few far apart, may be percentages.
+    if not whole or values.all() or len(levels) > 20 or levels[-1] > 20 * len(levels):
         notes.warn(
             f"{label} is not binary: it holds values from {levels[0]:.3g} to {levels[-1]:.3g}. "
             "Every non-zero location is kept. If they are probabilities, threshold it first."

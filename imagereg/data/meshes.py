@@ -11,7 +11,7 @@ import numpy as np
 
 from imagereg.data.formats import ImageSource, is_file_or_image, naming_failures
 from imagereg.data.frames import Frame
-from imagereg.data.structures import SIDES, agree, named_side, side_of, structure_of_file
+from imagereg.data.structures import SIDES, agree, named_side, side_of, structure_of_mesh
 from imagereg.data.surface_files import gifti_structure
 from imagereg.messages import InputError, Notes, listing
 from imagereg.spatial.domain import Domain
@@ -58,7 +58,7 @@ def read_mesh(mesh: Any) -> Domain:
     if not isinstance(mesh, str | os.PathLike | nib.GiftiImage):
         raise InputError(f"A mesh is a file or (vertices, faces), not {type(mesh).__name__}.")
     path: Any = mesh.get_filename() if isinstance(mesh, nib.GiftiImage) else Path(mesh).expanduser()
-    named = structure_of_file(path and Path(path).name, guess=True)
+    named = structure_of_mesh(Path(path or "").name)
     with naming_failures(f"The mesh {path}"):
         if not isinstance(mesh, nib.GiftiImage):
             if ".gii" not in Path(path).suffixes:

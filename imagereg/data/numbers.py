@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 _GROUPING = "'’ \u00a0\u202f\u2009"
-_SIGNS = str.maketrans("−–", "--")
+_SIGNS = str.maketrans("−–－＋．，", "---+.,")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -34,7 +34,7 @@ def looks_numeric(text: str) -> bool:
 def proven_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some value leaves no doubt about: 1,5 does, and 1,500 does not."""
     marks = set()
-    for text in texts:
+    for text in (text.translate(_SIGNS) for text in texts):
         if "," not in text and text.count(".") <= ("." in marks):
             continue
         readable = [mark for mark in _PATTERNS if parse_number(text, mark) is not None]

@@ -10,7 +10,7 @@ from imagereg.data.cifti import structures_of
 from imagereg.data.formats import is_file_or_image, source_of
 from imagereg.data.frames import Frame, vertex_values
 from imagereg.data.names import find_names
-from imagereg.data.structures import SIDES, agree, named_side, structure_of_file
+from imagereg.data.structures import SIDES, agree, named_side, side_of_file
 from imagereg.messages import InputError, listing
 from imagereg.spatial.domain import Domain
 
@@ -103,7 +103,7 @@ def sample_volume(values: np.ndarray, affine: np.ndarray, points: np.ndarray) ->
 def _of_side(given: Any, side: str, what: str) -> Frame:
     frame, label = read_overlay(given, what)
     path = source_of(given).path if is_file_or_image(given) and not side else None
-    stated = frame.structures[0][0] if frame.structures else structure_of_file(path, guess=True)
+    stated = frame.structures[0][0] if frame.structures else side_of_file(path, guess=True)
     if not agree(stated, side):
         raise InputError(f"{label} stands for the {side.lower()} side, and is {stated}.")
     return frame._replace(structures=((stated or side, frame.values.size),))

@@ -22,7 +22,7 @@ from imagereg.data.roster import (
     require_as_many,
     require_ids,
 )
-from imagereg.data.structures import SIDES, named_side, side_of, structure_of_file
+from imagereg.data.structures import SIDES, named_side, side_of, side_of_file
 from imagereg.data.tables import find_column
 from imagereg.data.visits import (
     Rows,
@@ -170,10 +170,10 @@ def _warn_if_names_disagree(
 def _by_side(name: str, sources: list[ImageSource]) -> list[list[ImageSource]]:
     sides: dict[str, list[ImageSource]] = {side: [] for side in SIDES}
     for source in sources:
-        side = side_of(structure_of_file(source.path, guess=True))
+        side = side_of_file(source.path)
         if not side:
             stated = ImageSource(source.image, 0).read().structures
-            side = side_of(stated[0][0]) if stated else ""
+            side = side_of(stated[0][0]) if stated else side_of_file(source.path, guess=True)
         if not side:
             raise InputError(
                 f"Image {name!r}: there are two meshes, and {source} does not say which hemisphere "

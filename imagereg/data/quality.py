@@ -9,7 +9,7 @@ from imagereg.messages import Notes, count, listing
 # Robust standard deviations above the typical subject, on the log of the distance to the median.
 _OUTLIER_CUTOFF = 2.5
 _SAMPLED_VALUES = 2**20
-# Images this many times larger or smaller, in both level and range, are on another scale.
+# Images this many times larger or smaller than is usual are on another scale.
 _SCALE_RATIO = 8
 
 
@@ -69,8 +69,10 @@ def _check_scale(name: str, images: np.ndarray, subjects: Sequence[str], notes: 
         return
     sizes = np.log(np.c_[level, spread][usable])
     ratio = sizes - np.quantile(sizes, 0.5, axis=0, method="lower")
-    limit = np.log(_SCALE_RATIO)
-    if (off := (ratio > limit).all(axis=1) | (ratio < -limit).all(axis=1)).any():
+    far = np.abs(ratio) > np.log(_SCALE_RATIO)
+    # Where levels vary among the others too, the range must be as far out, and on the same side.
+    is_steady = np.quantile(np.abs(ratio[:, 0]), 0.5, method="lower") < 0.2
+    if (off := far[:, 0] & (is_steady | (far[:, 1] & (ratio.prod(axis=1) > 0)))).any():
         who = listing(subjects[k] for k in usable[off].tolist())
         notes.warn(
             f"{name}: {who} may be on another scale, with values about "

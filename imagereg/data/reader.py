@@ -82,6 +82,10 @@ class SpaceReader:
         frame, label = source.read(), str(source)
         for doubt in frame.doubts:
             self._doubts[doubt][label] = None
+        # Codes from 3 on each name one template, such as Talairach or MNI.
+        own, usual = frame.space_code or 0, self.domain.space_code or 0
+        if own != usual and min(own, usual) >= 3:
+            self._doubts[f"the header names another template than {self.first}"][label] = None
         if self.domain.names:
             values = self._by_name(frame, label)
         elif self._axis is not None or frame.axis is not None:

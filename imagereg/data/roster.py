@@ -8,7 +8,7 @@ import pandas as pd
 
 from imagereg.data.id_spellings import mangling, respellings, unwrapped
 from imagereg.data.ids import MARK_THE_ID, Owners
-from imagereg.data.structures import SIDES, side_of, structure_of_file
+from imagereg.data.structures import SIDES, side_of_file
 from imagereg.data.visits import Rows, session_key
 from imagereg.messages import InputError, Notes, count, listing
 
@@ -115,7 +115,7 @@ def join_rows(
 def _remedy(first: str, second: str, other_session: bool) -> str:
     if other_session:
         return "Give the table a session_id column and a row for each visit, or keep one visit."
-    if {side_of(structure_of_file(path, guess=True)) for path in (first, second)} == set(SIDES):
+    if {side_of_file(path, guess=True) for path in (first, second)} == set(SIDES):
         return "For both hemispheres, give the mesh of each."
     return "Narrow the pattern, or the table, to one image a subject."
 

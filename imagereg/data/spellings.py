@@ -1,10 +1,15 @@
 """What a cell's text may stand for besides itself: nothing, an error, a date or a quantity."""
 
 import re
+import unicodedata
+from typing import Any
 
-from imagereg.data.numbers import looks_numeric
+import numpy as np
+import pandas as pd
 
-MISSING = frozenset({"", "n/a", "na", "n.a.", "nan", "null", "<na>", ".", "-", "–", "—"})
+from imagereg.data.numbers import looks_numeric, number_text
+
+_MISSING = frozenset({"", "n/a", "na", "n.a.", "nan", "null", "<na>", ".", "-", "–", "—"})
 
 _ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/. ]*[!?]|#N/?[ABDV]|#Н/Д|#{3,}|Err:\d{3}", re.IGNORECASE)
 _NO_ANSWER = re.compile(
@@ -30,6 +35,25 @@ _UNITS = re.compile(
     r"|m?l|cc|mmhg|bpm|hz|kg/m[2²]|[mµn]?(g|mol)/[dm]?l|°[cf]?|[%$€£¥岁歲歳세]",
     re.IGNORECASE,
 )
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column is still to be typed."""
+    return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+
+
+def cell_text(value: Any) -> str:
+    """Any cell as trimmed text."""
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.strip())
+    if isinstance(value, float) and np.isfinite(value):
+        return number_text(float(value))
+    return "" if pd.isna(value) is True else str(value).strip()
+
+
+def is_missing(text: str) -> bool:
+    """Whether this is a usual mark of a missing value."""
+    return text.casefold() in _MISSING or is_error(text)
 
 
 def is_error(text: str) -> bool:

@@ -31,8 +31,8 @@ def structure_name(text: str | None) -> str:
     return "" if name in ("Invalid", "Unknown", "Other", "None", "Cortex") else name
 
 
-def structure_of_file(path: str | None, *, guess: bool = False) -> str:
-    """The structure by a file's name: `lh.`, `hemi-L` or `.L.`; with `guess`, also `left`."""
+def side_of_file(path: str | None, *, guess: bool = False) -> str:
+    """The side by a file's name: `lh.`, `hemi-L` or `.L.`; with `guess`, also `left`."""
     if not path:
         return ""
     name = PurePath(path).name
@@ -41,11 +41,16 @@ def structure_of_file(path: str | None, *, guess: bool = False) -> str:
     clues += [(PurePath(path).parent.name, _WORDS)] if guess else []
     for text, patterns in clues:
         if len(sides := [side for side in SIDES if patterns[side].search(text)]) == 1:
-            deep = _DEEP.search(name.lower())
-            return (deep[0].title() if deep else "") + sides[0]
+            return sides[0]
         if sides:
             break
     return ""
+
+
+def structure_of_mesh(name: str) -> str:
+    """The structure by a mesh's file name, as in `left_caudate.surf.gii`."""
+    side, deep = side_of_file(name, guess=True), _DEEP.search(name.lower())
+    return deep[0].title() + side if side and deep else side
 
 
 def side_of(structure: str) -> str:

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from imagereg.data.frames import Frame
-from imagereg.data.structures import agree, structure_name, structure_of_file
+from imagereg.data.structures import agree, side_of_file, structure_name
 from imagereg.messages import InputError
 from imagereg.resources import require_memory
 
@@ -70,7 +70,7 @@ def gifti_structure(image: nib.GiftiImage) -> str:
 
 def with_structure_of_name(frame: Frame, path: str | None) -> Frame:
     """Take the hemisphere from the file's name where the file does not state it."""
-    named = structure_of_file(path)
+    named = side_of_file(path)
     if named and not frame.structures:
         return frame._replace(structures=((named, frame.values.size),))
     if named and not agree(named, stated := frame.structures[0][0]):

@@ -17,11 +17,11 @@ from imagereg.data.levels import merge_case, real_levels
 from imagereg.data.numbers import (
     is_ambiguous,
     looks_numeric,
-    number_text,
     parse_number,
     proven_marks,
 )
-from imagereg.data.spellings import MISSING, is_error, is_no_answer, is_unit
+from imagereg.data.rows import subject_rows
+from imagereg.data.spellings import cell_text, is_error, is_missing, is_text
 from imagereg.messages import InputError, Notes, listing, require_choice, silenced, suggest
 from imagereg.resources import PathLike
 
@@ -59,10 +59,10 @@ def read_table(
     else:
         raise InputError(f"The table must be a file or a DataFrame, not {type(table).__name__}.")
     id_column = find_id_column(frame, id_column)
-    frame = _without_descriptions(frame, id_column, notes)
+    frame = subject_rows(frame, id_column, notes)
     values = [name for name in frame if name != id_column]
     _replace(frame, values, replace or {}, notes)
-    texts = {name: _cleaned(frame[name], notes) for name in values if _is_text(frame[name])}
+    texts = {name: _cleaned(frame[name], notes) for name in values if is_text(frame[name])}
     numeric = {
         name: distinct
         for name, column in texts.items()
@@ -126,8 +126,8 @@ def id_text(value: object) -> str | None:
     """An ID as text: 7.0 is "7", and "007" stays as it is."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    text = repr(float(value)) if isinstance(value, float) else _text(value)
-    return None if _is_missing(text) else text
+    text = repr(float(value)) if isinstance(value, float) else cell_text(value)
+    return None if is_missing(text) else text
 
 
 def _without_id_index(table: pd.DataFrame, id_column: str | None) -> pd.DataFrame:
@@ -179,22 +179,6 @@ def _replacement_key(value: object) -> str:
     return re.sub(r"^(-?\d+)\.0+$", r"\1", str(value).strip())
 
 
-def _is_text(column: pd.Series) -> bool:
-    return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, str):
-        return unicodedata.normalize("NFC", value.strip())
-    if isinstance(value, float) and np.isfinite(value):
-        return number_text(float(value))
-    return "" if pd.isna(value) is True else str(value).strip()
-
-
-def _is_missing(text: str) -> bool:
-    return text.casefold() in MISSING or is_error(text)
-
-
 def _is_number(text: str) -> bool:
     # A float cannot tell longer codes apart.
     return looks_numeric(text) and not (text.isdecimal() and len(text) > 15)
@@ -202,8 +186,8 @@ def _is_number(text: str) -> bool:
 
 def _cleaned(column: pd.Series, notes: Notes) -> pd.Series:
     """Each cell as text, or None where it is missing."""
-    texts = [_text(value) for value in column.tolist()]
-    missing = {text for text in set(texts) if _is_missing(text)}
+    texts = [cell_text(value) for value in column.tolist()]
+    missing = {text for text in set(texts) if is_missing(text)}
     others = set(texts) - missing
     if missing and not any(map(looks_numeric, others)):
         missing -= real_levels(missing, others)
@@ -218,41 +202,6 @@ def _spelt_twice(parsed: Mapping[str, float | None]) -> list[str]:
     for text, number in parsed.items():
         spellings[number].add(re.sub(r"[.,]0*$", "", text))
     return next((sorted(texts) for texts in spellings.values() if len(texts) > 1), [])
-
-
-def _without_descriptions(frame: pd.DataFrame, id_column: str | None, notes: Notes) -> pd.DataFrame:
-    """Drop first rows of labels or units, which surveys and archives put below the header."""
-    text = frame[[name for name in frame if _is_text(frame[name])]]
-    for depth in (3, 2, 1):
-        if len(frame) > depth + 1 and _describes(text.iloc[depth - 1], text[depth:], id_column):
-            cells = [cell for cell in map(_text, frame.iloc[0]) if cell]
-            rows = f"the first {depth} rows" if depth > 1 else "the first row"
-            if all(_describes(text.iloc[k], text[depth:], id_column) for k in range(depth - 1)):
-                notes.say(f"Skipped {rows} of the table as descriptions: {listing(cells, 3)}.")
-                return frame[depth:].reset_index(drop=True)
-    return frame
-
-
-def _describes(row: pd.Series, below: pd.DataFrame, id_column: str | None) -> bool:
-    """Whether a row has words above all the columns of numbers, and is no subject by its ID."""
-    cells, words = {name: _text(cell) for name, cell in row.items()}, 0
-    if id_column in cells and not _is_missing(own := cells.pop(id_column)):
-        shapes = {_shape(_text(other)) for other in below[id_column]}
-        if _shape(own) in shapes or (re.search(r"\d", own) and len(own.split()) == 1):
-            return False
-    for name, cell in cells.items():
-        values = (text for text in map(_text, below[name][:50]) if not _is_missing(text))
-        numeric = [looks_numeric(text) for text in values]
-        if _is_missing(cell) or sum(numeric) <= 0.8 * len(numeric):
-            continue
-        if looks_numeric(cell):
-            return False
-        words += is_unit(cell) or not (is_no_answer(cell) or re.fullmatch(r"\W*\d+\S*", cell))
-    return words >= (1 if id_column else 2)
-
-
-def _shape(text: str) -> tuple[bool, bool]:
-    return any(map(str.isdigit, text)), " " in text
 
 
 def _decimal_mark(texts: np.ndarray, given: str | None, elsewhere: set[str]) -> str | None:

@@ -145,11 +145,25 @@ def test_codes_that_are_one_number_are_warned_of_as_levels(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "rows", ["Subject code,Age at scan,Sex\n", ",years,\n", "Who,How old?,Sex\n{id},{age},{sex}\n"]
+    "rows",
+    [
+        "Subject code,Age at scan,Sex\n",
+        ",years,\n",
+        "-,[yr],-\n",
+        ",-,-\n",
+        "Who,How old?,Sex\n{id},{age},{sex}\n",
+    ],
 )
 def test_rows_of_descriptions_are_skipped(tmp_path, rows):
     frame = read(tmp_path, f"id,age,sex\n{rows}s1,30,F\ns2,41,M\ns3,52,F\n")
     assert frame.to_dict("list") == {"id": ["s1", "s2", "s3"], "age": [30, 41, 52], "sex": [*"FMF"]}
+
+
+def test_summaries_below_the_subjects_are_skipped(tmp_path):
+    assert read(tmp_path, "id,age\na,３０．５\nb,41\nMean,35.75\nSD,7\n")["age"].tolist() == [
+        30.5,
+        41,
+    ]
 
 
 @pytest.mark.parametrize("first", ["s0,withdrew", "pilot,89+", "pilot,unknown"])

@@ -56,6 +56,7 @@ def test_keywords_and_functions_need_no_back_ticks(name):
     [
         ("age**2", "I(age ** 2)", AGE**2),
         ("age^3", "I(age ** 3)", AGE**3),
+        ("I(age^2 + 1)", "I(age ^ 2 + 1)", AGE**2 + 1),
         ("age**0.5", "I(age ** 0.5)", AGE**0.5),
         ("log(age)**2", "I(log(age) ** 2)", np.log(AGE) ** 2),
     ],

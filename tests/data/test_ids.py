@@ -74,6 +74,7 @@ def test_any_names_are_paired_or_refused(names, subjects):
     [
         ("mwp1{}.nii", "{}"),
         ("smwc1{:03d}.nii", "{}"),
+        ("mwp1002_S_{:04d}.nii", "002_S_{:04d}"),
         ("s8{}.nii", "{}"),
         ("sub-{:02d}_run-{other}.nii", "{}"),
         ("sub-{:02d}/ses-01/sub-{:02d}_ses-01.nii", "{:02d}"),
@@ -96,6 +97,13 @@ def test_what_is_plain_is_resolved(layout, spelling):
     paths = ["/data/" + layout.format(k, k, other=13 - k, few=10 + k % 3) for k in numbers]
     subjects = [spelling.format(k) for k in numbers]
     assert owners(paths, subjects[::-1]) == subjects
+
+
+def test_a_shared_digit_is_not_taken_for_part_of_an_id_that_happens_to_fit():
+    teens = [str(k) for k in range(11, 20)]
+    assert owners([f"/d/mwp1{k}.nii" for k in range(1, 20)], teens) == [None] * 10 + teens
+    with pytest.raises(ir.InputError, match="share digits"):
+        owners([f"/d/x1{k}.nii" for k in range(1, 20)], teens)
 
 
 def test_ids_are_text_and_whole():

@@ -54,7 +54,7 @@ def annot(path, labels, names):
         ("a.mgz", save(lambda v: nib.MGHImage(v.reshape(16, 1, 1), np.eye(4)))),
         ("a.mgh", save(lambda v: nib.MGHImage(v.reshape(4, 1, 4, order="F"), np.eye(4)))),
         ("a.nii", save(lambda v: nib.Nifti1Image(v.reshape(8, 1, 2, order="F"), np.eye(4)))),
-        ("a.gii.gz", save(lambda v: gifti(v[:, None]))),
+        ("lh.amygdala_seed.gii.gz", save(lambda v: gifti(v[:, None]))),
         ("a.gii", save(lambda v: gifti(v[None]))),
         ("a.gii", save(lambda v: gifti((LEFT[1], "triangle"), (LEFT[0], "pointset"), v))),
         (

@@ -80,6 +80,7 @@ def test_region_names_in_every_form(tmp_path):
     [
         (lambda v: 1000 * v, "s2 may be on another scale"),
         (lambda v: v / 100, "s2 may be on another scale"),
+        (lambda v: v + 500, "s2 may be on another scale"),
         (lambda v: 0 * v, "zero everywhere for s2"),
         (lambda v: VOLUMES[0], "same image stands for s0 and s2"),
         (lambda v: np.where(SLAB, np.nan, v), r"not finite in 1 subject \(s2\)"),
