@@ -16,7 +16,7 @@ import pytest
 import xarray as xr
 
 import imagereg as ir
-from imagereg.workflow.output import write_outputs
+from imagereg.workflow.output import OUTPUTS, claim_folder, write_fit, write_views
 
 RNG = np.random.default_rng(0)
 AFFINE = np.diag([2.0, 2, 2, 1])
@@ -98,7 +98,9 @@ def test_clusters_and_regions(volume, tmp_path):
 
 
 def test_names_stay_text_in_the_page_and_in_file_names(volume, tmp_path):
-    write_outputs(volume, tmp_path / "out", 0.05)
+    with claim_folder(tmp_path / "out", OUTPUTS, overwrite=False) as claim:
+        write_fit(volume, claim)
+        write_views(volume, claim, 0.05)
     assert SCRIPT not in (tmp_path / "out" / "report.html").read_text()
     assert {path.name for path in tmp_path.iterdir()} == {"out"}
     index = pd.read_csv(tmp_path / "out" / "maps" / "index.tsv", sep="\t")
