@@ -56,6 +56,7 @@ class Regression:
     voxel_size: float | None
     notes: Notes
     excluded: tuple[tuple[str, str], ...]
+    people: np.ndarray | None = None  # (subject,), numbered from 0, if `(1 | column)` groups rows
 
     def fingerprint(self) -> str:
         """A digest of the data, by which a checkpoint knows it."""
