@@ -1,5 +1,6 @@
 """Parse formulas into terms, and notice what the formula language would drop."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +11,16 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.utils.code import format_expr
 
 from imagereg.data.expressions import Variable, disguise, disguise_name, reveal, rewrite
-from imagereg.messages import InputError, Notes
+from imagereg.messages import InputError, Notes, listing
 
-__all__ = ["Variable", "parse_formula", "parse_terms", "remark_on", "variables"]
+__all__ = ["Variable", "parse_formula", "parse_terms", "person_column", "remark_on", "variables"]
+
+# `(1 | column)` as a whole summand. Quoted text is matched first, so as to be passed over.
+_RANDOM_INTERCEPT = re.compile(
+    r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`"""
+    r"|(?P<before>^|[~+])\s*\(\s*1\s*\|\s*(?:`(?P<ticked>[^`]+)`|(?P<name>[\w.]+))\s*\)"
+    r"(?=\s*(?:(?P<more>\+)|-|$))"
+)
 
 
 def parse_formula(formula: str, *, powers: bool = True) -> tuple[SimpleFormula, SimpleFormula]:
@@ -20,7 +28,10 @@ def parse_formula(formula: str, *, powers: bool = True) -> tuple[SimpleFormula, 
     parsed = _parse(formula, _Parser(powers=powers))
     outcome, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not isinstance(outcome, SimpleFormula) or not isinstance(terms, SimpleFormula):
-        raise InputError(f"The formula {formula!r} must read `outcome ~ terms`, with no `|`.")
+        raise InputError(
+            f"The formula {formula!r} must read `outcome ~ terms`, with no `|` but that of "
+            "`+ (1 | column)`."
+        )
     outcome, terms = _revealed(outcome), _revealed(terms)
     if len(outcome) != 1 or not variables(outcome):
         raise InputError(f"The formula {formula!r} must have one outcome on its left.")
@@ -35,6 +46,17 @@ def parse_terms(terms: str, *, powers: bool = True) -> SimpleFormula:
         raise InputError(f"Expected terms alone, such as 'age + sex', and got {terms!r}.")
     variables(parsed := _revealed(parsed))
     return parsed
+
+
+def person_column(*texts: str | None) -> str | None:
+    """The column of the `(1 | column)` in a formula or its controls. It makes no term."""
+    names = list(dict.fromkeys(name for text in texts for name in _split(text or "")[1]))
+    if len(names) > 1:
+        raise InputError(
+            f"A fit takes one (1 | column), and got {listing(names)}. Keep the person's, and "
+            "adjust for the others as terms, such as C(site)."
+        )
+    return names[0] if names else None
 
 
 def variables(terms: Any) -> list[Variable]:
@@ -110,11 +132,24 @@ class _Parser(DefaultFormulaParser):
         return Token(power, kind=Token.Kind.PYTHON)
 
 
+def _split(text: str) -> tuple[str, list[str]]:
+    """The text without its random intercepts, and their columns."""
+    names = []
+
+    def remove(found: re.Match[str]) -> str:
+        if (name := found["ticked"] or found["name"]) is None:
+            return found[0]
+        names.append(name)
+        return "" if found["before"] == "+" else found["before"] + ("" if found["more"] else " 1")
+
+    return _RANDOM_INTERCEPT.sub(remove, text), names
+
+
 def _parse(text: str, parser: _Parser) -> Any:
     if not isinstance(text, str):
         raise InputError(f"A formula is text, such as 'score ~ image + age', not {text!r}.")
     try:
-        return Formula(disguise(text), _parser=parser)
+        return Formula(disguise(_split(text)[0]), _parser=parser)
     # Formulaic lets the errors of Python's own parser, and of its empty term sets, through.
     except (
         FormulaicError,
@@ -127,6 +162,8 @@ def _parse(text: str, parser: _Parser) -> Any:
         RecursionError,
     ) as error:
         reason = reveal((str(error) or "a part is missing").splitlines()[0])
+        if "|" in text:
+            reason += " The one random effect that can be fitted is `+ (1 | column)`."
         raise InputError(f"Cannot read the formula {text!r}: {reason}") from error
 
 

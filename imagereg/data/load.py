@@ -113,7 +113,8 @@ def load_study(
         zip(TABLE_OPTIONS, (id_column, replace, decimal, encoding), strict=True)
     )
     two_meshes = len(meshes) == 2 or any(len(own.structures) == 2 for own in meshes)
-    cohort = _pair(_roster(table, reading, match == "id", two_meshes, notes), images, notes)
+    roster = _roster(table, reading, match == "id", two_meshes, notes)
+    cohort = _pair(roster, images, notes)
     first = next(iter(cohort.sources.values()))[0]
     reader = SpaceReader(first, SpaceOptions(meshes, voxel_size, coords, names), notes)
     if mask is not None:
@@ -135,7 +136,7 @@ def load_study(
     study.subjects = np.array(cohort.subjects, str)
     excluded, sources = tuple(cohort.excluded), cohort.sources
     how = Origin(tuple(notes), excluded, voxel_size, min_nonzero, meshes, sources, min_coverage)
-    return with_origin(study, how)
+    return with_origin(study, dataclasses.replace(how, id_column=roster.reading["id_column"]))
 
 
 def load_new_subjects(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from imagereg.messages import InputError, Notes
+from imagereg.messages import InputError, Notes, count
 
 
 class LocationTally:
@@ -64,4 +64,31 @@ def usable_locations(
         raise InputError(f"No location is left to analyse: {', '.join(parts)}.")
     if parts:
         notes.say(f"Kept {keep.sum():,} of {keep.size:,} locations. Left out: {', '.join(parts)}.")
+    return keep
+
+
+def estimable_locations(
+    images: np.ndarray, design: np.ndarray, channels: int, keep: np.ndarray, notes: Notes
+) -> np.ndarray:
+    """Of `keep`, the locations whose gaps leave the design its rank and a residual.
+
+    `images` is (subject, location), and `channels` counts the image predictors.
+    """
+    subjects, columns = design.shape
+    basis = np.linalg.qr(design)[0]
+    products = (basis[:, :, None] * basis[:, None]).reshape(subjects, -1)
+    # More image predictors than subjects are for a model that pools locations.
+    needed = columns + channels if columns + channels < subjects else columns
+    keep, before, width = keep.copy(), int(keep.sum()), max(2**22 // (subjects + columns**2), 1)
+    for start in range(0, len(keep), width):
+        present = np.isfinite(images[:, start : start + width])
+        partial = np.flatnonzero(~present.all(axis=0))
+        gram = (present[:, partial].T @ products).reshape(len(partial), columns, columns)
+        full_rank = np.linalg.eigvalsh(gram).min(axis=1, initial=1) > 1e-10
+        keep[start + partial] &= full_rank & (present[:, partial].sum(axis=0) > needed)
+    reason = "too few subjects are observed to estimate every term and the noise"
+    if not keep.any():
+        raise InputError(f"No location is left to analyse: at each, {reason}.")
+    if dropped := before - int(keep.sum()):
+        notes.say(f"Left out {count(dropped, 'location')} where {reason}.")
     return keep

@@ -18,9 +18,18 @@ from imagereg.data.design import (
     settle_levels,
 )
 from imagereg.data.exclusions import describe_exclusions, is_many
-from imagereg.data.formula import Variable, parse_formula, parse_terms, remark_on, variables
-from imagereg.data.masking import LocationTally, usable_locations
+from imagereg.data.formula import (
+    Variable,
+    parse_formula,
+    parse_terms,
+    person_column,
+    remark_on,
+    variables,
+)
+from imagereg.data.masking import LocationTally, estimable_locations, usable_locations
+from imagereg.data.people import number_people, warn_of_repeats
 from imagereg.data.study import Origin, Study, images_on, origin
+from imagereg.data.tables import find_column, find_id_column
 from imagereg.messages import InputError, Notes, count, listing, silenced, suggest
 from imagereg.spatial.domain import Domain
 
@@ -35,6 +44,11 @@ class Question:
     controls: str | None = None
     factors: tuple[str, ...] = ()
     binary: bool = False
+
+    @property
+    def person(self) -> str | None:
+        """The column of `(1 | column)`."""
+        return person_column(self.formula, self.controls)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +110,7 @@ class _Roles(NamedTuple):
     scalars: SimpleFormula
     controls: SimpleFormula
     inputs: list[Variable]
+    person: str | None
 
 
 def check_question(
@@ -133,7 +148,13 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
     rows, incomplete = _complete(frame, study.subjects, notes)
     frame = settle_levels(frame[rows], _columns(roles))
     design, controls = build_designs(roles.scalars, roles.controls, frame)
-    require_full_rank(Design(np.c_[design.values, controls.values], design.names + controls.names))
+    scalars = np.c_[design.values, controls.values]
+    require_full_rank(Design(scalars, design.names + controls.names))
+    people = None if roles.person is None else number_people(frame[roles.person], scalars, notes)
+    id_column = how.id_column if how.id_column in study.table else find_id_column(study.table)
+    # An ID that is itself a term gives each person a map of their own.
+    if id_column and not find_column(id_column, [name for name, _ in roles.inputs]):
+        warn_of_repeats(study.table[id_column][rows], people, notes)
 
     names = [name for name in (roles.outcome_image, *roles.predictor_images) if name]
     arrays = {
@@ -144,16 +165,18 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
         [LocationTally(study.domain.size).add(c) for c in _channels(array).swapaxes(0, 1)]
         for array in arrays.values()
     ]
-    shares = [_coverage(name == roles.outcome_image, how, keep_missing) for name in arrays]
+    shares = [_coverage(name, roles, how, keep_missing) for name in arrays]
     keep = usable_locations(tallies, how.min_nonzero, notes, coverage=shares)
     if how.min_coverage < 1 and not keep_missing and not keep.all():
         notes.say("This model cannot use locations with gaps, which min_coverage had kept.")
+    if keep_missing and roles.outcome_image is not None:
+        channels = sum(len(tally) for tally in tallies[1:])
+        images = _channels(arrays[roles.outcome_image])[:, 0]
+        keep = estimable_locations(images, scalars, channels, keep, notes)
     if not keep.all():
         arrays = {name: np.compress(keep, array, axis=-1) for name, array in arrays.items()}
     domain = study.domain.restrict(keep)
     predictors, predictor_names = _stack(roles, arrays, len(frame), domain.size)
-    if not all(np.isfinite(subject).all() for subject in predictors):
-        raise InputError(f"The predictor images ({listing(predictor_names)}) hold NaN.")
 
     if roles.outcome_image is None:
         outcome = _scalar_outcome(roles.outcome, frame, question.binary, notes)
@@ -180,6 +203,7 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
         voxel_size=how.voxel_size,
         notes=notes,
         excluded=how.excluded + incomplete,
+        people=people,
     )
 
 
@@ -249,7 +273,9 @@ def _roles(question: Question, images: list[str], *, powers: bool = True) -> _Ro
     if outcome_image is None:
         kind, scalars = "scalar-on-image", SimpleFormula([*scalars, *controls])
         controls = SimpleFormula([])
-    return _Roles(kind, outcome, outcome_image, predictor_images, scalars, controls, inputs)
+    if (person := question.person) in images:
+        raise InputError(f"(1 | {person}) takes a column of the table, and that is an image.")
+    return _Roles(kind, outcome, outcome_image, predictor_images, scalars, controls, inputs, person)
 
 
 def _image_in(term: Any, images: list[str]) -> str | None:
@@ -263,7 +289,8 @@ def _image_in(term: Any, images: list[str]) -> str | None:
 
 
 def _columns(roles: _Roles) -> list[Variable]:
-    return roles.inputs if roles.outcome_image else variables(roles.outcome) + roles.inputs
+    person = [] if roles.person is None else [Variable(roles.person, categorical=True)]
+    return ([] if roles.outcome_image else variables(roles.outcome)) + roles.inputs + person
 
 
 def _complete(
@@ -285,11 +312,12 @@ def _complete(
     return rows, excluded
 
 
-def _coverage(is_outcome: bool, how: Origin, keep_missing: bool) -> float:
+def _coverage(name: str, roles: _Roles, how: Origin, keep_missing: bool) -> float:
     """The share of the subjects that an image must have at a location."""
-    if keep_missing and how.min_coverage == 1:
-        return 0  # any gaps came with the user's own mask or array
-    return how.min_coverage if keep_missing and is_outcome else 1
+    if not keep_missing or name != roles.outcome_image:
+        return 1
+    # Without min_coverage, any gaps came with the user's own mask or array.
+    return how.min_coverage if how.min_coverage < 1 else 0
 
 
 def _channels(array: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ class Origin:
     mesh: Any = None
     sources: Mapping[str, list[Source]] = field(default_factory=dict)
     min_coverage: float = 1.0
+    id_column: str | None = None
 
 
 class Study:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 import xarray as xr
 
-from imagereg.data.formula import parse_formula, parse_terms
+from imagereg.data.formula import parse_formula, parse_terms, person_column
 from imagereg.data.regression import (
     Kind,
     NewSubjects,
@@ -20,6 +20,7 @@ from imagereg.data.regression import (
     prepare,
 )
 from imagereg.data.study import Study
+from imagereg.evidence.sample import Sample
 from imagereg.inference.checkpoint import checkpoint_path
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.inference.kernel import GibbsKernel
@@ -53,11 +54,13 @@ class Model:
     methods: ClassVar[tuple[str, ...]]  # the first is the default
     citation: ClassVar[str] = ""
     _keeps_missing: ClassVar[bool] = False
+    _repeated_measures: ClassVar[bool] = False  # whether `_fit` heeds `Regression.people`
     _draws_whole_maps: ClassVar[bool] = True  # or else `basis_coef`, which takes little disk
 
     def __post_init__(self) -> None:
         parse_formula(self.formula)
         parse_terms(self._question().controls or "1")
+        person_column(self.formula, self._question().controls)
 
     @explaining_memory()
     def fit(
@@ -106,6 +109,8 @@ class Model:
             settings = replace(settings, fingerprint=self._fingerprint(regression, method, dtype))
         with precision(dtype):
             estimate = self._fit(regression, method, settings)
+        if regression.kind != "scalar-on-image":
+            estimate.maps["count"] = ("location", Sample.of(regression).count)
         attrs = {
             "model": type(self).__name__,
             "options": self._options(),
@@ -221,6 +226,13 @@ class Model:
             raise InputError(
                 f"{self.formula!r} is {kind} regression, which {name} cannot fit. "
                 f"These can: {listing(able, len(able))}."
+            )
+        person, scalar = self._question().person, kind == "scalar-on-image"
+        if person is not None and (scalar or not self._repeated_measures):
+            able = [name for name, entry in MODELS.items() if entry.repeated_measures]
+            raise InputError(
+                f"{name} cannot fit (1 | {person}){' to a scalar outcome' * scalar}. With an image "
+                f"outcome, these can: {listing(able, len(able))}. Or keep one row a person."
             )
 
 

@@ -14,18 +14,19 @@ class Entry(NamedTuple):
 
     module: str
     kinds: tuple[str, ...]
+    repeated_measures: bool = False  # whether it takes `(1 | column)`, with an image outcome
 
 
 MODELS = {
-    "STCAR": Entry("stcar.model", (_SCALAR, _IMAGE)),
-    "PING": Entry("ping.model", (_SCALAR, _IMAGE, _BOTH)),
+    "STCAR": Entry("stcar.model", (_SCALAR, _IMAGE), repeated_measures=True),
+    "PING": Entry("ping.model", (_SCALAR, _IMAGE, _BOTH), repeated_measures=True),
     "SBLF": Entry("sblf.model", (_BOTH,)),
     "LASIR": Entry("lasir.model", (_IMAGE,)),
-    "BPST": Entry("splines.model", (_IMAGE,)),
-    "PCST": Entry("splines.model", (_IMAGE,)),
+    "BPST": Entry("splines.model", (_IMAGE,), repeated_measures=True),
+    "PCST": Entry("splines.model", (_IMAGE,), repeated_measures=True),
     "KMLR": Entry("lasir.kmlr", (_IMAGE,)),
     "SubjectwiseLinear": Entry("sblf.subjectwise", (_BOTH,)),
-    "MassUnivariate": Entry("baselines.mass_univariate", (_IMAGE, _BOTH)),
+    "MassUnivariate": Entry("baselines.mass_univariate", (_IMAGE, _BOTH), repeated_measures=True),
     "ElasticNet": Entry("baselines.elastic_net", (_SCALAR,)),
     "MeanImage": Entry("baselines.mean_image", (_IMAGE, _BOTH)),
 }

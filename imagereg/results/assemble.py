@@ -122,6 +122,8 @@ def _constant_data(regression: Regression) -> xr.Dataset:
         if design.names or name == "design":
             dataset[name] = (("subject", f"{name}_column"), design.values)
             dataset.coords[f"{name}_column"] = np.array(design.names, str)
+    if regression.people is not None:
+        dataset["person"] = ("subject", regression.people)
     return dataset
 
 

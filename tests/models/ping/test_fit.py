@@ -121,7 +121,7 @@ def test_bad_options(options, message):
         ir.PING("image ~ time", **options).program(visits()[0])
 
 
-def test_bad_data():
+def test_bad_data(caplog):
     study, _ = visits()
     with pytest.raises(ir.InputError, match="3 subjects cannot"):
         ir.PING("image ~ time").program(study.subset([0, 1, 2]))
@@ -129,8 +129,8 @@ def test_bad_data():
     image[2:, 0] = np.nan
     image[:2, 0] = 1, 2
     gappy = ir.Study({"image": image}, study.table, study.domain)
-    with pytest.raises(ir.InputError, match="At 1 location too few"):
-        ir.PING("image ~ time", controls="dose + I(dose ** 2)").program(gappy)
+    ir.PING("image ~ time", controls="dose + I(dose ** 2)").program(gappy)
+    assert "Left out 1 location where too few" in caplog.text
 
 
 def test_the_kernel_gives_sites_that_the_program_maps_to_the_same_coefficients():
