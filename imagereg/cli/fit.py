@@ -10,7 +10,7 @@ from imagereg.inference.checkpoint import checkpoint_path
 from imagereg.messages import InputError, require_between
 from imagereg.models.registry import build_model
 from imagereg.resources import WriteError
-from imagereg.results.container import Result, group
+from imagereg.results.container import Result, group, json_attr
 from imagereg.results.diagnostics import describe_convergence
 from imagereg.results.export import each_map
 from imagereg.results.selection import discoveries
@@ -93,4 +93,6 @@ def _print_summary(idata: Result, folder: Path, fdr: float) -> None:
         for which, found in each_map(discoveries(idata, fdr)):
             subgroup = f", group {which['group']}" if "group" in which else ""
             print(f"  {which['term']}{subgroup}: {found.sum():,} discoveries at FDR {fdr:g}")
+        for term, p_value in json_attr(idata, "details").get("map_p_value", {}).items():
+            print(f"  {term}: whole-map p = {p_value:.3g}")
     print(f"Wrote fit.nc, maps/ and {folder / 'report.html'}")

@@ -1,29 +1,231 @@
-"""Permutation tests of a whole map, which rest on no model of the noise."""
+"""Maps of one contrast as they would be if it were zero, from no model of the noise's covariance.
 
-from collections.abc import Sequence
+The tested column, less what the other terms explain of it, is rearranged among the people, and
+correlated with what those terms leave of the images (Winkler et al. 2014, Smith's method).
+
+Permuting is exact if people are alike, however skewed their values are, as with lesions. Flipping
+each person's sign, a wild bootstrap, holds if variances differ and the noise is symmetric. So a
+robust test has to pass both, on t over the map's ratio of sandwich to classical error.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import linalg
 
-_PERMUTATIONS = 499
+from imagereg.evidence.sample import LocalFit, Sample
+from imagereg.stopping import check_stop
 
-
-def shuffles(basis: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Orders and signs as (shuffle, subject). The first leaves the data as it is.
-
-    `basis` is orthonormal and spans the terms that are not under test. Without an intercept
-    among them the mean is under test too, and then signs are flipped.
-    """
-    orders = np.tile(np.arange(len(basis)), (_PERMUTATIONS + 1, 1))
-    orders[1:], signs = rng.permuted(orders[1:], axis=1), np.ones(orders.shape)
-    if np.square(basis.sum(axis=0)).sum() < 0.999 * len(basis):
-        signs[1:] = rng.choice([-1, 1], signs[1:].shape)
-    return orders, signs
+_BATCH_ENTRIES = 2**25
+_BLOCK_ENTRIES = 2**20
+# Single precision cannot tell a smaller share of a column's squared length from none.
+_ABSENT = 1e-5
 
 
-def combined_p_value(statistics: Sequence[np.ndarray]) -> float:
-    """The p-value of the best of several statistics over `shuffles`; 0 if it outdoes them all."""
-    # Rounding lets the shuffles that give the data back tie with it.
-    scaled = [np.round(values / values.max(initial=1e-30), 5) for values in statistics]
-    ranks = np.min([stats.rankdata(-values, "max") for values in scaled], axis=0)
-    return 0.0 if ranks[0] == 1 else float(np.mean(ranks <= ranks[0]))
+class Shuffles(NamedTuple):
+    """Rearrangements of the people, as (shuffle, person). The first leaves the data as it is."""
+
+    orders: np.ndarray
+    signs: np.ndarray
+    within: np.ndarray  # the signs of each person's departures from their own mean
+
+    def apply(self, values: np.ndarray, sample: Sample) -> Iterator[np.ndarray]:
+        """Each rearrangement of (row, column) values. A person's rows stay together."""
+        signs = self.signs.astype(values.dtype)[..., None]
+        if (people := sample.people) is None:
+            yield from (s * values[order] for order, s in zip(self.orders, signs, strict=True))
+            return
+        roots = np.sqrt(np.bincount(people), dtype=values.dtype)[:, None]
+        between = (sample.members @ values).astype(values.dtype) / roots
+        departures = values - (between / roots)[people]
+        for order, sign, within in zip(self.orders, signs, self.within, strict=True):
+            yield (sign * between[order] / roots)[people] + within[people, None] * departures
+
+
+class NullMaps(NamedTuple):
+    """Some resamples of a contrast's map."""
+
+    correlation: np.ndarray  # (location, resample): partial, as if all locations had `dof`
+    dof: float
+    inflation: np.ndarray  # (resample,): the map's robust error over its classical one, or 1
+
+    @property
+    def t(self) -> np.ndarray:
+        unexplained = np.maximum(1 - np.square(self.correlation), 1e-6)
+        return self.correlation * np.sqrt(self.dof / unexplained) / self.inflation
+
+
+class Resampler:
+    """The resamples of one (column,) contrast of a sample's coefficients."""
+
+    def __init__(self, sample: Sample, contrast: np.ndarray, errors: str) -> None:
+        self._robust = errors == "robust"
+        self._null, self._tested = _split(sample, contrast)
+        self._ratio = float(np.median(self._null.ratio))
+        self._basis = _span(self._whitened(self._null.design))
+
+    def schemes(self, resamples: int, seed: int = 0) -> list[Shuffles]:
+        """The sets of rearrangements, all of which a finding has to stand out from."""
+        rng, design = np.random.default_rng(seed), self._null.design
+        unmoved = np.tile(np.arange(self._null.members.shape[0]), (resamples + 1, 1))
+        orders, ones = unmoved.copy(), np.ones(unmoved.shape, np.int8)
+        orders[1:], flips = rng.permuted(orders[1:], axis=1), ones.copy()
+        flips[1:] = rng.choice([-1, 1], flips[1:].shape)
+        # Without an intercept among the other terms the mean is under test too.
+        centred = np.square(_span(design).sum(axis=0)).sum() >= 0.999 * len(design)
+        permuted = Shuffles(orders, ones if centred else flips, flips)
+        return [permuted, Shuffles(unmoved, flips, flips)] if self._robust else [permuted]
+
+    def maps(self, shuffles: Shuffles) -> Iterator[NullMaps]:
+        """The maps in order, a few at a time. The first is the observed one."""
+        locations = self._null.images.shape[1]
+        batch, few = (max(size // locations, 1) for size in (_BATCH_ENTRIES, _BLOCK_ENTRIES))
+        for start in range(0, len(shuffles.orders), batch):
+            whole = self._batch(Shuffles(*(part[start : start + batch] for part in shuffles)))
+            for first in range(0, len(whole.inflation), few):
+                check_stop()
+                some = slice(first, first + few)
+                yield NullMaps(whole.correlation[:, some], whole.dof, whole.inflation[some])
+
+    def _batch(self, shuffles: Shuffles) -> NullMaps:
+        null, number = self._null, len(shuffles.orders)
+        correlation = np.empty((null.images.shape[1], number), np.float32)
+        dof, spread = np.empty(len(correlation)), np.zeros((2, number))
+        scalar = self._tested.shape[1] == 1
+        if scalar:
+            column = self._residual(self._whitened(self._tested))
+            variants = _unit(self._residual(np.hstack(list(shuffles.apply(column, null)))))
+        for fit in null.fits():
+            dof[fit.where] = fit.dof - 1
+            for local in _locals(
+                fit, null, max(_BLOCK_ENTRIES // max(number, len(null.design)), 1)
+            ):
+                if scalar:
+                    r, squares = self._against_scalar(local, variants)
+                else:
+                    r, squares = self._against_image(local, shuffles)
+                correlation[local.where] = r
+                unexplained = local.varies.sum() - np.einsum("jb,jb->b", r, r, dtype=float)
+                spread += squares, unexplained / len(null.design)
+        # A location with fewer subjects gets the correlation that is as rare (Wallace 1959).
+        most = max(float(dof.max()), 1.0)
+        for j in np.flatnonzero(dof < most):
+            left = np.maximum(1 - np.square(correlation[j]), 1e-6) ** (max(dof[j], 0) / most)
+            correlation[j] = np.sign(correlation[j]) * np.sqrt(1 - left)
+        inflation = np.ones(number, np.float32)
+        if self._robust:
+            inflation[:] = np.sqrt(np.maximum(spread[0] / np.maximum(spread[1], 1e-12), 1e-2))
+        return NullMaps(correlation, most, inflation)
+
+    def _against_scalar(
+        self, local: "_Local", variants: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Correlations with (row, resample) unit columns, and the sum of their sandwiches."""
+        r = local.residuals.T @ variants
+        if local.basis is not None:
+            length = local.present.T @ variants**2
+            for column in local.basis:
+                length -= np.square(column.T @ variants)
+            r /= np.sqrt(np.where(length > _ABSENT, length, np.inf))
+        if not self._robust:
+            return r, np.zeros(r.shape[1])
+        # Σ_j (e_ij − r_j x_i)² for each row i, without forming the residuals of each resample.
+        squares = np.square(local.residuals).sum(axis=1, keepdims=True)
+        squares = squares - 2 * variants * (local.residuals @ r)
+        squares += variants**2 * np.einsum("jb,jb->b", r, r)
+        return r, (_sandwich_weights(variants) * squares).sum(axis=0)
+
+    def _against_image(self, local: "_Local", shuffles: Shuffles) -> tuple[np.ndarray, np.ndarray]:
+        """The same for a column that differs from location to location."""
+        basis = self._basis.T[..., None].astype(np.float32) if local.basis is None else local.basis
+
+        def residual(values: np.ndarray) -> np.ndarray:
+            values = values * local.present
+            for column in basis:
+                values -= column * np.einsum("ij,ij->j", column, values)
+            return values
+
+        tested = self._whitened(self._tested[:, local.where].astype(float))
+        own = residual(tested)
+        own = _unit(own * (np.linalg.norm(own, axis=0) > _ABSENT * np.linalg.norm(tested, axis=0)))
+        r = np.empty((len(local.where), len(shuffles.orders)), np.float32)
+        squares = np.zeros(r.shape[1])
+        for k, moved in enumerate(shuffles.apply(own, self._null)):
+            check_stop()
+            moved = residual(moved)
+            length = np.einsum("ij,ij->j", moved, moved)
+            moved /= np.sqrt(np.where(length > _ABSENT, length, np.inf))
+            r[:, k] = slope = np.einsum("ij,ij->j", moved, local.residuals)
+            if self._robust:
+                left = np.square(local.residuals - slope * moved)
+                squares[k] = np.vdot(_sandwich_weights(moved), left)
+        return r, squares
+
+    def _residual(self, values: np.ndarray) -> np.ndarray:
+        return values - self._basis @ (self._basis.T @ values)
+
+    def _whitened(self, values: np.ndarray) -> np.ndarray:
+        """Less the share of each person's mean that makes rows independent at a usual location."""
+        if (people := self._null.people) is None:
+            return values
+        visits = np.bincount(people)
+        share = (1 - 1 / np.sqrt(1 + visits * self._ratio)) / visits
+        return values - (share[:, None] * (self._null.members @ values))[people]
+
+
+class _Local(NamedTuple):
+    """The fit without the tested column at a few locations, as (row, location) in float32."""
+
+    where: np.ndarray
+    residuals: np.ndarray  # of unit length
+    varies: np.ndarray  # (location,)
+    present: np.ndarray
+    basis: np.ndarray | None  # (column, row, location), unless all share the complete design
+
+
+def _locals(fit: LocalFit, null: Sample, width: int) -> Iterator[_Local]:
+    complete = (null.count[fit.where] == len(null.design)).all()
+    shared = complete and null.people is None and null.columns == null.design.shape[1]
+    for start in range(0, len(fit.where), width):
+        check_stop()
+        block = slice(start, start + width)
+        values, residuals = np.take(null.images, fit.where[block], axis=1), fit.residuals[:, block]
+        size = np.fmax.reduce(np.abs(values), axis=0).astype(float)
+        varies = (np.abs(residuals).max(axis=0) > 1e-10 * size) & (fit.dof[block] > 1)
+        basis = None if shared else np.ascontiguousarray(fit.basis[block].transpose(2, 1, 0), "f4")
+        present = np.isfinite(values).astype(np.float32)
+        yield _Local(fit.where[block], _unit(residuals * varies), varies, present, basis)
+
+
+def _split(sample: Sample, contrast: np.ndarray) -> tuple[Sample, np.ndarray]:
+    """The model in which the contrast is zero, and the (row, 1 or location) column it lacks."""
+    design, images, scalars = sample.design, sample.predictors, sample.design.shape[1]
+    pivot = int(np.flatnonzero(contrast)[0])
+    shares = contrast / contrast[pivot]
+    if images is None:
+        images = np.empty((len(design), 0, sample.images.shape[1]), np.float32)
+    if pivot < scalars:
+        tested = design[:, [pivot]]
+        design = np.delete(design - tested * shares[:scalars], pivot, axis=1)
+    else:
+        tested = images[:, pivot - scalars]
+        images, shares = np.delete(images, pivot - scalars, axis=1), np.delete(shares, pivot)
+    if shares[scalars:].any():
+        images = images - shares[scalars:, None] * tested[:, None]
+    null = Sample(design, sample.images, images, sample.people)
+    return null, tested if contrast[pivot] > 0 else -tested
+
+
+def _span(design: np.ndarray) -> np.ndarray:
+    return linalg.orth(design / np.maximum(np.linalg.norm(design, axis=0), 1e-300), 1e-9)
+
+
+def _unit(columns: np.ndarray) -> np.ndarray:
+    return (columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)).astype(np.float32)
+
+
+def _sandwich_weights(column: np.ndarray) -> np.ndarray:
+    """What HC2 gives each squared residual, for a column of unit length."""
+    squares = np.square(column)
+    return squares / np.maximum(1 - squares, 1e-2)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -21,6 +22,7 @@ from imagereg.data.regression import (
 )
 from imagereg.data.study import Study
 from imagereg.evidence.sample import Sample
+from imagereg.evidence.whole_map import map_test
 from imagereg.inference.checkpoint import checkpoint_path
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.inference.kernel import GibbsKernel
@@ -34,6 +36,7 @@ from imagereg.results.container import Result
 from imagereg.results.diagnostics import check_chains
 from imagereg.results.maps import corridor
 from imagereg.results.prediction import Prediction, with_replicates
+from imagereg.spatial.graph import local_average, neighbour_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,6 +58,9 @@ class Model:
     citation: ClassVar[str] = ""
     _keeps_missing: ClassVar[bool] = False
     _repeated_measures: ClassVar[bool] = False  # whether `_fit` heeds `Regression.people`
+    # Whether an image outcome has no discovery at a rate that its whole-map test does not pass.
+    _gated: ClassVar[bool] = False
+    _gates_intercept: ClassVar[bool] = False  # also where there are other terms
     _draws_whole_maps: ClassVar[bool] = True  # or else `basis_coef`, which takes little disk
 
     def __post_init__(self) -> None:
@@ -111,6 +117,8 @@ class Model:
             estimate = self._fit(regression, method, settings)
         if regression.kind != "scalar-on-image":
             estimate.maps["count"] = ("location", Sample.of(regression).count)
+            if "q_value" in estimate.maps:
+                self._test_whole_maps(regression, estimate)
         attrs = {
             "model": type(self).__name__,
             "options": self._options(),
@@ -190,6 +198,26 @@ class Model:
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
         """The model's own figures and tables for the report, by caption."""
         return {}
+
+    def _test_whole_maps(self, regression: Regression, estimate: Estimate) -> None:
+        """Add each term's whole-map p-value, and hold a gated model's q-values to it."""
+        sample, terms = Sample.of(regression), estimate.maps["term"].values.tolist()
+        for name in self._question().factors:
+            levels = pd.get_dummies(regression.table[name], dtype=float)
+            sample = replace(sample, design=np.c_[sample.design, levels.to_numpy()[:, 1:]])
+        columns = dict(zip(regression.design.names, np.eye(sample.columns), strict=False))
+        images = np.eye(sample.columns)[sample.design.shape[1] :]
+        columns |= dict(zip(regression.predictor_names, images, strict=True))
+        average = local_average(neighbour_weights(regression.domain))
+        errors = getattr(self, "errors", "classical")
+        tests = {term: map_test(sample, columns[term], average, errors) for term in terms}
+        estimate.details["map_p_value"] = {term: test.p_value for term, test in tests.items()}
+        if self._gated:
+            free = "Intercept" if len(terms) > 1 and not self._gates_intercept else None
+            gates = [0.0 if term == free else test.gate for term, test in tests.items()]
+            estimate.maps["q_value"] = estimate.maps["q_value"].clip(
+                xr.DataArray(gates, dims="term")
+            )
 
     def _options(self) -> dict[str, Any]:
         return {option.name: getattr(self, option.name) for option in fields(self)}

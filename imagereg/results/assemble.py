@@ -76,6 +76,10 @@ def assemble(estimate: Estimate, regression: Regression, attrs: dict[str, Any]) 
             {"name": ("entry", left_out[:, 0]), "reason": ("entry", left_out[:, 1])}
         ),
     }
+    if regression.kind == "image-on-image" and "q_value" in estimate.maps:
+        # Tests that are asked for later start from the data.
+        dims = ("subject", "predictor", "location")
+        groups["constant_data"]["predictors"] = (dims, regression.predictors.copy())
     for name, extra in estimate.groups.items():
         groups[name] = groups[name].assign(extra) if name in groups else extra
     labels = {"subject": regression.subjects, "location": regression.locations}

@@ -42,20 +42,19 @@ def scalar_estimate(regression: Regression, data: ScalarData, chains: Chains) ->
     )
 
 
-def image_estimate(regression: Regression, data: ImageData, chains: Chains, seed: int) -> Estimate:
+def image_estimate(regression: Regression, data: ImageData, chains: Chains) -> Estimate:
     terms, controls = (
         regression.design.names + regression.predictor_names,
         regression.controls.names,
     )
     mean, sd = chains.mean["coef"], chains.sd["coef"]
     dof = len(data.outcome) - len(regression.design.names + controls)
-    whole = discovery.map_p_values(regression, seed)
     summary = maps_from_draws(
         terms,
         mean,
         sd,
         chains.draws["coef"],
-        q_value=np.maximum(discovery.posterior_q_values(mean, sd, dof), whole[:, None]),
+        q_value=discovery.posterior_q_values(mean, sd, dof),
         noise_sd=np.sqrt(chains.mean["noise_variance"])
         * data.units.outcome
         * data.units.unevenness,
@@ -73,7 +72,6 @@ def image_estimate(regression: Regression, data: ImageData, chains: Chains, seed
     details: dict[str, Any] = {
         "solver_iterations": round(float(chains.mean["solver_iterations"]), 1),
         "solver_failures": failures,
-        "map_p_value": dict(zip(terms, whole.tolist(), strict=True)),
     }
     problems = []
     if failures:

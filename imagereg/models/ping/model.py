@@ -84,6 +84,7 @@ class PING(Model):
         "shrinkage via the product independent Gaussian process prior."
     )
     _keeps_missing = True
+    _gated = _gates_intercept = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -151,7 +152,7 @@ class PING(Model):
         if regression.kind == "scalar-on-image":
             result = fitting.scalar_estimate(regression, data, chains)
         else:
-            result = fitting.image_estimate(regression, data, chains, settings.seed)
+            result = fitting.image_estimate(regression, data, chains)
         result.details["thinning"] = chains.thinning
         return result
 

@@ -10,9 +10,8 @@ then controls the FDR (Ignatiadis and Huber 2021).
 import numpy as np
 from scipy import sparse, special, stats
 
-from imagereg.evidence.least_squares import location_blocks
 from imagereg.evidence.multiple_testing import bayesian_q_values, benjamini_hochberg
-from imagereg.evidence.resampling import combined_p_value, shuffles
+from imagereg.evidence.whole_map import outcome_test
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.site import exceedance
 
@@ -94,23 +93,4 @@ def association_p_value(
     No discovery is made at a level that this does not pass, which guards against skewed variables,
     outliers and rare lesions. It combines a focal, a clustered and a diffuse statistic.
     """
-    basis = np.linalg.qr(others)[0]
-    orders, signs = shuffles(basis, np.random.default_rng(0))
-    variants = signs * (values - basis @ (basis.T @ values))[orders]
-    variants -= variants @ basis @ basis.T
-    variants /= np.maximum(np.linalg.norm(variants, axis=1, keepdims=True), 1e-30)
-
-    correlation = np.empty((images.shape[1], len(variants)), np.float32)
-    small_basis, small_variants = basis.astype(np.float32), variants.astype(np.float32)
-    for block in location_blocks(images):
-        part = images[:, block] - small_basis @ (small_basis.T @ images[:, block])
-        correlation[block] = (
-            part / np.maximum(np.linalg.norm(part, axis=0), 1e-30)
-        ).T @ small_variants.T
-    smooth = average.astype(np.float32) @ correlation
-    statistics = [
-        np.abs(correlation).max(0),
-        np.abs(smooth).max(0),
-        np.einsum("jb,jb->b", smooth, smooth),
-    ]
-    return combined_p_value(statistics)
+    return outcome_test(values, others, images, average).gate

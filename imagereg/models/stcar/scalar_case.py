@@ -9,6 +9,7 @@ from scipy import sparse, special
 
 from imagereg.data.regression import Regression
 from imagereg.evidence.multiple_testing import bayesian_q_values
+from imagereg.evidence.whole_map import outcome_test
 from imagereg.inference.settings import to_device
 from imagereg.inference.standardise import standardise
 from imagereg.inference.trace import Arrays
@@ -18,7 +19,6 @@ from imagereg.models.stcar.calibration import fit_curve
 from imagereg.models.stcar.discovery import (
     NULL_MAPS,
     are_correlated,
-    association_p_value,
     posterior_q_values,
     spatial_q_values,
 )
@@ -111,8 +111,9 @@ class ScalarCase:
             else:
                 tested = spatial_q_values(z[[term]], np.inf, noise[term], average)[0]
                 q_values[term] = np.maximum(tested, bayesian_q_values(1 - inclusion[term]))
-            overall = association_p_value(data.outcome, data.scalars, images, average)
-            q_values[term] = q_values[term].clip(overall)
+            overall = outcome_test(data.outcome, data.scalars, images, average)
+            q_values[term] = q_values[term].clip(overall.gate)
+            self.details.setdefault("map_p_value", {})[self.terms[term]] = overall.p_value
         return {"z": z, "q_value": q_values}
 
     def from_approximation(

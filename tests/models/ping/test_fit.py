@@ -6,10 +6,9 @@ import jax
 import numpy as np
 import pytest
 from numpyro import handlers
-from scipy import stats
 
 import imagereg as ir
-from imagereg.models.ping import discovery, residuals
+from imagereg.models.ping import residuals
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_scalar_on_image
 from imagereg.simulate.simulation import smooth_noise
@@ -85,16 +84,6 @@ def test_spline_terms_recover_a_curve_in_time():
     assert ir.maps(idata).sizes["term"] == 4
     # Least squares would leave 4/40 of the noise's variance.
     assert ((ir.predict(idata, study)["mean"] - mean) ** 2).mean() < 0.3**2 * 4 / 40
-
-
-def test_whole_map_p_values_are_uniform_under_smooth_uneven_noise():
-    rng, domain = np.random.default_rng(0), ir.Domain.grid(np.ones((6, 6), bool))
-    model, values = ir.PING("image ~ 1 + x + other"), []
-    for seed in range(40):
-        image, other = smooth_noise(rng, 30, domain, 1.5).reshape(2, 15, -1) * np.arange(1, 37)
-        study = ir.Study({"image": image, "other": other}, {"x": rng.exponential(size=15)}, domain)
-        values.append(discovery.map_p_values(model._prepare(study), seed))
-    assert all(stats.kstest(column, "uniform").pvalue > 0.002 for column in np.transpose(values))
 
 
 def test_noise_is_called_uneven_only_when_it_is():

@@ -1,0 +1,59 @@
+"""The test that a contrast is zero over the whole map."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, stats
+
+from imagereg.evidence.resampling import Resampler
+from imagereg.evidence.sample import Sample
+
+_RESAMPLES = 499
+
+
+class MapTest(NamedTuple):
+    """The observed map counts among the resamples, so `p_value` is never 0."""
+
+    p_value: float
+    # The lowest rate at which a discovery is allowed: `p_value`, or 0 if the observed map outdoes
+    # every resample, so that rates finer than the resamples resolve can still be asked for.
+    gate: float
+
+
+def map_test(
+    sample: Sample, contrast: np.ndarray, average: sparse.csr_array, errors: str
+) -> MapTest:
+    """Test by the best of a focal, a clustered and a diffuse statistic.
+
+    They are the largest value, the largest local average, and the local averages' sum of squares.
+    `average` is the matrix that averages each location with its neighbours.
+    """
+    resampler, smoother = Resampler(sample, contrast, errors), average.astype(np.float32)
+    tests = []
+    for shuffles in resampler.schemes(_RESAMPLES):
+        parts = []
+        for maps in resampler.maps(shuffles):
+            values = maps.t if errors == "robust" else maps.correlation
+            smooth = smoother @ values
+            diffuse = np.einsum("jb,jb->b", smooth, smooth)
+            parts.append([np.abs(values).max(axis=0), np.abs(smooth).max(axis=0), diffuse])
+        tests.append(_best_of(list(np.concatenate(parts, axis=1))))
+    return MapTest(*map(max, zip(*tests, strict=True)))
+
+
+def outcome_test(
+    outcome: np.ndarray, others: np.ndarray, images: np.ndarray, average: sparse.csr_array
+) -> MapTest:
+    """The permutation test that a scalar outcome is related to the images, given other terms."""
+    sample = Sample(np.c_[outcome, others], images)
+    return map_test(sample, np.eye(sample.columns)[0], average, "classical")
+
+
+def _best_of(statistics: Sequence[np.ndarray]) -> MapTest:
+    """The test by the best rank among several statistics, of which the first is the observed."""
+    # Rounding lets the shuffles that give the data back tie with it.
+    scaled = [np.round(values / values.max(initial=1e-30), 5) for values in statistics]
+    ranks = np.min([stats.rankdata(-values, "max") for values in scaled], axis=0)
+    p_value = float(np.mean(ranks <= ranks[0]))
+    return MapTest(p_value, 0.0 if ranks[0] == 1 else p_value)
