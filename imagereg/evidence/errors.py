@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
+from imagereg.data.people import columns_between
 from imagereg.evidence.sample import LocalFit, Sample
 
 ERRORS = ("robust", "classical")
@@ -100,11 +101,9 @@ def classical_dof(sample: Sample, fit: LocalFit) -> np.ndarray:
     """The residuals' or, with repeated visits, the people less the terms between people."""
     if sample.people is None:
         return np.maximum(fit.dof, 1)
-    basis = np.linalg.qr(sample.design)[0]
-    means = (sample.members @ basis) / sample.members.sum(axis=1)[:, None]
-    within = np.linalg.matrix_rank(basis - means[sample.people], tol=1e-7) if basis.size else 0
+    between = columns_between(sample.design, sample.people)
     people = np.count_nonzero(sample.members @ np.isfinite(sample.images[:, fit.where]), axis=0)
-    return np.maximum(np.minimum(people - (basis.shape[1] - within), fit.dof), 1)
+    return np.maximum(np.minimum(people - between, fit.dof), 1)
 
 
 def _moderate(

@@ -6,7 +6,7 @@ Noise at location j is s_j (ε_j + Σ_l V_lj u_l), with ε white and u_l ~ N(0, 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from imagereg.stopping import check_stop
 
@@ -82,6 +82,19 @@ def moderate(variance: np.ndarray, dof: np.ndarray | float) -> np.ndarray:
     typical = np.median(variance)
     pooled = (dof * variance + _PRIOR_DOF * np.minimum(typical, 4 * variance)) / (dof + _PRIOR_DOF)
     return np.maximum(np.maximum(variance, pooled), 1e-10 * variance.mean())
+
+
+def unevenness(variance: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """Each location's sd over the typical one, shrunk to 1 by what chance alone would show."""
+    logs = np.log(np.maximum(variance / variance.mean(), 1e-6))
+    logs -= special.digamma(dof / 2) - np.log(dof / 2)
+    chance = special.polygamma(1, dof / 2)
+    # In smooth noise the observed spread is itself uncertain, so a small excess counts for none.
+    excess = logs.var() - chance.mean()
+    if excess < chance.mean() / 2:
+        return np.ones(len(logs))
+    shrunk = np.exp(excess / (excess + chance) * (logs - logs.mean()))
+    return np.sqrt(shrunk / shrunk.mean())
 
 
 def effective_size(images: np.ndarray) -> float:

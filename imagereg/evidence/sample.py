@@ -51,6 +51,7 @@ class Sample:
     images: np.ndarray  # (row, location), with NaN in the gaps
     predictors: np.ndarray | None = None  # (row, channel, location)
     people: np.ndarray | None = None  # (row,), numbered from 0, where rows repeat a person
+    decorrelated: bool = False  # if so, people share no random map, and only cluster the errors
 
     @classmethod
     def of(cls, regression: Regression) -> "Sample":
@@ -79,7 +80,7 @@ class Sample:
     def ratio(self) -> np.ndarray:
         """λ at each location: the variance between people over that within them."""
         ratio = np.zeros(self.images.shape[1])
-        if self.people is not None:
+        if self.people is not None and not self.decorrelated:
             for fit in Sample(self.design, self.images, self.predictors).fits():
                 present = np.isfinite(self.images[:, fit.where])
                 ratio[fit.where] = restricted_ratio(
@@ -87,11 +88,15 @@ class Sample:
                 )
         return ratio
 
+    @property
+    def has_own_design(self) -> np.ndarray:
+        """Over location: where gaps, repeated visits or image predictors change the design."""
+        gaps = self.count < len(self.design)
+        return gaps | (self.ratio > 0) | (self.columns > self.design.shape[1])
+
     def fits(self) -> Iterator[LocalFit]:
         """Generalised least squares, for as many locations at a time as are cheap to copy."""
-        rows = len(self.design)
-        own = self.count < rows
-        own |= self.people is not None or self.columns > self.design.shape[1]
+        rows, own = len(self.design), self.has_own_design
         for places, copies in ((np.flatnonzero(~own), 1), (np.flatnonzero(own), self.columns)):
             for block in location_blocks(np.broadcast_to(0, (rows * max(copies, 1), len(places)))):
                 check_stop()
@@ -99,6 +104,13 @@ class Sample:
                 yield _solve(
                     where, *self._independent_rows(where, own[where[0]]), self.count[where]
                 )
+
+    def fitted(self, coef: np.ndarray, where: np.ndarray) -> np.ndarray:
+        """The (row, location) means, gaps included, that (column, location) coefficients give."""
+        scalars, images = np.split(coef, [self.design.shape[1]])
+        if self.predictors is None or not len(images):
+            return self.design @ scalars
+        return self.design @ scalars + np.einsum("ncl,cl->nl", self.predictors[..., where], images)
 
     def _independent_rows(self, where: np.ndarray, own: bool) -> tuple[np.ndarray, np.ndarray]:
         """The (location, row, column) design and the (row, location) values."""

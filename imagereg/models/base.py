@@ -21,6 +21,7 @@ from imagereg.data.regression import (
     prepare,
 )
 from imagereg.data.study import Study
+from imagereg.evidence.errors import ERRORS
 from imagereg.evidence.sample import Sample
 from imagereg.evidence.whole_map import map_test
 from imagereg.inference.checkpoint import checkpoint_path
@@ -67,6 +68,7 @@ class Model:
         parse_formula(self.formula)
         parse_terms(self._question().controls or "1")
         person_column(self.formula, self._question().controls)
+        require_choice("kind of errors,", getattr(self, "errors", ERRORS[0]), ERRORS)
 
     @explaining_memory()
     def fit(

@@ -1,5 +1,6 @@
 """The functions on a result that need its model."""
 
+from dataclasses import fields
 from pathlib import Path
 
 import xarray as xr
@@ -8,7 +9,7 @@ from imagereg.data.regression import prepare_new
 from imagereg.data.study import Study
 from imagereg.messages import InputError, require_between
 from imagereg.models.base import Model
-from imagereg.models.registry import build_model
+from imagereg.models.registry import build_model, model_class
 from imagereg.resources import PathLike
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
@@ -54,4 +55,8 @@ def report(idata: Result, path: PathLike | None = None, *, fdr: float = 0.05) ->
 def model_of(idata: Result) -> Model:
     """The model that made a result, with its options."""
     options = json_attr(idata, "options")
-    return build_model(idata.attrs["model"], options)
+    name = idata.attrs["model"]
+    # Results from before the option have the errors that are now called classical.
+    if any(option.name == "errors" for option in fields(model_class(name))):
+        options = {"errors": "classical"} | options
+    return build_model(name, options)

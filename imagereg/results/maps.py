@@ -26,7 +26,8 @@ def maps(idata: Result, prob: float = 0.95) -> xr.Dataset:
     if prob == STORED_PROB:
         return summary
     if "dof" in summary.attrs:
-        lower, upper = student_interval(summary["mean"], summary["sd"], summary.attrs["dof"], prob)
+        dof = summary["dof"].values if "dof" in summary else summary.attrs["dof"]
+        lower, upper = student_interval(summary["mean"], summary["sd"], dof, prob)
         return summary.assign(lower=lower, upper=upper)
     bounds = np.concatenate([interval(draws, prob) for _, draws in coef_blocks(idata)], axis=-1)
     dims = summary["mean"].dims
@@ -90,7 +91,7 @@ def interval(draws: np.ndarray, prob: float = STORED_PROB) -> np.ndarray:
     return np.moveaxis(bounds, -1, 0)
 
 
-def student_interval(mean: Any, sd: Any, dof: float, prob: float = STORED_PROB) -> tuple[Any, Any]:
+def student_interval(mean: Any, sd: Any, dof: Any, prob: float = STORED_PROB) -> tuple[Any, Any]:
     """mean ± t·sd. With infinite `dof` the interval is normal."""
     half = stats.t.ppf((1 + prob) / 2, dof) * sd
     return mean - half, mean + half
@@ -111,10 +112,19 @@ def maps_from_draws(
 
 
 def maps_from_student(
-    terms: Sequence[str], mean: np.ndarray, sd: np.ndarray, dof: float, **others: np.ndarray
+    terms: Sequence[str],
+    mean: np.ndarray,
+    sd: np.ndarray,
+    dof: float,
+    local_dof: np.ndarray | None = None,
+    **others: np.ndarray,
 ) -> xr.Dataset:
-    """The `maps` group, with t intervals. `sd` is the standard error."""
-    lower, upper = student_interval(mean, sd, dof)
+    """The `maps` group, with t intervals. `sd` is the standard error.
+
+    `dof` is the design's. `local_dof`, over (term, location), replaces it and is kept as `dof`.
+    """
+    lower, upper = student_interval(mean, sd, dof if local_dof is None else local_dof)
+    others |= {} if local_dof is None else {"dof": local_dof}
     summary = _maps_group(terms, mean=mean, sd=sd, lower=lower, upper=upper, **others)
     return summary.assign_attrs(dof=float(dof))
 

@@ -23,7 +23,7 @@ class Prediction(NamedTuple):
 
 
 def normal_prediction(
-    mean: np.ndarray, variance: np.ndarray | float, prob: float, dof: float = np.inf
+    mean: np.ndarray, variance: np.ndarray | float, prob: float, dof: np.ndarray | float = np.inf
 ) -> Prediction:
     """A normal or Student predictive distribution."""
     return Prediction(mean, *student_interval(mean, np.sqrt(variance), dof, prob))

@@ -1,6 +1,7 @@
 """Divide subjects into folds."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,47 @@ import pandas as pd
 
 from imagereg.data.study import Study
 from imagereg.data.tables import find_column
-from imagereg.messages import InputError, require_integer, suggest
+from imagereg.evidence.folds import balanced_folds
+from imagereg.messages import InputError, require_integer, suggest, warn
+from imagereg.models.base import Model
+
+
+def person_of(models: Iterable[Model]) -> str | None:
+    """The column of the first `(1 | column)` among the models."""
+    return next(filter(None, (model._question().person for model in models)), None)
 
 
 def assign_folds(
-    study: Study, rows: np.ndarray, folds: Any, groups: Any, stratify: Any, seed: int
+    study: Study,
+    rows: np.ndarray,
+    folds: Any,
+    groups: Any,
+    stratify: Any,
+    seed: int,
+    person: str | None = None,
 ) -> np.ndarray:
     """A fold label for each of the study's `rows` (booleans).
 
     `folds` is their number, or the labels themselves. Labels, `groups` and `stratify` are each
-    a column's name or a value for every subject of the study.
+    a column's name or a value for every subject of the study. Unless labels or `groups` say
+    otherwise, rows that share a value of the column `person` stay together.
     """
-    from sklearn import model_selection as select
+    if groups is None and isinstance(folds, numbers.Number):
+        groups = person
+    labels = _labels(study, rows, folds, groups, stratify, seed)
+    if person is not None:
+        people = column_values(study, rows, person, "(1 | column)")
+        if (pd.Series(labels).groupby(people).nunique() > 1).any():
+            warn(
+                f"The folds part rows that share a value of {person!r}, so the held-out error "
+                f"flatters predictions for new people. Give folds as a number, with no groups."
+            )
+    return labels
 
+
+def _labels(
+    study: Study, rows: np.ndarray, folds: Any, groups: Any, stratify: Any, seed: int
+) -> np.ndarray:
     if not isinstance(folds, numbers.Number):
         if groups is not None or stratify is not None:
             raise InputError("groups and stratify make the folds, so give folds as a number.")
@@ -47,16 +76,7 @@ def assign_folds(
         strata = pd.factorize(values)[0]
         if np.bincount(strata).max() < number:
             raise InputError(f"No level of stratify has a subject for each of {number} folds.")
-    splitter = {
-        (False, False): select.KFold,
-        (True, False): select.GroupKFold,
-        (False, True): select.StratifiedKFold,
-        (True, True): select.StratifiedGroupKFold,
-    }[together is not None, strata is not None](number, shuffle=True, random_state=seed)
-    assigned = np.empty(rows.sum(), int)
-    for fold, (_, held_out) in enumerate(splitter.split(assigned, strata, together)):
-        assigned[held_out] = fold
-    return assigned
+    return balanced_folds(int(rows.sum()), number, seed, together, strata)
 
 
 def column_values(study: Study, rows: np.ndarray, given: Any, what: str) -> pd.Series:

@@ -12,7 +12,7 @@ from imagereg.data.regression import check_question
 from imagereg.data.study import Study, origin
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.results.assemble import to_json
-from imagereg.workflow.folds import assign_folds
+from imagereg.workflow.folds import assign_folds, person_of
 from imagereg.workflow.jobs import Job, Variant, task_names
 
 
@@ -46,9 +46,9 @@ def plan(job: Job, study: Study) -> list[Task]:
         atlas = atlas_labels(job.grid["parcels"], study.domain)
         parcels = {label: atlas == label for label in np.unique(atlas[atlas != 0]).tolist()}
     if "folds" in job.grid:
-        made = assign_folds(
-            study, rows, job.grid["folds"], job.grid.get("groups"), job.grid.get("stratify"), 0
-        )
+        groups, stratify = job.grid.get("groups"), job.grid.get("stratify")
+        person = person_of(variant.model for variant in job.variants)
+        made = assign_folds(study, rows, job.grid["folds"], groups, stratify, 0, person)
         folds = {label: made == label for label in np.unique(made).tolist()}
     else:
         # The fit then says itself who was left out.

@@ -14,7 +14,7 @@ from imagereg.inference.tasks import run_tasks
 from imagereg.messages import ImageregWarning, InputError, Notes, count, listing, silenced, warn
 from imagereg.models.base import Model
 from imagereg.models.dispatch import predict
-from imagereg.workflow.folds import assign_folds, column_values
+from imagereg.workflow.folds import assign_folds, column_values, person_of
 
 BASELINE = "mean"
 
@@ -46,7 +46,8 @@ def cross_validate(
         model: The model.
         study: The data. Subjects with a missing value are left out.
         folds: Their number; or a column's name or an array that gives each subject's fold.
-        groups: A column or array. Subjects that share a value stay in one fold.
+        groups: A column or array. Subjects that share a value stay in one fold. By default,
+            the column of the formula's `(1 | column)`.
         stratify: A column or array to balance over folds. Continuous values are binned.
         seed: For the folds and the fits.
         client: A `dask.distributed.Client` to run the folds on.
@@ -117,7 +118,9 @@ def _validate(
     fit: dict[str, Any],
 ) -> dict[str, xr.Dataset]:
     rows = _common_rows(models, study, fit)
-    labels = assign_folds(study, rows, folds, groups, stratify, seed)
+    person = person_of(models.values())
+    labels = assign_folds(study, rows, folds, groups, stratify, seed, person)
+    groups = person if groups is None else groups
     units = (
         np.arange(rows.sum())
         if groups is None

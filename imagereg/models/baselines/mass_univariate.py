@@ -4,11 +4,12 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from imagereg.data.regression import NewSubjects, Regression
-from imagereg.evidence.least_squares import least_squares, location_blocks
+from imagereg.evidence.errors import Errors, classical_dof, standard_errors
+from imagereg.evidence.independent_rows import mapped_columns
 from imagereg.evidence.multiple_testing import benjamini_hochberg
+from imagereg.evidence.sample import Sample
 from imagereg.inference.settings import Settings
 from imagereg.messages import InputError, count
 from imagereg.models.base import Model
@@ -24,50 +25,56 @@ class MassUnivariate(Model):
 
         Y_i(s) = x_iᵀβ(s) + Σ_k M_ik(s) α_k(s) + ε_i(s),   ε_i(s) ~ N(0, σ²(s))
 
-    `maps` also holds `t`, `p_value` and `noise_sd`.
+    With `(1 | column)` it is a mixed model at each location, fitted by REML. Each location uses
+    the subjects that it has. `maps` also holds the classical `t`, `p_value`, `dof`, `noise_sd`
+    and, with repeated visits, `person_sd`.
 
     Args:
         formula: An image on the left. An image on the right enters by its value at s.
         controls: Terms that are adjusted for, and get no maps.
+        errors: "robust" holds when people differ in variance, and "classical" assumes they do not.
     """
 
     _: KW_ONLY
     controls: str | None = None
+    errors: str = "robust"
 
     methods = ("ols",)
     citation = (
         "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate. "
         "Journal of the Royal Statistical Society B 57, 289–300."
     )
+    _keeps_missing = True
+    _repeated_measures = True
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        scalars = np.c_[regression.design.values, regression.controls.values]
-        terms = regression.design.names + regression.predictor_names
+        sample, shown = Sample.of(regression), mapped_columns(regression)
+        terms, rows = regression.design.names + regression.predictor_names, len(sample.design)
         if not terms:
             raise InputError(f"The formula {self.formula!r} has no term to map.")
-        coef, root, noise_sd, dof = _local_fit(scalars, regression.predictors, regression.outcome)
-        shown = np.r_[: len(regression.design.names), scalars.shape[1] : len(coef)]
-        sd = np.linalg.norm(root[:, shown], axis=-1).T * noise_sd
-        t = np.divide(coef[shown], sd, out=np.zeros_like(sd), where=sd > 0)
-        p_value = 2 * stats.t.sf(np.abs(t), dof)
+        if rows <= sample.columns:
+            raise InputError(
+                f"{count(rows, 'subject')} cannot support {sample.columns} terms a location."
+            )
+        fit, noise_sd = _local_fits(sample)
+        found = standard_errors(sample, np.eye(sample.columns)[shown], self.errors)
+        p_value = found.p_value
         summary = maps_from_student(
             terms,
-            coef[shown],
-            sd,
-            dof,
-            t=t,
+            found.estimate,
+            found.sd,
+            rows - sample.columns,
+            found.dof,
+            t=found._replace(sd=found.classical).t,
             p_value=p_value,
             q_value=benjamini_hochberg(p_value),
             noise_sd=noise_sd,
         )
-        draws = _draw(coef[shown], root[:, shown], noise_sd, dof, settings)
+        if sample.people is not None:
+            summary["person_sd"] = ("location", noise_sd * np.sqrt(sample.ratio))
+        root = fit["covariance_root"].values[:, shown]
+        draws = _draw(found, root, noise_sd, fit["dof"].values, settings)
         dims = {"coef": ("term", "location"), "sigma": ("location",)}
-        fit = xr.Dataset(
-            {
-                "coef": (("column", "location"), coef),
-                "covariance_root": (("root_location", "column", "root_column"), root),
-            }
-        )
         posterior = draws_dataset(draws, dims, term=terms)
         return Estimate("asymptotic normal", posterior, summary, {"least_squares": fit})
 
@@ -81,54 +88,57 @@ class MassUnivariate(Model):
             mean[row] = (local * coef).sum(axis=0)
             leverage[row] = np.square(local.T[:, None] @ root).sum(axis=(1, 2))
         variance = summary["noise_sd"].values ** 2 * (1 + leverage)
-        return normal_prediction(mean, variance, prob, summary.attrs["dof"])
+        variance += summary["person_sd"].values ** 2 if "person_sd" in summary else 0
+        dof = fit["dof"].values if "dof" in fit else summary.attrs["dof"]
+        return normal_prediction(mean, variance, prob, dof)
 
     def _describe(self, idata: Result) -> str:
+        how = "A linear model was fitted by least squares"
+        if "person_sd" in group(idata, "maps"):
+            how = "A linear model with a random intercept for each person was fitted by REML"
+        robust = ", with moderated sandwich errors," * (self.errors == "robust")
         return (
-            "A linear model was fitted by least squares at each location. Two-sided t tests were "
+            f"{how} at each location. Two-sided t tests{robust} were "
             "corrected within each map by the Benjamini-Hochberg procedure."
         )
 
 
-def _local_fit(
-    scalars: np.ndarray, images: np.ndarray, outcome: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Coefficients, R with RRᵀ = (XᵀX)⁻¹ at each location (or one for all), σ(s) and the dof."""
-    subjects, channels, locations = images.shape
-    columns = scalars.shape[1] + channels
-    if subjects <= columns:
-        raise InputError(f"{count(subjects, 'subject')} cannot support {columns} terms a location.")
-    if not channels:
-        fit = least_squares(scalars, outcome)
-        root = np.linalg.inv(np.linalg.qr(scalars, mode="r"))
-        return fit.coef, root[None], np.sqrt(fit.variance), fit.dof
-    coef, root = np.empty((columns, locations)), np.empty((locations, columns, columns))
-    noise_sd, dof = np.empty(locations), subjects - columns
-    for block in location_blocks(images):
-        local = images[..., block].transpose(2, 0, 1)
-        design = np.concatenate([np.broadcast_to(scalars, (len(local), *scalars.shape)), local], -1)
-        # A pseudo-inverse, because a predictor may be constant at a location, as a seed map is.
-        norms = np.maximum(np.linalg.norm(design, axis=1, keepdims=True), 1e-300)
-        left, singular, right = np.linalg.svd(design / norms, full_matrices=False)
-        inverse = np.where(singular > 1e-7, 1 / np.maximum(singular, 1e-7), 0)
-        root[block] = right.mT * inverse[:, None] / np.where(norms.mT > 1e-300, norms.mT, 1)
-        values = outcome[:, block].T[..., None]
-        solution = root[block] @ (left.mT @ values)
-        coef[:, block] = solution[..., 0].T
-        noise_sd[block] = np.linalg.norm(values - design @ solution, axis=(1, 2)) / np.sqrt(dof)
-    return coef, root, noise_sd, dof
+def _local_fits(sample: Sample) -> tuple[xr.Dataset, np.ndarray]:
+    """The coefficients, R with RRᵀ = (XᵀX)⁻¹ at each location (or one for all), the dof, and σ."""
+    columns, locations = sample.columns, sample.images.shape[1]
+    coef, (noise_sd, dof), roots = np.empty((columns, locations)), np.empty((2, locations)), []
+    for fit in sample.fits():
+        coef[:, fit.where], noise_sd[fit.where] = fit.coef, np.sqrt(fit.variance)
+        dof[fit.where] = classical_dof(sample, fit)
+        roots.append((fit.where, fit.root))
+    if not sample.has_own_design.any():
+        root = np.linalg.inv(np.linalg.qr(sample.design, mode="r"))[None]
+    else:
+        root = np.empty((locations, columns, columns))
+        for where, own in roots:
+            root[where] = own
+    variables = {
+        "coef": (("column", "location"), coef),
+        "covariance_root": (("root_location", "column", "root_column"), root),
+        "dof": ("location", dof),
+    }
+    return xr.Dataset(variables), noise_sd
 
 
 def _draw(
-    coef: np.ndarray, root: np.ndarray, noise_sd: np.ndarray, dof: int, settings: Settings
+    found: Errors, root: np.ndarray, noise_sd: np.ndarray, dof: np.ndarray, settings: Settings
 ) -> dict[str, np.ndarray]:
-    """Draws from each location's flat-prior posterior, whose intervals are the t intervals."""
-    rng = np.random.default_rng(settings.seed)
+    """Draws whose intervals are the t intervals: if classical, from the flat-prior posterior."""
+    rng, coef = np.random.default_rng(settings.seed), found.estimate
     number = settings.independent_draws(4 * (coef.size + noise_sd.size), default=400)
     draws = np.empty((1, number, *coef.shape), np.float32)
     sigma = np.empty((1, number, noise_sd.size), np.float32)
+    scale, own_dof = noise_sd * found.inflation, (found.dof != dof).any()
     for k in range(number):
-        sigma[0, k] = noise_sd * np.sqrt(dof / rng.chisquare(dof, noise_sd.size))
+        spread = np.sqrt(dof / rng.chisquare(dof))
+        sigma[0, k] = noise_sd * spread
+        if own_dof:
+            spread = np.sqrt(found.dof / rng.chisquare(found.dof))
         noise = rng.normal(size=(noise_sd.size, root.shape[-1]))
-        draws[0, k] = coef + sigma[0, k] * np.einsum("...tc,...c->t...", root, noise)
+        draws[0, k] = coef + scale * spread * np.einsum("...tc,...c->t...", root, noise)
     return {"coef": draws, "sigma": sigma}

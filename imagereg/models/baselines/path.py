@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from imagereg.evidence.folds import fold_labels
 from imagereg.stopping import check_stop
 
 FOLDS = 5
@@ -35,7 +36,7 @@ def solve(
     penalties = _GRID * np.abs(outcome @ images).max() / (len(outcome) * l1_ratio)
     if penalty is not None:
         penalties = np.append(penalties[penalties > penalty], penalty)
-    fold = np.random.default_rng(0).permutation(len(outcome)) % FOLDS
+    fold = fold_labels(len(outcome), FOLDS, np.random.default_rng(0))
     paths = [_path(images, outcome, fold != k, l1_ratio, penalties) for k in range(FOLDS)]
     errors: list[float] = []
     for fits in zip(*paths, strict=True):

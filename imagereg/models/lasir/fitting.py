@@ -7,7 +7,9 @@ import xarray as xr
 from scipy import special
 
 from imagereg.data.regression import Regression
+from imagereg.evidence.errors import standard_errors
 from imagereg.evidence.least_squares import location_blocks
+from imagereg.evidence.sample import Sample
 from imagereg.inference.chains import run_chains
 from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import count, listing
@@ -75,7 +77,7 @@ def gibbs_data(problem: Problem, choice: Choice) -> Data:
 
 
 def gibbs_estimate(
-    regression: Regression, problem: Problem, choice: Choice, settings: Settings
+    regression: Regression, problem: Problem, choice: Choice, kind: str, settings: Settings
 ) -> Estimate:
     """Run the chains, give their groups common numbers, and summarise."""
     start, settings = choice.best.solution, settings.with_defaults(num_warmup=200, num_samples=400)
@@ -91,6 +93,8 @@ def gibbs_estimate(
     variance = np.tile(np.square(flat["sigma"], dtype=float).mean(axis=0), (orders.shape[1], 1))
     mixture = Mixture(means["basis_coef"], means["shared_coef"], variance, means["membership_coef"])
 
+    factor = _widening(problem, start, kind)
+    flat["basis_coef"] += (factor - 1) * (flat["basis_coef"] - mixture.coef)
     basis, mean = _dense(problem), _expand(problem, mixture.coef)
     centred = (flat["basis_coef"] - mixture.coef).astype(np.float32)
     sd, bounds = np.empty(mean.shape), np.empty((2, *mean.shape))
@@ -100,7 +104,9 @@ def gibbs_estimate(
     # The posterior takes the scores' noise as independent and alike for all subjects. Tests
     # swap that part of its variance for the sandwich's, and keep what the labels add.
     errors = sandwich(problem, start, regression.outcome)
-    assumed = errors.unscaled[..., None] * np.einsum("vl,vl,l->v", basis, basis, variance[0])
+    assumed = errors.unscaled[..., None] * np.einsum(
+        "vl,vl,gtl->gtv", basis, basis, factor**2 * variance[0]
+    )
     maps = {"mean": mean, "sd": sd, "lower": mean + bounds[0], "upper": mean + bounds[1]}
     maps |= wald_tests(mean, errors.cautious + np.maximum(sd**2 - assumed, 0), errors.dof)
     narrow = (errors.variance > assumed * special.chdtri(errors.dof, 0.01) / errors.dof) & (
@@ -126,6 +132,15 @@ def gibbs_estimate(
         labels=probability.argmax(axis=1), mixture=mixture, probability=probability
     )
     return _complete(estimate, regression, problem, choice, solution, basis)
+
+
+def _widening(problem: Problem, solution: Solution, kind: str) -> np.ndarray:
+    """Over (group, term, basis): how far errors of this kind exceed the classical ones."""
+    shape, shared = solution.mixture.coef.shape, problem.shared[:, solution.kept]
+    design = joint_design(problem.terms, shared, solution.labels, shape[0])
+    contrasts = np.eye(design.shape[1])[: shape[0] * shape[1]]
+    inflation = standard_errors(Sample(design, problem.scores), contrasts, kind).inflation
+    return np.maximum(inflation, 1).reshape(shape)
 
 
 def _complete(

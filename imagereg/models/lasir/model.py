@@ -42,6 +42,8 @@ class LASIR(Subgroups):
         roughness: The kernel's b. By default, from the images.
         variance_ratio: The share of the kernel's variance that the basis holds.
         eigenvectors: The size of the basis on a surface. By default, up to 300.
+        errors: "robust" widens the Gibbs draws where people differ in variance, and "classical"
+            does not. Tests, and the intervals of stochastic EM, use a sandwich with either.
         variance: Noise variances that are "shared", or one set for each "group".
         max_iterations: Of stochastic EM, for each start.
     """
@@ -63,7 +65,7 @@ class LASIR(Subgroups):
         problem = self._problem(regression)
         choice = self._choose(problem, settings)
         if method == "gibbs":
-            return fitting.gibbs_estimate(regression, problem, choice, settings)
+            return fitting.gibbs_estimate(regression, problem, choice, self.errors, settings)
         by_group = self.variance == "group"
         return fitting.wald_estimate(regression, problem, choice, by_group, settings)
 
@@ -103,7 +105,7 @@ class LASIR(Subgroups):
             inference = (
                 "Gibbs chains began there and sampled the labels with the maps, and their draws "
                 "were relabelled to agree."
-            )
+            ) + " A moderated sandwich estimate widened them." * (self.errors == "robust")
         return (
             "A mixture of image-on-scalar regressions, with membership by a multinomial logit in "
             f"the controls, was fitted by stochastic EM from {self.restarts} starts. {inference} "

@@ -45,6 +45,7 @@ class Subgroups(Model):
     roughness: float | None = None
     variance_ratio: float = 0.6
     eigenvectors: int | None = None
+    errors: str = "robust"
 
     citation = (
         "Lin, Z., Si, Y. and Kang, J. Latent subgroup identification in image-on-scalar "

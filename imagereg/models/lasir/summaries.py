@@ -1,11 +1,10 @@
 """What is read from a result: random-field p-values, and the validation of the groups."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from imagereg.evidence.folds import held_out_rows
 from imagereg.models.lasir.mixture import joint_design
 from imagereg.models.lasir.prediction import scores_of
 from imagereg.models.lasir.problem import site_design
@@ -14,9 +13,6 @@ from imagereg.results.container import Result, group, json_attr
 from imagereg.results.geometry import domain_of
 from imagereg.results.prediction import training_design
 from imagereg.spatial.random_field import familywise_p_values
-
-if TYPE_CHECKING:
-    pass
 
 _NULL_FIELDS = 60
 
@@ -46,7 +42,8 @@ def validate(idata: Result, splits: int, held_out: float, seed: int) -> pd.DataF
     rng, rows = np.random.default_rng(seed), []
     number = int(np.clip(round(held_out * len(labels)), 1, len(labels) - 1))
     for _ in range(splits):
-        test, train = np.split(rng.permutation(len(labels)), [number])
+        [test] = held_out_rows(len(labels), 1, rng, size=number)
+        train = np.delete(np.arange(len(labels)), test)
         schemes = {"within": labels, "without": 0 * labels, "shuffled": rng.permutation(labels)}
         errors = {}
         for name, used in schemes.items():

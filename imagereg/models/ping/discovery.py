@@ -6,7 +6,7 @@ from scipy import stats
 from imagereg.evidence.multiple_testing import benjamini_hochberg
 
 
-def posterior_q_values(mean: np.ndarray, sd: np.ndarray, dof: float) -> np.ndarray:
+def posterior_q_values(mean: np.ndarray, sd: np.ndarray, dof: np.ndarray | float) -> np.ndarray:
     """Benjamini-Hochberg on mean / sd, for (term, location) maps.
 
     The prior gives zero no mass, so a mean of sign errors would count half of every exact zero

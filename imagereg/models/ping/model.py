@@ -18,8 +18,9 @@ from imagereg.models.ping import fitting, gibbs_image, gibbs_scalar, prediction,
 from imagereg.models.ping.exhibits import exhibits
 from imagereg.models.ping.prior import build_space, check_form, choose_path, sample_map
 from imagereg.models.ping.tuning import held_out_errors
+from imagereg.models.ping.widening import rows_to_fit, widen
 from imagereg.results.assemble import Estimate
-from imagereg.results.container import Result, json_attr
+from imagereg.results.container import Result, group, json_attr
 from imagereg.results.prediction import Prediction
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.matern import torus_layout
@@ -64,6 +65,8 @@ class PING(Model):
         tolerance: A bound on the root-mean-square error of a conjugate-gradient draw, in
             conditional sds.
         max_iterations: The cap for each conjugate-gradient solve.
+        errors: With an image outcome, "robust" widens the posterior where people differ in
+            variance, and "classical" leaves it as sampled.
     """
 
     _: KW_ONLY
@@ -77,6 +80,7 @@ class PING(Model):
     folds: int = 5
     tolerance: float = 0.03
     max_iterations: int = 2000
+    errors: str = "robust"
 
     methods = ("gibbs",)
     citation = (
@@ -85,6 +89,7 @@ class PING(Model):
     )
     _keeps_missing = True
     _gated = _gates_intercept = True
+    _repeated_measures = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -142,17 +147,23 @@ class PING(Model):
         if len(candidates) > 1:
             errors = held_out_errors(self._run, regression, candidates, self.folds, settings)
             components, details = min(errors, key=errors.__getitem__), {"held_out_error": errors}
-        result = self._run(regression, components, settings)
+        result = self._run(regression, components, settings, self.errors)
         result.details |= {"path": path, "components": components, **details}
         return result
 
-    def _run(self, regression: Regression, components: int, settings: Settings) -> Estimate:
-        sampler, data = self._bound(regression, components)
+    def _run(
+        self, regression: Regression, components: int, settings: Settings, errors: str | None = None
+    ) -> Estimate:
+        """Without `errors` the posterior is left as sampled, which is enough for its mean."""
+        rows = rows_to_fit(regression)
+        sampler, data = self._bound(rows.regression, components)
         chains = run_chains(sampler, to_device(data), settings, f"PING, q = {components}")
         if regression.kind == "scalar-on-image":
             result = fitting.scalar_estimate(regression, data, chains)
         else:
             result = fitting.image_estimate(regression, data, chains)
+            if errors is not None:
+                widen(result, rows, errors)
         result.details["thinning"] = chains.thinning
         return result
 
@@ -162,7 +173,7 @@ class PING(Model):
     def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
         if len(candidates := self._candidates()) > 1:
             raise InputError("A program or a kernel needs one number of components. Give it.")
-        sampler, data = self._bound(regression, candidates[0])
+        sampler, data = self._bound(rows_to_fit(regression).regression, candidates[0])
         return sampler, data, partial(program.run, data)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
@@ -173,13 +184,18 @@ class PING(Model):
         details, image = json_attr(idata, "details"), idata.attrs["kind"] != "scalar-on-image"
         chosen = ", a number chosen by cross-validation" if "held_out_error" in details else ""
         effects = " and subject effects on B-splines" if self.large_scale else ""
+        widened = ""
+        if "person" in group(idata, "constant_data"):
+            widened = "Each person had a random map, and errors clustered by person widened it. "
+        elif image and self.errors == "robust":
+            widened = "It was widened by a moderated sandwich estimate. "
         return (
             f"Coefficient maps had the PING prior, a product of {details['components']} "
             f"independent Gaussian processes{chosen}, with {_FORMS[details['path']]}. "
             + (f"Errors had a spatially correlated part, a nugget{effects}. " if image else "")
             + "The posterior, hyperparameters included, was sampled by Metropolis-within-Gibbs. "
-            "Discoveries came from the Benjamini-Hochberg procedure on each posterior mean over "
-            "its sd" + (", after a permutation test of the whole map." if image else ".")
+            f"{widened}Discoveries came from the Benjamini-Hochberg procedure on each posterior "
+            "mean over its sd" + (", after a permutation test of the whole map." if image else ".")
         )
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":

@@ -21,6 +21,7 @@ def predict_image(idata: Result, new: NewSubjects, prob: float) -> Prediction:
     summary, posterior = group(idata, "maps"), group(idata, "posterior")
     mean = predicted_mean(summary, new.design.values, new.controls.values, new.predictors)
     variance = np.tile(summary["noise_sd"].values ** 2, (len(mean), 1))
+    variance += summary["person_sd"].values ** 2 if "person_sd" in summary else 0
     shown, scalars = len(new.design.names), np.c_[new.design.values, new.controls.values]
     for block, draws in coef_blocks(idata):
         some = slice(None, None, max(len(draws) // _PREDICTIVE_DRAWS, 1))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from imagereg.data.regression import Regression
+from imagereg.evidence import noise
+from imagereg.evidence.sample import Sample
 from imagereg.inference.standardise import standardise
 from imagereg.messages import InputError, count
 from imagereg.models.ping import residuals
@@ -46,6 +48,11 @@ def has_flat_intercept(regression: Regression) -> bool:
     return names[:1] == ("Intercept",) and len(names + regression.predictor_names) > 1
 
 
+def is_separable(regression: Regression) -> bool:
+    """With too many image predictors to fit at each location, noise cannot be told from signal."""
+    return len(regression.subjects) >= Sample.of(regression).columns + 2
+
+
 def image_data(
     regression: Regression, space: Space, components: int, options: ImageOptions
 ) -> ImageData:
@@ -58,11 +65,13 @@ def image_data(
     scalars = np.c_[adjusters, design[:, first:]]
     _require_subjects(len(design), scalars.shape[1])
     observed = np.isfinite(regression.outcome)
-    _require_coverage(adjusters, observed)
-    # With too many image predictors to fit at each location, noise cannot be told from signal.
-    separable = len(design) >= scalars.shape[1] + len(regression.predictor_names) + 2
-    images = regression.predictors if separable else regression.predictors[:, :0]
-    outcome, leftover, dof = residuals.local_fits(regression.outcome, scalars, images)
+    separable = is_separable(regression)
+    sample = Sample(scalars, regression.outcome, regression.predictors if separable else None)
+    (outcome, leftover), dof = np.empty((2, *observed.shape)), np.empty(observed.shape[1], int)
+    for fit in sample.fits():
+        leftover[:, fit.where], dof[fit.where] = fit.residuals, fit.dof
+        outcome[:, fit.where] = sample.fitted(fit.coef, fit.where)
+    np.copyto(outcome, regression.outcome, where=observed)
     variance = np.sum(leftover**2, axis=0) / np.maximum(dof, 1)
     typical = np.sqrt(np.sum(leftover**2) / max(dof.sum(), 1))
     if typical <= 1e-7 * np.sqrt(np.mean(outcome**2)):
@@ -72,7 +81,7 @@ def image_data(
         )
     unevenness = np.ones(len(variance))
     if options.uneven_noise and separable:
-        unevenness[dof > 0] = _rounded(residuals.unevenness(variance[dof > 0], dof[dof > 0]))
+        unevenness[dof > 0] = _rounded(noise.unevenness(variance[dof > 0], dof[dof > 0]))
     unit, damping = typical * unevenness, np.minimum(unevenness / _QUIET, 1)
 
     basis, triangle = np.linalg.qr(adjusters)
@@ -146,20 +155,6 @@ def _require_subjects(subjects: int, columns: int) -> None:
         raise InputError(
             f"{count(subjects, 'subject')} cannot support {count(columns, 'scalar term')} and "
             "the noise. Remove terms, or add subjects."
-        )
-
-
-def _require_coverage(adjusters: np.ndarray, observed: np.ndarray) -> None:
-    """A flat prior needs the subjects seen at each location to determine the adjusters."""
-    partial = observed[:, ~observed.all(axis=0)]
-    if not partial.size or not adjusters.shape[1]:
-        return
-    basis = np.linalg.qr(adjusters)[0]
-    smallest = np.linalg.eigvalsh(np.einsum("nl,na,nb->lab", partial, basis, basis))[:, 0]
-    if short := int((smallest < 1e-8).sum()):
-        raise InputError(
-            f"At {count(short, 'location')} too few subjects are observed to estimate the "
-            "intercept and the controls. Give a mask without them, or use fewer controls."
         )
 
 

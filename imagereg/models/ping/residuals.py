@@ -4,53 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy import fft, ndimage, optimize, special
+from scipy import fft, ndimage, optimize
 
-from imagereg.evidence.least_squares import least_squares, location_blocks
 from imagereg.inference.settings import precision, to_device
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import noise_spectrum
-
-
-def local_fits(
-    outcome: np.ndarray, scalars: np.ndarray, images: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Least squares at each location, on the subjects seen there.
-
-    Returns the outcome with fitted values in its gaps, the residuals, and their degrees of
-    freedom.
-    """
-    observed = np.isfinite(outcome)
-    known = np.where(observed, outcome, 0).astype(float)
-    fitted = scalars @ least_squares(scalars, known).coef
-    dof = observed.sum(axis=0) - scalars.shape[1]
-    own = np.flatnonzero(~observed.all(axis=0) | (images.shape[1] > 0))
-    shape = (len(outcome), scalars.shape[1] + images.shape[1], len(own))
-    for block in location_blocks(np.broadcast_to(0, shape)):
-        places = own[block]
-        spread = np.broadcast_to(np.linalg.qr(scalars)[0], (len(places), *scalars.shape))
-        design = np.concatenate([spread, images[..., places].transpose(2, 0, 1)], axis=-1)
-        design /= np.maximum(np.linalg.norm(design, axis=1, keepdims=True), 1e-300)
-        seen = design * observed[:, places].T[..., None]
-        inverse = np.linalg.pinv(seen, 1e-7)
-        fitted[:, places] = (design @ (inverse @ known[:, places].T[..., None]))[..., 0].T
-        dof[places] = (
-            observed[:, places].sum(axis=0) - np.einsum("lab,lba->l", inverse, seen).round()
-        )
-    return np.where(observed, known, fitted), observed * (known - fitted), dof
-
-
-def unevenness(variance: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    """Each location's sd over the typical one, shrunk to 1 by what chance alone would show."""
-    logs = np.log(np.maximum(variance / variance.mean(), 1e-6))
-    logs -= special.digamma(dof / 2) - np.log(dof / 2)
-    chance = special.polygamma(1, dof / 2)
-    # In smooth noise the observed spread is itself uncertain, so a small excess counts for none.
-    excess = logs.var() - chance.mean()
-    if excess < chance.mean() / 2:
-        return np.ones(len(logs))
-    shrunk = np.exp(excess / (excess + chance) * (logs - logs.mean()))
-    return np.sqrt(shrunk / shrunk.mean())
 
 
 def noise_start(prior: Prior, residuals: np.ndarray, dof: float) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from imagereg.data.design import Design
 from imagereg.data.regression import Regression
+from imagereg.evidence.folds import count_people, held_out_rows
 from imagereg.inference.settings import Settings
 from imagereg.messages import InputError
 from imagereg.models.ping.prediction import predicted_mean
@@ -22,10 +23,10 @@ def held_out_errors(
 ) -> dict[int, float]:
     """The mean squared prediction error of each candidate, from one chain a fold."""
     subjects = len(regression.subjects)
-    folds = min(folds, subjects)
+    people = count_people(subjects, regression.people)
+    folds, rng = min(folds, people), np.random.default_rng(settings.seed)
     # Folds of one size compile once. The few subjects left over are always trained on.
-    order = np.random.default_rng(settings.seed).permutation(subjects)
-    held = order[: subjects - subjects % folds].reshape(folds, -1)
+    held = held_out_rows(subjects, folds, rng, regression.people, size=people // folds)
     training = [_without(regression, rows) for rows in held]
     errors = {}
     for components in candidates:
@@ -39,7 +40,8 @@ def held_out_errors(
                 regression.predictors[rows],
             )
             squares.append((predicted - regression.outcome[rows]) ** 2)
-        errors[components] = float(np.mean(squares, where=np.isfinite(squares)))
+        joined = np.concatenate(squares)
+        errors[components] = float(np.mean(joined, where=np.isfinite(joined)))
     return errors
 
 
@@ -55,6 +57,7 @@ def _without(regression: Regression, rows: np.ndarray) -> Regression:
             "Without one of the folds the terms cannot be told apart, as happens with a rare "
             "level. Merge rare levels, raise folds, or give components as a number."
         )
+    people = regression.people
     return replace(
         regression,
         outcome=regression.outcome[keep],
@@ -62,4 +65,5 @@ def _without(regression: Regression, rows: np.ndarray) -> Regression:
         controls=controls,
         predictors=regression.predictors[keep],
         subjects=regression.subjects[keep],
+        people=None if people is None else np.unique(people[keep], return_inverse=True)[1],
     )

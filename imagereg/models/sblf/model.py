@@ -53,6 +53,7 @@ class SBLF(Model):
         prior: "learned" shrinks the predictors' effects as far as the data ask, in any units.
             "paper" fixes every hyperparameter at 1, in the data's own units.
         atlas: A path or an array of labels. Each parcel is fitted by itself.
+        errors: "robust" or "classical". SBLF makes no tests, and both give the model's posterior.
     """
 
     _: KW_ONLY
@@ -61,6 +62,7 @@ class SBLF(Model):
     bandwidth: float | str = "cv"
     prior: str = "learned"
     atlas: Any = None
+    errors: str = "robust"
 
     methods = ("gibbs",)
     citation = (

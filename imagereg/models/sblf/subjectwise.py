@@ -1,6 +1,6 @@
 """One regression across locations for each subject, averaged over subjects."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import xarray as xr
@@ -27,7 +27,11 @@ class SubjectwiseLinear(Model):
 
     Args:
         formula: Images on both sides, and no scalar term but the intercept.
+        errors: "robust" or "classical". For a mean over subjects the two are the same.
     """
+
+    _: KW_ONLY
+    errors: str = "robust"
 
     methods = ("ols",)
     _draws_whole_maps = False

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from imagereg.evidence.folds import fold_labels
 from imagereg.inference.trace import Arrays
 from imagereg.models.sblf.problem import Reduction
 from imagereg.stopping import check_stop
@@ -41,7 +42,7 @@ def held_out_errors(reduction: Reduction, pilot: Arrays) -> np.ndarray:
     # The basis reaches its weak directions only with large coefficients, which the prior resists.
     reach = np.linalg.norm(reduction.basis.T @ reduction.directions, axis=0) ** 2
     noise = np.sqrt(pilot["sigma"].mean() ** 2 + reach * pilot["sigma_basis"].mean() ** 2)
-    most, folds = pilot["loadings"].shape[-1], np.arange(len(gram)) % _FOLDS
+    most, folds = pilot["loadings"].shape[-1], fold_labels(len(gram), _FOLDS, None)
     errors = np.zeros((len(_PENALTIES), most, len(gram)))
     for fold in np.unique(folds):
         check_stop()

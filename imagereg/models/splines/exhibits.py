@@ -46,7 +46,8 @@ def exhibits(
 
 def plot_mesh(idata: Result, plane: Slice, mesh: Mesh) -> Figure:
     """The triangles over the mean image."""
-    image = group(idata, "observed_data")["outcome"].values.mean(axis=0)
+    images = group(idata, "observed_data")["outcome"].values
+    image = images.mean(axis=0, where=np.isfinite(images))
     title = f"{len(mesh.triangles):,} triangles{_where(idata, plane)}"
     figure, axis = plt.subplots(figsize=(5.6, 4.8), layout="constrained")
     figure.colorbar(_paint(axis, plane, image, cmap="gray"), shrink=0.8)

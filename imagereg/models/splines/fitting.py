@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, stats
 
-from imagereg.evidence.least_squares import least_squares
+from imagereg.evidence.least_squares import least_squares, location_blocks
 from imagereg.evidence.multiple_testing import benjamini_hochberg
+from imagereg.evidence.sample import Sample
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import Settings
 from imagereg.models.splines import bootstrap
@@ -30,10 +31,11 @@ class SliceMaps(NamedTuple):
     t: np.ndarray
     effects: np.ndarray  # η̂, a row a subject
     noise_sd: np.ndarray
-    residual_sd: np.ndarray
 
 
-def fit_splines(problem: Problem, band: str, resamples: int, settings: Settings) -> Estimate:
+def fit_splines(
+    problem: Problem, band: str, resamples: int, errors: str, settings: Settings
+) -> Estimate:
     """The estimate, the corridor's bootstrap, and the covariance of the subject effects."""
     terms, design, size = problem.terms, problem.design, problem.regression.domain.size
     fold_rng, band_rng, draw_rng = np.random.default_rng(settings.seed).spawn(3)
@@ -76,12 +78,22 @@ def fit_splines(problem: Problem, band: str, resamples: int, settings: Settings)
 
     order = np.argsort(np.concatenate([plane.locations for plane in problem.slices]))
     whole = SliceMaps(*(np.concatenate(a, axis=-1)[..., order] for a in zip(*parts, strict=True)))
-    p_value = 2 * stats.t.sf(np.abs(whole.t), problem.dof)
+    # The sds so far give all rows one variance. `effects` are the residuals as splines see them.
+    contrasts = np.eye(design.shape[1])[: len(terms)]
+    factor, dof = problem.rows.widening(contrasts, errors, whole.effects)
+    _stretch(draws[0], whole.coef[: len(terms)], factor, problem.dof, dof)
+    whole = whole._replace(
+        sd=whole.sd * factor,
+        corridor_sd=whole.corridor_sd * factor,
+        noise_sd=whole.noise_sd / problem.rows.noise_scale,
+    )
+    p_value = 2 * stats.t.sf(np.abs(whole.t) / factor, dof)
     summary = maps_from_student(
         terms,
         whole.coef[: len(terms)],
         whole.sd,
         problem.dof,
+        dof,
         p_value=p_value,
         q_value=benjamini_hochberg(p_value),
         noise_sd=whole.noise_sd,
@@ -92,7 +104,7 @@ def fit_splines(problem: Problem, band: str, resamples: int, settings: Settings)
     fit = xr.Dataset(
         {
             "coef": (("column", "location"), whole.coef),
-            "residual_sd": ("location", whole.residual_sd),
+            "residual_sd": ("location", _residual_sd(problem.rows.source, whole.coef)),
             "corridor_centre": (("term", "location"), whole.corridor_centre),
             "corridor_sd": (("term", "location"), whole.corridor_sd),
             "statistic": (("slice", "resample", "term"), np.array(statistics)),
@@ -156,11 +168,26 @@ def _slice_maps(
     noise_sd = np.sqrt((noise.sum(axis=0) + 1e-6 * pooled) / (dof * left))
 
     fitted = coef @ basis.T
-    residual_sd = np.linalg.norm(piece.images - design @ fitted, axis=0) / np.sqrt(dof)
-    maps = SliceMaps(
-        problem.readout @ fitted, sd, readout @ fitted, sd, t, effects, noise_sd, residual_sd
-    )
+    maps = SliceMaps(problem.readout @ fitted, sd, readout @ fitted, sd, t, effects, noise_sd)
     return maps, fields, noise.sum(axis=1)
+
+
+def _stretch(
+    draws: np.ndarray, mean: np.ndarray, factor: np.ndarray, dof: int, local_dof: np.ndarray
+) -> None:
+    """Scale (draw, term, location) Student draws in place, to the widened 95% intervals."""
+    scale = factor * stats.t.ppf(0.975, local_dof) / stats.t.ppf(0.975, dof)
+    for draw in draws:
+        draw += (scale - 1) * (draw - mean)
+
+
+def _residual_sd(sample: Sample, coef: np.ndarray) -> np.ndarray:
+    """The spread of the study's own images about the fitted maps."""
+    squares = np.empty(coef.shape[1])
+    for block in location_blocks(sample.images):
+        residuals = sample.images[:, block] - sample.design @ coef[:, block]
+        squares[block] = np.sum(residuals**2, axis=0, where=np.isfinite(residuals))
+    return np.sqrt(squares / (sample.count - len(coef)))
 
 
 def _draw_weights(rng: np.random.Generator, problem: Problem, number: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 
 from imagereg.data.regression import NewSubjects, Regression
 from imagereg.inference.settings import Settings
@@ -39,6 +40,7 @@ class _Triangulated(Model):
     slice_axis: int | None = None
     band: str = "max-t"
     resamples: int | None = None
+    errors: str = "robust"
 
     mesh_from_polygon = staticmethod(mesh_from_polygon)
 
@@ -47,6 +49,8 @@ class _Triangulated(Model):
         "Yu, S., Wang, G., Wang, L. and Yang, L. (2021). Multivariate spline estimation and "
         "inference for image-on-scalar regression. Statistica Sinica 31, 1463–1487."
     )
+    _keeps_missing = True
+    _repeated_measures = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,15 +69,23 @@ class _Triangulated(Model):
         """`lower` and `upper` that hold a term's whole map, or with over="slice" each slice's."""
         require_between("prob", prob, 0, 1)
         require_choice("extent", over, ("volume", "slice"))
-        fit, mean = group(idata, "spline"), group(idata, "maps")["mean"]
-        statistic = fit["statistic"].values
+        fit, summary = group(idata, "spline"), group(idata, "maps")
+        statistic, mean = fit["statistic"].values, summary["mean"]
         if statistic.shape[1] * (1 - prob) < 5 - 1e-9:
             warn(f"{statistic.shape[1]} resamples are too few for a {prob:g} corridor. Use more.")
         if over == "volume":
             statistic = np.broadcast_to(statistic.max(axis=0), statistic.shape)
         critical = np.quantile(statistic, prob, axis=1, method="higher")
         own = np.searchsorted(fit["slice"].values, fit["slice_of"].values)
-        half = critical[own].T * fit["corridor_sd"].values
+        critical = critical[own].T
+        if "dof" in summary:
+            # The same tail area, for an sd that rests on fewer degrees of freedom.
+            dof, local = summary.attrs["dof"], summary["dof"].values
+            tail = np.maximum(stats.t.sf(critical, dof), 1e-100)
+            critical = np.where(
+                local < dof, np.maximum(stats.t.isf(tail, local), critical), critical
+            )
+        half = critical * fit["corridor_sd"].values
         # The centre may be a less smooth fit than the estimate, which is kept inside.
         centre = fit["corridor_centre"].values
         lower, upper = mean.clip(max=centre - half), mean.clip(min=centre + half)
@@ -115,7 +127,9 @@ class _Triangulated(Model):
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         resamples = self.resamples or _RESAMPLES[self.band]
-        return fit_splines(set_up(regression, self._space()), self.band, resamples, settings)
+        return fit_splines(
+            set_up(regression, self._space()), self.band, resamples, self.errors, settings
+        )
 
     def _program(self, regression: Regression) -> Program:
         from imagereg.models.splines.program import spline_data, spline_program
@@ -151,11 +165,16 @@ class _Triangulated(Model):
         band = "a studentised multiplier bootstrap of the largest t over all locations"
         if self.band == "recalibrated":
             band = "pointwise intervals, recalibrated by a wild bootstrap"
+        errors = ""
+        if "person" in group(idata, "constant_data"):
+            errors = " Each person had a random map, and errors were clustered by person."
+        elif self.errors == "robust":
+            errors = " All errors were scaled by a moderated sandwich estimate."
         return (
             f"The coefficient maps were {shape} ({details['triangles']:,} triangles{slices}). "
             f"Corridors came from {band} ({group(idata, 'spline').sizes['resample']:,} resamples). "
             "Discoveries came from t tests of the unpenalised spline fit, corrected within each "
-            "map by the Benjamini-Hochberg procedure."
+            f"map by the Benjamini-Hochberg procedure.{errors}"
         )
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
@@ -183,6 +202,7 @@ class BPST(_Triangulated):
         slice_axis: The array axis across which a volume is cut. By default, axial slices.
         band: The corridor: "max-t", or the paper's "recalibrated" pointwise intervals.
         resamples: For the corridor. By default 2,000, or 200 for "recalibrated".
+        errors: "robust" holds when people differ in variance, and "classical" assumes they do not.
         degree: Of the polynomial on each triangle.
         smoothness: How many derivatives are continuous across edges.
         penalty: "cv", or ρ in the units of the coordinates and the design: one number, a list

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from imagereg.data.regression import Regression
+from imagereg.evidence.folds import fold_labels
+from imagereg.evidence.independent_rows import IndependentRows, independent_rows
 from imagereg.messages import InputError, count, listing, require_choice
 from imagereg.models.splines.tuning import corridor_ceiling, cross_validate
 from imagereg.resources import require_memory
@@ -45,13 +47,18 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`design` is the user's times `readout`, which also takes its coefficients to the user's."""
+    """`design` is that of `rows` times `readout`, which takes its coefficients to the user's."""
 
-    regression: Regression
+    rows: IndependentRows
     options: Options
     design: np.ndarray
     readout: np.ndarray
     slices: list[Slice]
+
+    @property
+    def regression(self) -> Regression:
+        """The one that is fitted, which has no gaps and independent rows."""
+        return self.rows.regression
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -65,7 +72,7 @@ class Problem:
     def pieces(self, rng: np.random.Generator) -> Iterator[Piece]:
         """One slice at a time, since all the bases of a volume would not fit in memory."""
         options, subjects = self.options, len(self.design)
-        fold = rng.permutation(subjects) % min(options.folds, subjects)
+        fold = fold_labels(subjects, options.folds, rng, self.regression.people)
         given = None if options.penalty == "cv" else self._given_penalty()
         for plane in self.slices:
             by_rule = triangle_count(subjects, len(plane.points), options.degree)
@@ -103,7 +110,8 @@ def set_up(regression: Regression, options: Options) -> Problem:
     """Scale the design and cut the domain into slices."""
     if not regression.design.names:
         raise InputError("The formula has no term to map.")
-    design = np.c_[regression.design.values, regression.controls.values]
+    rows = independent_rows(regression)
+    design = rows.sample.design
     subjects, columns = design.shape
     if subjects < columns + 3:
         raise InputError(
@@ -113,10 +121,10 @@ def set_up(regression: Regression, options: Options) -> Problem:
     readout = np.eye(columns)
     if options.penalty == "cv" and regression.design.names[0] == "Intercept":
         # Smoothing an uncentred intercept would push the mean image's detail into other maps.
-        readout[0, 1:] = -design[:, 1:].mean(axis=0)
+        readout[0, 1:] = -design[:, 0] @ design[:, 1:] / (design[:, 0] @ design[:, 0])
     readout /= np.sqrt(np.mean((design @ readout) ** 2, axis=0))
     slices = slices_of(regression.domain, options.slice_axis)
-    return Problem(regression, options, design @ readout, readout, slices)
+    return Problem(rows, options, design @ readout, readout, slices)
 
 
 def triangle_count(subjects: int, pixels: int, degree: int) -> int:

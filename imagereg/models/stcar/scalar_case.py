@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import sparse, special
 
 from imagereg.data.regression import Regression
+from imagereg.evidence.folds import held_out_rows
 from imagereg.evidence.multiple_testing import bayesian_q_values
 from imagereg.evidence.whole_map import outcome_test
 from imagereg.inference.settings import to_device
@@ -51,10 +52,9 @@ class ScalarCase:
         self._data = standardise(regression, binary=binary)
         self.unit = self._data.units.coef
         # The folds are the same for every seed, and so is the posterior that they define.
-        order = np.random.default_rng(0).permutation(subjects)
-        order = order[np.argsort(regression.outcome[order], kind="stable")] if binary else order
+        rng, strata = np.random.default_rng(0), regression.outcome if binary else None
         number = min(_FOLDS, -(-_ENOUGH_HELD_OUT * _FOLDS // subjects))
-        self._held_out = [order[fold::_FOLDS] for fold in range(number)]
+        self._held_out = held_out_rows(subjects, _FOLDS, rng, strata=strata)[:number]
         self.likelihood, folds = reduce_scalar_outcome(
             self._data, len(self.terms), binary, self._held_out
         )

@@ -12,7 +12,9 @@ RNG = np.random.default_rng(0)
 def test_mass_univariate_equals_statsmodels(formula):
     table = {"age": RNG.normal(50, 9, 25), "dose": RNG.normal(size=25)}
     study = ir.Study({"scan": RNG.normal(size=(25, 4)), "rest": RNG.normal(size=(25, 4))}, table)
-    idata = ir.MassUnivariate(formula, controls="dose").fit(study, num_samples=4000)
+    idata = ir.MassUnivariate(formula, controls="dose", errors="classical").fit(
+        study, num_samples=4000
+    )
     summary, predicted = (
         ir.maps(idata, 0.9).isel(location=2),
         ir.predict(idata, study).isel(location=2),

@@ -8,7 +8,7 @@ import pytest
 from numpyro import handlers
 
 import imagereg as ir
-from imagereg.models.ping import residuals
+from imagereg.evidence.noise import unevenness
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_scalar_on_image
 from imagereg.simulate.simulation import smooth_noise
@@ -88,9 +88,9 @@ def test_spline_terms_recover_a_curve_in_time():
 
 def test_noise_is_called_uneven_only_when_it_is():
     chance, dof = np.random.default_rng(0).chisquare(18, 500) / 18, np.full(500, 18)
-    assert (residuals.unevenness(chance, dof) == 1).all()
+    assert (unevenness(chance, dof) == 1).all()
     sd = np.geomspace(0.1, 10, 500)
-    assert np.std(np.log(residuals.unevenness(chance * sd**2, dof) / sd)) < 0.2
+    assert np.std(np.log(unevenness(chance * sd**2, dof) / sd)) < 0.2
 
 
 @pytest.mark.parametrize(

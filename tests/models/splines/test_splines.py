@@ -51,7 +51,7 @@ def test_reference_case(shared, name, options):
 def test_the_fit_and_the_papers_variance_match_dense_algebra(study):
     penalty = {"x1": 0.3, "Intercept": 0.01}
     options = {"degree": 3, "triangles": 8, "penalty": penalty, "band": "recalibrated"}
-    idata = ir.BPST("image ~ x1", controls="x2", **options).fit(study)
+    idata = ir.BPST("image ~ x1", controls="x2", errors="classical", **options).fit(study)
     mesh, design, images = ir.BPST.mesh_of(idata), design_of(study), study.images["image"]
     joined, free = smooth_space(mesh, 3, 1)
     space = joined @ free
@@ -178,7 +178,7 @@ def test_a_volume_is_its_slices(tmp_path):
     rng = np.random.default_rng(0)
     table = {"x1": rng.normal(size=30), "x2": rng.normal(size=30)}
     images = rng.normal(size=(30, *mask.shape)) + table["x1"][:, None, None, None]
-    model = ir.BPST(FORMULA)
+    model = ir.BPST(FORMULA, errors="classical")  # robust errors are moderated over the volume
     idata = model.fit(ir.Study({"image": images}, table, ir.Domain.grid(mask)), progress=False)
     height, each = np.argwhere(mask)[:, 2], model.corridor(idata, over="slice")
     for k in (0, 1, 3):
