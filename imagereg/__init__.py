@@ -16,6 +16,8 @@ _HOMES = {name: f"models.{entry.module}" for name, entry in _MODELS.items()} | {
     "load_study": "data.load",
     "maps": "results.maps",
     "discoveries": "results.selection",
+    "contrast": "results.contrasts",
+    "joint_test": "results.contrasts",
     "diagnose": "results.diagnostics",
     "to_image": "results.export",
     "plot_map": "results.plots",

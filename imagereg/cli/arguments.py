@@ -52,6 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
     model.add_argument("--dtype", choices=["float32", "float64"])
     model.add_argument("--checkpoint", metavar="FILE", help="where MCMC keeps its state, to resume")
     _add_device(model)
+    _add_questions(fit)
     _add_output(fit, "gets fit.nc, report.html and maps/", fdr=True)
 
     run = command("run", "Run a job file. A rerun resumes, and skips what is finished.")
@@ -73,6 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     report = command("report", "Write the report and the maps of a saved fit.")
     report.add_argument("fit", type=Path, metavar="FIT", help="fit.nc, or its folder")
+    _add_questions(report)
     _add_output(report, "gets report.html and maps/; or a file that ends in .html", fdr=True)
 
     demo = command("demo", "Simulate a cohort of brain images, fit it, and score the fit.")
@@ -107,6 +109,30 @@ def _add_files(parser: Any, flag: str, summary: str) -> None:
 def _add_device(parser: Any) -> None:
     parser.add_argument(
         "--device", choices=["cpu", "gpu"], help="by default, a GPU if there is one"
+    )
+
+
+def _add_questions(parser: argparse.ArgumentParser) -> None:
+    tests = parser.add_argument_group("tests", argument_default=argparse.SUPPRESS)
+    tests.add_argument(
+        "--contrast",
+        dest="contrasts",
+        action="append",
+        metavar="EXPRESSION",
+        help='such as "group[T.B] - group[T.C]"; repeatable',
+    )
+    tests.add_argument(
+        "--joint-test",
+        dest="joint_tests",
+        action="append",
+        metavar="TERM",
+        help="an F test of all the term's columns; repeatable",
+    )
+    tests.add_argument("--fwer", type=float, help="also find discoveries at this familywise rate")
+    tests.add_argument("--statistic", choices=["max", "tfce"], help="for --fwer (max)")
+    tests.add_argument("--resamples", type=int, metavar="N", help="for --fwer (999)")
+    tests.add_argument(
+        "--exceeds", type=float, metavar="SIZE", help="map the probability of a larger effect"
     )
 
 

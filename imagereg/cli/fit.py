@@ -2,7 +2,6 @@
 
 import json
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from imagereg.data.load import load_study
@@ -17,6 +16,7 @@ from imagereg.results.selection import discoveries
 from imagereg.workflow.devices import on_device
 from imagereg.workflow.output import OUTPUTS, claim_folder, write_fit, write_views
 from imagereg.workflow.preflight import preflight, require_space
+from imagereg.workflow.questions import Answers, Questions, answer
 
 _SPACE_FLAGS = ("mask", "coords", "names", "voxel_size", "fwhm", "min_nonzero", "min_coverage")
 _FIT_FLAGS = ("method", "seed", "num_chains", "num_warmup", "num_samples", "dtype", "checkpoint")
@@ -29,6 +29,7 @@ def run(options: Namespace) -> None:
 def fit_files(options: Namespace) -> Result:
     """Check, load, fit and write."""
     require_between("--fdr", options.fdr, 0, 1)
+    questions = questions_of(options)
     given = {name: _literal(value) for name, value in as_dict(options.option, "--option").items()}
     given |= {"controls": options.controls} if options.controls else {}
     model = build_model(options.model, given | {"formula": options.formula})
@@ -42,15 +43,20 @@ def fit_files(options: Namespace) -> Result:
         checkpoint_path(options.checkpoint)
         with on_device(options.device):
             study = load_study(**data)
+            questions.check(model, study)
             require_space(model, study, fit, options.out)
             idata = model.fit(study, **fit)
         write_fit(idata, claim)
         try:
-            write_views(idata, claim, options.fdr)
-        except WriteError as error:
+            answers = answer(idata, questions, options.fdr)
+            write_views(idata, claim, options.fdr, answers)
+        except (WriteError, InputError) as error:
             remedy = "The fit is saved, and `imagereg report` makes the rest from it."
-            raise OSError(f"{error} {remedy}") from error
-    _print_summary(idata, options.out, options.fdr)
+            kind = InputError if isinstance(error, InputError) else OSError
+            raise kind(f"{error} {remedy}") from error
+    _print_summary(idata, options.fdr)
+    print_answers(answers)
+    print(f"Wrote fit.nc, maps/ and {options.out / 'report.html'}")
     return idata
 
 
@@ -68,6 +74,15 @@ def data_arguments(options: Namespace) -> dict[str, Any]:
     }
 
 
+def questions_of(options: Namespace) -> Questions:
+    return Questions(**{k: v for k, v in vars(options).items() if k in vars(Questions())})
+
+
+def print_answers(answers: Answers) -> None:
+    for caption, table in answers.tables.items():
+        print(f"{caption}:\n{table.to_string(index=False)}")
+
+
 def as_dict(pairs: list[tuple[str, str]], flag: str) -> dict[str, str]:
     names = [name for name, _ in pairs]
     if repeated := [name for name in names if names.count(name) > 1]:
@@ -82,7 +97,7 @@ def _literal(text: str) -> Any:
         return text
 
 
-def _print_summary(idata: Result, folder: Path, fdr: float) -> None:
+def _print_summary(idata: Result, fdr: float) -> None:
     summary, subjects = group(idata, "maps"), group(idata, "observed_data").sizes["subject"]
     print(
         f"Fitted {idata.attrs['model']} to {subjects:,} subjects "
@@ -95,4 +110,3 @@ def _print_summary(idata: Result, folder: Path, fdr: float) -> None:
             print(f"  {which['term']}{subgroup}: {found.sum():,} discoveries at FDR {fdr:g}")
         for term, p_value in json_attr(idata, "details").get("map_p_value", {}).items():
             print(f"  {term}: whole-map p = {p_value:.3g}")
-    print(f"Wrote fit.nc, maps/ and {folder / 'report.html'}")

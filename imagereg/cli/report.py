@@ -4,15 +4,18 @@ import filecmp
 from argparse import Namespace
 from pathlib import Path
 
+from imagereg.cli.fit import print_answers, questions_of
 from imagereg.messages import InputError, require_between
-from imagereg.models.dispatch import report
+from imagereg.models.dispatch import report_with
 from imagereg.resources import require_writable
 from imagereg.results.store import load
 from imagereg.workflow.output import claim_folder, require_unused, write_views
+from imagereg.workflow.questions import answer
 
 
 def run(options: Namespace) -> None:
     require_between("--fdr", options.fdr, 0, 1)
+    questions, fdr = questions_of(options), options.fdr
     fit = options.fit / "fit.nc" if options.fit.is_dir() else options.fit
     alone = options.out.suffix == ".html"
     page = options.out if alone else options.out / "report.html"
@@ -20,11 +23,14 @@ def run(options: Namespace) -> None:
         require_unused(page.parent, (page.name,), options.overwrite)
         require_writable(page)
         _require_same_fit(fit, page)
-        report(load(fit), page, fdr=options.fdr)
+        answers = answer(idata := load(fit), questions, fdr)
+        report_with(idata, answers.exhibits(fdr), fdr).save(page)
     else:
         with claim_folder(options.out, (page.name, "maps"), options.overwrite) as claim:
             _require_same_fit(fit, page)
-            write_views(load(fit), claim, options.fdr)
+            answers = answer(idata := load(fit), questions, fdr)
+            write_views(idata, claim, fdr, answers)
+    print_answers(answers)
     print(f"Wrote {page}")
 
 

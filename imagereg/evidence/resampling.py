@@ -187,13 +187,14 @@ class _Local(NamedTuple):
 def _locals(fit: LocalFit, null: Sample, width: int) -> Iterator[_Local]:
     complete = (null.count[fit.where] == len(null.design)).all()
     shared = complete and null.people is None and null.columns == null.design.shape[1]
+    bases = np.broadcast_to(fit.basis, (len(fit.where), *fit.basis.shape[1:]))
     for start in range(0, len(fit.where), width):
         check_stop()
         block = slice(start, start + width)
         values, residuals = np.take(null.images, fit.where[block], axis=1), fit.residuals[:, block]
         size = np.fmax.reduce(np.abs(values), axis=0).astype(float)
         varies = (np.abs(residuals).max(axis=0) > 1e-10 * size) & (fit.dof[block] > 1)
-        basis = None if shared else np.ascontiguousarray(fit.basis[block].transpose(2, 1, 0), "f4")
+        basis = None if shared else np.ascontiguousarray(bases[block].T, np.float32)
         present = np.isfinite(values).astype(np.float32)
         yield _Local(fit.where[block], _unit(residuals * varies), varies, present, basis)
 

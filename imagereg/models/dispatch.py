@@ -2,6 +2,7 @@
 
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -11,8 +12,10 @@ from imagereg.messages import InputError, require_between
 from imagereg.models.base import Model
 from imagereg.models.registry import build_model, model_class
 from imagereg.resources import PathLike
+from imagereg.results import maps
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
+from imagereg.results.contrasts import describe_contrast
 from imagereg.results.geometry import domain_of, with_names
 from imagereg.results.report import Report, render_report
 
@@ -25,6 +28,8 @@ def predict(idata: Result, study: Study, prob: float = 0.95) -> xr.Dataset:
     """
     require_between("prob", prob, 0, 1)
     model = model_of(idata)
+    if "contrast" in idata.attrs:
+        raise InputError("A contrast predicts nothing. Predict from the fit that it came from.")
     if not isinstance(study, Study):
         raise InputError(f"Expected a Study, from Study or load_study, not {type(study).__name__}.")
     new = prepare_new(model._question(), training_of(idata), study)
@@ -39,17 +44,26 @@ def predict(idata: Result, study: Study, prob: float = 0.95) -> xr.Dataset:
 def corridor(idata: Result, prob: float = 0.95) -> xr.Dataset:
     """`lower` and `upper` over (term, location) that hold a whole map with chance `prob`."""
     require_between("prob", prob, 0, 1)
-    return model_of(idata)._corridor(idata, prob)
+    model = model_of(idata)
+    return maps.corridor(idata, prob) if "contrast" in idata.attrs else model._corridor(idata, prob)
 
 
 def report(idata: Result, path: PathLike | None = None, *, fdr: float = 0.05) -> Report:
     """One self-contained HTML page, written to `path` if given. It also shows in a notebook."""
     require_between("fdr", fdr, 0, 1)
-    model = model_of(idata)
-    page = render_report(idata, model._describe(idata), model.citation, model._exhibits(idata), fdr)
+    page = report_with(idata, {}, fdr)
     if path is not None:
         page.save(Path(path))
     return page
+
+
+def report_with(idata: Result, exhibits: dict[str, Any], fdr: float) -> Report:
+    """The page, with further figures and tables by caption."""
+    model = model_of(idata)
+    if "contrast" in idata.attrs:
+        return render_report(idata, describe_contrast(idata), model.citation, exhibits, fdr)
+    exhibits = exhibits | model._exhibits(idata)
+    return render_report(idata, model._describe(idata), model.citation, exhibits, fdr)
 
 
 def model_of(idata: Result) -> Model:

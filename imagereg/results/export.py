@@ -20,7 +20,9 @@ from imagereg.results.selection import discoveries
 from imagereg.spatial.domain import Domain
 
 # Outside the mask there is no evidence, which for these is a 1 and not a 0.
-_BACKGROUND = {"q_value": 1.0, "p_value": 1.0}
+_BACKGROUND = dict.fromkeys(
+    ("q_value", "p_value", "joint_q_value", "joint_p_value", "familywise_p_value"), 1.0
+)
 _LOCATIONS = "locations.tsv"
 
 
@@ -110,20 +112,22 @@ def write_images(
     ]
 
 
-def write_maps(idata: Result, folder: Path, fdr: float) -> None:
+def write_maps(idata: Result, folder: Path, fdr: float, summary: xr.Dataset | None = None) -> None:
     """Write a file for each term and statistic, and `index.tsv`, which says what each holds.
 
     Named locations get one table, `locations.tsv`, in place of images unless they came as CIFTI.
-    Files that an earlier index lists, and this one does not, are removed.
+    Files that an earlier index lists, and this one does not, are removed. `summary` takes the place
+    of the result's own maps and discoveries.
     """
-    domain, summary = domain_of(idata), group(idata, "maps")
-    if "q_value" in summary:
+    domain, summary = domain_of(idata), group(idata, "maps") if summary is None else summary
+    if "q_value" in summary and "discoveries" not in summary:
         summary = summary.assign(discoveries=discoveries(idata, fdr))
     entries = [
         (labels | {"stat": str(stat)}, values)
         for stat, array in summary.assign(mask=("location", np.ones(domain.size))).data_vars.items()
         if "location" in array.dims
         for labels, values in each_map(array)
+        if not pd.isna(values).all()
     ]
     terms = summary["term"].values.tolist()
     stems = dict(zip(terms, safe_names(terms), strict=True))

@@ -15,14 +15,18 @@ STORED_PROB = 0.95
 _BLOCK_ENTRIES = 2**23
 
 
-def maps(idata: Result, prob: float = 0.95) -> xr.Dataset:
+def maps(idata: Result, prob: float = 0.95, *, exceeds: float | None = None) -> xr.Dataset:
     """`mean`, `sd`, `lower` and `upper` over (term, location), and `pip` for a sparse prior.
 
     Means, sds and inclusion probabilities use every draw, also those that thinning dropped.
     Intervals are equal-tailed, from the stored draws or, where there is one, the closed form.
+    With `exceeds`, so is `exceedance`: the probability that the effect is larger than that in size.
     """
     require_between("prob", prob, 0, 1)
     summary = group(idata, "maps").copy(deep=True)
+    if exceeds is not None:
+        require_between("exceeds", exceeds, 0, closed=True)
+        summary["exceedance"] = (summary["mean"].dims, _exceedance(idata, exceeds))
     if prob == STORED_PROB:
         return summary
     if "dof" in summary.attrs:
@@ -32,6 +36,16 @@ def maps(idata: Result, prob: float = 0.95) -> xr.Dataset:
     bounds = np.concatenate([interval(draws, prob) for _, draws in coef_blocks(idata)], axis=-1)
     dims = summary["mean"].dims
     return summary.assign(lower=(dims, bounds[0]), upper=(dims, bounds[1]))
+
+
+def _exceedance(idata: Result, size: float) -> np.ndarray:
+    summary = group(idata, "maps")
+    if "dof" not in summary.attrs:
+        return np.concatenate([(np.abs(d) > size).mean(axis=0) for _, d in coef_blocks(idata)], -1)
+    mean, sd = summary["mean"].values, summary["sd"].values
+    dof = summary["dof"].values if "dof" in summary else summary.attrs["dof"]
+    tails = stats.t.sf([size - mean, size + mean] / np.where(sd > 0, sd, 1), dof).sum(axis=0)
+    return np.where(sd > 0, tails, np.abs(mean) > size)
 
 
 def corridor(idata: Result, prob: float = 0.95) -> xr.Dataset:

@@ -1,18 +1,68 @@
-"""Discoveries at a false discovery rate."""
+"""Discoveries at a false discovery rate, or at a familywise error rate."""
 
 import xarray as xr
 
-from imagereg.messages import InputError, require_between
+from imagereg.evidence.familywise import familywise_p_values
+from imagereg.evidence.tfce import Enhancer
+from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.results.container import Result, group
+from imagereg.results.geometry import domain_of
+from imagereg.results.stored_sample import stored_sample
+
+STATISTICS = ("max", "tfce")
+RESAMPLES = 999
 
 
-def discoveries(idata: Result, fdr: float = 0.05) -> xr.DataArray:
-    """Booleans over (term, location), with at most a share `fdr` expected false in each map.
+def discoveries(
+    idata: Result,
+    fdr: float = 0.05,
+    *,
+    fwer: float | None = None,
+    statistic: str = "max",
+    resamples: int = RESAMPLES,
+    seed: int = 0,
+) -> xr.DataArray:
+    """Booleans over (term, location), with an error rate that holds for each map.
 
-    Each model's card says how its error rate is estimated.
+    Args:
+        idata: A result.
+        fdr: The share of a map's discoveries that may be expected false. Each model's card says
+            how it is estimated.
+        fwer: In place of `fdr`, the chance of any false discovery in a map. Whatever the model,
+            least squares at each location is resampled, so this needs an image outcome. The
+            corrected p-values come as the coordinate `familywise_p_value`.
+        statistic: With `fwer`, "max" for the largest t, or "tfce" for its threshold-free cluster
+            enhancement, which favours extended effects and says less of where they end.
+        resamples: With `fwer`, their number. Robust errors take as many sign flips as permutations.
+        seed: Of the resamples.
     """
     require_between("fdr", fdr, 0, 1)
+    check_familywise(fwer, statistic, resamples)
+    require_integer("seed", seed, 0)
     summary = group(idata, "maps")
     if "q_value" not in summary:
-        raise InputError(f"{idata.attrs['model']} tests no location, so it makes no discoveries.")
-    return (summary["q_value"] <= fdr).rename("discoveries")
+        subject = "This contrast of " * ("contrast" in idata.attrs) + idata.attrs["model"]
+        raise InputError(f"{subject} tests no location, so it makes no discoveries.")
+    if fwer is None:
+        return (summary["q_value"] <= fdr).rename("discoveries")
+    sample, _, errors, terms = stored_sample(idata, "Familywise control")
+    enhance = Enhancer(domain_of(idata)) if statistic == "tfce" else None
+    rows = [familywise_p_values(sample, row, errors, enhance, resamples, seed) for row in terms]
+    p_value = summary["q_value"].copy(data=rows)
+    return (p_value <= fwer).assign_coords(familywise_p_value=p_value).rename("discoveries")
+
+
+def check_familywise(fwer: float | None, statistic: str, resamples: int) -> None:
+    """Refuse options of `discoveries` that would be ignored, or could find nothing."""
+    require_choice("statistic", statistic, STATISTICS)
+    require_integer("resamples", resamples)
+    if fwer is None:
+        if statistic != "max" or resamples != RESAMPLES:
+            raise InputError("statistic and resamples are for familywise control. Give fwer too.")
+        return
+    require_between("fwer", fwer, 0, 1)
+    if 1 / (resamples + 1) > fwer:
+        raise InputError(
+            f"{resamples:,} resamples give no p-value as small as fwer={fwer:g}. "
+            f"Raise resamples to {round(10 / fwer):,} or so."
+        )

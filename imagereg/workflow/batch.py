@@ -26,6 +26,7 @@ from imagereg.workflow.devices import on_device
 from imagereg.workflow.output import write_fit, write_predictions, write_views
 from imagereg.workflow.planning import Task
 from imagereg.workflow.preflight import require_space
+from imagereg.workflow.questions import answer
 from imagereg.workflow.records import CHECKPOINT, Record
 
 # How long a job that stops waits for its workers to write their checkpoints.
@@ -110,7 +111,7 @@ def run_task(shared: tuple[Study, Claim], task: Task) -> Record:
         with _collecting(doubts):
             if task.held_out is not None:
                 state["mse"] = _predict(idata, study, task, claim)
-            write_views(idata, claim, task.fdr)
+            write_views(idata, claim, task.fdr, answer(idata, task.questions, task.fdr))
         records.write_record(task, state | {"finished": True})
         return state
 
@@ -126,6 +127,7 @@ def _begin(task: Task, record: Record, claim: Claim) -> None:
 def _fit(study: Study, task: Task) -> Result:
     training = study if task.held_out is None else study.subset(~task.held_out)
     model, options = task.variant.model, task.variant.fit
+    task.questions.check(model, training)
     require_space(model, training, options, task.folder)
     with on_device(task.device):
         return model.fit(

@@ -19,6 +19,7 @@ from imagereg.models.base import Model
 from imagereg.models.registry import build_model
 from imagereg.resources import safe_names
 from imagereg.workflow.preflight import preflight
+from imagereg.workflow.questions import Questions
 
 _TEXT, _WHOLE, _NUMBER = (str,), (int,), (int, float)
 _FIT = {"method": _TEXT, "dtype": _TEXT, "memory_budget": _NUMBER} | dict.fromkeys(
@@ -38,8 +39,14 @@ _DATA = {
 _GRID = {"seeds": (list,), "folds": (int, str), "options": (dict,)} | dict.fromkeys(
     ("groups", "stratify", "parcels"), _TEXT
 )
+_RESULTS = dict.fromkeys(("contrasts", "joint_tests"), (list,)) | {
+    "fwer": _NUMBER,
+    "statistic": _TEXT,
+    "resamples": _WHOLE,
+    "exceeds": _NUMBER,
+}
 _TOP = {"out": _TEXT, "fdr": _NUMBER} | dict.fromkeys(
-    ("data", "simulate", "model", "fit", "grid"), (dict,)
+    ("data", "simulate", "model", "fit", "grid", "results"), (dict,)
 )
 _KINDS = {str: "text", int: "a whole number", float: "a number", list: "a list", dict: "a table"}
 
@@ -62,6 +69,7 @@ class Job:
     simulation: dict[str, Any]
     variants: list[Variant]
     grid: dict[str, Any]
+    questions: Questions
 
     def load(self) -> Study:
         if not self.simulation:
@@ -96,6 +104,8 @@ def _checked(content: dict[str, Any], path: Path, out: Path | None) -> Job:
     require_between("fdr", fdr, 0, 1)
     _check_keys("[fit]", fit, _FIT)
     _check_keys("[grid]", grid, _GRID)
+    _check_keys("[results]", content.get("results", {}), _RESULTS)
+    questions = Questions(**content.get("results", {}))
     if isinstance(grid.get("folds"), int):
         require_integer("folds", grid["folds"], 2)
     elif grid.keys() & {"groups", "stratify"}:
@@ -110,7 +120,7 @@ def _checked(content: dict[str, Any], path: Path, out: Path | None) -> Job:
     else:
         _check_simulation(content["simulate"])
     folder = out or path.parent / Path(content.get("out", f"{path.stem}-results")).expanduser()
-    return Job(folder.absolute(), fdr, data, content.get("simulate", {}), variants, grid)
+    return Job(folder.absolute(), fdr, data, content.get("simulate", {}), variants, grid, questions)
 
 
 def _check_keys(

@@ -14,7 +14,7 @@ import xarray as xr
 
 from imagereg.limits import file_room
 from imagereg.messages import InputError
-from imagereg.models.dispatch import report
+from imagereg.models.dispatch import report_with
 from imagereg.resources import WriteError, replacing, require_writable
 from imagereg.results.container import Result
 from imagereg.results.export import write_images, write_maps, write_table
@@ -22,6 +22,7 @@ from imagereg.results.store import to_bytes
 from imagereg.spatial.domain import Domain
 from imagereg.stopping import unsaved_work
 from imagereg.workflow.claims import Claim, claiming
+from imagereg.workflow.questions import Answers
 
 OUTPUTS = ("fit.nc", "report.html", "maps")
 PREDICTIONS = ("predictions.tsv", "predicted")
@@ -72,11 +73,11 @@ def write_fit(idata: Result, claim: Claim, disown: Callable[[], None] | None = N
             raise OSError(f"{error} {_rescue(content)}") from error
 
 
-def write_views(idata: Result, claim: Claim, fdr: float) -> None:
+def write_views(idata: Result, claim: Claim, fdr: float, answers: Answers) -> None:
     """Write the maps, and last of all the report."""
     with _staged(claim) as stage:
-        write_maps(idata, stage / "maps", fdr)
-        report(idata, stage / "report.html", fdr=fdr)
+        write_maps(idata, stage / "maps", fdr, answers.summary)
+        report_with(idata, answers.exhibits(fdr), fdr).save(stage / "report.html")
         _remove_views(claim)
 
 

@@ -14,6 +14,7 @@ from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.results.assemble import to_json
 from imagereg.workflow.folds import assign_folds, person_of
 from imagereg.workflow.jobs import Job, Variant, task_names
+from imagereg.workflow.questions import Questions
 
 
 class Task(NamedTuple):
@@ -27,6 +28,7 @@ class Task(NamedTuple):
     rows: np.ndarray
     fdr: float
     fingerprint: Fingerprint
+    questions: Questions
     overwrite: bool = False
     device: str | None = None
     progress: bool = False
@@ -62,13 +64,14 @@ def plan(job: Job, study: Study) -> list[Task]:
     data, tasks = _data_fingerprint(study), []
     for (variant, parcel, fold), own, name in zip(cells, labels, task_names(labels), strict=True):
         choice = (parcels[parcel], folds[fold], rows, job.fdr)
-        identity = [*_identity(variant), *choice]
+        identity = [*_identity(variant), *choice, *job.questions.given().items()]
         fingerprint = data._replace(
             digest=_digest([data.digest, *identity]),
             bitwise=_digest([data.bitwise, *identity]),
             revision=revisions[variant.model],
         )
-        tasks.append(Task(job.out / name if own else job.out, own, variant, *choice, fingerprint))
+        folder = job.out / name if own else job.out
+        tasks.append(Task(folder, own, variant, *choice, fingerprint, job.questions))
     return tasks
 
 
@@ -77,7 +80,7 @@ def sharing_key(job: Job) -> str | None:
     if not job.variants[0].labels and not job.grid.keys() & {"folds", "parcels"}:
         return None
     given = [repr(part) for part in (job.data, job.simulation, job.grid, job.fdr)]
-    return _digest([*given, *map(_identity, job.variants)])[:32]
+    return _digest([*given, *job.questions.given().items(), *map(_identity, job.variants)])[:32]
 
 
 def _identity(variant: Variant) -> list[Any]:

@@ -17,6 +17,7 @@ import xarray as xr
 
 import imagereg as ir
 from imagereg.workflow.output import OUTPUTS, claim_folder, write_fit, write_views
+from imagereg.workflow.questions import Questions, answer
 
 RNG = np.random.default_rng(0)
 AFFINE = np.diag([2.0, 2, 2, 1])
@@ -100,7 +101,7 @@ def test_clusters_and_regions(volume, tmp_path):
 def test_names_stay_text_in_the_page_and_in_file_names(volume, tmp_path):
     with claim_folder(tmp_path / "out", OUTPUTS, overwrite=False) as claim:
         write_fit(volume, claim)
-        write_views(volume, claim, 0.05)
+        write_views(volume, claim, 0.05, answer(volume, Questions(), 0.05))
     assert SCRIPT not in (tmp_path / "out" / "report.html").read_text()
     assert {path.name for path in tmp_path.iterdir()} == {"out"}
     index = pd.read_csv(tmp_path / "out" / "maps" / "index.tsv", sep="\t")
