@@ -80,7 +80,7 @@ def questions_of(options: Namespace) -> Questions:
 
 def print_answers(answers: Answers) -> None:
     for caption, table in answers.tables.items():
-        print(f"{caption}:\n{table.to_string(index=False)}")
+        print(f"{caption}:\n{table.to_string(index=False, na_rep='')}")
 
 
 def as_dict(pairs: list[tuple[str, str]], flag: str) -> dict[str, str]:

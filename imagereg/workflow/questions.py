@@ -97,8 +97,8 @@ def answer(idata: Result, questions: Questions, fdr: float) -> Answers:
         test = joint_test(idata, term)
         test["discoveries"] = test["q_value"] <= fdr
         parts.append(test.rename({k: f"joint_{k}" for k in test}).expand_dims(term=[term]))
-        found, columns = int(test["discoveries"].sum()), len(test.attrs["columns"])
-        rows.append({"term": term, "columns": columns, f"discoveries at FDR {fdr:g}": found})
+        number, columns = int(test["discoveries"].sum()), len(test.attrs["columns"])
+        rows.append({"term": term, "columns": columns, f"discoveries at FDR {fdr:g}": number})
         pictures[f"Joint test of {term}: F"] = (idata, test["statistic"].values)
     tables |= {"Joint tests": pd.DataFrame(rows)} if rows else {}
     return Answers(_together(parts), tables, pictures)
