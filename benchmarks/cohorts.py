@@ -1,6 +1,7 @@
 """The real cohorts, read as their files are."""
 
 import numpy as np
+import pandas as pd
 
 import imagereg as ir
 from benchmarks.common import SHARED
@@ -8,13 +9,13 @@ from benchmarks.common import SHARED
 DATA = SHARED / "data"
 
 
-def stroke():
-    """The 944 subjects with an image, age, sex and NIHSS, at 3 mm."""
+def stroke(voxel_size=3, min_nonzero=10):
+    """The 944 subjects with an image, age, sex and NIHSS."""
     study = ir.load_study(
         DATA / "stroke" / "participants.tsv",
         {"lesion": "NIfTI/*_lesion.nii.gz"},
-        voxel_size=3,
-        min_nonzero=10,
+        voxel_size=voxel_size,
+        min_nonzero=min_nonzero,
         replace={"89+": 89},
     )
     return study.subset(study.table[["nihss", "age", "sex"]].notna().all(axis=1))
@@ -25,9 +26,9 @@ def stroke_folds(study):
     return np.array([int(subject.removeprefix("sub-")) % 5 for subject in study.subjects])
 
 
-def emotion():
+def emotion(**options):
     return ir.load_study(
-        DATA / "emotion" / "X_Y_data.txt", {"contrast": "con_*.img"}, match="order"
+        DATA / "emotion" / "X_Y_data.txt", {"contrast": "con_*.img"}, match="order", **options
     )
 
 
@@ -35,3 +36,28 @@ def caudate():
     folder = DATA / "caudate"
     images = {"thickness": "thickness/*.gii"}
     return ir.load_study(folder / "participants.tsv", images, mesh=folder / "left_caudate.surf.gii")
+
+
+def nspn(measure):
+    """A measure in the 308 cortical parcels. The lists of names and places begin with 41 others."""
+    folder = DATA / "nspn"
+    table = pd.read_csv(folder / f"PARC_500aparc_{measure}_behavmerge.csv")
+    table = table.rename(columns=lambda name: name.removesuffix("_thickness"))
+    parcels = np.loadtxt(folder / "500.names.txt", str)[41:]
+    domain = ir.Domain.points(np.loadtxt(folder / "500.centroids.txt")[41:])
+    return ir.Study(
+        {"y": table[parcels].to_numpy(float)}, table[["age_scan", "male", "wbic"]], domain
+    )
+
+
+def dlbs_first_visits():
+    """Each person's first scan, if it has all of the slices that 98% of the scans have."""
+    people = pd.read_csv(DATA / "dlbs" / "participants.tsv", sep="\t")
+    area = pd.read_csv(DATA / "dlbs" / "area.tsv", sep="\t").filter(like="slice_").to_numpy()
+    area = area[:, np.isfinite(area).mean(axis=0) >= 0.98]
+    rows = np.isfinite(area).all(axis=1) & ~people["participant_id"].duplicated().to_numpy()
+    table = {
+        "male": (people["sex"] == "M")[rows].to_numpy(float),
+        "age": people["age"][rows].to_numpy(),
+    }
+    return ir.Study({"y": area[rows]}, table, ir.Domain.grid(np.ones(area.shape[1], bool)))

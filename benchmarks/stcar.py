@@ -6,12 +6,13 @@ import pandas as pd
 import imagereg as ir
 from benchmarks import cohorts
 from benchmarks.common import SHARED, main, memory_gb, print_table, timed
+from imagereg.evidence.whole_map import outcome_test
 from imagereg.inference.standardise import standardise
-from imagereg.models.stcar.discovery import association_p_value
 from imagereg.spatial.graph import local_average, neighbour_weights
 
 ON_IMAGE = ir.STCAR("outcome ~ image")
 ON_SCALAR = ir.STCAR("image ~ exposure", controls="control1 + control2")
+PAPER = ir.STCAR(ON_SCALAR.formula, controls=ON_SCALAR.controls, dense=False, errors="classical")
 QUICK = {"progress": False, "num_samples": 200}
 
 
@@ -110,8 +111,8 @@ def _image_case(label, replicates, **design):
     results = []
     for seed in range(replicates):
         study, truth = ir.simulate.stcar_image_on_scalar(seed=seed, **design)
-        truth, idata = truth["coef"].values[0], ON_SCALAR.fit(study, **QUICK)
-        plain = ir.MassUnivariate(ON_SCALAR.formula, controls=ON_SCALAR.controls).fit(
+        truth, idata = truth["coef"].values[0], PAPER.fit(study, **QUICK)
+        plain = ir.MassUnivariate(PAPER.formula, controls=PAPER.controls, errors="classical").fit(
             study, num_samples=1
         )
         by_bh = ir.discoveries(plain, 0.1).values[-1]
@@ -197,25 +198,26 @@ def error_rates(replicates):
             [replicate(model, pattern, blur, seed) for seed in range(replicates)],
         )
         for pattern, blur in (("reference", 0), ("blobs", 0), ("blobs", 1.5))
-        for model in (ON_IMAGE, ON_SCALAR)
+        for model in (ON_IMAGE, PAPER)
     )
 
 
 def permuted(replicates):
     """How many fits to real images make a discovery when the variable is shuffled."""
-    # With an image outcome, q-values do not depend on the prior, so it is not tuned here.
-    fixed = {"threshold": 1.0, "scale": 0.1, "correlation": 0.5, "nugget": 0.0}
     success = "Y_Reappraisal_Success"
     print_table(
         [
             _shuffled(
                 cohorts.caudate,
-                ir.STCAR("thickness ~ age", controls="sex", **fixed),
+                ir.STCAR("thickness ~ age", controls="sex"),
                 "age",
                 replicates,
             ),
             _shuffled(
-                cohorts.emotion, ir.STCAR(f"contrast ~ {success}", **fixed), success, replicates
+                lambda: cohorts.emotion(voxel_size=10),
+                ir.STCAR(f"contrast ~ {success}"),
+                success,
+                replicates,
             ),
             _shuffled(cohorts.stroke, ir.STCAR("nihss ~ lesion"), "nihss", replicates),
         ]
@@ -234,12 +236,12 @@ def _shuffled(load, model, column, replicates):
             average = (
                 local_average(neighbour_weights(regression.domain)) if average is None else average
             )
-            if association_p_value(data.outcome, data.scalars, data.images, average) > 0.05:
+            if outcome_test(data.outcome, data.scalars, data.images, average).gate > 0.05:
                 continue
         passed += 1
-        found += ir.discoveries(model.fit(study, progress=False, num_samples=2)).values[-1].any()
+        found += ir.discoveries(model.fit(study, progress=False, num_samples=200)).values[-1].any()
     return {
-        "cohort": load.__name__,
+        "formula": model.formula,
         "permutations": replicates,
         "fitted": passed,
         "with a discovery": found,

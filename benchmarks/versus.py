@@ -1,5 +1,6 @@
 """Each model beside its authors' R package, NUTS and nilearn, on the same input in one run."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from benchmarks.common import SHARED, main, timed
 from benchmarks.contest import Answer, hold, in_r, nuts, ours
 from benchmarks.lasir import CUBE, labels_of
 from benchmarks.sblf import FORMULA, read_amygdala
-from benchmarks.stcar import ON_IMAGE, ON_SCALAR, reference_case
+from benchmarks.stcar import ON_IMAGE, PAPER, reference_case
 from imagereg.results.container import group
 from imagereg.spatial.hermite import unit_coordinates
 from imagereg.spatial.outline import mesh_from_points
@@ -38,12 +39,12 @@ def stcar_scalar(_):
 
 def stcar_image(_):
     """The image-on-scalar reference file."""
-    given = ir.STCAR(ON_SCALAR.formula, controls=ON_SCALAR.controls, max_iterations=1000, **R_PRIOR)
+    given = replace(PAPER, max_iterations=1000, **R_PRIOR)
     entrants = {
         "R package, 1,000 SSVI steps": _stcar_image_in_r,
         "1,000 SSVI steps, the same prior": partial(ours, given, method="ssvi"),
-        "SSVI, self-tuned": partial(ours, ON_SCALAR, method="ssvi"),
-        "Default, self-tuned": partial(ours, ON_SCALAR),
+        "SSVI, self-tuned": partial(ours, PAPER, method="ssvi"),
+        "EP, self-tuned": partial(ours, PAPER),
     }
     hold(partial(_stcar_case, "image_on_scalar"), entrants)
 

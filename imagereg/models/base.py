@@ -21,6 +21,7 @@ from imagereg.data.regression import (
     prepare,
 )
 from imagereg.data.study import Study
+from imagereg.evidence.check import check_maps
 from imagereg.evidence.errors import ERRORS
 from imagereg.evidence.sample import Sample
 from imagereg.evidence.whole_map import map_test
@@ -59,9 +60,8 @@ class Model:
     citation: ClassVar[str] = ""
     _keeps_missing: ClassVar[bool] = False
     _repeated_measures: ClassVar[bool] = False  # whether `_fit` heeds `Regression.people`
-    # Whether an image outcome has no discovery at a rate that its whole-map test does not pass.
-    _gated: ClassVar[bool] = False
-    _gates_intercept: ClassVar[bool] = False  # also where there are other terms
+    _gates_intercept: ClassVar[bool] = False  # see `_gated`; also where there are other terms
+    _checks_maps: ClassVar[bool] = False  # whether an image outcome's fit meets least squares
     _draws_whole_maps: ClassVar[bool] = True  # or else `basis_coef`, which takes little disk
 
     def __post_init__(self) -> None:
@@ -121,6 +121,8 @@ class Model:
             estimate.maps["count"] = ("location", Sample.of(regression).count)
             if "q_value" in estimate.maps:
                 self._test_whole_maps(regression, estimate)
+            if self._checks_maps:
+                estimate.details |= check_maps(regression, estimate.maps["mean"].values)
         attrs = {
             "model": type(self).__name__,
             "options": self._options(),
@@ -130,7 +132,7 @@ class Model:
             "convergence": _convergence(estimate),
             "timings": {"fit_seconds": round(time.perf_counter() - began, 3)},
         }
-        for problem in estimate.problems:
+        for problem in [*estimate.details.get("contradictions", ()), *estimate.problems]:
             warn(problem)
         idata = assemble(estimate, regression, attrs | {"converged": int(not estimate.problems)})
         if estimate.draws_from != "MCMC":
@@ -194,6 +196,10 @@ class Model:
         """
         return 1 if kind == "scalar-on-image" else 2
 
+    def _gated(self) -> bool:
+        """Whether an image outcome has no discovery at a rate that its whole-map test fails."""
+        return False
+
     def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
         return corridor(idata, prob)
 
@@ -214,7 +220,7 @@ class Model:
         errors = getattr(self, "errors", "classical")
         tests = {term: map_test(sample, columns[term], average, errors) for term in terms}
         estimate.details["map_p_value"] = {term: test.p_value for term, test in tests.items()}
-        if self._gated:
+        if self._gated():
             free = "Intercept" if len(terms) > 1 and not self._gates_intercept else None
             gates = [0.0 if term == free else test.gate for term, test in tests.items()]
             estimate.maps["q_value"] = estimate.maps["q_value"].clip(

@@ -53,6 +53,7 @@ def render_report(
     excluded = group(idata, "excluded")
     for name, reason in zip(excluded["name"].values, excluded["reason"].values, strict=True):
         left_out[str(reason)].append(str(name))
+    details = json_attr(idata, "details")
     sections, total = _map_sections(idata, fdr)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(
@@ -69,7 +70,11 @@ def render_report(
         left_out=left_out,
         convergence=describe_convergence(idata),
         scalars=_table(_scalar_table(idata)),
-        sections=sections,
+        sections=[section for section in sections if not section["aside"]],
+        intercepts=[section for section in sections if section["aside"]],
+        contradictions=details.get("contradictions", []),
+        checks=details.get("least_squares_check", {}),
+        map_p_values=details.get("map_p_value", {}),
         unshown=total - len(sections),
         exhibits={
             caption: {"table": _table(item)}
@@ -97,7 +102,13 @@ def _map_sections(idata: Result, fdr: float) -> tuple[list[dict[str, Any]], int]
     for number, which in enumerate(every[:_MOST_MAPS]):
         term, subgroup = which["term"], which.get("group")
         section = {"term": term, "group": subgroup, "strips": [], "found": None, "clusters": None}
-        section["picture"] = _figure(plot_map(idata, term, group=subgroup, fdr=fdr))
+        # The mean image differs from zero nearly everywhere, which answers nobody's question.
+        section["aside"] = aside = term == "Intercept" and every[0]["term"] != "Intercept"
+        figure = plot_map(idata, term, group=subgroup, fdr=None if aside else fdr)
+        section["picture"] = _figure(figure)
+        sections.append(section)
+        if aside:
+            continue
         if domain.mask.ndim == 3 and min(domain.mask.shape) > 1 and number < _MOST_VIEWERS:
             strips = slice_strips(domain, *map_layer(idata, term, "mean", subgroup, fdr))
             section["strips"] = [strip | {"picture": _pixels(strip["picture"])} for strip in strips]
@@ -107,7 +118,6 @@ def _map_sections(idata: Result, fdr: float) -> tuple[list[dict[str, Any]], int]
             )
             section |= {"found": int(own["locations"].sum()), "count": len(own)}
             section["clusters"] = _table(own.head(_MOST_CLUSTERS))
-        sections.append(section)
     return sections, len(every)
 
 

@@ -88,7 +88,7 @@ class PING(Model):
         "shrinkage via the product independent Gaussian process prior."
     )
     _keeps_missing = True
-    _gated = _gates_intercept = True
+    _gates_intercept = True
     _repeated_measures = True
 
     def __post_init__(self) -> None:
@@ -197,6 +197,9 @@ class PING(Model):
             f"{widened}Discoveries came from the Benjamini-Hochberg procedure on each posterior "
             "mean over its sd" + (", after a permutation test of the whole map." if image else ".")
         )
+
+    def _gated(self) -> bool:
+        return True
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
         return exhibits(idata)

@@ -11,11 +11,13 @@ import numpy as np
 from scipy import sparse, special, stats
 
 from imagereg.evidence.multiple_testing import bayesian_q_values, benjamini_hochberg
-from imagereg.evidence.whole_map import outcome_test
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.site import exceedance
 
 NULL_MAPS = 128
+
+# The neighbours' evidence beside an effect, and the most of it that counts, in sds.
+_LEAN, _CAP = 2.0, 2.5
 
 # Rounds of local averaging; the evidence, in sds, that earns half the weight; and the weight.
 _NEIGHBOURHOODS = ((1, 2.0, 1.0), (4, 2.5, 0.25))
@@ -24,29 +26,52 @@ _SMALLEST_WEIGHT = 0.01
 _MARGIN = 1.25
 
 
-def spatial_q_values(
-    z: np.ndarray, dof: float, noise: np.ndarray, average: sparse.csr_array
-) -> np.ndarray:
-    """q-values for (term, location) t scores, given (map, location) draws of their noise."""
+def neighbour_evidence(
+    z: np.ndarray, noise: np.ndarray, average: sparse.csr_array, rounds: int = 1
+) -> tuple[np.ndarray, float]:
+    """The local average of z scores, less what a location's own z explains, in null sds.
+
+    `noise` holds (map, location) draws of their noise. Also gives the mean share of the average's
+    variance that the location's own noise explains.
+    """
     own = np.ascontiguousarray(noise.T, np.float32)
     own /= np.maximum(np.sqrt(np.mean(own**2, axis=1, keepdims=True)), 1e-30)
     smooth_z, smooth_noise, smoother = z.T, own, average.astype(np.float32)
-    weights, done, sides = np.zeros((2, *z.shape)), 0, np.array([-1, 1])[:, None, None]
+    for _ in range(rounds):
+        smooth_z, smooth_noise = average @ smooth_z, smoother @ smooth_noise
+    slope, total = np.mean(smooth_noise * own, axis=1), np.mean(smooth_noise**2, axis=1)
+    # The second factor allows for the error of the slope.
+    variance = np.maximum(total - slope**2, 1e-6) * (1 + z**2 / len(noise))
+    common = np.mean(np.clip(slope**2 / np.maximum(total, 1e-30), 0, 1))
+    return (smooth_z.T - slope * z) / np.sqrt(variance), float(common)
+
+
+def neighbour_weighted(
+    p_values: np.ndarray, z: np.ndarray, noise: np.ndarray, average: sparse.csr_array
+) -> np.ndarray:
+    """One map's two-sided p-values, over weights that average 1 across locations and signs.
+
+    A weight is 1 plus the likelihood ratio that the neighbours lean the same way, so the test
+    loses little where they say nothing. The cap keeps a few strong ones from taking all the weight.
+    """
+    evidence = np.sign(z) * neighbour_evidence(z, noise, average)[0]
+    toward, against = (
+        1 + np.exp(_LEAN * np.minimum(side * evidence, _CAP) - _LEAN**2 / 2) for side in (1, -1)
+    )
+    return p_values * (toward.mean() + against.mean()) / (2 * toward)
+
+
+def spatial_q_values(
+    z: np.ndarray, dof: np.ndarray | float, noise: np.ndarray, average: sparse.csr_array
+) -> np.ndarray:
+    """q-values for (term, location) t scores, given (map, location) draws of their noise."""
+    weights, sides = np.zeros((2, *z.shape)), np.array([-1, 1])[:, None, None]
     for rounds, midpoint, weight in _NEIGHBOURHOODS:
-        for _ in range(rounds - done):
-            smooth_z, smooth_noise = average @ smooth_z, smoother @ smooth_noise
-        slope, total = np.mean(smooth_noise * own, axis=1), np.mean(smooth_noise**2, axis=1)
-        # The second factor allows for the error of the slope.
-        variance = np.maximum(total - slope**2, 1e-6) * (1 + z**2 / len(noise))
-        weights += weight * special.expit(
-            2 * (sides * (smooth_z.T - slope * z) / np.sqrt(variance) - midpoint)
-        )
-        if not done:
+        evidence, common = neighbour_evidence(z, noise, average, rounds)
+        weights += weight * special.expit(2 * (sides * evidence - midpoint))
+        if rounds == 1:
             # In smooth noise the neighbours add nothing, and the weights should be nearly even.
-            weights += (
-                _SMALLEST_WEIGHT + np.mean(np.clip(slope**2 / np.maximum(total, 1e-30), 0, 1)) ** 4
-            )
-        done = rounds
+            weights += _SMALLEST_WEIGHT + common**4
 
     positive = z > 0
     toward, against = (
@@ -80,17 +105,3 @@ def are_correlated(images: np.ndarray, average: sparse.csr_array) -> bool:
     values = images[:NULL_MAPS].T
     neighbours = average @ values - average.diagonal()[:, None] * values
     return bool(abs(np.sum(values * neighbours)) > 0.05 * np.sum(values**2))
-
-
-def association_p_value(
-    values: np.ndarray,
-    others: np.ndarray,
-    images: np.ndarray,
-    average: sparse.csr_array,
-) -> float:
-    """A permutation test that a variable is related to the images at all, given other terms.
-
-    No discovery is made at a level that this does not pass, which guards against skewed variables,
-    outliers and rare lesions. It combines a focal, a clustered and a diffuse statistic.
-    """
-    return outcome_test(values, others, images, average).gate

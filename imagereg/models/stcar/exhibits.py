@@ -1,4 +1,4 @@
-"""ST-CAR's own tables."""
+"""ST-CAR's own sentences and tables for the report."""
 
 from typing import TYPE_CHECKING
 
@@ -10,10 +10,59 @@ from imagereg.results.container import Result, group, json_attr
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ALGORITHMS = {
+    "ep": "approximated by expectation propagation",
+    "cavi": "approximated by coordinate-ascent variational inference",
+    "ssvi": "approximated by stochastic subsampling variational inference",
+    "gibbs": "sampled by a graph-coloured Gibbs sampler",
+}
+
+
+def describe(idata: Result, binary: bool) -> str:
+    """The methods paragraph. It reads what the fit recorded, so that an older fit is told truly."""
+    details, scalar = json_attr(idata, "details"), idata.attrs["kind"] == "scalar-on-image"
+    prior = "the soft-thresholded conditional autoregressive (ST-CAR) prior"
+    tests = "a Benjamini-Hochberg procedure weighted by the neighbours' evidence."
+    sentences = [f"Coefficient maps had {prior}."]
+    if "dense_share" in details:
+        sentences = [
+            f"Each coefficient map was the sum of a sparse part, with {prior}, and a dense "
+            "Gaussian part along broad trends and the residuals' principal components, whose "
+            "variances were averaged over their posterior."
+        ]
+        tests = (
+            "t tests of the least-squares maps less the fitted subject effects, in "
+            f"{tests} A discovery's 95% interval had to exclude zero on the side tested."
+        )
+    elif details.get("correlated_images"):
+        tests = "the posterior probability that an effect has its sign and is not negligible."
+    if binary:
+        sentences.append("The outcome was modelled by logistic regression.")
+    elif not scalar:
+        robust = json_attr(idata, "options").get("errors") == "robust"
+        sentences.append(
+            f"Noise had a variance for each location and subject effects of rank "
+            f"{details['subject_effect_rank']}, which were integrated out. Its scale came from "
+            f"{'moderated sandwich (HC2)' if robust else 'classical'} standard errors."
+        )
+    sentences += [
+        f"The posterior was {_ALGORITHMS[idata.attrs['method']]}.",
+        "ST-CAR's hyperparameters, where not fixed, were chosen by held-out error.",
+    ]
+    if "calibration" in details:
+        sentences.append(
+            "Predictions were recalibrated by a monotone spline fitted to held-out subjects."
+        )
+    gate = "After a permutation test of the whole map, discoveries"
+    sentences.append(f"{'Discoveries' if 'dense_share' in details else gate} came from {tests}")
+    return " ".join(sentences)
+
 
 def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
     details = json_attr(idata, "details")
     table = pd.DataFrame({name: details[name] for name in Hyper._fields})
+    if "dense_share" in details:
+        table["dense share of the map"] = pd.Series(details["dense_share"])
     shown: dict[str, Figure | pd.DataFrame] = {}
     if "held_out_rmse" in details:
         error, spread = (

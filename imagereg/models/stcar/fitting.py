@@ -63,8 +63,7 @@ class Fitting:
 
     def estimate(self, method: str, settings: Settings) -> Estimate:
         case, regression = self.case, self.case.regression
-        evidence = case.evidence(self._problem, self._ep.state, local_average(self._weights))
-        details = case.details | {
+        details: dict[str, Any] = {
             name: dict(zip(case.terms, (value * unit)[:, 0].tolist(), strict=True))
             for name, value, unit in zip(Hyper._fields, self._host.hyper, self._units, strict=True)
         }
@@ -95,7 +94,16 @@ class Fitting:
             moments[name] = np.r_[
                 np.ones((len(terms) - len(case.terms), regression.domain.size)), moments[name]
             ]
-        summary = maps_from_draws(terms, draws=draws["coef"], **moments, **evidence)
+        summary = maps_from_draws(terms, draws=draws["coef"], **moments)
+        average = local_average(self._weights)
+        if isinstance(case, ScalarCase):
+            evidence = case.evidence(self._problem, self._ep.state, average)
+        else:
+            evidence = case.evidence(jax.device_get(self._ep.state), average, summary)
+        dims = summary["mean"].dims
+        summary = summary.assign(
+            {name: (dims[-a.ndim :], np.asarray(a, float)) for name, a in evidence.items()}
+        )
         posterior = draws_dataset(draws, _DIMS, term=terms)
         if scalar_mean is not None:
             labels = {"scalar_term": np.array(regression.design.names, str)}
@@ -108,9 +116,8 @@ class Fitting:
             if not optimum.converged
         ]
         source: Any = "MCMC" if method == "gibbs" else "variational approximation"
-        return Estimate(
-            source, posterior, summary, groups | case.groups(moments["mean"]), details, problems
-        )
+        groups |= case.groups(moments["mean"])
+        return Estimate(source, posterior, summary, groups, case.details | details, problems)
 
     def _approximate(self, method: str, seed: int) -> tuple[Optimum, Approximation]:
         problem, solved = self._problem, self._ep.state

@@ -14,28 +14,23 @@ from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
-from imagereg.models.stcar.exhibits import exhibits
+from imagereg.models.stcar.dense_case import DenseCase
+from imagereg.models.stcar.exhibits import describe, exhibits
 from imagereg.models.stcar.fitting import Fitting
 from imagereg.models.stcar.image_case import ImageCase
 from imagereg.models.stcar.prediction import predict_image, predict_scalar
 from imagereg.models.stcar.prior import Hyper, build_graph
 from imagereg.models.stcar.program import sample_prior
 from imagereg.models.stcar.scalar_case import ScalarCase
+from imagereg.models.stcar.sparse_case import SparseCase
 from imagereg.results.assemble import Estimate
-from imagereg.results.container import Result, json_attr
+from imagereg.results.container import Result
 from imagereg.results.prediction import Prediction
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.graph import neighbour_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_ALGORITHMS = {
-    "ep": "approximated by expectation propagation",
-    "cavi": "approximated by coordinate-ascent variational inference",
-    "ssvi": "approximated by stochastic subsampling variational inference",
-    "gibbs": "sampled by a graph-coloured Gibbs sampler",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +40,8 @@ class STCAR(Model):
         β_j ~ N(T_ν(μ_j), σ_β²),   μ_j | neighbours ~ N(ρ · their weighted mean, σ_μ² / w_j+)
 
     It fits scalar-on-image and image-on-scalar regression. The four hyperparameters tune
-    themselves unless they are given, in the units of the coefficients.
+    themselves unless they are given, in the units of the coefficients. With an image outcome,
+    a map also has a dense part, and the data decides how much of each there is.
 
     >>> import imagereg as ir
     >>> study, truth = ir.simulate.stcar_scalar_on_image(200, shape=(12, 12))
@@ -65,6 +61,8 @@ class STCAR(Model):
         calibrate: Pass a scalar outcome's predictions through a monotone curve, if held-out
             subjects clearly show one.
         max_iterations: The cap for the variational methods.
+        dense: For an image outcome. False gives the paper's prior, which is sparse alone.
+        errors: For an image outcome: "robust" to unequal variances, or "classical".
     """
 
     _: KW_ONLY
@@ -77,18 +75,21 @@ class STCAR(Model):
     adaptive: bool = False
     calibrate: bool = True
     max_iterations: int = 3000
+    dense: bool = True
+    errors: str = "robust"
 
     methods = ("ep", "cavi", "ssvi", "gibbs")
     citation = (
         "Xu, Y. and Kang, J. Bayesian image regression with soft-thresholded conditional "
         "autoregressive prior."
     )
+    _checks_maps = _keeps_missing = _repeated_measures = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("family", self.family, ("gaussian", "bernoulli"))
         require_integer("max_iterations", self.max_iterations)
-        for name in ("adaptive", "calibrate"):
+        for name in ("adaptive", "calibrate", "dense"):
             require_choice(f"value for {name},", getattr(self, name), (True, False))
         for name in ("threshold", "scale", "nugget"):
             if getattr(self, name) is not None:
@@ -140,24 +141,11 @@ class STCAR(Model):
         return predict_scalar(idata, new, prob, self.family == "bernoulli")
 
     def _describe(self, idata: Result) -> str:
-        scalar = idata.attrs["kind"] == "scalar-on-image"
-        noise = (
-            "Noise had a variance for each location and low-rank subject effects, which were "
-            "integrated out. "
-        )
-        posterior = "the posterior probability that an effect has its sign and is not negligible."
-        tests = "a Benjamini-Hochberg procedure weighted by the neighbours' evidence."
-        logistic = "The outcome was modelled by logistic regression. "
-        curve = "Predictions were recalibrated by a monotone spline fitted to held-out subjects. "
-        return (
-            "Coefficient maps had the soft-thresholded conditional autoregressive (ST-CAR) prior, "
-            f"and the posterior was {_ALGORITHMS[idata.attrs['method']]}. "
-            + (logistic if self.family == "bernoulli" else "" if scalar else noise)
-            + "Hyperparameters that were not fixed were chosen by held-out error. "
-            + (curve if "calibration" in json_attr(idata, "details") else "")
-            + "After a permutation test of the whole map, discoveries came from "
-            + (posterior if json_attr(idata, "details").get("correlated_images") else tests)
-        )
+        return describe(idata, self.family == "bernoulli")
+
+    def _gated(self) -> bool:
+        # The default model's tests keep their rate without it, and see effects that it misses.
+        return not self.dense
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
         return exhibits(idata)
@@ -178,7 +166,7 @@ class STCAR(Model):
         elif binary:
             raise InputError('family="bernoulli" is for a scalar outcome, not an image.')
         else:
-            case = ImageCase(regression)
+            case = (DenseCase if self.dense else SparseCase)(regression, self.errors)
         given = Hyper(self.threshold, self.scale, self.correlation, self.nugget)
         return Fitting(case, given, self.adaptive, self.max_iterations, progress)
 

@@ -40,7 +40,7 @@ class ScalarData(NamedTuple):
 class ImageUnits(NamedTuple):
     """Takes standardised maps to the user's units, and puts the intercept's map first."""
 
-    coef: Any  # (term, 1)
+    coef: Any  # (term, 1 or location)
     sigma: Any
     intercept: Any  # (0 or 1, location): its estimate if the other maps are zero
     overlap: Any  # (0 or 1, term): how it falls as they rise
@@ -122,11 +122,15 @@ def image_on_scalar(data: ImageData) -> None:
 
     These are the least-squares maps and the residual sum of squares. `subject_effect` is the
     least-squares fit of the subject effects to the exposures: all of them that the maps hold.
+    A map is T_ν(`field`) + σ_β·`jitter` and, unless the prior is the paper's, its `dense` part.
     """
     prior, likelihood, units, squares, dof = to_device(data)
     coef, variance = sample_prior(prior.graph, prior.hyper), _sample_noise_variance()
+    if likelihood.dense is not None:
+        standard = dist.Normal().expand(likelihood.variances.shape).to_event(2)
+        coef += dense_map(numpyro.sample("dense", standard), likelihood)
     root = jnp.sqrt(variance) * jnp.linalg.cholesky(likelihood.unscaled)
-    across_terms = dist.MultivariateNormal(scale_tril=root).expand(likelihood.variances.shape)
+    across_terms = dist.MultivariateNormal(scale_tril=root).expand(likelihood.variances.shape[1:])
     effect: Any = numpyro.sample("subject_effect", across_terms.to_event(1))
     error = numpyro.sample(
         "intercept_error", dist.Normal().expand(units.intercept.shape).to_event(2)
@@ -145,6 +149,14 @@ def image_on_scalar(data: ImageData) -> None:
 def scalar_design(likelihood: ScalarOutcome) -> Float[Array, "subject scalar"]:
     """X, with XᵀX = nI."""
     return likelihood.rows.scalars * np.sqrt(len(likelihood.outcome)).item()
+
+
+def dense_map(standard: Any, likelihood: ImageOutcome) -> Float[Array, "term location"]:
+    """The maps' dense part, from its (term, rank) standard normal coordinates."""
+    if likelihood.dense is None:
+        return jnp.zeros_like(likelihood.estimate)
+    scores = jnp.einsum("tlk,tk->tl", likelihood.dense.root, standard)
+    return likelihood.noise_map * (scores @ likelihood.components)
 
 
 def shared_noise(effect: Float[Array, "rank term"], likelihood: ImageOutcome) -> Array:

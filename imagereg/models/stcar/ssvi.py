@@ -28,7 +28,7 @@ class Subjects(NamedTuple):
     """Image-on-scalar data by subject, with the controls projected out."""
 
     exposures: Any  # (subject, term)
-    images: Any  # (subject, location)
+    residuals: Any  # (subject, location), from least squares
 
 
 class Data(NamedTuple):
@@ -99,14 +99,13 @@ def _image_gradient(
     key: PRNGKeyArray, state: cavi.State, likelihood: ImageOutcome, subjects: Subjects
 ) -> tuple[Array, Array]:
     """The log-likelihood's gradient from a minibatch, and a bound on its curvature."""
-    rows, weight = _batch(key, len(subjects.images))
-    exposures, inflation = subjects.exposures[rows], likelihood.inflation
-    products = exposures.T @ subjects.images[rows] - exposures.T @ exposures @ state.coef
-    whitened = weight * products / likelihood.noise_map
-    absorbed = likelihood.variances / (likelihood.variances + inflation)
-    loadings = jnp.einsum("tj,lj->tl", whitened, likelihood.components)
-    score = whitened - (loadings * absorbed) @ likelihood.components
-    curvature = jnp.abs(subjects.exposures.T @ subjects.exposures).sum(axis=1, keepdims=True)
-    return score / (inflation * likelihood.noise_map), curvature / (
-        inflation * likelihood.noise_map**2
+    rows, weight = _batch(key, len(subjects.residuals))
+    exposures, precision = subjects.exposures[rows], jnp.linalg.inv(likelihood.unscaled)
+    residual = likelihood.estimate - state.coef
+    # The subjects' residuals sum to nothing against the exposures, but a minibatch's do not.
+    products = exposures.T @ exposures @ residual + exposures.T @ subjects.residuals[rows]
+    score, _ = likelihood.solve(
+        weight * likelihood.unscaled @ products, jnp.zeros_like(state.slack)
     )
+    curvature = jnp.abs(precision).sum(axis=1, keepdims=True)
+    return score, curvature / (likelihood.inflation * likelihood.noise_map**2)

@@ -50,9 +50,24 @@ class Tuned(NamedTuple):
     loss: float
 
 
-def tune(problem: Problem, folds: Folds, progress: bool, start: np.ndarray | None = None) -> Tuned:
+class Limits(NamedTuple):
+    """Bounds on what is tuned. The floors are numbers or (term, 1), in standardised units."""
+
+    ratio: float = np.inf  # the largest ν/σ_μ
+    scale: Any = 0.0  # the smallest σ_μ
+    correlation: float = 0.0  # the smallest ρ
+    nugget: Any = 0.0  # the smallest σ_β
+
+
+def tune(
+    problem: Problem,
+    folds: Folds,
+    progress: bool,
+    start: np.ndarray | None = None,
+    limits: Limits = Limits(),  # noqa: B008
+) -> Tuned:
     """Search for the entries of `problem.hyper` that are NaN, from `start` if it is given."""
-    search = partial(_search, folds=folds, progress=progress, start=start)
+    search = partial(_search, folds=folds, progress=progress, start=start, limits=limits)
     cold, free = _initial_states(problem, folds), np.isnan(jax.device_get(problem.hyper))
     if free.all():
         # Fits from a cold start need longer.
@@ -69,7 +84,7 @@ def tune(problem: Problem, folds: Folds, progress: bool, start: np.ndarray | Non
     kept, found = (np.square(np.asarray(fit.coef)).sum((1, 2)) for fit in (tuned.states, lenient))
     if (kept > _KEPT * found).all() or tuned.loss < np.asarray(losses)[0].sum():
         return tuned
-    best = tune(problem._replace(hyper=to_device(unknown)), folds, progress, start)
+    best = tune(problem._replace(hyper=to_device(unknown)), folds, progress, start, limits)
     return search(problem, best.states, _ITERATIONS)
 
 
@@ -80,6 +95,7 @@ def _search(
     folds: Folds,
     progress: bool,
     start: np.ndarray | None,
+    limits: Limits,
 ) -> Tuned:
     size, fixed = np.asarray(problem.likelihood.size), jax.device_get(problem.hyper)
     terms, steps = np.arange(len(size)), np.tile(_STEPS, (len(size), 1))
@@ -87,6 +103,7 @@ def _search(
     rounds, points = (_ROUNDS, points) if np.isnan(fixed).any() else (1, points[:1])
     with progress_bar("Tuning", rounds, progress) as advance:
         for number in range(rounds):
+            points = _within(points, size, limits)
             iterations = _ITERATIONS if number else first_iterations
             scored, fitted = score(problem, folds, _hyper(points, size, fixed), states, iterations)
             losses = np.nan_to_num(np.asarray(scored, float), nan=1e300)
@@ -94,9 +111,16 @@ def _search(
             states, centre = _pick(fitted, chosen), best
             if rounds > 1 and (number or start is not None):
                 centre, steps = _move(points, losses, steps)
-            points = _around(centre, steps)
+            points = _around(_within(centre, size, limits), steps)
             advance(number + 1)
     return Tuned(_hyper(best, size, fixed), best, states, losses[chosen].sum())
+
+
+def _within(points: np.ndarray, size: np.ndarray, limits: Limits) -> np.ndarray:
+    floors = np.zeros((len(size), 4))
+    floors[:, 1:2], floors[:, 3:] = limits.scale / size, limits.nugget / size
+    ceilings = [limits.ratio, np.inf, 1 - limits.correlation, np.inf]
+    return np.clip(points, np.log(floors + 1e-300), np.log(ceilings))
 
 
 def _first_best(losses: np.ndarray) -> np.ndarray:

@@ -11,11 +11,12 @@ from sklearn.linear_model import LogisticRegression
 
 import imagereg as ir
 from benchmarks import stcar as benchmark
+from imagereg.evidence.whole_map import outcome_test
 from imagereg.inference.settings import to_device
 from imagereg.models.stcar.calibration import fit_curve
-from imagereg.models.stcar.discovery import association_p_value, spatial_q_values
-from imagereg.models.stcar.image_case import ImageCase
+from imagereg.models.stcar.discovery import spatial_q_values
 from imagereg.models.stcar.scalar_case import ScalarCase
+from imagereg.models.stcar.sparse_case import SparseCase
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.spatial.graph import local_average, neighbour_weights
 from tests.contract.cases.stcar import ON_IMAGE, ON_SCALAR, image, scalar
@@ -28,7 +29,7 @@ QUIET = {"progress": False}
     ("kind", "limits"),
     [
         ("scalar_on_image", {"ep": 0.04, "cavi": 0.071, "ssvi": 0.071}),
-        ("image_on_scalar", {"ep": 0.05, "cavi": 0.09}),
+        ("image_on_scalar", {"ep": 0.045, "cavi": 0.09}),
     ],
 )
 def test_reference_cases(shared, kind, limits):
@@ -92,13 +93,13 @@ def test_the_image_message_and_log_likelihood_match_dense_algebra(x64):
     study.images["image"] += np.outer(
         np.random.default_rng(0).normal(0, 4, 40), np.linspace(0, 1, 25)
     )
-    case = ImageCase(ON_SCALAR._prepare(study))
+    case = SparseCase(ON_SCALAR._prepare(study), "classical")
     assert case.details["subject_effect_rank"] > 0
     likelihood = to_device(case.likelihood)
-    scale, components = np.asarray(likelihood.noise_map), np.asarray(likelihood.components)
-    space = (np.eye(25) + components.T * np.asarray(likelihood.variances) @ components) * np.outer(
-        scale, scale
-    )
+    scale, components = np.asarray(likelihood.noise_map[0]), np.asarray(likelihood.components)
+    space = (
+        np.eye(25) + components.T * np.asarray(likelihood.variances[0]) @ components
+    ) * np.outer(scale, scale)
     prior, mean = np.kron(np.diag([0.5, 2]), np.diag(scale**2)), np.ones((2, 25))
     gain = prior @ np.linalg.inv(prior + np.kron(likelihood.unscaled, space))
     message, _ = likelihood.message(jnp.array(mean), jnp.array([[0.5], [2]]), ())
@@ -215,9 +216,9 @@ def test_the_permutation_test_holds_for_a_skewed_outcome_and_rare_lesions():
     rng, ones = np.random.default_rng(0), np.ones((60, 1))
     average = local_average(neighbour_weights(ir.Domain.grid(np.ones(50, bool))))
     images = (rng.random((60, 50)) < 0.05).astype(np.float32)
-    null = [association_p_value(rng.lognormal(0, 2, 60), ones, images, average) for _ in range(200)]
+    null = [outcome_test(rng.lognormal(0, 2, 60), ones, images, average).gate for _ in range(200)]
     assert stats.kstest(null, "uniform", alternative="greater").pvalue > 0.01
-    assert association_p_value(images[:, :8].sum(axis=1), ones, images, average) < 0.02
+    assert outcome_test(images[:, :8].sum(axis=1), ones, images, average).gate < 0.02
 
 
 def test_a_curve_is_fitted_only_where_there_is_one():

@@ -36,18 +36,22 @@ def small(kind):
         "tall": "y ~ b + x",
         "binary": "event ~ b",
         "image": "a ~ x + w",
+        "paper": "a ~ x + w",
     }
     family = "bernoulli" if kind == "binary" else "gaussian"
-    return ir.STCAR(formula[kind], family=family, **FIXED), study
+    return ir.STCAR(formula[kind], family=family, dense=kind != "paper", **FIXED), study
 
 
 @cache
 def prepared(kind):
     model, study = small(kind)
     data = model._sampler(model._prepare(study))[1]
-    if kind == "image":
-        assert data.likelihood.variances[0] > 0
-        likelihood = data.likelihood._replace(inflation=1.7)
+    if kind in ("image", "paper"):
+        assert data.likelihood.variances[0, 0] > 0
+        assert (data.likelihood.dense is None) == (kind == "paper")
+        # The terms differ in their subject effects, as they do with repeated visits.
+        variances = data.likelihood.variances * np.array([[1], [0.3]])
+        likelihood = data.likelihood._replace(inflation=1.7, variances=variances)
         data = data._replace(likelihood=likelihood, residual_dof=5.0, residual_squares=4.0)
     return to_device(data)
 
@@ -60,7 +64,7 @@ def prior_state(key, data):
         k: s["value"] for k, s in handlers.trace(handlers.seed(model, key)).get_trace(data).items()
     }
     if not scalar:
-        return gibbs_image.State(*(values[name] for name in gibbs_image.State._fields))
+        return gibbs_image.State(*(values.get(name) for name in gibbs_image.State._fields))
     state = gibbs_scalar.State(
         *(values.get(name, jnp.ones(())) for name in gibbs_scalar.State._fields)
     )
@@ -71,7 +75,9 @@ def fresh_data(key, state, data):
     """New observations, from the NumPyro program's likelihood."""
     scalar = isinstance(data, program.ScalarData)
     model = program.scalar_on_image if scalar else program.image_on_scalar
-    sites = handlers.trace(handlers.substitute(model, state._asdict())).get_trace(data)
+    sites = handlers.trace(handlers.substitute(model, gibbs_image.sites(state, data))).get_trace(
+        data
+    )
     if scalar:
         outcome = sites["outcome"]["fn"].sample(key).astype(float)
         return data._replace(likelihood=data.likelihood._replace(outcome=outcome))
@@ -84,8 +90,7 @@ def fresh_data(key, state, data):
 
 
 def statistics(state, data):
-    coef = gibbs.coef_of(state, data.prior.hyper)
-    values = state._asdict() | {"roughness": jnp.diff(state.field) ** 2}
+    values = gibbs_image.sites(state, data) | {"roughness": jnp.diff(state.field) ** 2}
     if isinstance(data, program.ScalarData):
         mean = gibbs_scalar.predictor(state, data)
         residual = data.likelihood.outcome - (
@@ -95,6 +100,7 @@ def statistics(state, data):
             "misfit": residual @ residual / state.noise_variance,
             "tilt": residual @ state.imaged,
         }
+    coef = gibbs_image.maps_of(state, data)
     residual = data.likelihood.estimate - coef
     return values | {"misfit": jnp.sum(residual**2) / state.noise_variance, "tilt": residual * coef}
 
@@ -146,10 +152,11 @@ def test_jitter_and_relay_draws_match_dense_algebra():
     assert_normal(relay.mean, mean, relay.variance[0] * (np.eye(22) - step * images.T @ images))
 
 
-def test_image_conditionals():
-    data = prepared("image")
+@pytest.mark.parametrize("kind", ["image", "paper"])
+def test_image_conditionals(kind):
+    data = prepared(kind)
     state = prior_state(jax.random.key(1), data)._replace(noise_variance=jnp.array(1.4))
-    model, sites = partial(program.image_on_scalar, data), state._asdict()
+    model, sites = partial(program.image_on_scalar, data), gibbs_image.sites(state, data)
     assert_conditional(model, sites, "noise_variance", gibbs_image.noise_conditional(state, data))
     assert_conditional(
         model, sites, "subject_effect", gibbs_image.subject_effect_conditional(state, data)
@@ -176,9 +183,23 @@ def test_image_conditionals():
         assert np.ptp(gaps) < 1e-7
 
 
-@pytest.mark.parametrize("kind", ["wide", "binary", "image"])
+def test_the_dense_conditional():
+    # It is drawn with the subject effects integrated out: p(dense, effect) / p(effect | dense).
+    data = prepared("image")
+    state = prior_state(jax.random.key(1), data)._replace(noise_variance=jnp.array(1.4))
+    conditional, gaps = gibbs_image.dense_conditional(state, data), []
+    for key in jax.random.split(jax.random.key(3), 3):
+        values = conditional.sample(key)
+        moved = state._replace(dense=values.reshape(state.dense.shape))
+        given = gibbs_image.subject_effect_conditional(moved, data).log_prob(state.subject_effect)
+        joint = joint_density(partial(program.image_on_scalar, data), moved._asdict())
+        gaps.append(joint - given.sum() - conditional.log_prob(values))
+    assert np.ptp(gaps) < 1e-7
+
+
+@pytest.mark.parametrize("kind", ["wide", "binary", "image", "paper"])
 def test_geweke(kind):
-    geweke(kind, gibbs_image.sweep if kind == "image" else gibbs_scalar.sweep)
+    geweke(kind, gibbs_scalar.sweep if kind in ("wide", "binary") else gibbs_image.sweep)
 
 
 def test_the_kit_notices_a_broken_term(monkeypatch):
@@ -197,8 +218,7 @@ def test_the_kit_notices_a_broken_term(monkeypatch):
         geweke("image", gibbs_image.sweep)
 
 
-def test_kernel_under_numpyro_matches_nuts():
-    model, study = small("tall")
-    assert_matches_nuts(
-        model.kernel(study), ["coef", "sigma", "scalar_coef"], target_accept_prob=0.9
-    )
+@pytest.mark.parametrize(("kind", "more"), [("tall", ["scalar_coef"]), ("image", [])])
+def test_kernel_under_numpyro_matches_nuts(kind, more):
+    model, study = small(kind)
+    assert_matches_nuts(model.kernel(study), ["coef", "sigma", *more], target_accept_prob=0.9)

@@ -1,0 +1,194 @@
+"""The scoreboard: every model with an image outcome, on real cohorts, beside least squares.
+
+Replication fits a few subjects, and scores the map against least squares in all the others.
+Planting adds a known effect of a random covariate to the real images.
+"""
+
+import json
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.spatial import KDTree
+
+import imagereg as ir
+from benchmarks import cohorts
+from benchmarks.common import main, print_table
+from imagereg.spatial.smoothing import smooth
+
+# How to load each cohort, its columns with the term to map first, and how many subjects to fit.
+COHORTS = {
+    "nspn thickness": (partial(cohorts.nspn, "thickness"), ["age_scan", "male", "wbic"], 80),
+    "nspn myelin": (
+        partial(cohorts.nspn, "MT_projfrac+030_mean"),
+        ["age_scan", "male", "wbic"],
+        80,
+    ),
+    "caudate": (cohorts.caudate, ["age", "sex"], 45),
+    "stroke": (partial(cohorts.stroke, voxel_size=6, min_nonzero=100), ["nihss", "age"], 200),
+    "dlbs": (cohorts.dlbs_first_visits, ["male", "age"], 80),
+}
+
+
+class Map(NamedTuple):
+    """One term's map, with its 95% interval and its discoveries at FDR 0.05."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    found: np.ndarray
+    warned: bool = False
+
+
+def least_squares(images, table, domain=None):
+    """The first column's map with HC2 errors, written apart from the library that it judges."""
+    design = np.c_[pd.get_dummies(table, drop_first=True), np.ones(len(table))].astype(float)
+    weights = np.linalg.pinv(design)
+    free = np.maximum(1 - np.einsum("ik,ki->i", design, weights), 1e-6)
+    coef, student = weights @ images, stats.t(len(design) - design.shape[1])
+    sd = np.sqrt(weights[0] ** 2 / free @ np.square(images - design @ coef))
+    found = stats.false_discovery_control(2 * student.sf(abs(coef[0]) / sd)) <= 0.05
+    half = student.ppf(0.975) * sd
+    return Map(coef[0], sd, coef[0] - half, coef[0] + half, found)
+
+
+def smoothed(images, table, domain, spacings):
+    """Least squares after a Gaussian blur, whose FWHM is in distances to the nearest location."""
+    spacing = np.median(KDTree(domain.coords).query(domain.coords, 2)[0][:, 1])
+    images = images.copy()
+    smooth(images, domain, spacings * spacing)
+    return least_squares(images, table)
+
+
+def fitted(model, images, table, domain, fit=None, **options):
+    term, *controls = table.columns
+    study = ir.Study({"y": images}, table.reset_index(drop=True), domain)
+    model = model(f"y ~ {term}", controls=" + ".join(controls) or None, **options)
+    idata = model.fit(study, progress=False, **(fit or {}))
+    own, found = ir.maps(idata).sel(term=term), ir.discoveries(idata).sel(term=term)
+    values = [own[name].values.ravel() for name in Map._fields[:4]]
+    warned = bool(json.loads(idata.attrs["details"]).get("contradictions"))
+    return Map(*values, found.values.ravel(), warned)
+
+
+def replication(method, images, table, domain, n, seeds):
+    """The squared error over least squares', and how the intervals hold up in the other half."""
+    rows = []
+    for seed in seeds:
+        few, rest = np.split(np.random.default_rng(seed).permutation(len(table)), [n])
+        own, plain = (fit(images[few], table.iloc[few], domain) for fit in (method, least_squares))
+        other = least_squares(images[rest], table.iloc[rest])
+        gap = own.mean - other.mean
+        rows.append(
+            {
+                "own": np.mean(gap**2),
+                "plain": np.mean((plain.mean - other.mean) ** 2),
+                "agreement": np.mean(abs(gap) <= 1.96 * np.hypot(own.sd, other.sd)),
+                "hollow": np.sum(own.found & (own.lower * own.upper <= 0)),
+                "found": own.found.sum(),
+                "warned": own.warned,
+            }
+        )
+    mean = pd.DataFrame(rows).mean()
+    return {
+        "error": mean["own"] / mean["plain"],
+        "agreement": mean["agreement"],
+        "hollow": mean["hollow"] / (mean["found"] or 1),
+        "warned": mean["warned"],
+    }
+
+
+def patches(domain, rng):
+    """Three flat-topped patches, each of 2% of the locations, that fall to a half at their rims."""
+    shape = np.zeros(domain.size)
+    for sign, centre in zip((1, -1, 1), rng.choice(domain.size, 3), strict=True):
+        distance = np.linalg.norm(domain.coords - domain.coords[centre], axis=1)
+        radius = np.quantile(distance, 0.02)
+        shape += np.where(distance <= radius, sign * np.minimum(2.5 - 2 * distance / radius, 1), 0)
+    return shape
+
+
+def planted(method, images, table, domain, n, seeds):
+    """Patches of 3.5 standard errors: the squared error over least squares', and the rates."""
+    rows = []
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        few, x = rng.choice(len(table), n, replace=False), rng.normal(size=n)
+        truth = patches(domain, rng) * 3.5 * images.std(axis=0) / np.sqrt(n)
+        data = (images[few] + np.outer(x, truth), pd.DataFrame({"x": x}), domain)
+        own, plain, active = method(*data), least_squares(*data), truth != 0
+        rows.append(
+            {
+                "mse": np.mean((own.mean - truth) ** 2),
+                "plain": np.mean((plain.mean - truth) ** 2),
+                "fdr": np.sum(own.found & ~active) / max(own.found.sum(), 1),
+                "power": own.found[active].mean(),
+                "coverage": ((own.lower <= truth) & (truth <= own.upper))[active].mean(),
+                "warned, planted": own.warned,
+            }
+        )
+    mean = pd.DataFrame(rows).mean().to_dict()
+    mean["mse"] /= mean.pop("plain")
+    return mean
+
+
+@cache
+def cohort(name):
+    load, columns, n = COHORTS[name]
+    study = load()
+    study = study.subset(study.table[columns].notna().all(axis=1))
+    (images,) = study.images.values()
+    return np.asarray(images, float), study.table[columns], study.domain, n
+
+
+def scoreboard(methods, replicates):
+    def rows():
+        for label, method in methods.items():
+            for name in COHORTS:
+                data = (method, *cohort(name), range(replicates))
+                try:
+                    yield {"method": label, "cohort": name} | replication(*data) | planted(*data)
+                except ir.InputError as error:
+                    print(f"{label} cannot fit {name}: {error}")
+
+    print_table(rows())
+
+
+def baselines(replicates):
+    """Least squares, alone and after smoothing, and MassUnivariate."""
+    blurs = {f"smoothed, FWHM {k}": partial(smoothed, spacings=k) for k in (2, 4)}
+    own = {"MassUnivariate": partial(fitted, ir.MassUnivariate)}
+    scoreboard({"least squares": least_squares} | blurs | own, replicates)
+
+
+def stcar(replicates):
+    """The default ST-CAR."""
+    scoreboard({"STCAR": partial(fitted, ir.STCAR)}, replicates)
+
+
+def stcar_paper(replicates):
+    """ST-CAR under the paper's prior."""
+    scoreboard({"STCAR, dense=False": partial(fitted, ir.STCAR, dense=False)}, replicates)
+
+
+def splines(replicates):
+    """BPST and PCST, on the cohorts that they can fit."""
+    scoreboard({name: partial(fitted, getattr(ir, name)) for name in ("BPST", "PCST")}, replicates)
+
+
+def lasir(replicates):
+    """LASIR with one group, since a map is scored. KMLR is then the same fit."""
+    scoreboard({"LASIR, one group": partial(fitted, ir.LASIR, groups=1)}, replicates)
+
+
+def ping(replicates):
+    """PING, with one short chain a fit."""
+    short = {"num_chains": 1, "num_warmup": 100, "num_samples": 200}
+    scoreboard({"PING": partial(fitted, ir.PING, fit=short)}, replicates)
+
+
+if __name__ == "__main__":
+    main([baselines, stcar, stcar_paper, splines, lasir, ping], replicates=10)

@@ -1,0 +1,232 @@
+"""An image outcome whose maps have a dense and a sparse part, in units of their own errors."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy import linalg, sparse, stats
+
+from imagereg.data.regression import Regression
+from imagereg.evidence import noise as noise_model
+from imagereg.evidence.errors import sandwich
+from imagereg.evidence.multiple_testing import benjamini_hochberg
+from imagereg.inference.settings import to_device
+from imagereg.inference.trace import Arrays
+from imagereg.inference.variational import iterate
+from imagereg.models.stcar import dense_prior, ep
+from imagereg.models.stcar.discovery import NULL_MAPS, neighbour_evidence, neighbour_weighted
+from imagereg.models.stcar.image_case import ImageCase, noise_maps, split_maps
+from imagereg.models.stcar.image_outcome import Dense, ImageOutcome, shared_covariance
+from imagereg.models.stcar.prior import Hyper
+from imagereg.models.stcar.problem import Problem
+from imagereg.models.stcar.tuning import Limits, Tuned, tune
+from imagereg.spatial.graph import local_average, neighbour_weights
+
+_CONTRASTS = 512
+_LARGE = 20_000
+_SWEEPS = 25
+# Held-out error favours a threshold so high that an effect which just escapes the fit falls outside
+# its interval too. So ν/σ_μ leaves this many locations active by chance, within these bounds.
+_FEWEST_ACTIVE, _RATIOS = 25, (1.5, 2.2)
+# A lower correlation pulls whole patches towards zero, by more than their intervals show.
+_SMALLEST_CORRELATION = 0.9
+_LENIENT = Hyper(threshold=3.6, scale=2.0, correlation=0.9, nugget=0.3)
+
+
+class DenseCase(ImageCase):
+    """The dense part and the subject effects share components V. The rest of the noise is white."""
+
+    def __init__(self, regression: Regression, errors: str) -> None:
+        super().__init__(regression, errors)
+        total, rng = noise_model.moderate(self._variance, self._dof), np.random.default_rng(0)
+        error = self._spread[:, None] * self._excess * np.sqrt(total)
+        constants, broad = error.min() / error, dense_prior.broad_images(regression.domain)
+        contrasts = noise_model.residual_contrasts(
+            self._sample.design, self._residuals, _CONTRASTS, rng
+        )
+        noise = noise_model.validated_noise(contrasts, np.r_[[constants.mean(axis=0)], broad])
+        self._probes = (noise.probes / noise.sd)[:NULL_MAPS]
+        self._shapes = [np.r_[[own], broad] / noise.sd @ noise.components.T for own in constants]
+        white, variances = self._noise_by_term(noise, contrasts)
+        error *= white * noise.sd
+        self._standardise(noise._replace(sd=noise.sd * np.sqrt(total)), error, error, variances)
+        self._used = np.asarray(noise.components.any(axis=1))
+        self._set_dense([np.diag(self._used * (1 + own) / 2) for own in variances])
+
+    def tune(self, problem: Problem, progress: bool) -> Tuned:
+        """Alternate between the two parts' priors, each given EP's fit under the other."""
+        given, limits, start = problem.hyper, self._limits(), None
+        hyper = Hyper(*(np.full(np.shape(given.scale), value) for value in _LENIENT))
+        problem = problem._replace(hyper=to_device(hyper))
+        state = ep.init(problem)
+        for refits in (2, 1):
+            state = _settle(state, problem)
+            tuned = self._tune_sparse(state, problem._replace(hyper=given), limits, start, progress)
+            problem, start = problem._replace(hyper=to_device(tuned.hyper)), tuned.point
+            state = jax.tree.map(lambda leaf: leaf[0], tuned.states)
+            for _ in range(refits):
+                state = _settle(state, problem)
+                self._tune_dense(state, problem)
+                problem = problem._replace(likelihood=to_device(self.likelihood))
+        self.details["dense_share"] = dict(zip(self.terms, self._dense_share(state), strict=True))
+        return tuned._replace(states=jax.tree.map(lambda leaf: leaf[None], state))
+
+    def evidence(self, state: ep.State, average: sparse.csr_array, summary: xr.Dataset) -> Arrays:
+        """Test least squares less the subject effects that the fit can tell from the maps.
+
+        A location can be a discovery only if the map's interval lies on the side that it tests.
+        """
+        errors, shown, components = self._errors, self._shown, self._noise.components
+        shared, rank = self._shared_covariance(), len(components)
+        inverse = np.linalg.inv(
+            np.linalg.inv(self._dense.precision) + np.diag(state.sites.variance.repeat(rank))
+        )
+        scores = (self.likelihood.estimate - state.sites.mean) @ components.T
+        effects = (shared @ inverse @ scores.ravel()).reshape(scores.shape)
+        left = _blocks(shared - shared @ inverse @ shared, rank)
+        t, p_values, rng = errors.t, errors.p_value, np.random.default_rng(0)
+        weighted = p_values.copy()
+        for term, row in enumerate(range(shown.start, shown.stop)):
+            variance = 1 + np.einsum("lj,lj->j", left[term, term] @ components, components)
+            adjusted = self.likelihood.estimate[term] - effects[term] @ components
+            t[row] = adjusted / np.sqrt(variance)
+            root = _root(left[term, term] + np.eye(rank))
+            null = self._probes + rng.normal(size=(len(self._probes), rank)) @ root.T @ components
+            p_values[row] = 2 * stats.t.sf(np.abs(t[row]), errors.dof[row])
+            weighted[row] = neighbour_weighted(p_values[row], t[row], null, average)
+        agrees = np.where(t > 0, summary["lower"].values > 0, summary["upper"].values < 0)
+        q_values = np.where(agrees, benjamini_hochberg(np.where(agrees, weighted, np.inf)), 1)
+        tests = {"adjusted_z": t, "p_value": p_values, "q_value": q_values}
+        return super().evidence(state, average, summary) | tests
+
+    def _noise_by_term(
+        self, noise: noise_model.NoiseModel, contrasts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each term's (term, 1) white sd over the pooled one, and its (term, rank) variances.
+
+        With repeated visits, a term between people has their patterns in its error, and a term
+        within people does not.
+        """
+        sample, terms = self._sample, len(self.terms)
+        if sample.people is None:
+            return np.ones((terms, 1)), np.tile(noise.variances, (terms, 1))
+
+        def energies(images: np.ndarray) -> np.ndarray:
+            images = images / np.maximum(np.linalg.norm(images, axis=0), 1e-30) / noise.sd
+            along = np.square(images @ noise.components.T).sum(axis=0)
+            return np.r_[np.square(images).sum() - along.sum(), along] + 1e-9
+
+        scores = np.empty((terms, sample.members.shape[0], len(noise.sd)), np.float32)
+        for fit in sample.fits():
+            for own, contrast in zip(scores, np.eye(sample.columns)[self._shown], strict=True):
+                values = sandwich(fit, contrast, sample.members).scores
+                own[:, fit.where] = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+        ratios = np.array([energies(own) for own in scores]) / energies(contrasts)
+        levels = (1 + noise.variances) * ratios[:, 1:] / ratios[:, :1]
+        return np.sqrt(ratios[:, :1]), (levels - 1).clip(0) * noise.components.any(axis=1)
+
+    def _limits(self) -> Limits:
+        """What the noise that V leaves does not allow the sparse prior to claim."""
+        average = local_average(neighbour_weights(self.regression.domain))
+        # Pooling neighbours does not average out the share of the noise that they have in
+        # common, so a value's variance given its neighbours must keep that share.
+        common = min(neighbour_evidence(self._probes[0], self._probes, average)[1], 0.9)
+        # The noise's mean square strays by up to three of these sds, and could hide as much effect.
+        unseen = 3 * np.sqrt(2 / noise_model.effective_size(self._probes))
+        ratio = np.clip(stats.norm.isf(min(_FEWEST_ACTIVE / average.shape[0], 1) / 2), *_RATIOS)
+        return Limits(ratio, np.sqrt(common / (1 - common)), _SMALLEST_CORRELATION, np.sqrt(unseen))
+
+    def _tune_sparse(
+        self, state: ep.State, problem: Problem, limits: Limits, start: Any, progress: bool
+    ) -> Tuned:
+        """Tune on what the data says of each location given all else, split by real noise."""
+        mean, variance = (np.asarray(values, float) for values in ep.cavity(state, problem))
+        arrays: Any = (mean, np.diag(variance[:, 0]), np.ones_like(mean), mean[:0], mean[:, :0])
+        cavity = ImageOutcome._make((*arrays, 1.0, mean, None))
+        probes = self._probes / max(self._probes.std(), 1e-30)
+        noise = noise_maps(cavity, probes, 1 if mean.size > _LARGE else 2, np.random.default_rng(0))
+        alone = problem._replace(likelihood=to_device(cavity))
+        return tune(alone, split_maps(cavity, noise), progress, start, limits)
+
+    def _tune_dense(self, state: ep.State, problem: Problem) -> None:
+        likelihood, used = self.likelihood, self._used
+        sites = jax.device_get(state.sites)
+        effect = np.asarray(ep.approximation(state, problem).field.moments.effect.mean, float)
+        scores = (likelihood.estimate - sites.mean) @ self._noise.components[used].T
+        covariances = np.zeros((len(scores), len(used), len(used)))
+        for term, variances in enumerate(np.asarray(likelihood.variances) if used.any() else ()):
+            levels, total = 1 + variances[used], effect.shape[1] + variances.sum()
+            covariances[term][np.ix_(used, used)] = dense_prior.averaged_covariance(
+                dense_prior.candidates(levels, self._shapes[term][:, used], total),
+                scores[term],
+                levels + sites.variance[term],
+                effect[term] @ effect[term] / total,
+            )
+        self._set_dense(list(covariances))
+
+    def _set_dense(self, covariances: list[np.ndarray]) -> None:
+        total = self._noise_covariance() + linalg.block_diag(*covariances)
+        arrays: Any = (np.array([_root(own) for own in covariances]), np.linalg.inv(total))
+        self._dense = Dense(*arrays)
+        self.likelihood = self.likelihood._replace(dense=self._dense)
+
+    def _complete(
+        self, draws: np.ndarray, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Add the dense part, which is normal given the sparse part."""
+        components, noise = self._noise.components, self._noise_covariance()
+        rank, estimate = len(components), np.asarray(self.likelihood.estimate)
+        gain = np.eye(len(noise)) - noise @ np.asarray(self._dense.precision)
+
+        def expected(maps: np.ndarray) -> np.ndarray:
+            return ((estimate - maps) @ components.T).reshape(-1, len(gain)) @ gain.T
+
+        spread = rng.normal(size=(len(draws), len(gain))) @ _root(gain @ noise).T
+        for start in range(0, len(draws), 50):
+            some = slice(start, start + 50)
+            scores = expected(draws[some]) + spread[some]
+            draws[some] += (scores.reshape(-1, rank) @ components).reshape(draws[some].shape)
+        dense = expected(mean).reshape(-1, rank) @ components
+
+        def diagonal(blocks: np.ndarray) -> np.ndarray:
+            return np.array([[(b @ components * components).sum(0) for b in row] for row in blocks])
+
+        passed_on = linalg.block_diag(*((components * own) @ components.T for own in variance))
+        covariance = diagonal(_blocks(gain @ noise + gain @ passed_on @ gain.T, rank))
+        taken_back = diagonal(_blocks(gain, rank)) * variance
+        covariance += np.eye(len(mean))[..., None] * variance
+        return mean + dense, covariance - taken_back - taken_back.swapaxes(0, 1)
+
+    def _dense_share(self, state: ep.State) -> list[float]:
+        """The dense part's share in the two parts' sums of squares."""
+        rest = np.asarray(state.coef, float)
+        scores = ((self.likelihood.estimate - rest) @ self._noise.components.T).ravel()
+        dense = scores - self._noise_covariance() @ self._dense.precision @ scores
+        size = np.square(dense).reshape(len(rest), -1).sum(axis=1)
+        return (size / np.maximum(size + np.square(rest).sum(axis=1), 1e-300)).round(3).tolist()
+
+    def _shared_covariance(self) -> np.ndarray:
+        """The subject effects' covariance in the maps' scores, by term and then by component."""
+        shared = np.asarray(shared_covariance(self.likelihood))
+        blocks = np.einsum("lab,lk->albk", shared, np.eye(len(shared)))
+        return blocks.reshape(len(self.terms) * len(shared), -1)
+
+    def _noise_covariance(self) -> np.ndarray:
+        white = np.kron(self._unscaled, np.eye(len(self._noise.components)))
+        return white + self._shared_covariance()
+
+
+def _settle(state: ep.State, problem: Problem) -> ep.State:
+    return iterate(ep.update, state, problem, max_iterations=_SWEEPS, tolerance=1e-3).state
+
+
+def _blocks(matrix: np.ndarray, rank: int) -> np.ndarray:
+    """A matrix over (term, component) pairs, as (term, term, rank, rank)."""
+    return matrix.reshape(-1, rank, len(matrix) // rank, rank).swapaxes(1, 2)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric square root, which unlike the eigenvectors moves smoothly with the data."""
+    values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T

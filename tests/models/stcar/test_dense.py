@@ -1,0 +1,174 @@
+"""The default model for an image outcome, on dense effects in noise with shared patterns."""
+
+import json
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpyro.infer.util import log_density
+from scipy import stats
+
+import imagereg as ir
+from imagereg.inference.settings import to_device
+from imagereg.models.stcar import dense_prior, gibbs_image, program
+from imagereg.simulate.simulation import smooth_noise
+from tests.models.stcar.test_gibbs import prior_state, small
+
+QUIET = {"progress": False}
+DOMAIN = ir.Domain.grid(np.ones((16, 16), bool))
+PATTERNS = np.r_[np.ones((1, 256)), 0.4 * smooth_noise(np.random.default_rng(9), 3, DOMAIN, 3)]
+PATCH = 1.0 * (np.linalg.norm(DOMAIN.coords - 4, axis=1) < 2.5)
+# Thinning everywhere, mostly along the patterns in which people differ anyway.
+THINNING = -0.45 * PATTERNS[0] + 0.25 * PATTERNS[1]
+MODEL = ir.STCAR("y ~ x")
+
+
+def cohort(truth, seed, n=80):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=n)
+    images = np.outer(x, truth) + rng.normal(size=(n, 4)) @ PATTERNS + rng.normal(size=(n, 256))
+    return ir.Study({"y": 3 + images}, pd.DataFrame({"x": x}), DOMAIN)
+
+
+def scores(truth, seeds):
+    """Pooled over seeds: error over least squares', coverage, and the two tests' discoveries."""
+    rows = []
+    for seed in seeds:
+        study = cohort(truth, seed)
+        with warnings.catch_warnings(action="error", category=ir.ImageregWarning):
+            idata = MODEL.fit(study, **QUIET)
+        own, found = ir.maps(idata).sel(term="x"), ir.discoveries(idata).sel(term="x").values
+        plain = stats.linregress(study.table["x"].to_numpy()[:, None], study.images["y"], axis=0)
+        assert ((own["lower"] * own["upper"] > 0) & (own["mean"] * own["adjusted_z"] > 0))[
+            found
+        ].all()
+        rows.append(
+            {
+                "error": np.mean((own["mean"].values - truth) ** 2),
+                "plain_error": np.mean((plain.slope - truth) ** 2),
+                "coverage": ((own["lower"] <= truth) & (truth <= own["upper"]))[truth != 0]
+                .mean()
+                .item(),
+                "false": np.sum(found & (truth == 0)) / max(found.sum(), 1),
+                "power": found[truth != 0].mean(),
+                "plain_power": (stats.false_discovery_control(plain.pvalue) <= 0.05)[
+                    truth != 0
+                ].mean(),
+                "dense_share": json.loads(idata.attrs["details"])["dense_share"]["x"],
+            }
+        )
+    return pd.DataFrame(rows).mean()
+
+
+@pytest.mark.optimised
+def test_a_dense_effect_is_kept_and_a_sparse_one_is_sharpened():
+    dense, sparse = scores(THINNING, range(8)), scores(0.6 * PATCH, range(8))
+    assert dense["error"] < 0.9 * dense["plain_error"]
+    assert sparse["error"] < 0.4 * sparse["plain_error"]
+    assert min(dense["coverage"], sparse["coverage"]) > 0.85
+    assert sparse["false"] < 0.07
+    assert sparse["power"] > 1.1 * sparse["plain_power"]
+    assert sparse["dense_share"] < 0.3 < 0.9 < dense["dense_share"]
+
+
+@pytest.mark.optimised
+def test_the_papers_model_loses_a_dense_effect_and_says_so():
+    with pytest.warns(ir.ImageregWarning, match="The data contradicts the map of x"):
+        idata = ir.STCAR("y ~ x", dense=False).fit(cohort(THINNING, 0), **QUIET)
+    page = ir.report(idata).html
+    assert page.index("The data contradicts") < page.index("The fit converged") < page.index("<h2>")
+    assert page.index("<h3><code>x") < page.index("<summary>The intercept")
+    assert "<h3><code>Intercept" not in page
+
+
+def test_the_likelihood_of_the_variational_methods_is_the_programs(x64):
+    model, study = small("image")
+    data = to_device(model._sampler(model._prepare(study))[1])
+    state = prior_state(jax.random.key(0), data)._replace(noise_variance=jnp.ones(()))
+    likelihood, nugget, sites = data.likelihood, data.prior.hyper.nugget, state._asdict()
+    # Given the field, the program is normal in the rest, so its mode is the posterior mean.
+    free = {name: sites[name] for name in ("jitter", "dense", "subject_effect")}
+    start, unravel = jax.flatten_util.ravel_pytree(free)
+
+    def density(values):
+        return log_density(program.image_on_scalar, (data,), {}, sites | unravel(values))[0]
+
+    step = np.linalg.solve(jax.jit(jax.hessian(density))(start), jax.jit(jax.grad(density))(start))
+    mode = state._replace(**unravel(start - step))
+    effect = gibbs_image.coef_of(state._replace(jitter=0.0), data.prior.hyper)
+    message, _ = likelihood.message(effect, nugget**2, ())
+    exact = gibbs_image.coef_of(mode, data.prior.hyper)
+    np.testing.assert_allclose(message.posterior_mean, exact, atol=1e-8)
+
+
+@pytest.mark.optimised
+def test_every_method_agrees_with_the_sampler():
+    study = cohort(THINNING + 0.6 * PATCH, 1)
+    study.table["w"] = study.table["x"] + np.random.default_rng(2).normal(size=80)
+    model = ir.STCAR("y ~ x + w")
+    exact = ir.maps(model.fit(study, method="gibbs", num_warmup=300, num_samples=700, **QUIET))
+    for method, narrowest in (("ep", 0.9), ("cavi", 0.75), ("ssvi", 0.75)):
+        idata = model.fit(study, method=method, **QUIET)
+        own, draws = ir.maps(idata), idata.posterior["coef"]
+        assert (((own["mean"] - exact["mean"]) / exact["sd"]) ** 2).mean() < 0.3**2, method
+        ratio = (own["sd"] / exact["sd"]).mean("location")
+        assert narrowest < ratio.min() <= ratio.max() < 1.1, method
+        np.testing.assert_allclose(
+            (draws.std(("chain", "draw")) / own["sd"]).mean("location"), 1, atol=0.06
+        )
+
+
+def test_the_averaged_prior_gives_the_mixtures_posterior_mean():
+    rng = np.random.default_rng(0)
+    levels = np.array([30.0, 6, 2, 1])
+    drawn, seen = (
+        dense_prior.candidates(levels, rng.normal(size=(4, 4)), 100.0),
+        np.array([14.0, 1, -3, 0]),
+    )
+    averaged = dense_prior.averaged_covariance(drawn, seen, levels, sparse_size=0.0)
+    totals = drawn[1:] + np.diag(levels)
+    weights = np.array([stats.multivariate_normal(cov=total).pdf(seen) for total in totals])
+    means = [
+        own @ np.linalg.solve(total, seen) for own, total in zip(drawn[1:], totals, strict=True)
+    ]
+    np.testing.assert_allclose(
+        averaged @ np.linalg.solve(averaged + np.diag(levels), seen),
+        weights @ means / weights.sum(),
+        atol=1e-4,
+    )
+
+
+@pytest.mark.optimised
+def test_repeated_visits_with_gaps():
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(40), 3)
+    table = pd.DataFrame(
+        {"id": person, "visit": np.tile([0, 1, 2], 40), "trait": rng.normal(size=40)[person]}
+    )
+    own = 3 * rng.normal(size=(40, 4)) @ PATTERNS + rng.normal(size=(40, 256))
+    truth = -0.2 - 0.3 * PATCH
+    images = own[person] + np.outer(table["visit"], truth) + 0.5 * rng.normal(size=(120, 256))
+    images[:18, 200:] = np.nan
+    study, formula = ir.Study({"y": images}, table, DOMAIN), "y ~ visit + trait + (1 | id)"
+    idata = ir.STCAR(formula).fit(study, **QUIET)
+    visit, trait = (ir.maps(idata).sel(term=term) for term in ("visit", "trait"))
+    # The person's map cancels within a person, which leaves this error for least squares.
+    assert np.sqrt(np.mean((visit["mean"] - truth) ** 2)) < 0.8 * 0.5 / np.sqrt(80)
+    assert ((visit["lower"] <= truth) & (truth <= visit["upper"])).mean() > 0.9
+    assert (trait["lower"] * trait["upper"] <= 0).mean() > 0.9
+    assert ir.discoveries(idata).sel(term=["visit", "trait"]).mean("location").values.round(
+        1
+    ).tolist() == [1, 0]
+    assert visit["count"].values[[0, -1]].tolist() == [120, 102]
+
+
+@pytest.mark.parametrize(("subjects", "locations"), [(6, 40), (30, 1), (30, 3)])
+def test_tiny_studies(subjects, locations):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=subjects)
+    study = ir.Study({"y": 5 * x[:, None] + rng.normal(size=(subjects, locations))}, {"x": x})
+    own = ir.maps(MODEL.fit(study, **QUIET)).sel(term="x")
+    assert (abs(own["mean"] - 5) < 4 * own["sd"]).all()
+    assert own["sd"].max() < 3 / np.linalg.norm(x - x.mean())
