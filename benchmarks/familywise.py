@@ -1,5 +1,7 @@
 """Contrasts, joint tests and familywise control: agreement with others, error rates and speed."""
 
+import time
+
 import nibabel as nib
 import numpy as np
 import statsmodels.formula.api as smf
@@ -8,7 +10,7 @@ from nilearn.mass_univariate import permuted_ols
 
 import imagereg as ir
 from benchmarks import cohorts
-from benchmarks.common import main, print_table, timed
+from benchmarks.common import main, print_table
 from imagereg.evidence.familywise import familywise_p_values
 from imagereg.evidence.sample import Sample
 from imagereg.evidence.tfce import Enhancer
@@ -46,18 +48,24 @@ def speed(replicates):
     domain, images = study.domain, study.images["contrast"].astype(float)
     masker = NiftiMasker(nib.Nifti1Image(domain.mask.astype(np.uint8), domain.affine)).fit()
     options = {"n_perm": replicates, "masker": masker, "tfce": True, "random_state": 0}
-    theirs, seconds = timed(permuted_ols, study.table[[term]].to_numpy(), images, **options)
+    theirs, seconds = _timed(permuted_ols, study.table[[term]].to_numpy(), images, **options)
     gap = np.abs(Enhancer(domain)(theirs["t"][0]) - theirs["tfce"][0]).max()
     print(f"{domain}. Scores differ by {gap / np.abs(theirs['tfce']).max():.1e} of the largest.\n")
     rows = [{"method": "nilearn", "seconds": seconds, "times as fast": 1.0}]
     for errors in ("classical", "robust"):
         idata = ir.MassUnivariate(f"contrast ~ {term}", errors=errors).fit(study, num_samples=2)
         for label, own in (("the term", ir.contrast(idata, term)), ("and the intercept", idata)):
-            _, ours = timed(ir.discoveries, own, fwer=0.05, statistic="tfce", resamples=replicates)
+            _, ours = _timed(ir.discoveries, own, fwer=0.05, statistic="tfce", resamples=replicates)
             rows += [
                 {"method": f"{errors}, {label}", "seconds": ours, "times as fast": seconds / ours}
             ]
     print_table(rows)
+
+
+def _timed(function, *arguments, **options):
+    """The result and its processor seconds, which other work on the machine changes little."""
+    began = time.process_time()
+    return function(*arguments, **options), time.process_time() - began
 
 
 def errors(replicates):

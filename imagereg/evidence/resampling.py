@@ -75,7 +75,10 @@ class Resampler:
         # Without an intercept among the other terms the mean is under test too.
         centred = np.square(_span(design).sum(axis=0)).sum() >= 0.999 * len(design)
         permuted = Shuffles(orders, ones if centred else flips, flips)
-        return [permuted, Shuffles(unmoved, flips, flips)] if self._robust else [permuted]
+        if not self._robust:
+            return [permuted]
+        # A permutation that flips signs too holds nowhere that flipping alone does not.
+        return [permuted] * bool(centred) + [Shuffles(unmoved, flips, flips)]
 
     def maps(self, shuffles: Shuffles) -> Iterator[NullMaps]:
         """The maps in order, a few at a time. The first is the observed one."""

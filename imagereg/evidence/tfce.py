@@ -35,14 +35,16 @@ class Enhancer:
         height = np.abs(values, dtype=float)
         if not height.any():
             return height
-        thresholds = np.linspace(0, height.max(), _STEPS + 1)[1:]
-        level = np.searchsorted(thresholds, height, "right")  # how many a location passes
+        thresholds = np.linspace(0, height.max(), _STEPS + 1)
+        level = np.rint(height / thresholds[1]).astype(np.intp)
+        level -= thresholds[level] > height  # how many thresholds above zero a location passes
         side = np.sign(values).astype(np.int8) * (level > 0)
-        alike = np.flatnonzero(side[self._ends[0]] * side[self._ends[1]] > 0)
-        first, second = (end[alike] for end in self._ends)
-        rising = height[first] < height[second]
-        low, high = np.where(rising, first, second), np.where(rising, second, first)
-        basin, peaks = _basins(low, high, height)
+        alike = np.flatnonzero(side.take(self._ends[0]) * side.take(self._ends[1]) > 0)
+        first, second = (end.take(alike) for end in self._ends)
+        # Of equal heights the later location counts as the higher, so no path is a loop.
+        swap = (second - first) * (height.take(first) > height.take(second))
+        low, high = first + swap, second - swap
+        basin, peaks = _basins(low, high, len(values))
 
         # A node for each basin at each threshold that its peak passes, lowest first.
         depth = level[peaks]
@@ -52,40 +54,39 @@ class Enhancer:
         above = np.r_[np.bincount(top, minlength=nodes)[::-1].cumsum()[::-1], 0]
         members = above[:-1] - above[start + depth][owner]
 
-        one, other, shared = _passes(basin[low], basin[high], level[low], len(peaks))
+        one, other, shared = _passes(basin, low, high, level, len(peaks))
         step = np.arange(shared.sum()) - np.repeat(np.cumsum(shared) - shared, shared)
         links = tuple(np.repeat(start[end], shared) + step for end in (one, other))
         graph = sparse.csr_array((np.ones(len(step)), links), shape=(nodes, nodes))
         cluster = connected_components(graph, directed=False)[1]
         size = np.bincount(cluster, members)[cluster]
-        gains = np.sqrt(size) * thresholds[np.arange(nodes) - start[owner]] ** 2
+        gains = np.sqrt(size) * thresholds[np.arange(nodes) - start[owner] + 1] ** 2
         total, scores = np.r_[0, gains.cumsum()], np.zeros(len(values))
         scores[passing] = total[top + 1] - total[start[basin[passing]]]
         return scores * side
 
 
-def _basins(low: np.ndarray, high: np.ndarray, height: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the locations by the peak that steepest ascent along these edges leads to."""
-    best, uphill = height.copy(), np.arange(len(height))
-    np.maximum.at(best, low, height[high])
-    steepest = np.flatnonzero((height[high] == best[low]) & (height[high] > height[low]))
-    uphill[low[steepest]] = high[steepest]
-    is_peak = best == height
-    while not is_peak[uphill].all():
-        uphill = uphill[uphill]
-    return (np.cumsum(is_peak) - 1)[uphill], np.flatnonzero(is_peak)
+def _basins(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Number the locations by a peak that these rising edges lead to, and list the peaks."""
+    uphill = np.arange(size)
+    uphill[low] = high
+    is_peak = uphill == np.arange(size)
+    while not is_peak.take(uphill).all():
+        uphill = uphill.take(uphill)
+    return (np.cumsum(is_peak) - 1).take(uphill), np.flatnonzero(is_peak)
 
 
 def _passes(
-    one: np.ndarray, other: np.ndarray, level: np.ndarray, basins: int
+    basin: np.ndarray, low: np.ndarray, high: np.ndarray, level: np.ndarray, basins: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The fewest edges between basins that join the same ones at every level, and their levels."""
+    one, other = basin.take(low), basin.take(high)
     between = np.flatnonzero(one != other)
-    one, other, level = one[between], other[between], level[between]
+    one, other, level = one.take(between), other.take(between), level.take(low.take(between))
     pairs = np.minimum(one, other) * basins + np.maximum(one, other)
-    pairs, cost = np.divmod(np.sort(pairs * _STEPS + _STEPS - level), _STEPS)
-    highest = np.diff(pairs, prepend=-1) > 0
-    ends = tuple(end.astype(np.int32) for end in np.divmod(pairs[highest], basins))
-    tree = minimum_spanning_tree(sparse.csr_array((cost[highest] + 1, ends), (basins, basins)))
+    keys = np.sort(pairs * _STEPS + _STEPS - level)
+    pairs, cost = np.divmod(keys[np.diff(keys // _STEPS, prepend=-1) > 0], _STEPS)
+    ends = tuple(end.astype(np.int32) for end in np.divmod(pairs, basins))
+    tree = minimum_spanning_tree(sparse.csr_array((cost + 1, ends), (basins, basins)))
     tree = tree.tocoo()
     return tree.row, tree.col, _STEPS + 1 - tree.data.astype(int)

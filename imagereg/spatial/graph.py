@@ -21,7 +21,9 @@ def neighbour_weights(domain: Domain) -> sparse.csr_array:
     pairs = {"grid": _grid_pairs, "points": _point_pairs, "surface": _mesh_pairs}[domain.kind]
     edges = np.sort(pairs(domain), axis=1)
     edges = edges[(edges[:, 0] >= 0) & (edges[:, 0] != edges[:, 1])]
-    first, second = np.divmod(np.unique(edges[:, 0] * domain.size + edges[:, 1]), domain.size)
+    # Sorting is many times faster than `np.unique`, which hashes.
+    keys = np.sort(edges[:, 0] * domain.size + edges[:, 1])
+    first, second = np.divmod(keys[np.diff(keys, prepend=-1) > 0], domain.size)
     distance = np.linalg.norm(domain.coords[first] - domain.coords[second], axis=1)
     if domain.kind == "grid":
         spacing = domain.spacing.min()
