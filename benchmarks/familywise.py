@@ -23,9 +23,7 @@ PATIENT = np.repeat([1.0, 0], [20, 100])
 def agreement(replicates):
     """Classical tests against statsmodels, at as many vertices of the caudate."""
     study = cohorts.caudate()
-    table = study.table.assign(
-        band=np.array(list("ABC"))[study.table["age"].rank().astype(int) % 3]
-    )
+    table = study.table.assign(band=np.resize(list("ABC"), len(study)))
     study = ir.Study(study.images, table, study.domain)
     idata = ir.MassUnivariate("thickness ~ band + age", errors="classical").fit(study)
     expression, gaps = "band[T.B] - band[T.C]", []
