@@ -24,14 +24,20 @@ class MeanImage(MassUnivariate):
     citation = ""
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        reduced = replace(regression, predictor_names=(), **_intercept_alone(regression))
-        return super()._fit(reduced, method, settings)
+        return super()._fit(_reduced(regression), method, settings)
+
+    def _test_whole_maps(self, regression: Regression, estimate: Estimate) -> None:
+        super()._test_whole_maps(_reduced(regression), estimate)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         return super()._predict(idata, new._replace(**_intercept_alone(new)), prob)
 
     def _describe(self, idata: Result) -> str:
         return "Every subject's image was predicted by the mean of the training images."
+
+
+def _reduced(regression: Regression) -> Regression:
+    return replace(regression, predictor_names=(), **_intercept_alone(regression))
 
 
 def _intercept_alone(data: Regression | NewSubjects) -> dict:

@@ -95,3 +95,12 @@ def test_elastic_net_discoveries_keep_their_rate_on_independent_pixels():
         false, found = false + np.sum(truth["coef"].values[selected] == 0), found + selected.sum()
     assert found > 150
     assert false / found < 0.15
+
+
+@pytest.mark.parametrize("terms", ["age", "0 + age"])
+def test_the_mean_image_and_its_test_ignore_the_right_side(terms):
+    age = np.linspace(20, 80, 25)
+    study = ir.Study({"scan": age[:, None] + RNG.normal(size=(25, 4))}, {"age": age})
+    idata, alone = (ir.MeanImage(f"scan ~ {own}").fit(study) for own in (terms, "1"))
+    np.testing.assert_allclose(ir.maps(idata)["mean"][0], study.images["scan"].mean(axis=0))
+    assert idata.attrs["details"] == alone.attrs["details"]
