@@ -14,7 +14,7 @@ from benchmarks.cohorts import DATA
 from benchmarks.common import main, print_table
 
 MODELS = ("MassUnivariate", "BPST", "PCST", "LASIR", "KMLR", "PING")
-_SHORT = {"num_chains": 1, "num_warmup": 100, "num_samples": 200}
+_SHORT = {"num_chains": 1, "num_warmup": 50, "num_samples": 100}
 
 
 def unequal_groups(replicates, models=MODELS):
@@ -36,13 +36,16 @@ def unequal_groups(replicates, models=MODELS):
 
 
 def lesions(replicates, models=MODELS):
-    """120 real lesion maps and an unrelated log-normal covariate: the fits that find something."""
+    """A slice of 120 real lesion maps, and an unrelated log-normal covariate."""
     files = {"y": "NIfTI/*_lesion.nii.gz"}
-    cohort = ir.load_study(DATA / "stroke/participants.tsv", files, voxel_size=6, min_nonzero=100)
+    cohort = ir.load_study(DATA / "stroke/participants.tsv", files, voxel_size=3, min_nonzero=100)
+    height = np.argwhere(cohort.domain.mask)[:, 2]
+    fullest = np.bincount(height).argmax()
+    plane, domain = cohort.images["y"][:, height == fullest], cohort.domain.mask[..., fullest]
 
     def draw(rng):
-        images = cohort.images["y"][rng.choice(len(cohort), 120, replace=False)]
-        return ir.Study({"y": images}, {"x": rng.lognormal(size=120)}, cohort.domain)
+        images = plane[rng.choice(len(plane), 120, replace=False)]
+        return ir.Study({"y": images}, {"x": rng.lognormal(size=120)}, ir.Domain.grid(domain))
 
     print_table(_false_alarms(name, {"lesions": draw}, replicates) for name in models)
 
@@ -74,7 +77,7 @@ def visits(replicates, models=("MassUnivariate", "PING")):
 
     def row(name):
         shares, seeds = {}, range(_seeds(name, replicates))
-        for label, term in (("rows as people", ""), ("(1 | id)", " + (1 | participant_id)")):
+        for label, term in (("rows as people", ""), ("random map", " + (1 | participant_id)")):
             hits = []
             for seed in seeds:
                 study.table["x"] = np.random.default_rng(seed).normal(size=people.max() + 1)[people]
