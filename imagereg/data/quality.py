@@ -11,6 +11,7 @@ _OUTLIER_CUTOFF = 2.5
 _SAMPLED_VALUES = 2**20
 # Images this many times larger or smaller than is usual are on another scale.
 _SCALE_RATIO = 8
+_FEWEST_VALUES = 30
 
 
 def poor_coverage(name: str, covered: Sequence[int], subjects: Sequence[str]) -> str:
@@ -65,7 +66,9 @@ def _check_scale(name: str, images: np.ndarray, subjects: Sequence[str], notes: 
     if np.median(dense) > 0.7 and (blank := np.flatnonzero(level == 0)).size:
         who = listing(subjects[k] for k in blank.tolist())
         notes.warn(f"{name}: the image is zero everywhere for {who}. It is analysed as it is.")
-    if (usable := np.flatnonzero(spread > 0)).size < 3 or images.shape[1] < 5:
+    # A tiny lesion fills no voxel, so its few values are small on any scale.
+    sized = dense >= min(_FEWEST_VALUES / images.shape[1], 0.5)
+    if (usable := np.flatnonzero((spread > 0) & sized)).size < 3 or images.shape[1] < 5:
         return
     sizes = np.log(np.c_[level, spread][usable])
     ratio = sizes - np.quantile(sizes, 0.5, axis=0, method="lower")

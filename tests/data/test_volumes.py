@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 import imagereg as ir
+from imagereg.data.quality import _check_scale
 from imagereg.data.study import images_on
+from imagereg.messages import Notes
 from imagereg.results.geometry import domain_of
 from tests.data.surfaces import LEFT, cortex, dense, gifti
 
@@ -171,3 +173,13 @@ def test_a_damaged_file_is_read_or_refused(tmp_path, name):
 def test_a_wrong_argument_is_an_input_error(options):
     with pytest.raises(ir.InputError):
         ir.load_study(**{"table": TABLE, "images": {"y": list(map(nifti, VOLUMES))}} | options)
+
+
+def test_a_tiny_lesion_is_not_on_another_scale():
+    lesions = np.zeros((12, 2000))
+    for row in range(1, 12):
+        lesions[row, : 100 * row] = 1
+    lesions[0, :3] = [0.02, 0.05, 0.1]
+    notes = Notes()
+    _check_scale("lesion", lesions, [f"s{k}" for k in range(12)], notes)
+    assert notes == []
