@@ -19,6 +19,7 @@ from imagereg.stopping import check_stop
 
 _BATCH_ENTRIES = 2**25
 _BLOCK_ENTRIES = 2**20
+_FEWEST = 64  # maps at a time, below which a sparse product is slow
 # Single precision cannot tell a smaller share of a column's squared length from none.
 _ABSENT = 1e-5
 
@@ -52,8 +53,10 @@ class NullMaps(NamedTuple):
 
     @property
     def t(self) -> np.ndarray:
-        unexplained = np.maximum(1 - np.square(self.correlation), 1e-6)
-        return self.correlation * np.sqrt(self.dof / unexplained) / self.inflation
+        values = np.square(self.correlation)  # worked in place, since the maps are large
+        np.subtract(1, values, out=values).clip(1e-6, out=values)
+        np.divide(self.correlation, np.sqrt(values, out=values), out=values)
+        return np.multiply(values, self.dof**0.5 / self.inflation, out=values)
 
 
 class Resampler:
@@ -83,7 +86,7 @@ class Resampler:
     def maps(self, shuffles: Shuffles) -> Iterator[NullMaps]:
         """The maps in order, a few at a time. The first is the observed one."""
         locations = self._null.images.shape[1]
-        batch, few = (max(size // locations, 1) for size in (_BATCH_ENTRIES, _BLOCK_ENTRIES))
+        batch, few = max(_BATCH_ENTRIES // locations, 1), max(_BLOCK_ENTRIES // locations, _FEWEST)
         for start in range(0, len(shuffles.orders), batch):
             whole = self._batch(Shuffles(*(part[start : start + batch] for part in shuffles)))
             for first in range(0, len(whole.inflation), few):

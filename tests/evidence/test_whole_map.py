@@ -58,6 +58,7 @@ def test_batches_change_no_map(monkeypatch):
     shuffles = resampler.schemes(20)[1]
     once = next(resampler.maps(shuffles)).t
     monkeypatch.setattr(resampling, "_BATCH_ENTRIES", 8 * LINE.size)
+    monkeypatch.setattr(resampling, "_FEWEST", 1)
     monkeypatch.setattr(resampling, "_BLOCK_ENTRIES", 3 * LINE.size)
     np.testing.assert_allclose(np.hstack([m.t for m in resampler.maps(shuffles)]), once, atol=1e-4)
 
