@@ -13,7 +13,7 @@ import imagereg as ir
 from benchmarks.cohorts import DATA
 from benchmarks.common import main, print_table
 
-MODELS = ("MassUnivariate", "BPST", "PCST", "LASIR", "KMLR", "PING")
+MODELS = ("MassUnivariate", "STCAR", "BPST", "PCST", "LASIR", "KMLR", "PING")
 _SHORT = {"num_chains": 1, "num_warmup": 50, "num_samples": 100}
 
 
@@ -70,7 +70,7 @@ def power(replicates, models=MODELS):
     print_table(map(row, models))
 
 
-def visits(replicates, models=("MassUnivariate", "PING")):
+def visits(replicates, models=("MassUnivariate", "STCAR", "PING")):
     """All dlbs scans with their gaps, and a random trait of the person: the fits that find it."""
     study = _dlbs()
     people = pd.factorize(study.table["participant_id"])[0]

@@ -14,7 +14,7 @@ from imagereg.evidence.errors import sandwich, standard_errors
 from imagereg.evidence.sample import Sample
 
 # The chance that a fit whose maps are the truth is warned of, over all its terms.
-_LEVEL = 0.02
+_LEVEL = 0.04
 # A gap under this many squared standard errors misleads nobody, however surely it is there.
 _HARMLESS = 1.2
 _LOCATIONS = 4000
