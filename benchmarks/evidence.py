@@ -14,7 +14,10 @@ from benchmarks.cohorts import DATA
 from benchmarks.common import main, print_table
 
 MODELS = ("MassUnivariate", "STCAR", "BPST", "PCST", "LASIR", "KMLR", "PING")
-_SHORT = {"num_chains": 1, "num_warmup": 50, "num_samples": 100}
+_LENGTHS = {
+    "PING": {"num_chains": 1, "num_warmup": 50, "num_samples": 100},
+    "STCAR": {"num_samples": 200},  # its discoveries need its intervals
+}
 
 
 def unequal_groups(replicates, models=MODELS):
@@ -134,7 +137,7 @@ def _seeds(name, replicates):
 def _found(name, formula, study, **options):
     """Over location: whether `x` is discovered at FDR 0.05, in any group."""
     model = getattr(ir, name)(formula, **options)
-    idata = model.fit(study, progress=False, **(_SHORT if name == "PING" else {"num_samples": 2}))
+    idata = model.fit(study, progress=False, **_LENGTHS.get(name, {"num_samples": 2}))
     found = ir.discoveries(idata).sel(term="x").values
     return found.reshape(-1, found.shape[-1]).any(axis=0)
 

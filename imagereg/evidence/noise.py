@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from imagereg.evidence.folds import fold_labels
 from imagereg.stopping import check_stop
 
 _LARGEST_RANK = 64
@@ -17,6 +18,8 @@ _PRIOR_DOF = 2
 _FOLDS = 5
 # Held-out images that measure a component's variance well enough, to about 14%.
 _ENOUGH = 100
+# More residual images than this are mixed down to it, which bounds the cost.
+_MOST_IMAGES = 512
 
 
 class NoiseModel(NamedTuple):
@@ -44,37 +47,43 @@ def fit_noise(contrasts: np.ndarray, variance: np.ndarray, dof: int) -> NoiseMod
     return _padded(NoiseModel(sd, components, variances, probes))
 
 
-def validated_noise(contrasts: np.ndarray, directions: np.ndarray) -> NoiseModel:
-    """The noise of unit-variance contrasts, in components that also span the given images.
+def validated_noise(
+    residuals: np.ndarray, dof: int, directions: np.ndarray, people: np.ndarray | None = None
+) -> NoiseModel:
+    """The noise of unit-variance residuals, in components that also span the given images.
 
     Principal components overstate their own variance and understate what is left, so both are
-    measured in held-out contrasts (Bartz 2016). The probes are what the components leave of those.
+    measured in held-out people. Held-out mixtures of people would not do: they are independent of
+    the rest only if everyone has one variance. The probes are what the components leave.
     """
-    (number, size), ones = contrasts.shape, np.ones(contrasts.shape[1])
-    rank = min(number // 4, size // 8, _LARGEST_RANK - len(directions))
+    (number, size), ones = residuals.shape, np.ones(residuals.shape[1])
+    rank = min(dof // 4, size // 8, _LARGEST_RANK - len(directions))
+    lift, rng = np.float32(np.sqrt(number / dof)), np.random.default_rng(0)
 
     def span(training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         check_stop()
+        if len(training) > _MOST_IMAGES:
+            training = residual_contrasts(training[:, :0], training, _MOST_IMAGES, rng)
         sd, components, _ = _factors(training, ones, max(rank, 0))
         basis = _orthonormal(np.r_[components, directions / sd], size // 2)
         scores = (training / sd.astype(training.dtype)) @ basis.T.astype(training.dtype)
         return sd, np.linalg.eigh(scores.T.astype(float) @ scores)[1].T[::-1] @ basis
 
-    sd, components = span(contrasts)
-    scores, left = [], []
-    for fold in range(min(_FOLDS, number, -(-_ENOUGH * _FOLDS // number))):
-        held = np.arange(number) % _FOLDS == fold
-        own_sd, own = span(contrasts[~held])
+    sd, components = span(residuals)
+    scores, left, labels = [], [], fold_labels(number, _FOLDS, None, people)
+    for fold in np.unique(labels)[: -(-_ENOUGH * _FOLDS // number)]:
+        own_sd, own = span(residuals[labels != fold])
         own = np.pad(own, ((0, len(components)), (0, 0)))[: len(components)]
-        whitened = contrasts[held] / own_sd
+        whitened = residuals[labels == fold] * lift / own_sd
         scores.append(whitened @ own.T)
-        left.append((whitened - scores[-1] @ own).astype(contrasts.dtype))
+        left.append((whitened - scores[-1] @ own).astype(residuals.dtype))
     probes = np.concatenate(left)
     white = max(np.square(probes, dtype=float).mean() * size / (size - len(components)), 1e-6)
     levels = np.square(np.concatenate(scores)).mean(axis=0) / white
     if len(levels):
         levels = optimize.isotonic_regression(levels, increasing=False).x
-    return _padded(NoiseModel(sd * np.sqrt(white), components, (levels - 1).clip(0), probes * sd))
+    probes *= sd.astype(probes.dtype)
+    return _padded(NoiseModel(sd * np.sqrt(white), components, (levels - 1).clip(0), probes))
 
 
 def moderate(variance: np.ndarray, dof: np.ndarray | float) -> np.ndarray:

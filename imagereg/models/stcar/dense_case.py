@@ -23,7 +23,6 @@ from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
 from imagereg.spatial.graph import local_average, neighbour_weights
 
-_CONTRASTS = 512
 _LARGE = 20_000
 _SWEEPS = 25
 # Held-out error favours a threshold so high that an effect which just escapes the fit falls outside
@@ -39,16 +38,16 @@ class DenseCase(ImageCase):
 
     def __init__(self, regression: Regression, errors: str) -> None:
         super().__init__(regression, errors)
-        total, rng = noise_model.moderate(self._variance, self._dof), np.random.default_rng(0)
+        total = noise_model.moderate(self._variance, self._dof)
         error = self._spread[:, None] * self._excess * np.sqrt(total)
         constants, broad = error.min() / error, dense_prior.broad_images(regression.domain)
-        contrasts = noise_model.residual_contrasts(
-            self._sample.design, self._residuals, _CONTRASTS, rng
+        directions = np.r_[[constants.mean(axis=0)], broad]
+        noise = noise_model.validated_noise(
+            self._residuals, self._dof, directions, regression.people
         )
-        noise = noise_model.validated_noise(contrasts, np.r_[[constants.mean(axis=0)], broad])
         self._probes = (noise.probes / noise.sd)[:NULL_MAPS]
         self._shapes = [np.r_[[own], broad] / noise.sd @ noise.components.T for own in constants]
-        white, variances = self._noise_by_term(noise, contrasts)
+        white, variances = self._noise_by_term(noise)
         error *= white * noise.sd
         self._standardise(noise._replace(sd=noise.sd * np.sqrt(total)), error, error, variances)
         self._used = np.asarray(noise.components.any(axis=1))
@@ -77,14 +76,30 @@ class DenseCase(ImageCase):
 
         A location can be a discovery only if the map's interval lies on the side that it tests.
         """
+        t, p_values, weighted = self._adjusted_tests(
+            state.sites.mean, state.sites.variance, average
+        )
+        agrees = np.where(t > 0, summary["lower"].values > 0, summary["upper"].values < 0)
+        q_values = np.where(agrees, benjamini_hochberg(np.where(agrees, weighted, np.inf)), 1)
+        # A patch of smooth noise that the sparse part mistakes for an effect is left whole, and so
+        # looks too sure. A map's first discovery must therefore come without the sparse part's
+        # help, from the same test with that part at zero.
+        unaided = self._adjusted_tests(0.0, state.sites.variance, average)[2]
+        first = benjamini_hochberg(unaided).min(axis=1, keepdims=True)
+        tests = {"adjusted_z": t, "p_value": p_values, "q_value": np.maximum(q_values, first)}
+        return super().evidence(state, average, summary) | tests
+
+    def _adjusted_tests(
+        self, sparse_mean: Any, sparse_variance: Any, average: sparse.csr_array
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """t scores, p-values and weighted p-values, given what is known of the sparse part."""
         errors, shown, components = self._errors, self._shown, self._noise.components
         shared, rank = self._shared_covariance(), len(components)
-        inverse = np.linalg.inv(
-            np.linalg.inv(self._dense.precision) + np.diag(state.sites.variance.repeat(rank))
-        )
-        scores = (self.likelihood.estimate - state.sites.mean) @ components.T
-        effects = (shared @ inverse @ scores.ravel()).reshape(scores.shape)
-        left = _blocks(shared - shared @ inverse @ shared, rank)
+        total = np.linalg.inv(self._dense.precision) + np.diag(sparse_variance.repeat(rank))
+        gain = np.linalg.solve(total, shared).T
+        scores = (self.likelihood.estimate - sparse_mean) @ components.T
+        effects = (gain @ scores.ravel()).reshape(scores.shape)
+        left = _blocks(shared - gain @ shared, rank)
         t, p_values, rng = errors.t, errors.p_value, np.random.default_rng(0)
         weighted = p_values.copy()
         for term, row in enumerate(range(shown.start, shown.stop)):
@@ -95,14 +110,9 @@ class DenseCase(ImageCase):
             null = self._probes + rng.normal(size=(len(self._probes), rank)) @ root.T @ components
             p_values[row] = 2 * stats.t.sf(np.abs(t[row]), errors.dof[row])
             weighted[row] = neighbour_weighted(p_values[row], t[row], null, average)
-        agrees = np.where(t > 0, summary["lower"].values > 0, summary["upper"].values < 0)
-        q_values = np.where(agrees, benjamini_hochberg(np.where(agrees, weighted, np.inf)), 1)
-        tests = {"adjusted_z": t, "p_value": p_values, "q_value": q_values}
-        return super().evidence(state, average, summary) | tests
+        return t, p_values, weighted
 
-    def _noise_by_term(
-        self, noise: noise_model.NoiseModel, contrasts: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _noise_by_term(self, noise: noise_model.NoiseModel) -> tuple[np.ndarray, np.ndarray]:
         """Each term's (term, 1) white sd over the pooled one, and its (term, rank) variances.
 
         With repeated visits, a term between people has their patterns in its error, and a term
@@ -122,7 +132,7 @@ class DenseCase(ImageCase):
             for own, contrast in zip(scores, np.eye(sample.columns)[self._shown], strict=True):
                 values = sandwich(fit, contrast, sample.members).scores
                 own[:, fit.where] = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
-        ratios = np.array([energies(own) for own in scores]) / energies(contrasts)
+        ratios = np.array([energies(own) for own in scores]) / energies(self._residuals)
         levels = (1 + noise.variances) * ratios[:, 1:] / ratios[:, :1]
         return np.sqrt(ratios[:, :1]), (levels - 1).clip(0) * noise.components.any(axis=1)
 

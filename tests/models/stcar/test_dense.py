@@ -172,3 +172,13 @@ def test_tiny_studies(subjects, locations):
     own = ir.maps(MODEL.fit(study, **QUIET)).sel(term="x")
     assert (abs(own["mean"] - 5) < 4 * own["sd"]).all()
     assert own["sd"].max() < 3 / np.linalg.norm(x - x.mean())
+
+
+@pytest.mark.optimised
+def test_smooth_noise_in_a_small_variable_group_is_seldom_discovered():
+    patient, found = np.repeat([1.0, 0], [16, 64]), 0
+    for seed in range(20):
+        noise = smooth_noise(np.random.default_rng(seed), 80, DOMAIN, 1.5) * (1 + patient[:, None])
+        idata = MODEL.fit(ir.Study({"y": noise}, {"x": patient}, DOMAIN), num_samples=100, **QUIET)
+        found += ir.discoveries(idata).sel(term="x").any().item()
+    assert found <= 2
