@@ -12,6 +12,7 @@ from scipy import stats
 from imagereg.data.regression import Regression
 from imagereg.evidence.errors import sandwich, standard_errors
 from imagereg.evidence.sample import Sample
+from imagereg.evidence.whole_map import best_of
 
 # The chance that a fit whose maps are the truth is warned of, over all its terms.
 _LEVEL = 0.04
@@ -25,7 +26,8 @@ def check_maps(regression: Regression, maps: np.ndarray) -> dict[str, Any]:
     """Compare (term, location) maps of the formula's terms and predictors with least squares.
 
     Returns entries for a result's `details`. `least_squares_check` has each term's `gap`, the mean
-    squared difference in standard errors, and its `p_value`. `contradictions` has the warnings.
+    squared difference in standard errors, its `shift`, the mean difference, and the `p_value` of
+    the more extreme. `contradictions` has the warnings.
     """
     names, whole = regression.design.names + regression.predictor_names, Sample.of(regression)
     size = regression.domain.size
@@ -36,31 +38,40 @@ def check_maps(regression: Regression, maps: np.ndarray) -> dict[str, Any]:
     contrasts = np.eye(whole.columns)[columns]
     errors = standard_errors(sample, contrasts, "robust")
     t = errors._replace(estimate=errors.estimate - maps[:, some]).t
-    z = stats.norm.isf(np.maximum(stats.t.sf(np.abs(t), errors.dof), 1e-100))
+    z = np.sign(t) * stats.norm.isf(np.maximum(stats.t.sf(np.abs(t), errors.dof), 1e-100))
 
     checks = {}
-    for name, contrast, gap in zip(names, contrasts, np.mean(z**2, axis=1), strict=True):
-        beyond = np.sum(_null_gaps(sample, contrast) >= gap)
-        checks[name] = {"gap": round(float(gap), 3), "p_value": (beyond + 1) / (_NULL_DRAWS + 1)}
+    for name, contrast, own in zip(names, contrasts, z, strict=True):
+        gap, shift = float(np.mean(own**2)), float(own.mean())
+        gaps, shifts = _null_statistics(sample, contrast)
+        test = best_of([np.r_[gap, gaps], np.abs(np.r_[shift, shifts])])
+        checks[name] = {"gap": round(gap, 3), "shift": round(shift, 3), "p_value": test.p_value}
     # An intercept only follows the other terms' maps.
     judged = [name for name in names if name != "Intercept"] or list(names)
     contradictions = [
-        f"The data contradicts the map of {name}: it lies {checks[name]['gap'] ** 0.5:.1f} "
-        "standard errors from least squares, in root mean square, where noise explains about 1 "
-        f"(p = {checks[name]['p_value']:.2g}). The prior does not suit this effect. Do not rely "
-        "on the map or its intervals; compare it with MassUnivariate's."
+        f"The data contradicts the map of {name}: it lies {abs(checks[name]['shift']):.1f} "
+        f"standard errors {'below' if checks[name]['shift'] > 0 else 'above'} least squares on "
+        f"average, and {checks[name]['gap'] ** 0.5:.1f} from it in root mean square, which noise "
+        f"does not explain (p = {checks[name]['p_value']:.2g}). The prior does not suit this "
+        "effect. Do not rely on the map or its intervals; compare it with MassUnivariate's."
         for name in judged
         if checks[name]["p_value"] <= _LEVEL / len(judged) and checks[name]["gap"] > _HARMLESS
     ]
     return {"least_squares_check": checks, "contradictions": contradictions}
 
 
-def _null_gaps(sample: Sample, contrast: np.ndarray) -> np.ndarray:
-    """Draws of the mean of z² over locations, for noise as correlated as the people's scores."""
-    gram = np.zeros((sample.members.shape[0],) * 2)
+def _null_statistics(sample: Sample, contrast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of the means of z² and of z, for noise as correlated as the people's scores."""
+    people, size = sample.members.shape[0], sample.images.shape[1]
+    gram, means, dof = np.zeros((people, people)), np.zeros(people), 0.0
     for fit in sample.fits():
-        scores = sandwich(fit, contrast, sample.members).scores
+        scores, _, own_dof = sandwich(fit, contrast, sample.members)
+        dof += own_dof.mean() * len(fit.where) / size
         scores /= np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
-        gram += scores @ scores.T / sample.images.shape[1]
-    shares = np.linalg.eigvalsh(gram).clip(0)
-    return np.random.default_rng(0).chisquare(1, (_NULL_DRAWS, len(shares))) @ shares
+        gram += scores @ scores.T / size
+        means += scores.sum(axis=1) / size
+    rng = np.random.default_rng(0)
+    multipliers = rng.normal(size=(_NULL_DRAWS, people))
+    # The mean's sd is itself estimated, from the few people who have influence.
+    student = np.sqrt(dof / rng.chisquare(dof, _NULL_DRAWS))
+    return np.vecdot(multipliers @ gram, multipliers), multipliers @ means * student

@@ -38,7 +38,7 @@ def map_test(
             smooth = smoother @ values
             diffuse = np.einsum("jb,jb->b", smooth, smooth)
             parts.append([np.abs(values).max(axis=0), np.abs(smooth).max(axis=0), diffuse])
-        tests.append(_best_of(list(np.concatenate(parts, axis=1))))
+        tests.append(best_of(list(np.concatenate(parts, axis=1))))
     return MapTest(*map(max, zip(*tests, strict=True)))
 
 
@@ -50,7 +50,7 @@ def outcome_test(
     return map_test(sample, np.eye(sample.columns)[0], average, "classical")
 
 
-def _best_of(statistics: Sequence[np.ndarray]) -> MapTest:
+def best_of(statistics: Sequence[np.ndarray]) -> MapTest:
     """The test by the best rank among several statistics, of which the first is the observed."""
     # Rounding lets the shuffles that give the data back tie with it.
     scaled = [np.round(values / values.max(initial=1e-30), 5) for values in statistics]

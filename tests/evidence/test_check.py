@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import imagereg as ir
 from imagereg.evidence.check import check_maps
@@ -19,12 +20,12 @@ def regression(seed, truth, shared, spread):
 @pytest.mark.parametrize(("shared", "spread"), [(0, 1), (3, 1), (1, 2)])
 def test_the_truth_is_seldom_contradicted_and_a_lost_effect_is(shared, spread):
     truth = np.full(100, 1.3 * np.hypot(shared, 1) * spread)
-    studies = [regression(seed, truth, shared, spread) for seed in range(60)]
+    studies = [regression(seed, truth, shared, spread) for seed in range(200)]
     right, lost = (
-        [check_maps(study, np.array([0 * truth, own]))["contradictions"] for study in studies]
-        for own in (truth, 0 * truth)
+        [check_maps(study, np.array([0 * truth, own]))["contradictions"] for study in some]
+        for own, some in ((truth, studies), (0 * truth, studies[:60]))
     )
-    assert sum(map(bool, right)) <= 3
+    assert sum(map(bool, right)) <= stats.binom.ppf(0.95, 200, 0.04)
     assert sum(map(bool, lost)) >= 54
 
 

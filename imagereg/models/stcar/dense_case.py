@@ -83,9 +83,12 @@ class DenseCase(ImageCase):
         q_values = np.where(agrees, benjamini_hochberg(np.where(agrees, weighted, np.inf)), 1)
         # A patch of smooth noise that the sparse part mistakes for an effect is left whole, and so
         # looks too sure. A map's first discovery must therefore come without the sparse part's
-        # help, from the same test with that part at zero.
+        # help: from the same test with that part at zero, or from least squares. The two agree
+        # too often, and are each too cautious, to need a correction for being two.
         unaided = self._adjusted_tests(0.0, state.sites.variance, average)[2]
-        first = benjamini_hochberg(unaided).min(axis=1, keepdims=True)
+        first = benjamini_hochberg(np.array([unaided, self._errors.p_value])).min(axis=(0, 2))[
+            :, None
+        ]
         tests = {"adjusted_z": t, "p_value": p_values, "q_value": np.maximum(q_values, first)}
         return super().evidence(state, average, summary) | tests
 

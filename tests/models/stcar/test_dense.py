@@ -12,6 +12,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import imagereg as ir
+from benchmarks import cohorts
 from imagereg.inference.settings import to_device
 from imagereg.models.stcar import dense_prior, gibbs_image, program
 from imagereg.simulate.simulation import smooth_noise
@@ -182,3 +183,12 @@ def test_smooth_noise_in_a_small_variable_group_is_seldom_discovered():
         idata = MODEL.fit(ir.Study({"y": noise}, {"x": patient}, DOMAIN), num_samples=100, **QUIET)
         found += ir.discoveries(idata).sel(term="x").any().item()
     assert found <= 2
+
+
+@pytest.mark.optimised
+def test_on_cortical_thickness_only_the_papers_model_is_contradicted(shared):
+    study = cohorts.nspn("thickness")
+    with pytest.warns(ir.ImageregWarning, match="contradicts the map of age_scan: .* above least"):
+        ir.STCAR("y ~ age_scan", controls="male + wbic", dense=False).fit(study, **QUIET)
+    idata = ir.STCAR("y ~ age_scan", controls="male + wbic").fit(study, **QUIET)
+    assert json.loads(idata.attrs["details"])["contradictions"] == []
