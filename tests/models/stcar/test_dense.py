@@ -159,9 +159,12 @@ def test_repeated_visits_with_gaps():
     assert np.sqrt(np.mean((visit["mean"] - truth) ** 2)) < 0.8 * 0.5 / np.sqrt(80)
     assert ((visit["lower"] <= truth) & (truth <= visit["upper"])).mean() > 0.9
     assert (trait["lower"] * trait["upper"] <= 0).mean() > 0.9
-    assert ir.discoveries(idata).sel(term=["visit", "trait"]).mean("location").values.round(
-        1
-    ).tolist() == [1, 0]
+    found, plain = (
+        ir.discoveries(fit).mean("location")
+        for fit in (idata, ir.MassUnivariate(formula).fit(study))
+    )
+    assert found.sel(term="visit") >= plain.sel(term="visit") > 0.85
+    assert found.sel(term="trait") == 0
     assert visit["count"].values[[0, -1]].tolist() == [120, 102]
 
 
