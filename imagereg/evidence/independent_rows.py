@@ -16,7 +16,7 @@ import numpy as np
 
 from imagereg.data.regression import Regression
 from imagereg.evidence.errors import standard_errors
-from imagereg.evidence.sample import LocalFit, Sample
+from imagereg.evidence.sample import LocalFit, Sample, person_share
 
 
 class Widening(NamedTuple):
@@ -72,8 +72,7 @@ def independent_rows(regression: Regression) -> IndependentRows:
     def decorrelated(values: np.ndarray) -> np.ndarray:
         if people is None or not values.size:
             return values
-        visits = np.bincount(people)
-        share = (1 - 1 / np.sqrt(1 + visits * np.median(source.ratio))) / visits
+        share = person_share(np.bincount(people), np.median(source.ratio))
         sums = source.members @ values.reshape(len(values), -1)
         return values - (share[:, None] * sums)[people].reshape(values.shape)
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from imagereg.evidence.sample import LocalFit, Sample
+from imagereg.evidence.sample import LocalFit, Sample, person_share
 from imagereg.stopping import check_stop
 
 _BATCH_ENTRIES = 2**25
@@ -175,8 +175,7 @@ class Resampler:
         """Less the share of each person's mean that makes rows independent at a usual location."""
         if (people := self._null.people) is None:
             return values
-        visits = np.bincount(people)
-        share = (1 - 1 / np.sqrt(1 + visits * self._ratio)) / visits
+        share = person_share(np.bincount(people), self._ratio)
         return values - (share[:, None] * (self._null.members @ values))[people]
 
 

@@ -124,10 +124,15 @@ class Sample:
         stacked *= present[:, None]
         if self.people is not None:
             visits = self.members @ present
-            share = (1 - 1 / np.sqrt(1 + visits * self.ratio[where])) / np.maximum(visits, 1)
+            share = person_share(visits, self.ratio[where])
             sums = (self.members @ stacked.reshape(len(values), -1)).reshape(-1, *stacked.shape[1:])
             stacked -= (share[:, None] * sums)[self.people] * present[:, None]
         return stacked[:, :-1].transpose(2, 0, 1), stacked[:, -1]
+
+
+def person_share(visits: np.ndarray, ratio: np.ndarray | float) -> np.ndarray:
+    """The share of a person's sum to take from each of their rows, to make them independent."""
+    return (1 - 1 / np.sqrt(1 + visits * ratio)) / np.maximum(visits, 1)
 
 
 def _solve(
