@@ -46,11 +46,13 @@ def build_parser() -> argparse.ArgumentParser:
     _add_pairs(model, "--option", "NAME=VALUE", "a model option, such as family=bernoulli")
     model.add_argument("--method", help="the algorithm; each model has a default")
     model.add_argument("--seed", type=int, default=0)
-    model.add_argument("--num-chains", type=int, default=4, metavar="N")
+    model.add_argument("--num-chains", type=int, metavar="N", help="for MCMC (4)")
     model.add_argument("--num-warmup", type=int, metavar="N")
     model.add_argument("--num-samples", type=int, metavar="N")
     model.add_argument("--dtype", choices=["float32", "float64"])
-    model.add_argument("--checkpoint", metavar="FILE", help="where MCMC keeps its state, to resume")
+    model.add_argument(
+        "--checkpoint", metavar="FILE", help="where a fit keeps its state, to resume"
+    )
     _add_device(model)
     _add_questions(fit)
     _add_output(fit, "gets fit.nc, report.html and maps/", fdr=True)

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -12,21 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from imagereg.inference.checkpoint import read_checkpoint, write_checkpoint
-from imagereg.inference.fingerprint import close, sketch_of
+from imagereg.inference.checkpoint import Checkpointer
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.sampler import Sampler, initial_state, transition
 from imagereg.inference.settings import Settings, current_platform
 from imagereg.inference.trace import Chains, Output, Trace
-from imagereg.messages import warn
 from imagereg.stopping import Interrupted, unsaved_work
 
 _CHUNK_SECONDS = 0.5
 _CHUNK_BYTES = 2**25
 _CHUNK_ITERATIONS = 250
-_CHECKPOINT_SECONDS = 2.0
-# A sampler's data is standardised, and comes from solvers that amplify rounding.
-_DATA_TOLERANCE = 1e-3
 
 
 def run_chains(sampler: Sampler, data: Any, settings: Settings, label: str = "Gibbs") -> Chains:
@@ -39,9 +33,15 @@ def run_chains(sampler: Sampler, data: Any, settings: Settings, label: str = "Gi
     size = sum(math.prod(s.shape) * s.dtype.itemsize for s in jax.tree.leaves(shapes))
     capacity = int(np.clip(_CHUNK_BYTES // size, 1, _CHUNK_ITERATIONS))
     trace = Trace(shapes, samples, settings.memory_budget)
-    keeper = _Checkpointer(settings, states, trace, data)
-    states, done = keeper.resume(states)
+    lengths = f" {[int(n) for n in (settings.seed, warmup, samples, trace.thinning)]}"
+    keeper = Checkpointer(settings.checkpoint, settings.fingerprint, lengths, states, data)
+    states, saved = keeper.resume(states)
+    if done := int(saved.get("done", 0)):
+        trace.restore(saved)
     keys, states = _shard((keys, states), settings.num_chains)
+
+    def reached() -> dict[str, Any]:
+        return trace.to_arrays() | {"done": done}
 
     length, first = 1, done
     bar = progress_bar(label, warmup + samples, settings.progress, done)
@@ -62,9 +62,9 @@ def run_chains(sampler: Sampler, data: Any, settings: Settings, label: str = "Gi
             try:
                 advance(done)
             except Interrupted:
-                keeper.save(states, done, now=True)
+                keeper.save(states, reached, now=True)
                 raise
-            keeper.save(states, done, now=done == warmup + samples)
+            keeper.save(states, reached, now=done == warmup + samples)
             length = int(np.clip(length * _CHUNK_SECONDS / max(seconds, 1e-6), 1, capacity))
     return trace.finish()
 
@@ -140,51 +140,3 @@ def _require_finite(outputs: Output, length: int, done: int) -> None:
                 f"The sampler drew a value of {name!r} that is not finite, within sweeps "
                 f'{done + 1} to {done + length}. If the fit ran in float32, try dtype="float64".'
             )
-
-
-def _real_leaves(data: Any) -> Iterator[np.ndarray]:
-    for leaf in map(np.asarray, jax.tree.leaves(data)):
-        yield from (leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,)
-
-
-class _Checkpointer:
-    """Writes the run's checkpoint often, but spends at most a twentieth of the time on it."""
-
-    def __init__(self, settings: Settings, states: Any, trace: Trace, data: Any) -> None:
-        self._path, self._trace, self._due = settings.checkpoint, trace, 0.0
-        layout = [(leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(states)]
-        lengths = (settings.seed, settings.num_warmup, settings.num_samples, trace.thinning)
-        self._fingerprint = settings.fingerprint.extended(
-            f" {[int(n or 0) for n in lengths]} {layout}"
-        )
-        self._sketch = sketch_of(_real_leaves(data)) if self._path else []
-        self._failing = False
-
-    def resume(self, states: Any) -> tuple[Any, int]:
-        if self._path is None or not (arrays := read_checkpoint(self._path, self._fingerprint)):
-            return states, 0
-        if not close(arrays.get("data", self._sketch), self._sketch, _DATA_TOLERANCE, floor=1):
-            warn(
-                f"The chains start again, since {self._path} was written with another basis or "
-                "other tuned values, as another kind of CPU or library can give."
-            )
-            return states, 0
-        self._trace.restore(arrays)
-        leaves, structure = jax.tree.flatten(states)
-        saved = [jnp.asarray(arrays[f"state.{k}"]) for k in range(len(leaves))]
-        return jax.tree.unflatten(structure, saved), int(arrays["done"])
-
-    def save(self, states: Any, done: int, *, now: bool) -> None:
-        began = time.monotonic()
-        if self._path is None or (began < self._due and not now):
-            return
-        arrays = {f"state.{k}": leaf for k, leaf in enumerate(jax.tree.leaves(states))}
-        arrays |= self._trace.to_arrays() | {"done": done, "data": self._sketch}
-        try:
-            write_checkpoint(self._path, self._fingerprint, arrays)
-            self._failing = False
-        except OSError as error:
-            if not self._failing:
-                warn(f"{error} The chains go on, but a stop would lose the unsaved sweeps.")
-            self._failing = True
-        self._due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))

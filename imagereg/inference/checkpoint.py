@@ -1,18 +1,26 @@
 """Checkpoints: named arrays in one file, tied to the run that wrote them."""
 
 import json
+import time
 import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from imagereg.inference.fingerprint import Fingerprint
-from imagereg.messages import InputError
+from imagereg.inference.fingerprint import Fingerprint, close, sketch_of
+from imagereg.messages import InputError, warn
 from imagereg.resources import PathLike, replacing, require_writable
 
 # Format 1 holds a digest of the data's bits, where format 2 holds a `Fingerprint` as JSON.
 CHECKPOINT_FORMAT = 2
+
+_CHECKPOINT_SECONDS = 2.0
+# A run's data is standardised, and comes from solvers that amplify rounding.
+_DATA_TOLERANCE = 1e-3
 
 
 def checkpoint_path(given: PathLike | None) -> Path | None:
@@ -49,3 +57,57 @@ def read_checkpoint(path: Path, fingerprint: Fingerprint) -> dict[str, np.ndarra
     if reason := fingerprint.mismatch(owner):
         raise InputError(f"The checkpoint {path} is from {reason}. {remedy}")
     return arrays
+
+
+class Checkpointer:
+    """Writes a run's state often, but spends at most a twentieth of the time on it.
+
+    `run` spells out the settings that the fit's `fingerprint` does not hold.
+    """
+
+    def __init__(
+        self, path: Path | None, fingerprint: Fingerprint, run: str, state: Any, data: Any
+    ) -> None:
+        self._path, self._due, self._failing = path, 0.0, False
+        if path is not None:
+            layout = [(leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(state)]
+            self._fingerprint = fingerprint.extended(f"{run} {layout}")
+            self._sketch = sketch_of(_real_leaves(data))
+
+    def resume(self, state: Any) -> tuple[Any, dict[str, np.ndarray]]:
+        """The saved state and what was saved with it, or else the given state and nothing."""
+        if self._path is None or not (arrays := read_checkpoint(self._path, self._fingerprint)):
+            return state, {}
+        if not close(arrays.get("data", self._sketch), self._sketch, _DATA_TOLERANCE, floor=1):
+            warn(
+                f"The run must start again, since {self._path} was written with another basis or "
+                "other tuned values, as another kind of CPU or library can give."
+            )
+            return state, {}
+        leaves, structure = jax.tree.flatten(state)
+        saved = [jnp.asarray(arrays.pop(f"state.{k}")) for k in range(len(leaves))]
+        return jax.tree.unflatten(structure, saved), arrays
+
+    def save(self, state: Any, others: Callable[[], dict[str, Any]], *, now: bool) -> None:
+        """Write the state and further arrays, if it is time to."""
+        began = time.monotonic()
+        if self._path is None or (began < self._due and not now):
+            return
+        arrays = {f"state.{k}": leaf for k, leaf in enumerate(jax.tree.leaves(state))}
+        try:
+            write_checkpoint(
+                self._path, self._fingerprint, arrays | others() | {"data": self._sketch}
+            )
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                warn(f"{error} The run goes on, but a stop would lose the unsaved steps.")
+            self._failing = True
+        self._due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
+
+
+def _real_leaves(data: Any) -> Iterator[np.ndarray]:
+    for leaf in jax.tree.leaves(data):
+        if not jax.dtypes.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
+            values = np.asarray(leaf)
+            yield from (values.real, values.imag) if np.iscomplexobj(values) else (values,)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from imagereg.inference.fingerprint import Fingerprint
+from imagereg.inference.optimizers import require_optimizer
 from imagereg.messages import InputError, require_between, require_integer
 
 Tree = TypeVar("Tree")
@@ -28,6 +29,7 @@ class Settings:
     checkpoint: Path | None = None
     memory_budget: float = 2**30
     fingerprint: Fingerprint = field(default_factory=Fingerprint)
+    optimizer: Any = None  # an optax transformation, in place of the method's own
 
     def __post_init__(self) -> None:
         require_integer("seed", self.seed, 0)
@@ -38,6 +40,8 @@ class Settings:
             require_integer("num_warmup", self.num_warmup, 0)
         if self.num_samples is not None:
             require_integer("num_samples", self.num_samples)
+        if self.optimizer is not None:
+            require_optimizer(self.optimizer)
 
     def with_defaults(self, *, num_warmup: int, num_samples: int) -> "Settings":
         """Fill in the lengths that the user left open."""

@@ -1,31 +1,46 @@
 """The variational driver: iterate a compiled update until it settles, or until the cap."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro import handlers
 
+from imagereg.inference.checkpoint import Checkpointer
+from imagereg.inference.optimizers import signature
 from imagereg.inference.progress import progress_bar
+from imagereg.inference.settings import Settings
+from imagereg.stopping import Interrupted, unsaved_work
 
 # (iteration, state, data) -> (state, how much the estimate moved). Defined at module level.
 Update = Callable[[Array, Any, Any], tuple[Any, Float[Array, ""]]]
+# (state, data) -> the evidence lower bound. Compiled by its owner.
+Bound = Callable[[Any, Any], Float[Array, ""]]
 Guide = Callable[[Any], None]
 
-_CHUNK = 20
 _BYTES_PER_BATCH = 2**24
 
 
 class Optimum(NamedTuple):
-    """Where an iteration stopped."""
+    """Where an iteration stopped. `trace` has a row of (iteration, ELBO) for each chunk."""
 
     state: Any
     converged: bool
     iterations: int
+    trace: np.ndarray
+
+    def sample_stats(self) -> xr.Dataset:
+        """The `elbo` over `iteration`."""
+        steps, values = self.trace.T
+        return xr.Dataset({"elbo": ("iteration", values)}, {"iteration": steps.astype(int)})
 
 
 def iterate(
@@ -35,23 +50,48 @@ def iterate(
     *,
     max_iterations: int,
     tolerance: float,
+    elbo: Bound | None = None,
+    chunk: int = 20,
     label: str = "",
     progress: bool = False,
+    settings: Settings = Settings(),  # noqa: B008
 ) -> Optimum:
-    """Apply `update` until the change that it reports is at most `tolerance`."""
-    done, change = 0, np.inf
-    with progress_bar(label, max_iterations, progress) as advance:
+    """Apply `update` until the change that it reports is at most `tolerance`.
+
+    The `elbo` is recorded at the start and after every `chunk` iterations. That is also when the
+    checkpoint in `settings` is written, from which a rerun goes on to the same result.
+    """
+    name = f" {settings.seed} {signature(settings.optimizer)}" if settings.checkpoint else ""
+    keeper = Checkpointer(settings.checkpoint, settings.fingerprint, name, state, data)
+    state, saved = keeper.resume(state)
+    done, change = int(saved.get("done", 0)), float(saved.get("change", np.inf))
+    trace = saved["trace"].tolist() if saved else []
+    if elbo is not None and not saved:
+        trace.append([0, float(elbo(state, data))])
+
+    def reached() -> dict[str, Any]:
+        return {"done": done, "change": change, "trace": np.reshape(trace, (-1, 2))}
+
+    first = done
+    with progress_bar(label, max_iterations, progress, done) as advance, ExitStack() as protection:
         while done < max_iterations and change > tolerance:
-            stop = min(done + _CHUNK, max_iterations)
-            reached, state, moved = run_updates(update, state, data, done, stop, tolerance)
-            done, change = int(reached), float(moved)
-            advance(done)
-    if np.isnan(change):
-        raise FloatingPointError(
-            f"{label or 'The fit'} left the range of floating-point numbers at iteration {done}. "
-            'If it ran in float32, try dtype="float64".'
-        )
-    return Optimum(state, change <= tolerance, done)
+            stop = min(done + chunk, max_iterations)
+            count, state, moved = run_updates(update, state, data, done, stop, tolerance)
+            # The first chunk compiles, which a stop need not wait for.
+            if done == first and settings.checkpoint:
+                protection.enter_context(unsaved_work())
+            done, change = int(count), float(moved)
+            if np.isnan(change):
+                raise FloatingPointError(_diverged(label, done, settings))
+            if elbo is not None:
+                trace.append([done, float(elbo(state, data))])
+            try:
+                advance(done)
+            except Interrupted:
+                keeper.save(state, reached, now=True)
+                raise
+            keeper.save(state, reached, now=done == max_iterations or change <= tolerance)
+    return Optimum(state, change <= tolerance, done, reached()["trace"])
 
 
 @partial(jax.jit, static_argnums=0)
@@ -66,6 +106,17 @@ def run_updates(
 
     first = (start, state, jnp.array(jnp.inf, float))
     return jax.lax.while_loop(lambda c: (c[0] < stop) & (c[2] > tolerance), step, first)
+
+
+def white_site(name: str, shape: tuple[int, ...]) -> Array:
+    """Standard normals in a guide, which are no site of the program."""
+    normal = dist.Normal().expand(shape).to_event(len(shape))
+    return jnp.asarray(numpyro.sample(name, normal, infer={"is_auxiliary": True}))
+
+
+def point_site(name: str, value: Array, log_volume: Any = 0.0) -> None:
+    """A site of the program, as a transform of white sites with this log-determinant."""
+    numpyro.sample(name, dist.Delta(value, -log_volume, value.ndim))
 
 
 def draw_from_guide(guide: Guide, parameters: Any, seed: int, number: int) -> dict[str, np.ndarray]:
@@ -88,3 +139,11 @@ def _draw_batch(guide: Guide, parameters: Any, keys: PRNGKeyArray) -> dict[str, 
         return {name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"}
 
     return jax.vmap(draw)(keys)
+
+
+def _diverged(label: str, done: int, settings: Settings) -> str:
+    remedy = 'If it ran in float32, try dtype="float64".'
+    if settings.optimizer is not None:
+        remedy = f"Give the optimizer a lower learning rate. {remedy}"
+    what = label or "The fit"
+    return f"{what} left the range of floating-point numbers at iteration {done}. {remedy}"

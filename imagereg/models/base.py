@@ -2,9 +2,10 @@
 
 import hashlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -42,6 +43,7 @@ from imagereg.spatial.graph import local_average, neighbour_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from optax import GradientTransformation
 
 Program = Callable[[], None]
 
@@ -58,6 +60,7 @@ class Model:
 
     methods: ClassVar[tuple[str, ...]]  # the first is the default
     citation: ClassVar[str] = ""
+    _gradient_methods: ClassVar[tuple[str, ...]] = ()  # those that take an `optimizer`
     _keeps_missing: ClassVar[bool] = False
     _repeated_measures: ClassVar[bool] = False  # whether `_fit` heeds `Regression.people`
     _gates_intercept: ClassVar[bool] = False  # see `_gated`; also where there are other terms
@@ -77,35 +80,49 @@ class Model:
         *,
         method: str | None = None,
         seed: int = 0,
-        num_chains: int = 4,
+        num_chains: int | None = None,
         num_warmup: int | None = None,
         num_samples: int | None = None,
         progress: bool = True,
         checkpoint: PathLike | None = None,
         dtype: Any = None,
         memory_budget: float = 2**30,
+        optimizer: "GradientTransformation | None" = None,
     ) -> Result:
         """Fit the model, and return ArviZ's container.
 
         Args:
             study: The data.
-            method: One of the model's `methods`; by default the first.
+            method: One of the model's `methods`; by default the first, unless its card says
+                otherwise.
             seed: The same seed gives the same draws.
-            num_chains: For MCMC. Other methods give one chain of independent draws.
+            num_chains: For MCMC, 4 by default. Other methods give one chain of independent draws.
             num_warmup: Sweeps to discard from each chain.
             num_samples: Draws from each chain, before thinning.
             progress: Show a bar, or plain lines where there is no terminal.
-            checkpoint: A file in which MCMC keeps its state, and from which it resumes.
+            checkpoint: A file in which MCMC or a variational method keeps its state, and from
+                which it resumes.
             dtype: "float64" (the default on a CPU) or "float32".
             memory_budget: Bytes of draws to store. Beyond it they are thinned.
+            optimizer: Any optax transformation, for a method that takes gradient steps.
         """
         began = time.perf_counter()
-        method, dtype = self._method(method), resolve_dtype(dtype)
-        path = checkpoint_path(checkpoint)
+        self._method(method)
+        dtype, path = resolve_dtype(dtype), checkpoint_path(checkpoint)
+        options: dict[str, Any] = {"num_chains": num_chains, "num_warmup": num_warmup}
+        options |= {"num_samples": num_samples, "optimizer": optimizer}
+        options = {name: value for name, value in options.items() if value is not None}
         settings = Settings(
-            seed, num_chains, num_warmup, num_samples, progress, path, memory_budget
+            seed, progress=progress, checkpoint=path, memory_budget=memory_budget, **options
         )
         regression = self._prepare(study)
+        method = method or self._default_method(regression, options)
+        if optimizer is not None and method not in self._gradient_methods:
+            able = " or ".join(f'method="{name}"' for name in self._gradient_methods)
+            raise InputError(
+                f"{type(self).__name__}'s method {method!r} takes no gradient steps, so it has no "
+                f"use for an optimizer. Leave it out{f', or give {able}' * bool(able)}."
+            )
         require_memory(
             self._memory(regression, method),
             f"Fitting {type(self).__name__} to {len(regression.subjects):,} subjects at "
@@ -132,10 +149,11 @@ class Model:
             "convergence": _convergence(estimate),
             "timings": {"fit_seconds": round(time.perf_counter() - began, 3)},
         }
-        for problem in [*estimate.details.get("contradictions", ()), *estimate.problems]:
+        doubts = (estimate.details.get(kind, ()) for kind in ("contradictions", "cautions"))
+        for problem in chain(*doubts, estimate.problems):
             warn(problem)
         idata = assemble(estimate, regression, attrs | {"converged": int(not estimate.problems)})
-        if estimate.draws_from != "MCMC":
+        if estimate.draws_from != "MCMC" and "log_likelihood" not in estimate.groups:
             return idata
         seen = NewSubjects(*(getattr(regression, name) for name in NewSubjects._fields))
         return with_replicates(
@@ -148,6 +166,14 @@ class Model:
         Its latent sites are standardised. Its deterministic sites are in the user's units.
         """
         return self._program(self._prepare(study))
+
+    def guide(self, study: Study) -> Program:
+        """The variational method's guide, for `numpyro.infer.SVI` with `program(study)`.
+
+        The method is run, and the guide's parameters start where it ends. So minus the loss of
+        `Trace_ELBO` estimates the last `elbo` in the `sample_stats` of that method's fit.
+        """
+        return self._guide(self._prepare(study))
 
     def kernel(self, study: Study) -> GibbsKernel:
         """The Gibbs sweep, as a `numpyro.infer.MCMCKernel`."""
@@ -180,6 +206,13 @@ class Model:
 
     def _program(self, regression: Regression) -> Program:
         raise InputError(f"{type(self).__name__} has no NumPyro program.")
+
+    def _guide(self, regression: Regression) -> Program:
+        raise InputError(f"{type(self).__name__} has no variational method, and so no guide.")
+
+    def _default_method(self, regression: Regression, options: Mapping[str, Any]) -> str:
+        """The method where none is named. `options` holds the other arguments of `fit`."""
+        return self.methods[0]
 
     def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
         """The sampler, its data (which may be on the host) and the program that it targets."""

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from imagereg.resources import replacing
-from imagereg.results.container import Result, group, json_attr
+from imagereg.results.container import Result, group, group_names, json_attr
 from imagereg.results.diagnostics import describe_convergence
 from imagereg.results.export import each_map
 from imagereg.results.geometry import domain_of
@@ -73,6 +73,7 @@ def render_report(
         sections=[section for section in sections if not section["aside"]],
         intercepts=[section for section in sections if section["aside"]],
         contradictions=details.get("contradictions", []),
+        cautions=details.get("cautions", []),
         checks=details.get("least_squares_check", {}),
         map_p_values=details.get("map_p_value", {}),
         unshown=total - len(sections),
@@ -80,7 +81,7 @@ def render_report(
             caption: {"table": _table(item)}
             if isinstance(item, pd.DataFrame)
             else {"picture": _figure(item)}
-            for caption, item in exhibits.items()
+            for caption, item in (exhibits | _elbo_exhibit(idata)).items()
         },
         fdr=fdr,
         methods=methods,
@@ -119,6 +120,21 @@ def _map_sections(idata: Result, fdr: float) -> tuple[list[dict[str, Any]], int]
             section |= {"found": int(own["locations"].sum()), "count": len(own)}
             section["clusters"] = _table(own.head(_MOST_CLUSTERS))
     return sections, len(every)
+
+
+def _elbo_exhibit(idata: Result) -> dict[str, Any]:
+    if "sample_stats" not in group_names(idata) or "elbo" not in group(idata, "sample_stats"):
+        return {}
+    import matplotlib.pyplot as plt
+
+    trace = group(idata, "sample_stats")["elbo"]
+    figure, axes = plt.subplots(1, 2, figsize=(9, 2.8), layout="constrained")
+    parts = {"All iterations": trace, "The second half": trace[(len(trace) - 1) // 2 :]}
+    for axis, (title, part) in zip(axes, parts.items(), strict=True):
+        axis.plot(part["iteration"], part, marker=".")
+        axis.set(title=title, xlabel="iteration", ylabel="ELBO")
+        axis.ticklabel_format(axis="y", useOffset=False)
+    return {"The evidence lower bound (ELBO)": figure}
 
 
 def _scalar_table(idata: Result) -> pd.DataFrame:

@@ -45,8 +45,8 @@ def require_space(model: Model, study: Study, fit: Mapping[str, Any], folder: Pa
     # A model may give all the channels of a predictor image one map.
     predictors = len(regression.images) - (regression.kind != "scalar-on-image")
     values = (scalars + predictors) * regression.domain.size
-    chains = fit.get("num_chains", Settings.num_chains)
-    chains = chains if model._method(fit.get("method")) == "gibbs" else 1
+    method = fit.get("method") or model._default_method(regression, fit)
+    chains = (fit.get("num_chains") or Settings.num_chains) if method == "gibbs" else 1
     draws = 4 * values * chains * (fit.get("num_samples") or _FEWEST_DRAWS)
     # Thinning by a whole number may leave as little as half of the budget in use.
     draws = min(draws, fit.get("memory_budget", Settings.memory_budget) / 2)

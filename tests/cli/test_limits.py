@@ -108,15 +108,15 @@ def test_a_job_whose_report_cannot_be_written_does_not_fit_again(here, command, 
 
 def test_chains_go_on_when_their_checkpoint_fails(here):
     room = """
-import imagereg.inference.chains as chains, resource
-write = chains.write_checkpoint
+import imagereg.inference.checkpoint as checkpoint, resource
+write = checkpoint.write_checkpoint
 def on_a_full_disk(*arguments):
     resource.setrlimit(resource.RLIMIT_FSIZE, (100, resource.RLIM_INFINITY))
     try:
         write(*arguments)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
-chains.write_checkpoint = on_a_full_disk
+checkpoint.write_checkpoint = on_a_full_disk
 """
     code, printed = completed("run", job(CHAINS), before=room)
     assert code == 0

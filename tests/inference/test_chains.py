@@ -101,10 +101,10 @@ def test_a_file_that_is_no_checkpoint_is_refused(tmp_path):
 
 SCRIPT = """
 import pathlib, sys, numpy as np
-from imagereg.inference import chains
+from imagereg.inference import chains, checkpoint
 from imagereg.inference.settings import Settings, to_device
 from tests.inference import toy
-chains._CHECKPOINT_SECONDS = 0
+checkpoint._CHECKPOINT_SECONDS = 0
 path = pathlib.Path(sys.argv[1])
 settings = Settings(num_warmup=50, num_samples=int(sys.argv[2]), checkpoint=path)
 data = to_device(toy.VALUES)

@@ -1,16 +1,20 @@
 """The steps of an ST-CAR fit: tune by EP, run the chosen algorithm, and gather the estimate."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from imagereg.inference.chains import run_chains
+from imagereg.inference.optimizers import Optimizer
 from imagereg.inference.settings import Settings, precision, to_device
 from imagereg.inference.trace import Arrays
 from imagereg.inference.variational import Optimum, draw_from_guide, iterate
-from imagereg.models.stcar import cavi, ep, ssvi
-from imagereg.models.stcar.field import Approximation, guide
+from imagereg.messages import InputError
+from imagereg.models.stcar import cavi, ep, field, guide, ssvi
+from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.gibbs import colour_blocks
 from imagereg.models.stcar.image_case import ImageCase
 from imagereg.models.stcar.prior import Hyper, build_graph
@@ -24,6 +28,10 @@ from imagereg.spatial.graph import colour, local_average, neighbour_weights
 _TOLERANCE = {"ep": 2e-4, "cavi": 1e-4, "ssvi": 2e-4}
 # The distance from EP's map, over that map's size and uncertainty, that is reported.
 _FARTHEST = 0.5
+_TOO_NARROW = (
+    "The intervals of {} are too narrow: in simulations, its 95% intervals cover the truth at 51 "
+    'to 79% of the locations with an effect. For intervals, use method "ep" or "gibbs".'
+)
 _DIMS = {"coef": ("term", "location"), "scalar_coef": ("scalar_term",)}
 
 
@@ -61,6 +69,18 @@ class Fitting:
         prior = Prior(self._host.graph, self._host.hyper, blocks, state.field)  # type: ignore[arg-type]
         return self.case.gibbs_data(prior, state)
 
+    def guide(self) -> Callable[[], None]:
+        """CAVI's distribution, as a guide for the program."""
+        if not self._has_density():
+            raise InputError(
+                "With nugget=0 the map is a function of the field, so a guide that draws the two "
+                "apart has no ELBO. Give a nugget above 0, or leave it to be tuned."
+            )
+        state = self._approximate("cavi", Settings())[0].state
+        return partial(
+            guide.guide, jax.device_get(guide.fitted(state, to_device(self.gibbs_data())))
+        )
+
     def estimate(self, method: str, settings: Settings) -> Estimate:
         case, regression = self.case, self.case.regression
         details: dict[str, Any] = {
@@ -82,10 +102,14 @@ class Fitting:
                 moments["scalar_mean"] = chains.mean["scalar_coef"]
             groups = sampler_groups(case.log_likelihood(draws), chains.stats)
         else:
-            optima[method], approximation = self._approximate(method, settings.seed)
+            optima[method], approximation = self._approximate(method, settings)
             draws, moments = self._draw(approximation, settings)
             details["iterations"] = optima[method].iterations
             problems += self._departure(method, approximation)
+            if method != "ep":
+                details["cautions"] = [_TOO_NARROW.format(method.upper())]
+            if len(optima[method].trace):
+                groups["sample_stats"] = optima[method].sample_stats()
 
         terms = case.terms if isinstance(case, ScalarCase) else regression.design.names
         scalar_mean = moments.pop("scalar_mean", None)
@@ -119,17 +143,36 @@ class Fitting:
         groups |= case.groups(moments["mean"])
         return Estimate(source, posterior, summary, groups, case.details | details, problems)
 
-    def _approximate(self, method: str, seed: int) -> tuple[Optimum, Approximation]:
+    def _approximate(self, method: str, settings: Settings) -> tuple[Optimum, Approximation]:
         problem, solved = self._problem, self._ep.state
         if method == "ep":
             return self._ep, ep.approximation(solved, problem)
-        start = cavi.init(solved, problem)
+        start, options = cavi.init(solved, problem), dict[str, Any](settings=settings)
+
+        def estimate(state: Any) -> cavi.State:
+            return state if method == "cavi" else state.average
+
+        if self._has_density():
+            # The program's data, which shares the images that are on the device already.
+            host, likelihood = self.gibbs_data(), dict[str, Any]()
+            if isinstance(self.case, ScalarCase):
+                likelihood["images"] = problem.likelihood.images  # type: ignore[attr-defined]
+            bound = to_device(host._replace(likelihood=host.likelihood._replace(**likelihood)))
+            options["elbo"] = lambda state, _: guide.elbo(estimate(state), bound)
         if method == "cavi":
-            optimum = self._iterate(method, cavi.update, start, problem)
-            return optimum, cavi.approximation(optimum.state, problem)
-        data = ssvi.Data(problem, to_device(self.case.subjects), jax.random.key(seed))
-        optimum = self._iterate(method, ssvi.update, ssvi.init(start), data)
-        return optimum, cavi.approximation(optimum.state.average, problem)
+            optimum = self._iterate(method, cavi.update, start, problem, **options)
+        else:
+            optimizer = Optimizer(settings.optimizer or ssvi.STEPS)
+            key = jax.random.key(settings.seed)
+            data = ssvi.Data(problem, to_device(self.case.subjects), key, optimizer)
+            optimum = self._iterate(
+                method, ssvi.update, ssvi.init(start, optimizer), data, **options
+            )
+        return optimum, cavi.approximation(estimate(optimum.state), problem)
+
+    def _has_density(self) -> bool:
+        """Whether μ and β have a joint density, which an ELBO needs."""
+        return not self._host.adaptive.value and bool(np.all(self._host.hyper.nugget > 0))
 
     def _departure(self, method: str, approximation: Approximation) -> list[str]:
         """Mean-field updates can settle at zero where the signal is weak, and look converged."""
@@ -145,7 +188,7 @@ class Fitting:
             'when the signal is weak. Use method "ep" or "gibbs".'
         ]
 
-    def _iterate(self, method: str, update: Any, state: Any, data: Any) -> Optimum:
+    def _iterate(self, method: str, update: Any, state: Any, data: Any, **options: Any) -> Optimum:
         return iterate(
             update,
             state,
@@ -154,6 +197,7 @@ class Fitting:
             tolerance=_TOLERANCE[method],
             label=method.upper(),
             progress=self._progress,
+            **options,
         )
 
     def _draw(self, approximation: Approximation, settings: Settings) -> tuple[Arrays, Arrays]:
@@ -168,7 +212,7 @@ class Fitting:
         number = settings.independent_draws(terms * mean[0].nbytes, default=500)
         # Independent draws pass no rounding on, and are several times cheaper in float32.
         with precision("float32"):
-            coef = draw_from_guide(guide, to_device(host), settings.seed, number)["coef"]
+            coef = draw_from_guide(field.guide, to_device(host), settings.seed, number)["coef"]
         coef = coef.astype(mean.dtype, copy=False)
         state, rng = jax.device_get(self._ep.state), np.random.default_rng(settings.seed)
         return self.case.from_approximation(coef, moments, state, rng)

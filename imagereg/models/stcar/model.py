@@ -83,6 +83,7 @@ class STCAR(Model):
         "Xu, Y. and Kang, J. Bayesian image regression with soft-thresholded conditional "
         "autoregressive prior."
     )
+    _gradient_methods = ("ssvi",)
     _checks_maps = _keeps_missing = _repeated_measures = True
 
     def __post_init__(self) -> None:
@@ -129,6 +130,10 @@ class STCAR(Model):
     def _program(self, regression: Regression) -> Program:
         return self._sampler(regression)[2]
 
+    def _guide(self, regression: Regression) -> Program:
+        self._require_joint_density()
+        return self._tuned(regression, progress=False).guide()
+
     def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
         self._require_joint_density()
         fitting = self._tuned(regression, progress=False)
@@ -173,6 +178,6 @@ class STCAR(Model):
     def _require_joint_density(self) -> None:
         if self.adaptive:
             raise InputError(
-                "With adaptive=True the prior has no joint density, so there is no program and no "
-                'Gibbs sampler. Use method "ep", "cavi" or "ssvi".'
+                "With adaptive=True the prior has no joint density, so there is no program, guide "
+                'or Gibbs sampler. Use method "ep", "cavi" or "ssvi".'
             )

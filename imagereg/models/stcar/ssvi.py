@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from imagereg.inference.optimizers import Optimizer
 from imagereg.models.stcar import cavi
 from imagereg.models.stcar.field import relative_change
 from imagereg.models.stcar.image_outcome import ImageOutcome
@@ -21,7 +22,7 @@ _BATCH = 100
 _MEMORY = 20
 # The step is a (b + t)^−γ, scaled to start at the largest stable one.
 _DELAY, _DECAY = 50, 0.55
-_STEPS = optax.sgd(lambda count: (1 + count / _DELAY) ** -_DECAY)
+STEPS = optax.sgd(lambda count: (1 + count / _DELAY) ** -_DECAY)
 
 
 class Subjects(NamedTuple):
@@ -35,6 +36,7 @@ class Data(NamedTuple):
     problem: Problem
     subjects: Subjects | None  # a scalar outcome's likelihood holds them itself
     key: PRNGKeyArray
+    optimizer: Optimizer
 
 
 class State(NamedTuple):
@@ -42,12 +44,12 @@ class State(NamedTuple):
 
     current: cavi.State
     average: cavi.State
-    optimiser: Any
+    optimizer: Any
     drift: Float[Array, ""]  # the average's recent steps, since any one may be small by chance
 
 
-def init(start: cavi.State) -> State:
-    return State(start, start, _STEPS.init(start.coef), jnp.ones(()))
+def init(start: cavi.State, optimizer: Optimizer) -> State:
+    return State(start, start, optimizer.init(start.coef), jnp.ones(()))
 
 
 def update(iteration: Array, state: State, data: Data) -> tuple[State, Float[Array, ""]]:
@@ -61,12 +63,14 @@ def update(iteration: Array, state: State, data: Data) -> tuple[State, Float[Arr
         score, curvature = _image_gradient(key, current, likelihood, data.subjects)
     slack = likelihood.spread(current.slack)
     gradient = ((current.coef - current.effect) / slack - score) / (curvature + 1 / slack)
-    step, optimiser = _STEPS.update(gradient, state.optimiser)
-    current, _ = cavi.follow_coef(optax.apply_updates(current.coef, step), current, problem)
+    coef, moved = data.optimizer.step_towards(
+        current.coef - gradient, current.coef, state.optimizer
+    )
+    current, _ = cavi.follow_coef(coef, current, problem)
     average = optax.incremental_update(current, state.average, 4 / (4.0 + iteration))
     change = relative_change(average.coef, state.average.coef, slack)
     drift = optax.incremental_update(change, state.drift, 1 / _MEMORY)
-    return State(current, average, optimiser, drift), drift
+    return State(current, average, moved, drift), drift
 
 
 def _batch(key: PRNGKeyArray, subjects: int) -> tuple[Array, float]:
