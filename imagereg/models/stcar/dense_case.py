@@ -8,13 +8,14 @@ import xarray as xr
 from scipy import linalg, sparse, stats
 
 from imagereg.data.regression import Regression
+from imagereg.evidence import dense_prior
 from imagereg.evidence import noise as noise_model
 from imagereg.evidence.errors import sandwich
 from imagereg.evidence.multiple_testing import benjamini_hochberg
 from imagereg.inference.settings import to_device
 from imagereg.inference.trace import Arrays
 from imagereg.inference.variational import iterate
-from imagereg.models.stcar import dense_prior, ep
+from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import NULL_MAPS, neighbour_evidence, neighbour_weighted
 from imagereg.models.stcar.image_case import ImageCase, noise_maps, split_maps
 from imagereg.models.stcar.image_outcome import Dense, ImageOutcome, shared_covariance
@@ -167,11 +168,14 @@ class DenseCase(ImageCase):
         sites = jax.device_get(state.sites)
         effect = np.asarray(ep.approximation(state, problem).field.moments.effect.mean, float)
         scores = (likelihood.estimate - sites.mean) @ self._noise.components[used].T
+        mean_weights = self._units.coef / self.unit @ self._noise.components[used].T
         covariances = np.zeros((len(scores), len(used), len(used)))
         for term, variances in enumerate(np.asarray(likelihood.variances) if used.any() else ()):
             levels, total = 1 + variances[used], effect.shape[1] + variances.sum()
             covariances[term][np.ix_(used, used)] = dense_prior.averaged_covariance(
-                dense_prior.candidates(levels, self._shapes[term][:, used], total),
+                dense_prior.candidates(
+                    levels, self._shapes[term][:, used], total, mean_weights[term]
+                ),
                 scores[term],
                 levels + sites.variance[term],
                 effect[term] @ effect[term] / total,

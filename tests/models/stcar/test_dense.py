@@ -13,8 +13,9 @@ from scipy import stats
 
 import imagereg as ir
 from benchmarks import cohorts
+from imagereg.evidence import dense_prior
 from imagereg.inference.settings import to_device
-from imagereg.models.stcar import dense_prior, gibbs_image, program
+from imagereg.models.stcar import gibbs_image, program
 from imagereg.simulate.simulation import smooth_noise
 from tests.models.stcar.test_gibbs import prior_state, small
 
@@ -76,6 +77,15 @@ def test_a_dense_effect_is_kept_and_a_sparse_one_is_sharpened():
 
 
 @pytest.mark.optimised
+def test_the_mean_of_a_weak_dense_effect_is_not_shrunk():
+    for seed in range(3):
+        study = cohort(0.6 * THINNING, seed)
+        own = ir.maps(MODEL.fit(study, num_samples=100, **QUIET))["mean"].sel(term="x")
+        plain = stats.linregress(study.table["x"], study.images["y"].mean(axis=1))
+        assert own.mean() == pytest.approx(plain.slope, rel=0.05)
+
+
+@pytest.mark.optimised
 def test_the_papers_model_loses_a_dense_effect_and_says_so():
     with pytest.warns(ir.ImageregWarning, match="The data contradicts the map of x"):
         idata = ir.STCAR("y ~ x", dense=False).fit(cohort(THINNING, 0), **QUIET)
@@ -126,7 +136,7 @@ def test_the_averaged_prior_gives_the_mixtures_posterior_mean():
     rng = np.random.default_rng(0)
     levels = np.array([30.0, 6, 2, 1])
     drawn, seen = (
-        dense_prior.candidates(levels, rng.normal(size=(4, 4)), 100.0),
+        dense_prior.candidates(levels, rng.normal(size=(4, 4)), 100.0, np.ones(4)),
         np.array([14.0, 1, -3, 0]),
     )
     averaged = dense_prior.averaged_covariance(drawn, seen, levels, sparse_size=0.0)

@@ -24,6 +24,9 @@ _TYPICAL_SIZE = 2.0
 # Shrinkage along one or two directions cannot beat least squares everywhere (Stein 1956). So a
 # component that holds a share s of the noise gets at least this times s of its variance as prior.
 _LEADING = 6.0
+# Nor is the mean over locations worth shrinking: it is one number, often much of the noise, and the
+# first that a reader checks. Its prior variance is at least this many times its error's.
+_MEAN = 25.0
 # The largest prior chance that a map is sparse alone, and the sparse size that earns half of it.
 _ALONE, _HALF_WAY = 0.75, 0.5
 # A dense part below this share of the noise's variance cannot be told from none.
@@ -42,13 +45,16 @@ def broad_images(domain: Domain) -> np.ndarray:
     return basis.T[np.abs(np.diag(triangle)) > 1e-6 * abs(triangle[0, 0])]
 
 
-def candidates(levels: np.ndarray, shapes: np.ndarray, total: float) -> np.ndarray:
+def candidates(
+    levels: np.ndarray, shapes: np.ndarray, total: float, mean_weights: np.ndarray
+) -> np.ndarray:
     """Quasi-random (candidate, rank, rank) draws of Γ from its prior. The first is zero.
 
     Args:
         levels: The noise's variance along each component.
         shapes: The scores of the constant map, and then of `broad_images`.
         total: The noise's variance, summed over all locations.
+        mean_weights: What a score of 1 on each component adds to the map's mean, in any unit.
     """
     band = np.searchsorted(_BANDS, np.arange(len(levels)), "right") - 1
     bands = [np.diag(levels * (band == k)) for k in range(len(_BANDS))]
@@ -60,6 +66,9 @@ def candidates(levels: np.ndarray, shapes: np.ndarray, total: float) -> np.ndarr
     sizes = _TYPICAL_SIZE * total * np.tan(np.pi / 2 * uniform[:, :1]) ** 2
     weights = sizes * shares / shares.sum(axis=1, keepdims=True) / np.maximum(traces, 1e-9)
     drawn = np.tensordot(weights, kernels, 1) + np.diag(_LEADING * levels**2 / total)
+    # The noise's covariance with the mean: the one direction that leaves other contrasts alone.
+    with_mean = levels * mean_weights
+    drawn += _MEAN * np.outer(with_mean, with_mean) / max(with_mean @ mean_weights, 1e-300)
     drawn[0] = 0
     return drawn + np.diag(_UNSEEN * levels)
 
