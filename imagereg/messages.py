@@ -64,11 +64,16 @@ def count(number: int, noun: str) -> str:
 
 def suggest(name: object, choices: Iterable[object]) -> str:
     """Offer the choice nearest to a misspelt name, or else all of them."""
+    names = list({str(choice).casefold(): str(choice) for choice in choices}.values())
+    if nearest := close_names(name, names):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {listing(names, 15) or '(none)'}."
+
+
+def close_names(name: object, choices: Iterable[object]) -> list[str]:
+    """The choices that a name may be a misspelling of, with the nearest first."""
     folded = {str(choice).casefold(): str(choice) for choice in choices}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    if nearest:
-        return f"Did you mean {folded[nearest[0]]!r}?"
-    return f"Choose from: {listing(folded.values(), 15) or '(none)'}."
+    return [folded[match] for match in difflib.get_close_matches(str(name).casefold(), folded)]
 
 
 def require_choice(what: str, value: object, choices: Iterable[object]) -> None:

@@ -31,7 +31,7 @@ def select_columns(
     For new subjects, `training` has settled which columns are numbers and which are levels.
     """
     columns = {}
-    for name, categorical in used:
+    for name, categorical, _ in used:
         found = find_column(name, list(table.columns))
         if found is None:
             hint = suggest(name, [*table.columns, *images])
@@ -54,7 +54,7 @@ def warn_of_odd_values(
     frame: pd.DataFrame, used: Iterable[Variable], table: pd.DataFrame, notes: Notes
 ) -> None:
     """Warn of values that will be fitted as they stand, and may mean something else."""
-    inside_c = {name for name, categorical in used if categorical}
+    inside_c = {name for name, categorical, _ in used if categorical}
     for name, column in frame.items():
         if column.dtype.kind == "f":
             doubts = _doubts_about_numbers(column.dropna().to_numpy())

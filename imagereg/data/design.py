@@ -54,7 +54,7 @@ class Design(NamedTuple):
 def settle_levels(frame: pd.DataFrame, used: Iterable[Variable]) -> pd.DataFrame:
     """Give complete columns the types that name their levels well: `C(site)[T.2]`, not 2.0."""
     frame = frame.reset_index(drop=True)
-    categorical = {name for name, inside_c in used if inside_c}
+    categorical = {name for name, inside_c, _ in used if inside_c}
     for name in list(frame.columns):
         column = frame[name]
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -207,7 +207,7 @@ def _explained(
         except _FAILURES as own:
             levels = [
                 f" The levels of {name!r} are {listing(map(repr, sorted(set(frame[name]))), 15)}."
-                for name, _ in variables([term])
+                for name, *_ in variables([term])
                 if frame[name].dtype.kind != "f"
             ]
             reason = str(own.__cause__ or own).rstrip(".")
@@ -216,7 +216,7 @@ def _explained(
 
 
 def _refuse_unseen_levels(terms: list[Term], frame: pd.DataFrame, new: pd.DataFrame) -> None:
-    for name, categorical in variables(terms):
+    for name, categorical, _ in variables(terms):
         if frame[name].dtype.kind == "f":
             if new[name].dtype.kind not in "fi":
                 raise InputError(f"Column {name!r} was numeric in training, and is text here.")

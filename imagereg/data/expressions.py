@@ -16,6 +16,7 @@ _TRANSFORMS = (
     | {"log", "log2", "log10", "exp", "sqrt", "abs", "log1p"}
     | {f"np.{name}" for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square")}
     | {f"np.{name}" for name in ("sin", "cos", "tanh", "minimum", "maximum", "clip", "where")}
+    | {"total", "volume_scaled"}
     | _CONTRASTS
 )
 _PLAIN = (ast.Expression, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple)
@@ -39,6 +40,7 @@ class Variable(NamedTuple):
 
     name: str
     categorical: bool = False
+    total_of: str | None = None  # the image, if this is the column that `total(image)` makes
 
 
 def disguise(text: str) -> str:
@@ -120,6 +122,13 @@ def _walk_call(node: ast.Call, term: str, inside_c: bool) -> Iterator[tuple[ast.
         node.func, node.args = ast.Name("I"), [column]
         yield column, Variable(name, inside_c)
         return
+    if function in ("total", "volume_scaled"):
+        if len(node.args) != 1 or node.keywords or not isinstance(node.args[0], ast.Name):
+            raise InputError(f"In the term {term!r}, {function} takes one image's name.")
+        if function == "total":
+            node.func, image = ast.Name("I"), reveal(node.args[0].id, ticks=False)
+            yield node.args[0], Variable(f"total({image})", inside_c, image)
+            return
     for position, child in enumerate([*node.args, *(option.value for option in node.keywords)]):
         # Treatment is a coding after C's first argument, and a column anywhere else.
         if not (function == "C" and position and ast.unparse(child) in _CONTRASTS):

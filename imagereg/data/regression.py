@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,37 +18,27 @@ from imagereg.data.design import (
     settle_levels,
 )
 from imagereg.data.exclusions import describe_exclusions, is_many
-from imagereg.data.formula import (
-    Variable,
-    parse_formula,
-    parse_terms,
-    person_column,
-    remark_on,
-    variables,
-)
+from imagereg.data.formula import remark_on, variables
 from imagereg.data.masking import LocationTally, estimable_locations, usable_locations
 from imagereg.data.people import number_people, warn_of_repeats
+from imagereg.data.roles import Kind, Question, Roles, assign_roles
 from imagereg.data.study import Origin, Study, images_on, origin
 from imagereg.data.tables import find_column, find_id_column
+from imagereg.data.totals import total_columns, volume_scaled
 from imagereg.messages import InputError, Notes, count, listing, silenced, suggest
 from imagereg.spatial.domain import Domain
 
-Kind = Literal["scalar-on-image", "image-on-scalar", "image-on-image"]
-
-
-@dataclass(frozen=True)
-class Question:
-    """What is asked of a study. `factors` are further columns of labels, such as a site."""
-
-    formula: str
-    controls: str | None = None
-    factors: tuple[str, ...] = ()
-    binary: bool = False
-
-    @property
-    def person(self) -> str | None:
-        """The column of `(1 | column)`."""
-        return person_column(self.formula, self.controls)
+__all__ = [
+    "Kind",
+    "NewSubjects",
+    "Question",
+    "Regression",
+    "Training",
+    "check_question",
+    "observed_outcome",
+    "prepare",
+    "prepare_new",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,30 +92,19 @@ class NewSubjects(NamedTuple):
     subjects: np.ndarray
 
 
-class _Roles(NamedTuple):
-    kind: Kind
-    outcome: SimpleFormula
-    outcome_image: str | None
-    predictor_images: list[str]
-    scalars: SimpleFormula
-    controls: SimpleFormula
-    inputs: list[Variable]
-    person: str | None
-
-
 def check_question(
     question: Question, table: pd.DataFrame, images: list[str]
 ) -> tuple[Kind, np.ndarray]:
     """The kind of regression, and which rows have a value in every column that it uses."""
-    roles = _roles(question, images)
+    roles = assign_roles(question, images)
     with silenced():
-        frame = select_columns(table, _columns(roles), images, Notes())
+        frame = select_columns(table, roles.columns, images, Notes())
     return roles.kind, frame.notna().all(axis=1).to_numpy()
 
 
 def observed_outcome(question: Question, study: Study) -> tuple[str, np.ndarray]:
     """The outcome's name, and its values for a study of complete subjects."""
-    roles = _roles(question, list(study.images))
+    roles = assign_roles(question, list(study.images))
     if roles.outcome_image is not None:
         return roles.outcome_image, _channels(study.images[roles.outcome_image])[:, 0]
     used, notes = variables(roles.outcome), Notes()
@@ -139,26 +118,16 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
 
     If the study was read with `min_coverage`, that share of the subjects in hand must have them.
     """
-    roles, how = _roles(question, list(study.images)), origin(study)
+    roles, how = assign_roles(question, list(study.images)), origin(study)
     notes = Notes(how.notes)
     for text in filter(None, (question.formula, question.controls)):
         remark_on(text, notes)
-    frame = select_columns(study.table, _columns(roles), study.images, notes)
-    warn_of_odd_values(frame, _columns(roles), study.table, notes)
+    frame = select_columns(study.table, roles.columns, study.images, notes)
+    warn_of_odd_values(frame, roles.columns, study.table, notes)
     rows, incomplete = _complete(frame, study.subjects, notes)
-    frame = settle_levels(frame[rows], _columns(roles))
-    design, controls = build_designs(roles.scalars, roles.controls, frame)
-    scalars = np.c_[design.values, controls.values]
-    require_full_rank(Design(scalars, design.names + controls.names))
-    people = None if roles.person is None else number_people(frame[roles.person], scalars, notes)
-    id_column = how.id_column if how.id_column in study.table else find_id_column(study.table)
-    # An ID that is itself a term gives each person a map of their own.
-    if id_column and not find_column(id_column, [name for name, _ in roles.inputs]):
-        warn_of_repeats(study.table[id_column][rows], people, notes)
-
-    names = [name for name in (roles.outcome_image, *roles.predictor_images) if name]
+    frame = settle_levels(frame[rows], roles.columns)
     arrays = {
-        name: study.images[name] if rows.all() else study.images[name][rows] for name in names
+        name: study.images[name][slice(None) if rows.all() else rows] for name in roles.images
     }
     # The subjects in hand decide the mask, so that held-out ones have no say in it.
     tallies = [
@@ -169,6 +138,16 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
     keep = usable_locations(tallies, how.min_nonzero, notes, coverage=shares)
     if how.min_coverage < 1 and not keep_missing and not keep.all():
         notes.say("This model cannot use locations with gaps, which min_coverage had kept.")
+    frame = frame.assign(**total_columns(roles.totals, arrays, keep))
+    design, controls = build_designs(roles.scalars, roles.controls, frame)
+    scalars = np.c_[design.values, controls.values]
+    require_full_rank(Design(scalars, design.names + controls.names))
+    people = None if roles.person is None else number_people(frame[roles.person], scalars, notes)
+    id_column = how.id_column if how.id_column in study.table else find_id_column(study.table)
+    # An ID that is itself a term gives each person a map of their own.
+    if id_column and not find_column(id_column, [v.name for v in roles.inputs]):
+        warn_of_repeats(study.table[id_column][rows], people, notes)
+
     if keep_missing and roles.outcome_image is not None:
         channels = sum(len(tally) for tally in tallies[1:])
         images = _channels(arrays[roles.outcome_image])[:, 0]
@@ -199,7 +178,7 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
         domain=domain,
         locations=np.flatnonzero(keep),
         subjects=study.subjects[rows],
-        images=tuple(names),
+        images=tuple(roles.images),
         voxel_size=how.voxel_size,
         notes=notes,
         excluded=how.excluded + incomplete,
@@ -210,7 +189,8 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
 def prepare_new(question: Question, training: Training, study: Study) -> NewSubjects:
     """Put new subjects through the training mask and design. They need no outcome."""
     roles, notes = _training_roles(question, training), Notes()
-    for name in roles.predictor_images:
+    needed = [*(predictor.image for predictor in roles.predictors), *roles.totals.values()]
+    for name in needed:
         if name not in study.images:
             raise InputError(f"The study has no image {name!r}. {suggest(name, study.images)}")
     frame = select_columns(study.table, roles.inputs, study.images, notes, training.table)
@@ -218,7 +198,7 @@ def prepare_new(question: Question, training: Training, study: Study) -> NewSubj
     frame = settle_levels(frame[rows], roles.inputs)
     arrays = {
         name: images_on(study, name, training.domain, training.voxel_size)[rows]
-        for name in roles.predictor_images
+        for name in dict.fromkeys(needed)
     }
     predictors, names = _stack(roles, arrays, len(frame), training.domain.size)
     if names != training.predictor_names:
@@ -231,66 +211,20 @@ def prepare_new(question: Question, training: Training, study: Study) -> NewSubj
             f"The images of {listing(study.subjects[rows][gaps])} are not finite everywhere in "
             "the training mask. Fill the gaps, or fit with a mask that all subjects cover."
         )
+    frame = frame.assign(**total_columns(roles.totals, arrays))
     design, controls = build_designs(roles.scalars, roles.controls, training.table, frame)
     return NewSubjects(design, controls, predictors, frame, study.subjects[rows])
 
 
-def _training_roles(question: Question, training: Training) -> _Roles:
+def _training_roles(question: Question, training: Training) -> Roles:
     """Release 0.1 read `age**2` as `age`, and its saved fits must predict as they were fitted."""
     images = list(training.images)
-    roles = _roles(question, images)
+    roles = assign_roles(question, images)
     powers = [
         f.expr for t in (*roles.scalars, *roles.controls) for f in t.factors if "**" in f.expr
     ]
     fitted = training.columns is None or all(p in " ".join(training.columns) for p in powers)
-    return roles if fitted else _roles(question, images, powers=False)
-
-
-def _roles(question: Question, images: list[str], *, powers: bool = True) -> _Roles:
-    outcome, terms = parse_formula(question.formula, powers=powers)
-    controls = SimpleFormula(
-        term for term in parse_terms(question.controls or "1", powers=powers) if variables([term])
-    )
-    if named := [name for name, _ in variables(controls) if name in images]:
-        raise InputError(f"controls takes scalar terms, and {named[0]!r} is an image.")
-    if twice := [str(term) for term in controls if term in terms]:
-        raise InputError(f"{listing(twice)} is both in the formula and in controls. Keep one.")
-    outcome_image = _image_in(outcome[0], images)
-    predictor_images = [name for term in terms if (name := _image_in(term, images))]
-    if outcome_image in predictor_images:
-        raise InputError(f"The image {outcome_image!r} is on both sides of the formula.")
-    scalars = SimpleFormula(term for term in terms if not _image_in(term, images))
-    inputs = [*variables(scalars), *variables(controls)]
-    inputs += [Variable(name, categorical=True) for name in question.factors]
-    if outcome_image is None and not predictor_images:
-        used = [name for name, _ in variables(outcome) + inputs]
-        hint = next((h for name in used if "Did" in (h := suggest(name, images))), "")
-        raise InputError(
-            f"The formula {question.formula!r} names none of the study's images "
-            f"({listing(images)}). {hint}".strip()
-        )
-    kind: Kind = "image-on-image" if predictor_images else "image-on-scalar"
-    if outcome_image is None:
-        kind, scalars = "scalar-on-image", SimpleFormula([*scalars, *controls])
-        controls = SimpleFormula([])
-    if (person := question.person) in images:
-        raise InputError(f"(1 | {person}) takes a column of the table, and that is an image.")
-    return _Roles(kind, outcome, outcome_image, predictor_images, scalars, controls, inputs, person)
-
-
-def _image_in(term: Any, images: list[str]) -> str | None:
-    named = [name for name, _ in variables([term]) if name in images]
-    if named and [factor.expr for factor in term.factors] != named:
-        raise InputError(
-            f"The term {str(term)!r} transforms the image {named[0]!r} or interacts with it. "
-            "An image enters a formula by its name alone: transform the array beforehand."
-        )
-    return named[0] if named else None
-
-
-def _columns(roles: _Roles) -> list[Variable]:
-    person = [] if roles.person is None else [Variable(roles.person, categorical=True)]
-    return ([] if roles.outcome_image else variables(roles.outcome)) + roles.inputs + person
+    return roles if fitted else assign_roles(question, images, powers=False)
 
 
 def _complete(
@@ -312,7 +246,7 @@ def _complete(
     return rows, excluded
 
 
-def _coverage(name: str, roles: _Roles, how: Origin, keep_missing: bool) -> float:
+def _coverage(name: str, roles: Roles, how: Origin, keep_missing: bool) -> float:
     """The share of the subjects that an image must have at a location."""
     if not keep_missing or name != roles.outcome_image:
         return 1
@@ -325,9 +259,12 @@ def _channels(array: np.ndarray) -> np.ndarray:
 
 
 def _stack(
-    roles: _Roles, arrays: dict[str, np.ndarray], subjects: int, locations: int
+    roles: Roles, arrays: dict[str, np.ndarray], subjects: int, locations: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    parts = {name: _channels(arrays[name]) for name in roles.predictor_images}
+    parts = {
+        term: volume_scaled(_channels(arrays[image])) if scaled else _channels(arrays[image])
+        for term, image, scaled in roles.predictors
+    }
     names = tuple(
         name if part.shape[1] == 1 else f"{name}[{channel}]"
         for name, part in parts.items()
