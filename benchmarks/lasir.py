@@ -11,8 +11,10 @@ from benchmarks import cohorts
 from benchmarks.common import main, memory_gb, print_table, timed
 from imagereg.results.container import group, json_attr
 from imagereg.simulate.lasir import lasir_brain, lasir_cube
+from imagereg.simulate.simulation import smooth_noise
 
 CUBE = {"formula": "image ~ x", "controls": "z", "site": "site", "degree": 12}
+PAPER = {"factors": 0}
 
 
 def clocked(model, study, **options):
@@ -55,9 +57,10 @@ def table2(replicates):
 
     def rows():
         models = {
-            "LASIR": ir.LASIR(**CUBE, groups=3),
+            "LASIR": ir.LASIR(**CUBE, **PAPER, groups=3),
+            "LASIR, with factors": ir.LASIR(**CUBE, groups=3),
             "KMLR": ir.KMLR(**CUBE, groups=3),
-            "SVCM": ir.LASIR(**CUBE, groups=1),
+            "SVCM": ir.LASIR(**CUBE, **PAPER, groups=1),
         }
         for sigma in (1, 4):
             scores = {name: [] for name in models}
@@ -78,10 +81,12 @@ def table2(replicates):
 
 
 def table1(replicates):
-    """The brain with n 1,000 and σ 0.1. Power and type I error are of discoveries in the slopes."""
+    """The brain with n 1,000 and σ 0.1. The rates are of discoveries in the slopes."""
+    options = {"controls": "z1 + z2", "site": "site", "groups": 4, "degree": 16}
     models = {
-        model.__name__: model("image ~ x", controls="z1 + z2", site="site", groups=4, degree=16)
-        for model in (ir.LASIR, ir.KMLR)
+        "LASIR": ir.LASIR("image ~ x", **options, **PAPER),
+        "LASIR, with factors": ir.LASIR("image ~ x", **options),
+        "KMLR": ir.KMLR("image ~ x", **options),
     }
     scores = {name: [] for name in models}
     for seed in range(replicates):
@@ -91,25 +96,63 @@ def table1(replicates):
             idata = clocked(model, study)[0]
             found = matched(idata, truth)["q_value"].values[:, 1] <= 0.05
             agreement = nmi(truth["label"], labels_of(idata))
-            scores[name].append([agreement, found[active].mean(), found[~active].mean()])
-    columns = ("NMI", "power", "type I error")
+            false = (found & ~active).sum(axis=1) / np.maximum(found.sum(axis=1), 1)
+            rates = (found[active].mean(), found[~active].mean(), false.mean(), false.max())
+            scores[name].append([agreement, *rates])
+    columns = ("NMI", "power", "type I error", "false share", "of the worst map")
     print_table(
         {"model": name, **dict(zip(columns, np.mean(found, axis=0), strict=True))}
         for name, found in scores.items()
     )
 
 
+def with_patterns(study, number, seed, draw="standard_normal"):
+    """Subjects who also differ by degree along smooth patterns, each with an sd of 1."""
+    rng = np.random.default_rng([seed, 1])
+    degrees = getattr(rng, draw)((len(study), number))
+    images = study.images["image"] + degrees @ smooth_noise(rng, number, study.domain, 3)
+    return ir.Study({"image": images}, study.table, study.domain)
+
+
 def bic(replicates):
     """The number of groups that the BIC picks on the cube, from 1 to 8."""
 
     def rows():
-        for groups, sigma in ((3, 1), (3, 4), (1, 1)):
-            studies = (lasir_cube(sigma=sigma, groups=groups, seed=s) for s in range(replicates))
-            fits = (clocked(ir.LASIR(**CUBE), study)[0] for study, _ in studies)
-            chosen = [json_attr(idata, "details")["groups"] for idata in fits]
-            yield {"true groups": groups, "σ": sigma, "chosen": chosen}
+        for groups, sigma, patterns in ((3, 1, 0), (3, 4, 0), (3, 1, 1), (1, 1, 0)):
+            right, agreement = np.zeros((2, 2, replicates))
+            for seed in range(replicates):
+                study, truth = lasir_cube(sigma=sigma, groups=groups, seed=seed)
+                study = with_patterns(study, patterns, seed) if patterns else study
+                for k, options in enumerate(({}, PAPER)):
+                    labels = labels_of(clocked(ir.LASIR(**CUBE, **options), study)[0])
+                    right[k, seed] = labels.max() + 1 == groups
+                    agreement[k, seed] = nmi(truth["label"], labels)
+            row = {"true groups": groups, "σ": sigma, "patterns": patterns}
+            for k, name in enumerate(("default", "factors=0")):
+                row |= {f"right, {name}": right[k].mean(), f"NMI, {name}": agreement[k].mean()}
+            yield row
 
     print_table(rows())
+
+
+def one_population(replicates):
+    """The share of fits that split 400 subjects who differ only by degree, in white noise."""
+
+    def splits(shape, patterns, draw, seed):
+        rng = np.random.default_rng(seed)
+        study = ir.Study({"image": rng.normal(size=(400, *shape))}, {"x": rng.normal(size=400)})
+        study = with_patterns(study, patterns, seed, f"standard_{draw}")
+        return labels_of(clocked(ir.LASIR("image ~ x"), study)[0]).any()
+
+    designs = [((16, 16), "normal"), ((10, 10, 10), "normal"), ((16, 16), "exponential")]
+    print_table(
+        {"shape": shape, "degrees": draw}
+        | {
+            f"{k} patterns": np.mean([splits(shape, k, draw, s) for s in range(replicates)])
+            for k in (1, 2, 5)
+        }
+        for shape, draw in designs
+    )
 
 
 def gibbs(replicates):
@@ -168,4 +211,4 @@ def real(replicates):
 
 
 if __name__ == "__main__":
-    main([table1, table2, bic, gibbs, real_size, real], replicates=10)
+    main([table1, table2, bic, one_population, gibbs, real_size, real], replicates=10)

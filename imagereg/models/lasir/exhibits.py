@@ -6,10 +6,82 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from imagereg.results.container import Result, group
+from imagereg.messages import count, listing
+from imagereg.results.assemble import training_of
+from imagereg.results.container import Result, group, json_attr
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+    """The evidence for the groups, and who is in them."""
+    shown: dict[str, Figure | pd.DataFrame] = {}
+    membership, details = group(idata, "membership"), json_attr(idata, "details")
+    if group(idata, "selection").sizes["candidate"] > 1:
+        shown["The choice of the number of groups"] = plot_bic(idata)
+    if "bic_advantage" in details:
+        rival = "continuous factors" if "patterns" in details else "independent scores"
+        caption = f"Evidence for groups, against one population with {rival} (lower BIC is better)"
+        shown[caption] = comparison_table(idata)
+    if "stability" in membership:
+        caption = "Stability: each group's overlap with its best match in resampled subjects"
+        shown[f"{caption} (Jaccard; below 0.6 is doubtful)"] = stability_table(idata)
+    covariates = covariate_table(idata, training_of(idata).table)
+    return shown | {"Covariates by group: mean (sd) or count": covariates}
+
+
+def describe_groups(idata: Result) -> str:
+    """The same evidence, as sentences of a methods paragraph."""
+    details, membership, text = json_attr(idata, "details"), group(idata, "membership"), ""
+    if "patterns" in details:
+        factors = count(details["factors"], "continuous factor")
+        text = (
+            f" Within groups, subjects varied along {factors}. The BIC was that of the "
+            "classification likelihood (ICL), on "
+            f"{count(details['patterns'], 'principal component')} of the one-group residuals with "
+            "a full covariance, skew and heavy tails."
+        )
+    if details["groups"] > 1 and "bic_advantage" in details:
+        side = "below" if details["bic_advantage"] > 0 else "above"
+        text += f" The BIC was {abs(details['bic_advantage']):,.0f} {side} that of one group."
+    if "stability" in membership:
+        overlaps = [f"{value:.2f}" for value in membership["stability"].mean("resample").values]
+        text += (
+            f" In {membership.sizes['resample']} bootstrap samples the groups were found again "
+            f"with mean Jaccard overlaps of {listing(overlaps, len(overlaps))}."
+        )
+    return text
+
+
+def comparison_table(idata: Result) -> pd.DataFrame:
+    """Each number of groups beside one, whether or not one was a candidate."""
+    table, advantage = group(idata, "selection"), json_attr(idata, "details")["bic_advantage"]
+    excess = table["bic"].values - table["bic"].values.min()
+    return pd.DataFrame(
+        {
+            "groups": table["candidate"].values,
+            "that could be estimated": table["groups_found"].values,
+            "parameters": table["parameters"].values,
+            "BIC less one group's": [f"{round(value):,}" for value in excess - advantage],
+            "": np.where(np.arange(len(excess)) == excess.argmin(), "chosen", ""),
+        }
+    )
+
+
+def stability_table(idata: Result) -> pd.DataFrame:
+    membership = group(idata, "membership")
+    overlap, members = membership["stability"], membership["label"] == membership["group"]
+    own = (membership["probability"] * members).sum("subject") / members.sum("subject").clip(1)
+    return pd.DataFrame(
+        {
+            "group": membership["group"].values,
+            "subjects": members.sum("subject").values,
+            "their mean probability": own.values,
+            "mean overlap": overlap.mean("resample").values,
+            "least overlap": overlap.min("resample").values,
+        }
+    )
 
 
 def covariate_table(idata: Result, table: pd.DataFrame) -> pd.DataFrame:

@@ -1,12 +1,15 @@
 """From a solution, or from chains, to an estimate."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from imagereg.data.design import Design
 from imagereg.data.regression import Regression
+from imagereg.evidence.check import check_maps
 from imagereg.evidence.errors import standard_errors
 from imagereg.evidence.least_squares import location_blocks
 from imagereg.evidence.sample import Sample
@@ -14,6 +17,7 @@ from imagereg.inference.chains import run_chains
 from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import count, listing
 from imagereg.models.lasir import gibbs
+from imagereg.models.lasir.factors import Factors
 from imagereg.models.lasir.mixture import (
     Mixture,
     Solution,
@@ -22,10 +26,12 @@ from imagereg.models.lasir.mixture import (
 from imagereg.models.lasir.problem import Problem
 from imagereg.models.lasir.program import Data, standardised
 from imagereg.models.lasir.tuning import Choice
-from imagereg.models.lasir.wald import draw_errors, sandwich, wald_tests
+from imagereg.models.lasir.wald import Errors, Images, draw_errors, sandwich, wald_maps, wald_tests
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import interval
 
+# Below this overlap a group is usually taken as doubtful (Hennig 2007).
+_STABLE = 0.6
 _MAP = ("group", "term", "location")
 _DIMS = {
     "basis_coef": ("group", "term", "basis_function"),
@@ -40,12 +46,7 @@ def wald_estimate(
 ) -> Estimate:
     """The maps of the chosen labels, which are taken as known."""
     solution = choice.best.solution
-    mixture, errors = solution.mixture, sandwich(problem, solution, regression.outcome)
-    mean, sd = _expand(problem, mixture.coef), np.sqrt(errors.variance)
-    half = special.stdtrit(errors.dof, 0.975) * sd
-    maps = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
-    maps |= wald_tests(mean, errors.cautious, errors.dof)
-
+    mixture, errors = solution.mixture, _group_errors(regression, problem, solution)
     rng = np.random.default_rng(settings.seed)
     number = settings.independent_draws(12 * mixture.coef.size, default=400)
     subjects, variance = len(solution.labels), mixture.variance
@@ -54,12 +55,16 @@ def wald_estimate(
     variance = variance if by_group else variance[0]
     chi_square = rng.chisquare(max(dof, 1) * sizes / subjects, (number, *variance.shape))
     draws = {
-        "basis_coef": (mixture.coef + draw_errors(rng, errors, number))[None],
+        "basis_coef": (
+            mixture.coef + draw_errors(rng, errors, number).reshape(-1, *mixture.coef.shape)
+        )[None],
         "sigma": np.sqrt(variance * sizes / chi_square)[None],
     }
     dims = _DIMS | ({"sigma": ("group", "basis_function")} if by_group else {})
     mixture = mixture._replace(logit=mixture.logit @ problem.gate_rotation.T)
-    estimate = Estimate("asymptotic normal", draws_dataset(draws, dims), _maps(maps))
+    estimate = Estimate(
+        "asymptotic normal", draws_dataset(draws, dims), _maps(wald_maps(errors), mixture)
+    )
     if not choice.best.converged:
         estimate.problems.append("The best start had not converged. Raise max_iterations.")
     if aliased := [n for n, k in zip(problem.shared_names, solution.kept, strict=True) if not k]:
@@ -68,12 +73,14 @@ def wald_estimate(
             "theirs. The groups' maps include it."
         )
     reduced = solution._replace(mixture=mixture)
-    return _complete(estimate, regression, problem, choice, reduced, _dense(problem))
+    return _complete(estimate, regression, problem, choice, reduced, _dense(problem), errors)
 
 
 def gibbs_data(problem: Problem, choice: Choice) -> Data:
     """The sampler's data, with chains that start from the chosen membership probabilities."""
-    return standardised(problem, choice.best.solution.probability)
+    solution = choice.best.solution
+    noise = Factors(solution.mixture.loadings, solution.mixture.variance.mean(axis=0))
+    return standardised(problem, solution.probability, noise)
 
 
 def gibbs_estimate(
@@ -91,7 +98,8 @@ def gibbs_estimate(
     flat["membership_coef"] -= flat["membership_coef"][:, -1:].copy()
     means = {name: values.mean(axis=0, dtype=float) for name, values in flat.items()}
     variance = np.tile(np.square(flat["sigma"], dtype=float).mean(axis=0), (orders.shape[1], 1))
-    mixture = Mixture(means["basis_coef"], means["shared_coef"], variance, means["membership_coef"])
+    loadings, logit = start.mixture.loadings, means["membership_coef"]
+    mixture = Mixture(means["basis_coef"], means["shared_coef"], variance, logit, loadings)
 
     factor = _widening(problem, start, kind)
     flat["basis_coef"] += (factor - 1) * (flat["basis_coef"] - mixture.coef)
@@ -101,14 +109,17 @@ def gibbs_estimate(
     for block in location_blocks(np.broadcast_to(0, (centred[..., 0].size, len(basis)))):
         values = np.tensordot(centred, basis[block].T, 1)
         sd[..., block], bounds[..., block] = values.std(axis=0, dtype=float), interval(values)
-    # The posterior takes the scores' noise as independent and alike for all subjects. Tests
+    # The posterior takes the scores' noise as the model's, and alike for all subjects. Tests
     # swap that part of its variance for the sandwich's, and keep what the labels add.
-    errors = sandwich(problem, start, regression.outcome)
-    assumed = errors.unscaled[..., None] * np.einsum(
-        "vl,vl,gtl->gtv", basis, basis, factor**2 * variance[0]
-    )
+    errors = _group_errors(regression, problem, start)
+    mean, sd, bounds = (x.reshape(*x.shape[:-3], *errors.mean.shape) for x in (mean, sd, bounds))
+    stretch = factor.reshape(len(mean), -1)
+    assumed = np.einsum("vl,vl,ml->mv", basis, basis, stretch**2 * variance[0])
+    assumed += sum(np.square(problem.basis.expand(stretch * row)) for row in loadings)
+    assumed *= errors.unscaled
     maps = {"mean": mean, "sd": sd, "lower": mean + bounds[0], "upper": mean + bounds[1]}
-    maps |= wald_tests(mean, errors.cautious + np.maximum(sd**2 - assumed, 0), errors.dof)
+    tested = errors.tested + mean - errors.mean
+    maps |= wald_tests(tested, errors.test_variance + np.maximum(sd**2 - assumed, 0), errors.dof)
     narrow = (errors.variance > assumed * special.chdtri(errors.dof, 0.01) / errors.dof) & (
         errors.variance > 1.5 * sd**2
     )
@@ -121,7 +132,7 @@ def gibbs_estimate(
 
     draws = {k: v.reshape(*shape, *v.shape[1:]) for k, v in flat.items() if v.size}
     groups = sampler_groups(draws.pop("log_likelihood"), chains.stats)
-    estimate = Estimate("MCMC", draws_dataset(draws, _DIMS), _maps(maps), groups)
+    estimate = Estimate("MCMC", draws_dataset(draws, _DIMS), _maps(maps, mixture), groups)
     estimate.details["thinning"] = chains.thinning
     estimate.monitored = ("basis_coef", "sigma", "membership_coef")
     if chains.stats["smallest_group"].min() < problem.terms.shape[1]:
@@ -131,7 +142,16 @@ def gibbs_estimate(
     solution = start._replace(
         labels=probability.argmax(axis=1), mixture=mixture, probability=probability
     )
-    return _complete(estimate, regression, problem, choice, solution, basis)
+    return _complete(estimate, regression, problem, choice, solution, basis, errors)
+
+
+def _group_errors(regression: Regression, problem: Problem, solution: Solution) -> Errors:
+    """The errors of each group's maps in turn."""
+    groups, width, _ = solution.mixture.coef.shape
+    design = joint_design(problem.terms, problem.shared[:, solution.kept], solution.labels, groups)
+    images = Images(regression.outcome, regression.domain.coords, problem.basis, problem.scores)
+    members = np.repeat(np.eye(groups)[solution.labels].T, width, axis=0)
+    return sandwich(images, design, np.eye(design.shape[1])[: groups * width], members)
 
 
 def _widening(problem: Problem, solution: Solution, kind: str) -> np.ndarray:
@@ -150,6 +170,7 @@ def _complete(
     choice: Choice,
     solution: Solution,
     basis: np.ndarray,
+    errors: Errors,
 ) -> Estimate:
     """Add what prediction and assignment need, and the coordinates."""
     mixture, groups = solution.mixture, solution.probability.shape[1]
@@ -167,13 +188,18 @@ def _complete(
         "membership_coef": (_DIMS["membership_coef"], mixture.logit - mixture.logit[-1]),
         "remainder": ("location", remainder),
         "noise_sd": ("location", np.sqrt(noise / max(len(design) - len(coef), 1))),
+        "least_squares_weight": (_MAP, errors.weight.reshape(groups, -1, len(basis))),
     }
+    if len(mixture.loadings):
+        point["loadings"] = (("factor", "basis_function"), mixture.loadings)
     if problem.shared_names:
         point["shared_coef"] = (_DIMS["shared_coef"], mixture.shared)
     membership = {
         "probability": (("subject", "group"), solution.probability),
         "label": ("subject", solution.labels + 1),
     }
+    if choice.stability is not None:
+        membership["stability"] = (("resample", "group"), choice.stability)
     estimate.groups |= {
         "mixture": xr.Dataset(point),
         "membership": xr.Dataset(membership),
@@ -193,6 +219,17 @@ def _complete(
     estimate.posterior, estimate.maps = labelled(estimate.posterior), labelled(estimate.maps)
     estimate.groups = {name: labelled(dataset) for name, dataset in estimate.groups.items()}
     estimate.details |= problem.details | {"groups": groups, "iterations": choice.best.iterations}
+    estimate.details |= {"factors": len(mixture.loadings), "bic_advantage": choice.advantage}
+    if choice.patterns is not None:
+        estimate.details["patterns"] = choice.patterns
+    if groups == 1:
+        adjusted = replace(regression, controls=Design(problem.shared, problem.shared_names))
+        estimate.details |= check_maps(adjusted, estimate.maps["mean"].values[0])
+    _warn_of_groups(regression, choice, groups)
+    return estimate
+
+
+def _warn_of_groups(regression: Regression, choice: Choice, groups: int) -> None:
     numbers = choice.table["candidate"].values
     if groups < numbers.min():
         regression.notes.warn(
@@ -204,16 +241,22 @@ def _complete(
             f"The BIC is least at {groups} groups, the most that were tried. Images that vary "
             "along a continuum, or whose noise is far from normal, do this without any subgroups."
         )
-    if choice.one_is_better:
+    if groups > 1 and choice.advantage < 0:
         regression.notes.warn(
             f"The BIC prefers one group to {groups}. Groups cut from a single population differ "
             'by construction, so their discoveries may be false. Try groups="auto".'
         )
-    return estimate
+    if choice.stability is not None and (weak := choice.stability.mean(axis=0) < _STABLE).any():
+        regression.notes.warn(
+            f"Resampling the subjects does not find {count(int(weak.sum()), 'group')} again "
+            f"(numbered {listing(1 + np.flatnonzero(weak))}): the mean overlap is below {_STABLE}. "
+            "Such a group should not be reported as a subtype."
+        )
 
 
-def _maps(arrays: dict[str, Any]) -> xr.Dataset:
-    return xr.Dataset({name: (_MAP, values) for name, values in arrays.items()})
+def _maps(arrays: dict[str, Any], mixture: Mixture) -> xr.Dataset:
+    shape = (*mixture.coef.shape[:2], -1)
+    return xr.Dataset({name: (_MAP, values.reshape(shape)) for name, values in arrays.items()})
 
 
 def _expand(problem: Problem, coef: np.ndarray) -> np.ndarray:

@@ -61,11 +61,11 @@ def log_joint(state: State, data: Data) -> Float[Array, "subject group"]:
     """log Pr(group k, scores of subject i | parameters)."""
     left, weighted = data.scores - data.shared @ state.shared, state.deviation / state.variance
     inner = jnp.einsum("ktl,kul->ktu", weighted, state.deviation)
-    pull = jnp.einsum("il,ktl->ikt", left, weighted)
-    pull -= jnp.einsum("ktu,iu->ikt", inner, data.terms) / 2
+    fit = jnp.einsum("il,ktl->ikt", left, weighted)
+    fit -= jnp.einsum("ktu,iu->ikt", inner, data.terms) / 2
     rest = left**2 @ (1 / state.variance) + jnp.log(2 * jnp.pi * state.variance).sum()
     prior = jax.nn.log_softmax(data.gate @ state.logit.T)
-    return prior + (pull * data.terms[:, None]).sum(axis=-1) - rest[:, None] / 2
+    return prior + (fit * data.terms[:, None]).sum(axis=-1) - rest[:, None] / 2
 
 
 def logit_conditional(
@@ -73,11 +73,11 @@ def logit_conditional(
 ) -> dist.MultivariateNormal:
     """w_k | ω, rest: group k against all others is a logistic regression with an offset."""
     precision = (gate.T * weight) @ gate + jnp.eye(gate.shape[1]) / GATE_SCALE**2
-    response = (labels == k) - 0.5 + weight * rivals(k, logit, gate)
+    response = (labels == k) - 0.5 + weight * log_sum_others(k, logit, gate)
     return gaussian_conditional(precision, response @ gate)
 
 
-def rivals(k: Array, logit: Array, gate: Array) -> Float[Array, " subject"]:
+def log_sum_others(k: Array, logit: Array, gate: Array) -> Float[Array, " subject"]:
     """log Σ_{c≠k} exp(w_cᵀz_i)."""
     return jax.nn.logsumexp(gate @ logit.T, axis=1, where=jnp.arange(len(logit)) != k)
 
@@ -87,7 +87,7 @@ def draw_logit(key: PRNGKeyArray, logit: Array, labels: Array, gate: Array) -> A
 
     def update(k: Array, logit: Array) -> Array:
         first, second = jax.random.split(jax.random.fold_in(key, k + 1))
-        weight = draw_polya_gamma(first, gate @ logit[k] - rivals(k, logit, gate))
+        weight = draw_polya_gamma(first, gate @ logit[k] - log_sum_others(k, logit, gate))
         return logit.at[k].set(logit_conditional(k, logit, labels, weight, gate).sample(second))
 
     if len(logit) > 1:
@@ -126,7 +126,7 @@ def record(state: State, data: Data) -> dict[str, Array]:
     joint = log_joint(state, data)
     return in_user_units(*state[:4], data.units) | {
         "probability": jax.nn.softmax(joint).astype(jnp.float32),
-        "log_likelihood": jax.nn.logsumexp(joint, axis=1) - jnp.log(data.units.scale).sum(),
+        "log_likelihood": jax.nn.logsumexp(joint, axis=1) - data.units.log_volume,
     }
 
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from imagereg.data.regression import Regression
 from imagereg.inference.settings import Settings
 from imagereg.models.lasir.fitting import wald_estimate
-from imagereg.models.lasir.mixture import dissolve, solve
+from imagereg.models.lasir.mixture import Noise, dissolve, solve
 from imagereg.models.lasir.prediction import scores_of
 from imagereg.models.lasir.subgroups import Subgroups
 from imagereg.models.lasir.tuning import Candidate, choose
@@ -33,11 +33,11 @@ class KMLR(Subgroups):
         def fit(groups: int) -> Candidate:
             means = KMeans(groups, n_init=self.restarts, random_state=settings.seed)
             labels = dissolve(problem, -means.fit_transform(problem.scores))
-            solution = solve(problem, labels, by_group=False)
+            solution = solve(problem, labels, Noise())
             solution = solution._replace(probability=np.eye(labels.max() + 1)[labels])
             return Candidate(solution, means.n_iter_ < means.max_iter, means.n_iter_)
 
-        choice = choose(problem, fit, self._numbers(problem), False, settings.progress)
+        choice = choose(problem, fit, self._numbers(problem), Noise(), settings.progress)
         return wald_estimate(regression, problem, choice, False, settings)
 
     def _membership(

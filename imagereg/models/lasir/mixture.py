@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from imagereg.models.lasir.factors import Factors, factor_analysis, factor_scores, mahalanobis
 from imagereg.models.lasir.problem import Problem
 from imagereg.spatial.hermite import orthonormaliser
 from imagereg.stopping import check_stop
@@ -18,6 +19,13 @@ _NEWTON_STEPS = 50
 _SETTLING_STEPS = 10
 
 
+class Noise(NamedTuple):
+    """The model of the scores' noise. The defaults are the paper's."""
+
+    by_group: bool = False  # whether each group has its own Λ
+    factors: int | None = 0  # how many all groups share; with None, as many as stand out
+
+
 class Mixture(NamedTuple):
     """The parameters, with maps as scores on the basis."""
 
@@ -25,6 +33,7 @@ class Mixture(NamedTuple):
     shared: np.ndarray  # θ^η and θ^γ, (column, basis)
     variance: np.ndarray  # λ, (group, basis)
     logit: np.ndarray  # w, (group, gate column)
+    loadings: np.ndarray  # Γ, (factor, basis)
 
 
 class Solution(NamedTuple):
@@ -51,10 +60,8 @@ def log_joint(
     """log Pr(group k, scores of subject i), as (subject, group)."""
     left, joint = scores - shared @ mixture.shared, log_prior(mixture.logit, gate)
     for k, (coef, variance) in enumerate(zip(mixture.coef, mixture.variance, strict=True)):
-        residual = terms @ coef
-        residual -= left
-        residual *= residual
-        joint[:, k] -= (residual @ (1 / variance) + np.log(2 * np.pi * variance).sum()) / 2
+        squares, volume = mahalanobis(terms @ coef - left, Factors(mixture.loadings, variance))
+        joint[:, k] -= (squares + volume + len(variance) * np.log(2 * np.pi)) / 2
     return joint
 
 
@@ -63,7 +70,7 @@ def log_prior(logit: np.ndarray, gate: np.ndarray) -> np.ndarray:
     return special.log_softmax(gate @ logit.T, axis=1)
 
 
-def solve(problem: Problem, labels: np.ndarray, by_group: bool) -> Solution:
+def solve(problem: Problem, labels: np.ndarray, noise: Noise) -> Solution:
     """The M-step as one least-squares system for all scores, and then the E-step."""
     groups, width = labels.max() + 1, problem.terms.shape[1]
     design = joint_design(problem.terms, problem.shared, labels, groups)
@@ -74,14 +81,10 @@ def solve(problem: Problem, labels: np.ndarray, by_group: bool) -> Solution:
     coef[kept] = np.linalg.solve(triangle, projection)
     members = np.eye(groups)[labels]
     residual = problem.scores - orthonormal @ projection
-    squares = members.T @ np.square(residual)
-    pooled = np.maximum(squares.sum(axis=0) / len(labels), problem.floor)
-    variance = np.tile(pooled, (groups, 1))
-    if by_group:
-        variance = (squares + POOLING * pooled) / (members.sum(axis=0)[:, None] + POOLING)
+    loadings, variance = _fit_noise(residual, members, kept.sum(), noise, problem.floor)
     own, shared = np.split(coef, [groups * width])
     logit = fit_logit(problem.gate, members)
-    mixture = Mixture(own.reshape(groups, width, -1), shared, variance, logit)
+    mixture = Mixture(own.reshape(groups, width, -1), shared, variance, logit, loadings)
     joint = log_joint(mixture, problem.scores, problem.terms, problem.shared, problem.gate)
     evidence = log_prior(logit, problem.gate)
     free = 1 - np.square(orthonormal).sum(axis=1)
@@ -95,21 +98,44 @@ def solve(problem: Problem, labels: np.ndarray, by_group: bool) -> Solution:
         overlap = (rows * orthonormal).sum(axis=1)
         error = left - problem.terms @ mixture.coef[k] + (overlap / free)[:, None] * residual
         spread = 1 + np.square(rows).sum(axis=1) + overlap**2 / free
-        deviance = error**2 @ (1 / variance[k]) / spread + len(pooled) * np.log(spread)
-        evidence[:, k] -= usable * (deviance + np.log(variance[k]).sum()) / 2
+        squares, volume = mahalanobis(error, Factors(loadings, variance[k]))
+        evidence[:, k] -= usable * (squares / spread + error.shape[1] * np.log(spread) + volume) / 2
     total = float(special.logsumexp(joint, axis=1).sum())
     return Solution(labels, mixture, kept[len(own) :], special.softmax(evidence, axis=1), total)
 
 
-def settle(problem: Problem, labels: np.ndarray, by_group: bool) -> Solution:
+def _fit_noise(
+    residual: np.ndarray, members: np.ndarray, columns: int, noise: Noise, floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Γ, and each group's Λ, by maximum likelihood."""
+    subjects, groups = members.shape
+    dof, sizes = max(subjects - columns, 1), members.sum(axis=0)[:, None]
+    level = np.ones((groups, 1))
+    if noise.by_group and noise.factors != 0:
+        # A noisier group would otherwise pass for further factors.
+        relative = np.square(residual) / np.maximum(np.square(residual).mean(axis=0), floor)
+        level = (members.T @ relative.mean(axis=1, keepdims=True) + POOLING) / (sizes + POOLING)
+    even = residual * np.sqrt(dof / subjects / (members @ level))
+    loadings, pooled = factor_analysis(even, dof, noise.factors, floor)
+    variance = level * pooled
+    for k in range(groups if noise.by_group else 0):
+        own = residual[members[:, k] > 0]
+        scores, precision = factor_scores(own, Factors(loadings, variance[k]))
+        doubt = (np.linalg.solve(precision, loadings) * loadings).sum(axis=0)
+        squares = (np.square(own - scores @ loadings) + doubt).sum(axis=0)
+        variance[k] = (squares + POOLING * pooled) / (sizes[k] + POOLING)
+    return loadings, variance
+
+
+def settle(problem: Problem, labels: np.ndarray, noise: Noise) -> Solution:
     """Move subjects to their likeliest groups until none moves, or a group would be too small."""
-    solution = solve(problem, labels, by_group)
+    solution = solve(problem, labels, noise)
     for _ in range(_SETTLING_STEPS):
         check_stop()
         moved, groups = solution.probability.argmax(axis=1), solution.probability.shape[1]
         if (moved == solution.labels).all() or not supported(problem, moved, groups).all():
             break
-        solution = solve(problem, moved, by_group)
+        solution = solve(problem, moved, noise)
     return solution
 
 
@@ -136,13 +162,15 @@ def by_size(solution: Solution) -> Solution:
     order, old = np.lexsort((first, -sizes)), solution.mixture
     return solution._replace(
         labels=np.argsort(order)[solution.labels],
-        mixture=Mixture(old.coef[order], old.shared, old.variance[order], old.logit[order]),
+        mixture=old._replace(
+            coef=old.coef[order], variance=old.variance[order], logit=old.logit[order]
+        ),
         probability=solution.probability[:, order],
     )
 
 
 def parameter_count(mixture: Mixture, by_group: bool) -> int:
-    """M of the BIC."""
+    """M of the paper's BIC."""
     groups, size = mixture.variance.shape
     variances = size * (groups if by_group else 1)
     return mixture.coef.size + mixture.shared.size + variances + mixture.logit[1:].size

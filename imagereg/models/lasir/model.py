@@ -13,10 +13,10 @@ from imagereg.inference.settings import Settings
 from imagereg.messages import InputError, require_choice, require_integer
 from imagereg.models.base import Program
 from imagereg.models.lasir import fitting, gibbs, tuning
-from imagereg.models.lasir.mixture import log_joint
+from imagereg.models.lasir.mixture import GATE_SCALE, Noise, log_joint
 from imagereg.models.lasir.prediction import mixture_of
 from imagereg.models.lasir.problem import Problem
-from imagereg.models.lasir.program import lasir, standardised
+from imagereg.models.lasir.program import COEF_SCALE, lasir, standardised
 from imagereg.models.lasir.subgroups import Subgroups
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
@@ -26,11 +26,12 @@ from imagereg.results.container import Result
 class LASIR(Subgroups):
     """A mixture of image-on-scalar regressions (Lin, Si and Kang).
 
-        y_i(v) = x_iᵀα_k(v) + z_iᵀη(v) + γ_site(i)(v) + ε_i(v)   in group k
+        y_i(v) = x_iᵀα_k(v) + z_iᵀη(v) + γ_site(i)(v) + f_iᵀΓ(v) + ε_i(v)   in group k
         Pr(group k) ∝ exp(w_kᵀz_i)
 
+    The factors f_i ~ N(0, I) let subjects differ by degree, which is then no ground for a group.
     Maps have a leading `group` dim, numbered from 1 by size. The result's `membership` group
-    holds `probability` and `label`, `selection` the BIC, and `mixture` the point estimate.
+    holds `probability`, `label` and `stability`, `selection` the BIC, and `mixture` the estimate.
 
     Args:
         formula: An image on the left, and on the right the terms whose maps differ by group.
@@ -46,11 +47,14 @@ class LASIR(Subgroups):
             does not. Tests, and the intervals of stochastic EM, use a sandwich with either.
         variance: Noise variances that are "shared", or one set for each "group".
         max_iterations: Of stochastic EM, for each start.
+        factors: How many continuous factors, or "auto" for those that stand out from the noise.
+            0 is the paper's model and BIC, which cut a continuum into groups.
     """
 
     _: KW_ONLY
     variance: str = "shared"
     max_iterations: int = 100
+    factors: int | str = "auto"
 
     methods = ("sem", "gibbs")
 
@@ -58,30 +62,34 @@ class LASIR(Subgroups):
         super().__post_init__()
         require_choice("variance", self.variance, ("shared", "group"))
         require_integer("max_iterations", self.max_iterations)
+        if isinstance(self.factors, str):
+            require_choice("rule for factors", self.factors, ("auto",))
+        else:
+            require_integer("factors", self.factors, 0)
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         if method == "gibbs":
             self._require_shared_variance()
         problem = self._problem(regression)
-        choice = self._choose(problem, settings)
+        choice = self._choose(problem, settings, tuning.RESAMPLES)
         if method == "gibbs":
             return fitting.gibbs_estimate(regression, problem, choice, self.errors, settings)
         by_group = self.variance == "group"
         return fitting.wald_estimate(regression, problem, choice, by_group, settings)
 
-    def _choose(self, problem: Problem, settings: Settings) -> tuning.Choice:
-        by_group, numbers = self.variance == "group", self._numbers(problem)
-        fit = tuning.stochastic_em(
-            problem, by_group, self.restarts, self.max_iterations, settings.seed
-        )
-        return tuning.choose(problem, fit, numbers, by_group, settings.progress)
+    def _choose(self, problem: Problem, settings: Settings, resamples: int = 0) -> tuning.Choice:
+        factors = None if isinstance(self.factors, str) else self.factors
+        noise = Noise(self.variance == "group", factors)
+        em = tuning.StochasticEM(problem, noise, self.restarts, self.max_iterations, settings.seed)
+        return em.choose(self._numbers(problem), settings.progress, resamples)
 
     def _program(self, regression: Regression) -> Program:
         problem = self._problem(regression)
         groups, *others = self._numbers(problem)
-        if others:
-            groups = self._choose(problem, Settings()).best.solution.probability.shape[1]
-        data = standardised(problem, np.full((len(problem.scores), groups), 1 / groups))
+        if others or self.factors != 0:
+            data = fitting.gibbs_data(problem, self._choose(problem, Settings()))
+        else:
+            data = standardised(problem, np.full((len(problem.scores), groups), 1 / groups))
         return partial(lasir, data, self.variance == "group", sum_labels=True)
 
     def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
@@ -104,7 +112,9 @@ class LASIR(Subgroups):
         if idata.attrs["method"] == "gibbs":
             inference = (
                 "Gibbs chains began there and sampled the labels with the maps, and their draws "
-                "were relabelled to agree."
+                "were relabelled to agree. Given the factors' loadings, the priors were normal on "
+                f"the coefficients ({COEF_SCALE:g} noise sds) and the logit (sd {GATE_SCALE:g}), "
+                "and inverse gamma on the variances."
             ) + " A moderated sandwich estimate widened them." * (self.errors == "robust")
         return (
             "A mixture of image-on-scalar regressions, with membership by a multinomial logit in "

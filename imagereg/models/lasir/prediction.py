@@ -1,7 +1,5 @@
 """From a result to predictions for new subjects."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from imagereg.data.regression import NewSubjects
@@ -12,16 +10,16 @@ from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.prediction import Prediction, normal_prediction
 
-if TYPE_CHECKING:
-    pass
-
 
 def mixture_of(idata: Result) -> Mixture:
     """The point estimate, with logit weights on an intercept and the user's controls."""
     fit = group(idata, "mixture")
     coef = fit["basis_coef"].values
-    shared = fit["shared_coef"].values if "shared_coef" in fit else np.empty((0, coef.shape[-1]))
-    return Mixture(coef, shared, fit["variance"].values, fit["membership_coef"].values)
+    shared, loadings = (
+        fit[name].values if name in fit else np.empty((0, coef.shape[-1]))
+        for name in ("shared_coef", "loadings")
+    )
+    return Mixture(coef, shared, fit["variance"].values, fit["membership_coef"].values, loadings)
 
 
 def new_designs(idata: Result, new: NewSubjects) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

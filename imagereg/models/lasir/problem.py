@@ -89,6 +89,13 @@ def whiten(design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return orthonormal * scale, np.linalg.inv(triangle) * scale
 
 
+def site_effects(training: pd.DataFrame, site: str) -> Design:
+    """The rows of `site_design` for each site in turn, the first included, under their names."""
+    levels = np.unique(_labels(training[site]))
+    rows = site_design(training, pd.DataFrame({site: levels}), site).values
+    return Design(rows, tuple(f"{site}[{level}]" for level in levels))
+
+
 def site_design(training: pd.DataFrame, table: pd.DataFrame, site: str | None) -> Design:
     """Site indicators less their training means, so that site effects sum to zero over subjects.
 

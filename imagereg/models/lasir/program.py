@@ -1,4 +1,8 @@
-"""The NumPyro program, on scores from which the one-group fit has been taken."""
+"""The NumPyro program, on scores from which the one-group fit has been taken.
+
+Continuous factors enter as a change of basis, held at its estimate: the noise is Tu, for
+independent u of variances Λ and T = Λ^½ (I + Λ^−½ ΓᵀΓ Λ^−½)^½ Λ^−½.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from imagereg.models.lasir.factors import Factors
 from imagereg.models.lasir.mixture import GATE_SCALE
 from imagereg.models.lasir.problem import Problem, whiten
 
@@ -25,6 +30,9 @@ class Units(NamedTuple):
     term_rotation: Any
     shared_rotation: Any
     gate_rotation: Any
+    factor_axes: Any  # (basis, factor), and
+    factor_stretch: Any  # (factor, basis): T is I plus their product
+    log_volume: Any  # of the whole map from standardised scores to the user's
 
 
 class Data(NamedTuple):
@@ -35,26 +43,38 @@ class Data(NamedTuple):
     shared: Any  # (subject, column)
     gate: Any  # (subject, 1 + control)
     start: Any  # (subject, group): probabilities from which a chain draws its first labels
-    units: Units
+    units: Any  # `Units`
 
 
-def standardised(problem: Problem, start: np.ndarray) -> Data:
+def standardised(problem: Problem, start: np.ndarray, noise: Factors | None = None) -> Data:
     """The problem in the form that the algorithms and the program share."""
     (terms, to_terms), (shared, to_shared) = whiten(problem.terms), whiten(problem.shared)
     orthonormal, triangle = np.linalg.qr(np.c_[problem.terms, problem.shared])
     projection = orthonormal.T @ problem.scores
     residual = problem.scores - orthonormal @ projection
+    noise = noise or Factors(np.empty((0, residual.shape[1])), np.ones(residual.shape[1]))
+    sd = np.sqrt(noise.variance)
+    _, singular, axes = np.linalg.svd(noise.loadings / sd, full_matrices=False)
+    stretch, into, back = np.sqrt(1 + singular**2), (axes / sd).T, axes * sd
+    residual += residual @ into * (1 / stretch - 1) @ back
     scale = np.sqrt(np.maximum(np.square(residual).mean(axis=0), problem.floor))
     own, common = np.split(np.linalg.solve(triangle, projection), [terms.shape[1]])
-    units = Units(scale, own, common, to_terms, to_shared, problem.gate_rotation)
+    volume = np.log(scale).sum() + np.log(stretch).sum()
+    rotations = (to_terms, to_shared, problem.gate_rotation)
+    units = Units(scale, own, common, *rotations, into, (stretch - 1)[:, None] * back, volume)
     return Data(residual / scale, terms, shared, problem.gate, start, units)
 
 
 def in_user_units(coef: Any, shared: Any, variance: Any, logit: Any, units: Units) -> dict:
     """The draws that a result stores, from the latent sites."""
+
+    def restore(values: Any) -> Any:
+        values = values * units.scale
+        return values + values @ units.factor_axes @ units.factor_stretch
+
     return {
-        "basis_coef": units.coef + units.term_rotation @ coef * units.scale,
-        "shared_coef": units.shared + units.shared_rotation @ shared * units.scale,
+        "basis_coef": units.coef + restore(units.term_rotation @ coef),
+        "shared_coef": units.shared + restore(units.shared_rotation @ shared),
         "sigma": jnp.sqrt(variance) * units.scale,
         "membership_coef": logit @ units.gate_rotation.T,
     }

@@ -6,19 +6,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
 from imagereg.models.lasir.mixture import GATE_SCALE, POOLING
 from imagereg.models.lasir.program import Data
 
 # A start has converged when this many iterations have not raised its best log-likelihood
-# by the tolerance, which is for each score.
+# by the tolerance, which is for each subject and score, counting 100 scores at least.
 _PATIENCE = 3
 _TOLERANCE = 1e-5
 _LOGIT_STEPS = 2
 # With this weight on the one-group fit, an empty group falls back to it and can fill again.
 _RIDGE = 1e-2
+_JITTER = 1e-5
 
 
 class State(NamedTuple):
@@ -56,18 +57,47 @@ def starting_labels(rng: np.random.Generator, data: Data, groups: int, number: i
     return labels
 
 
+def pattern_starts(
+    rng: np.random.Generator, data: Data, strength: np.ndarray, groups: int, number: int
+) -> np.ndarray:
+    """Starting labels from patterns, each start weighing them in its own way.
+
+    The strongest may vary by degree and hide the groups, which then show in a few of the others.
+    """
+    starts = []
+    for start in range(number):
+        chosen = np.argsort(rng.random(len(strength)) / strength ** rng.random())
+        weights = np.zeros(len(strength))
+        weights[chosen[: rng.integers(1, groups + 1)]] = 1
+        weights = strength ** rng.random() if start % 3 == 0 else weights
+        starts.append(starting_labels(rng, data._replace(scores=data.scores * weights), groups, 1))
+    return np.concatenate(starts)
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def search(
-    groups: int, by_group: bool, data: Data, starts: Array, uniforms: Array, limit: int
+    groups: int,
+    by_group: bool,
+    data: Data,
+    starts: Array,
+    uniforms: Array,
+    limit: int,
+    squares: Array | None = None,
 ) -> Search:
-    """Iterate every start until it stalls. `uniforms` (start, 2, subject) drive the S-steps."""
-    tolerance = _TOLERANCE * data.scores.size
+    """Iterate every start until it stalls. `uniforms` (start, 2, subject) drive the S-steps.
+
+    With `squares`, the scores are those of `Patterns`, and have a full covariance.
+    """
+    tolerance = _TOLERANCE * max(data.scores.size, 100 * len(data.scores))
+    evidence_of = unequal_evidence if by_group else equal_evidence
+    if squares is not None:
+        evidence_of = partial(correlated_evidence, squares=squares)
 
     def run(labels: Array, uniform: Array) -> Search:
         def step(state: State) -> State:
             members = jax.nn.one_hot(state.labels, groups, dtype=data.scores.dtype, axis=0)
             logit = raise_logit(state.logit, members, data.gate)
-            evidence, offset = (unequal_evidence if by_group else equal_evidence)(members, data)
+            evidence, offset = evidence_of(members, data)
             evidence += jax.nn.log_softmax(logit @ data.gate.T, axis=0)
             marginal = jax.nn.logsumexp(evidence, axis=0)
             total = marginal.sum() + offset
@@ -117,24 +147,44 @@ def equal_evidence(members: Array, data: Data) -> tuple[Array, Array]:
     cross = jnp.einsum("al,il->ai", weighted, data.scores)
     cross += jnp.einsum("ac,ic->ai", inner @ overlap.T, data.shared)
     blocks = jnp.einsum("ksku->ksu", inner.reshape(groups, width, groups, width))
-    pull = cross.reshape(groups, width, subjects) - blocks @ data.terms.T / 2
+    fit = cross.reshape(groups, width, subjects) - blocks @ data.terms.T / 2
     rest = (1 / variance + jnp.log(variance)).sum() + jnp.trace(overlap @ inner @ overlap.T)
-    return (pull * data.terms.T).sum(axis=1), -subjects * rest / 2
+    return (fit * data.terms.T).sum(axis=1), -subjects * rest / 2
 
 
 def unequal_evidence(members: Array, data: Data) -> tuple[Array, Array]:
     """The same with a Λ for each group, which needs the residuals."""
-    groups, subjects = members.shape
-    flat, overlap, pooled = least_squares(members, data)
-    coef, left = flat.reshape(groups, -1, len(pooled)), data.scores + data.shared @ (overlap @ flat)
-    own = (members[:, None] * data.terms.T).reshape(-1, subjects)
-    squares = members @ jnp.square(left - own.T @ flat)
+    coef, left, residual, pooled = _group_fit(members, data)
+    squares = members @ jnp.square(residual)
     variance = (squares + POOLING * pooled) / (members.sum(axis=1, keepdims=True) + POOLING)
     weighted = coef / variance[:, None]
-    pull = jnp.einsum("ktl,il->kti", weighted, left)
-    pull -= jnp.einsum("ktl,kul->ktu", weighted, coef) @ data.terms.T / 2
+    fit = jnp.einsum("ktl,il->kti", weighted, left)
+    fit -= jnp.einsum("ktl,kul->ktu", weighted, coef) @ data.terms.T / 2
     rest = jnp.einsum("kl,il->ki", 1 / variance, left**2) + jnp.log(variance).sum(axis=1)[:, None]
-    return (pull * data.terms.T).sum(axis=1) - rest / 2, jnp.zeros(())
+    return (fit * data.terms.T).sum(axis=1) - rest / 2, jnp.zeros(())
+
+
+def correlated_evidence(members: Array, data: Data, squares: Array) -> tuple[Array, Array]:
+    """The same with one full covariance, and a variance for each group in what `squares` hold."""
+    coef, left, residual, _ = _group_fit(members, data)
+    size = left.shape[1]
+    root = jnp.linalg.cholesky(residual.T @ residual / len(left) + _JITTER * jnp.eye(size))
+    whiten = solve_triangular(root, jnp.eye(size), lower=True).T
+    coef, left = coef @ whiten, left @ whiten
+    fit = jnp.einsum("ktl,il->kti", coef, left) - coef @ coef.mT @ data.terms.T / 2
+    sizes = members.sum(axis=1, keepdims=True)
+    variance = (members @ squares + POOLING * squares.mean(axis=0)) / (sizes + POOLING)
+    rest = (1 / variance) @ squares.T + jnp.log(variance).sum(axis=1)[:, None]
+    offset = -jnp.square(left).sum() / 2 - len(left) * jnp.log(jnp.diag(root)).sum()
+    return (fit * data.terms.T).sum(axis=1) - rest / 2, offset
+
+
+def _group_fit(members: Array, data: Data) -> tuple[Array, Array, Array, Array]:
+    """(group, term, basis) coefficients, scores less the shared fit, residuals, and pooled Λ."""
+    flat, overlap, pooled = least_squares(members, data)
+    left = data.scores + data.shared @ (overlap @ flat)
+    own = (members[:, None] * data.terms.T).reshape(-1, len(left))
+    return flat.reshape(len(members), -1, len(pooled)), left, left - own.T @ flat, pooled
 
 
 def raise_logit(logit: Array, members: Array, gate: Array) -> Array:

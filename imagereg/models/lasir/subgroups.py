@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from imagereg.data.regression import NewSubjects, Question, Regression, prepare_new
+from imagereg.data.regression import Kind, NewSubjects, Question, Regression, prepare_new
 from imagereg.data.study import Study, images_on
 from imagereg.messages import (
     InputError,
@@ -106,6 +106,16 @@ class Subgroups(Model):
         return summaries.familywise(idata)
 
     @staticmethod
+    def shared_maps(idata: Result) -> xr.Dataset:
+        """The maps η and γ of the controls and the sites, over (term, location), as in `maps`.
+
+        A site's map is its difference from the average over subjects. Labels are taken as known,
+        and a term that coincides with the groups is left out.
+        """
+        group(idata, "mixture")
+        return summaries.shared_maps(idata)
+
+    @staticmethod
     def covariates(idata: Result, study: Study | None = None) -> pd.DataFrame:
         """The covariates by group: those of the fit, or every column of the fitted study.
 
@@ -174,6 +184,9 @@ class Subgroups(Model):
             size = min(float(np.prod(1 + self.degree / np.arange(1, axes + 1))), 8.0 * locations)
         return 8.0 * regression.outcome.size + 12.0 * size * (locations + 4 * size)
 
+    def _revision(self, kind: Kind) -> int:
+        return 3
+
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         return prediction.predict(idata, new, prob)
 
@@ -183,18 +196,23 @@ class Subgroups(Model):
         if details["basis"] == "Hermite":
             basis = f"Hermite functions (degree {details['degree']}, b = {details['roughness']:g})"
         how = f", chosen by BIC from {listing(tried, len(tried))}" if len(tried) > 1 else ""
+        remainder = ""
+        if "least_squares_weight" in (fit := group(idata, "mixture")):
+            leaning = fit["least_squares_weight"].any("location")
+            remainder = (
+                f" In {int(leaning.sum())} of {count(leaning.size, 'map')} the basis missed part "
+                "of the effect, and the tests added that part's estimate and variance."
+            )
         return (
             f"The images were projected on {details['basis_size']:,} orthonormal {basis}. The "
-            f"model had {count(details['groups'], 'group')}{how}. Discoveries came from Wald "
-            "tests with sandwich errors, corrected within each map by the Benjamini-Hochberg "
-            "procedure."
+            f"model had {count(details['groups'], 'group')}{how}.{exhibits.describe_groups(idata)} "
+            "Discoveries came from Wald tests with the larger of the sandwich (HC2) and the "
+            "classical error, corrected within each map by the Benjamini-Hochberg procedure."
+            f"{remainder}"
         )
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
-        shown: dict[str, Figure | pd.DataFrame] = {}
-        if group(idata, "selection").sizes["candidate"] > 1:
-            shown["The choice of the number of groups"] = self.plot_bic(idata)
-        return shown | {"Covariates by group: mean (sd) or count": self.covariates(idata)}
+        return exhibits.exhibits(idata)
 
 
 def _question(formula: str, controls: str | None, site: str | None) -> Question:

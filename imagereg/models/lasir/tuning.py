@@ -1,6 +1,7 @@
-"""Fit each number of groups, and choose among them by the BIC."""
+"""The labels for each number of groups, the choice between them, and its stability."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import to_device
 from imagereg.models.lasir import sem
 from imagereg.models.lasir.mixture import (
+    Noise,
     Solution,
     by_size,
     dissolve,
@@ -19,8 +21,22 @@ from imagereg.models.lasir.mixture import (
     solve,
     supported,
 )
+from imagereg.models.lasir.patterns import (
+    Fit,
+    Patterns,
+    column_span,
+    leading_patterns,
+    residuals,
+    score_labels,
+)
 from imagereg.models.lasir.problem import Problem
-from imagereg.models.lasir.program import standardised
+from imagereg.models.lasir.program import Data, standardised
+from imagereg.stopping import check_stop
+
+RESAMPLES = 20
+
+# Patterns are padded to a multiple of this, so that fits share compiled code.
+_PADDING = 8
 
 
 class Candidate(NamedTuple):
@@ -34,57 +50,150 @@ class Candidate(NamedTuple):
 class Choice(NamedTuple):
     best: Candidate
     table: xr.Dataset  # over `candidate`
-    one_is_better: bool  # by the BIC, whether or not one group was a candidate
+    advantage: float  # one group's BIC less the chosen one's, whether or not it was a candidate
+    patterns: int | None = None  # on how many the numbers were compared, if not on all scores
+    stability: np.ndarray | None = None  # (resample, group): see `_stability`
 
 
-def stochastic_em(
-    problem: Problem, by_group: bool, restarts: int, limit: int, seed: int
-) -> Callable[[int], Candidate]:
-    """A function that fits a number of groups, and keeps the start of highest likelihood."""
-    subjects = len(problem.scores)
-    host = standardised(problem, np.ones((subjects, 1)))
-    data = to_device(host)
+class Labelling(NamedTuple):
+    labels: np.ndarray
+    converged: bool = True
+    iterations: int = 0
 
-    def fit(groups: int) -> Candidate:
-        rng = np.random.default_rng([seed, groups])
-        starts = sem.starting_labels(rng, host, groups, restarts)
-        inputs = to_device((starts, rng.random((restarts, 2, subjects))))
-        found = jax.device_get(sem.search(groups, by_group, data, *inputs, limit))
-        ranked = np.argsort(-found.log_likelihood)
-        whole = (k for k in ranked if supported(problem, found.evidence[k].argmax(0), groups).all())
+
+@dataclass(frozen=True)
+class StochasticEM:
+    """The search for labels."""
+
+    problem: Problem
+    noise: Noise
+    restarts: int
+    limit: int
+    seed: int
+
+    def choose(self, numbers: Sequence[int], progress: bool, resamples: int = 0) -> Choice:
+        """Fit each number of groups, and take that of the least BIC."""
+        if self.noise.factors != 0:
+            return self._choose_on_patterns(numbers, progress, resamples)
+        host = standardised(self.problem, np.ones((len(self.problem.scores), 1)))
+        data = to_device(host)
+
+        def fit(groups: int) -> Candidate:
+            rng = np.random.default_rng([self.seed, groups])
+            starts = sem.starting_labels(rng, host, groups, self.restarts)
+            labels, converged, iterations = self._best(self._search(rng, groups, data, starts))
+            return Candidate(settle(self.problem, labels, self.noise), converged, iterations)
+
+        return choose(self.problem, fit, numbers, self.noise, progress)
+
+    def _choose_on_patterns(self, numbers: Sequence[int], progress: bool, resamples: int) -> Choice:
+        problem, (subjects, width) = self.problem, self.problem.terms.shape
+        least = (self.noise.factors or 0) + width * max(min(numbers) - 1, 1)
+        patterns = leading_patterns(problem, least, self.noise.by_group)
+        together, found = Labelling(np.zeros(subjects, int)), []
+        with progress_bar("Numbers of groups", len(numbers), progress) as advance:
+            for groups in numbers:
+                rng, rows = np.random.default_rng([self.seed, groups]), np.arange(subjects)
+                if groups > 1:
+                    found.append(self._best(self._search_patterns(rng, groups, patterns, rows)))
+                else:
+                    found.append(together)
+                advance(len(found))
+        fits = [score_labels(problem, patterns, one.labels) for one in (together, *found)]
+        sizes = [one.labels.max() + 1 for one in found]
+        table, best, advantage = _compare(numbers, fits, sizes)
+        labels, converged, iterations = found[best]
+        solution = by_size(settle(problem, labels, self.noise))
+        stability = None
+        if resamples and solution.labels.any():
+            stability = self._stability(patterns, solution.labels, resamples)
+        candidate = Candidate(solution, converged, iterations)
+        return Choice(candidate, table, advantage, len(patterns.strength), stability)
+
+    def _stability(self, patterns: Patterns, labels: np.ndarray, resamples: int) -> np.ndarray:
+        """Each group's Jaccard overlap with its best match, in a new search on resampled subjects.
+
+        This is Hennig's (2007) bootstrap. The patterns and the number of groups are held.
+        """
+        groups, rng = labels.max() + 1, np.random.default_rng([self.seed, 0])
+        overlaps = np.empty((resamples, groups))
+        for row in overlaps:
+            check_stop()
+            rows = rng.integers(len(labels), size=len(labels))
+            found = self._search_patterns(rng, groups, patterns, rows)
+            again = found.evidence[np.argmax(found.log_likelihood)].argmax(axis=0)
+            seen, first = np.unique(rows, return_index=True)
+            both = np.eye(groups)[labels[seen]].T @ np.eye(groups)[again[first]]
+            either = both.sum(axis=1, keepdims=True) + both.sum(axis=0) - both
+            row[:] = (both / np.maximum(either, 1)).max(axis=1)
+        return overlaps
+
+    def _search_patterns(
+        self, rng: np.random.Generator, groups: int, patterns: Patterns, rows: np.ndarray
+    ) -> sem.Search:
+        problem, root = self.problem, np.sqrt(len(rows))
+        terms, shared = (root * column_span(x[rows]) for x in (problem.terms, problem.shared))
+        scores = residuals(np.c_[terms, shared], patterns.scores[rows])
+        data = Data(scores, terms, shared, problem.gate[rows], None, None)
+        starts = sem.pattern_starts(rng, data, patterns.strength, groups, self.restarts)
+        data = data._replace(scores=np.pad(scores, ((0, 0), (0, -scores.shape[1] % _PADDING))))
+        data, squares = to_device((data, patterns.squares[rows]))
+        return self._search(rng, groups, data, starts, squares)
+
+    def _search(
+        self,
+        rng: np.random.Generator,
+        groups: int,
+        data: Data,
+        starts: np.ndarray,
+        squares: jax.Array | None = None,
+    ) -> sem.Search:
+        inputs = to_device((starts, rng.random((self.restarts, 2, starts.shape[1]))))
+        by_group = self.noise.by_group
+        return jax.device_get(sem.search(groups, by_group, data, *inputs, self.limit, squares))
+
+    def _best(self, found: sem.Search) -> Labelling:
+        """The start of highest likelihood, among those whose groups can all be estimated."""
+        ranked, evidence = np.argsort(-found.log_likelihood), np.asarray(found.evidence)
+        groups = evidence.shape[1]
+        whole = (k for k in ranked if supported(self.problem, evidence[k].argmax(0), groups).all())
         best = next(whole, ranked[0])
-        solution = settle(problem, dissolve(problem, found.evidence[best].T), by_group)
-        return Candidate(solution, bool(found.converged[best]), int(found.iterations[best]))
-
-    return fit
+        labels = dissolve(self.problem, evidence[best].T)
+        return Labelling(labels, bool(found.converged[best]), int(found.iterations[best]))
 
 
 def choose(
     problem: Problem,
     fit: Callable[[int], Candidate],
     numbers: Sequence[int],
-    by_group: bool,
+    noise: Noise,
     progress: bool,
 ) -> Choice:
-    """Fit each number of groups, and take the least BIC = M log(nL) − 2 log-likelihood."""
-    candidates, together = [], np.zeros(len(problem.scores), int)
-    single = Candidate(solve(problem, together, by_group))
+    """The paper's choice, for independent scores: the least M log(nL) − 2 log-likelihood."""
+    candidates, single = [], Candidate(solve(problem, np.zeros(len(problem.scores), int), noise))
     with progress_bar("Numbers of groups", len(numbers), progress) as advance:
         for groups in numbers:
             one = fit(groups) if groups > 1 else single
             candidates.append(one._replace(solution=by_size(one.solution)))
             advance(len(candidates))
-    solutions = [candidate.solution for candidate in candidates]
-    sizes = np.array([parameter_count(s.mixture, by_group) for s in solutions])
-    likelihood = np.array([s.log_likelihood for s in solutions])
-    columns = {
-        "bic": sizes * np.log(problem.scores.size) - 2 * likelihood,
-        "log_likelihood": likelihood,
-        "parameters": sizes,
-        "groups_found": np.array([s.probability.shape[1] for s in solutions]),
-    }
+    solutions = [candidate.solution for candidate in (single, *candidates)]
+    price = np.log(problem.scores.size)
+    fits = [
+        Fit(s.log_likelihood, parameter_count(s.mixture, noise.by_group), price) for s in solutions
+    ]
+    sizes = [s.probability.shape[1] for s in solutions[1:]]
+    table, best, advantage = _compare(numbers, fits, sizes)
+    return Choice(candidates[best], table, advantage)
+
+
+def _compare(
+    numbers: Sequence[int], fits: list[Fit], sizes: list[int]
+) -> tuple[xr.Dataset, int, float]:
+    """The table, its best row, and that row's advantage over `fits[0]`, which has one group."""
+    likelihood, parameters, price = (np.array(column) for column in zip(*fits, strict=True))
+    bic = parameters * price - 2 * likelihood
+    columns = {"bic": bic[1:], "log_likelihood": likelihood[1:], "parameters": parameters[1:]}
+    columns["groups_found"] = np.array(sizes)
     table = xr.Dataset({k: ("candidate", v) for k, v in columns.items()}, {"candidate": [*numbers]})
-    best = int(columns["bic"].argmin())
-    penalty = parameter_count(single.solution.mixture, by_group) * np.log(problem.scores.size)
-    better = penalty - 2 * single.solution.log_likelihood < columns["bic"][best]
-    return Choice(candidates[best], table, bool(better and columns["groups_found"][best] > 1))
+    best = int(bic[1:].argmin())
+    return table, best, float(bic[0] - bic[1 + best])

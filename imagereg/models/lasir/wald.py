@@ -1,81 +1,113 @@
 """Wald maps given the labels, with errors that ask nothing of the noise's covariance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from imagereg.evidence.least_squares import location_blocks
 from imagereg.evidence.multiple_testing import benjamini_hochberg
-from imagereg.models.lasir.mixture import Solution, joint_design
-from imagereg.models.lasir.problem import Problem
-from imagereg.spatial.hermite import row_blocks
+from imagereg.spatial.approximation import NULL_MAPS, layout_of, remainder_weight
+from imagereg.spatial.hermite import Basis, row_blocks
 
-_NOISE_MAPS = 8
+
+class Images(NamedTuple):
+    """The outcome, at the locations and on the basis."""
+
+    values: np.ndarray  # (subject, location)
+    coords: np.ndarray
+    basis: Basis
+    scores: np.ndarray  # (subject, basis)
 
 
 class Errors(NamedTuple):
     """The error of map j is distributed as Σ_i g_i influence_ji residual_i, with g_i ~ N(0, 1)."""
 
-    influence: np.ndarray  # (group · term, subject)
+    influence: np.ndarray  # (map, subject)
     residual: np.ndarray  # (subject, basis)
-    unscaled: np.ndarray  # (group, term): the diagonal of (DᵀD)⁻¹
-    variance: np.ndarray  # (group, term, location)
-    dof: np.ndarray  # (group, term, 1)
-    cautious: np.ndarray  # for tests: it allows for a few subjects' sway, and for truncation
+    unscaled: np.ndarray  # (map, 1): cᵀ(DᵀD)⁻¹c
+    dof: np.ndarray  # (map, 1)
+    mean: np.ndarray  # (map, location), like all that follow
+    variance: np.ndarray
+    weight: np.ndarray  # of least squares at the location, in the estimate that is tested
+    tested: np.ndarray
+    test_variance: np.ndarray
 
 
-def sandwich(problem: Problem, solution: Solution, images: np.ndarray) -> Errors:
-    """The HC2 variance of each map at each location, with Satterthwaite's degrees of freedom."""
-    groups, width, size = solution.mixture.coef.shape
-    design = joint_design(problem.terms, problem.shared[:, solution.kept], solution.labels, groups)
+def sandwich(
+    images: Images, design: np.ndarray, contrasts: np.ndarray, members: np.ndarray
+) -> Errors:
+    """The HC2 variance of each map at each location, with Satterthwaite's degrees of freedom.
+
+    A basis that cannot follow an effect ripples where there is none. So what is tested is the
+    map plus its expected remainder. `members` (map, subject) marks whose noise a map rests on.
+    """
     orthonormal, triangle = np.linalg.qr(design)
-    weights = np.linalg.solve(triangle, orthonormal.T)[: groups * width]
-    residual = problem.scores - orthonormal @ (orthonormal.T @ problem.scores)
+    weights = contrasts @ np.linalg.solve(triangle, orthonormal.T)
+    residual = images.scores - orthonormal @ (orthonormal.T @ images.scores)
     free, unscaled = 1 - np.square(orthonormal).sum(axis=1), np.square(weights).sum(axis=1)
     # A subject that is fitted exactly has no residual, so the others stand in for it.
-    influence = weights * (free > 1e-6) / np.sqrt(np.maximum(free, 1e-6))
+    influence = np.where(free > 1e-6, weights / np.sqrt(np.maximum(free, 1e-6)), 0)
     influence *= np.sqrt(unscaled / np.maximum(influence**2 @ free, 1e-300))[:, None]
     squares = influence**2
     # tr (WM)², for the diagonal W of squared influences and M = I − QQᵀ.
     spread = squares**2 @ (2 * free - 1)
     spread += [np.square((orthonormal.T * row) @ orthonormal).sum() for row in squares]
-    dof = np.maximum(unscaled**2 / np.maximum(spread, 1e-300), 1)
+    dof, unscaled = np.maximum(unscaled**2 / np.maximum(spread, 1e-300), 1), unscaled[:, None]
 
-    # Single precision is ample for a variance, once both factors are near 1.
-    unit = np.sqrt(max(np.square(residual).mean(), problem.floor))
-    scaled, shares = (residual / unit).astype(np.float32), squares / unscaled[:, None]
-    members = np.eye(groups)[solution.labels].T
-    shares = np.r_[shares, members / np.maximum(members @ free, 1e-6)[:, None]]
-    total: Any = sum(
-        shares[:, rows].astype(np.float32) @ np.square(problem.basis.expand(scaled[rows]))
-        for rows in row_blocks(len(scaled), size, 2**15)
-    )
-    robust, within = np.split(np.maximum(total.astype(float) * unit**2, 1e-280), [groups * width])
-    unscaled = unscaled.reshape(groups, width)
-    variance = unscaled[..., None] * robust.reshape(groups, width, -1)
+    blocks = location_blocks(images.values)
+    projection = np.hstack([orthonormal.T @ images.values[:, block] for block in blocks])
+    shares = np.r_[squares / unscaled, members / np.maximum(members @ free, 1e-6)[:, None]]
+    moments, null = _noise_moments(images, orthonormal, projection, residual, shares)
+    inside, cross, outside = moments.reshape(3, 2, len(weights), -1) * unscaled
+    mean = images.basis.expand(weights @ images.scores)
+    gap, layout = weights @ orthonormal @ projection - mean, layout_of(images.coords)
+    each = zip(mean, gap / np.sqrt(outside[0]), dof, strict=True)
+    weight = np.array([remainder_weight(layout, *one, null) for one in each])
     # Where a few subjects hold all the variance, as with lesions, the sandwich rests on those
     # few and is often far too small. The classical variance fails in the opposite cases.
-    cautious = np.maximum(variance, unscaled[..., None] * within[:, None])
-    cautious += _truncation(weights, orthonormal, images, problem.scores).reshape(groups, width, 1)
-    return Errors(influence, residual, unscaled, variance, dof.reshape(groups, width, 1), cautious)
+    cautious = np.maximum((inside + weight * (2 * cross + outside)).max(axis=0), 1e-6 * inside[0])
+    tests = (weight, mean + weight * gap, cautious)
+    return Errors(influence, residual, unscaled, dof[:, None], mean, inside[0], *tests)
 
 
-def _truncation(
-    weights: np.ndarray, span: np.ndarray, images: np.ndarray, scores: np.ndarray
-) -> np.ndarray:
-    """The mean square of each map's part outside the basis, beyond what noise would put there.
+def _noise_moments(
+    images: Images,
+    span: np.ndarray,
+    projection: np.ndarray,
+    residual: np.ndarray,
+    shares: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted sums of the residuals' squares on the basis, cross products, and squares outside.
 
-    A basis that cannot follow an effect ripples where there is none, by about this much.
-    Flipping the subjects' signs gives maps of noise alone.
+    Also standardised maps of the noise outside the basis, from flipping the subjects' signs.
     """
-    signs = np.random.default_rng(0).choice([-1, 1], (_NOISE_MAPS, 1, len(images)))
-    flipped = signs * weights
-    rows = np.r_[weights, np.concatenate(flipped - flipped @ span @ span.T)]
-    whole = sum(np.square(rows @ images[:, b]).sum(axis=1) for b in location_blocks(images))
-    outside = (whole - np.square(rows @ scores).sum(axis=1)).reshape(-1, len(weights))
-    chance = outside[1:].mean(axis=0) + 2 * outside[1:].std(axis=0)
-    return np.maximum(outside[0] - chance, 0) / images.shape[1]
+    # Single precision is ample for a variance, once both factors are near 1.
+    unit, size = np.sqrt(np.square(residual).mean()) or 1.0, images.values.shape[1]
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (NULL_MAPS, len(span)))
+    moments, null = np.zeros((3, len(shares), size)), np.zeros((NULL_MAPS, size), np.float32)
+    total, shares = np.zeros(size), shares.astype(np.float32)
+    for rows in row_blocks(len(span), size, 2**22):
+        inside = images.basis.expand((residual[rows] / unit).astype(np.float32)).astype(np.float32)
+        outside = ((images.values[rows] - span[rows] @ projection) / unit).astype(np.float32)
+        outside -= inside
+        null += signs[:, rows] @ outside
+        moments[1] += shares[:, rows] @ (inside * outside)
+        moments[0] += shares[:, rows] @ np.square(inside, out=inside)
+        moments[2] += shares[:, rows] @ np.square(outside, out=outside)
+        total += outside.sum(axis=0)
+    # A basis that spans the locations leaves only rounding outside it.
+    moments[0] += 1e-30
+    moments[2] += 1e-10 * moments[0].mean()
+    return moments * unit**2, null / np.sqrt(np.maximum(total, 1e-30))
+
+
+def wald_maps(errors: Errors) -> dict[str, np.ndarray]:
+    """Student intervals for each map's part on the basis, and its tests."""
+    mean, sd = errors.mean, np.sqrt(errors.variance)
+    half = special.stdtrit(errors.dof, 0.975) * sd
+    maps = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
+    return maps | wald_tests(errors.tested, errors.test_variance, errors.dof)
 
 
 def wald_tests(mean: np.ndarray, variance: np.ndarray, dof: np.ndarray) -> dict[str, np.ndarray]:
@@ -86,10 +118,9 @@ def wald_tests(mean: np.ndarray, variance: np.ndarray, dof: np.ndarray) -> dict[
 
 
 def draw_errors(rng: np.random.Generator, errors: Errors, number: int) -> np.ndarray:
-    """(draw, group, term, basis) Student draws with the sandwich's covariance."""
+    """(draw, map, basis) Student draws with the sandwich's covariance."""
     normal = rng.standard_normal((number, len(errors.residual)), np.float32)
     residual = errors.residual.astype(np.float32)
     draws = np.stack([(normal * row) @ residual for row in errors.influence.astype(np.float32)], 1)
-    draws = draws.reshape(number, *errors.unscaled.shape, -1)
     draws *= np.sqrt(errors.dof / rng.chisquare(errors.dof, (number, *errors.dof.shape)))
     return draws

@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import special, stats
+from sklearn.decomposition import FactorAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import normalized_mutual_info_score as nmi
 
 import imagereg as ir
 from imagereg.inference.settings import to_device
-from imagereg.models.lasir import mixture, sem
+from imagereg.models.dispatch import model_of
+from imagereg.models.lasir import factors, mixture, sem
 from imagereg.models.lasir.program import standardised
-from imagereg.results.container import group
+from imagereg.results.container import group, json_attr
 from imagereg.simulate.lasir import lasir_brain, lasir_cube
 from imagereg.simulate.simulation import smooth_noise
 
@@ -45,6 +47,14 @@ def assert_finite(idata):
         assert all(np.isfinite(array).all() for array in group(idata, name).values())
 
 
+def with_patterns(study, number, draw=np.random.Generator.standard_normal, seed=0):
+    """Subjects who also differ by degree, along smooth patterns."""
+    rng = np.random.default_rng(seed)
+    degrees = draw(rng, (len(study), number))
+    added = degrees @ smooth_noise(rng, number, study.domain, 2)
+    return changed(study, study.images["image"] + added)
+
+
 @cache
 def fitted():
     study, truth = square()
@@ -58,8 +68,88 @@ def test_bic_finds_the_groups_and_numbers_them_by_size():
     best = nmi(truth["label"], truth["probability"].values.argmax(axis=1))
     assert nmi(truth["label"], labels(idata)) > best - 0.08
     assert nmi(truth["label"], labels(fit(study, cls=ir.KMLR))) < 0.5
+    assert group(idata, "membership")["stability"].mean("resample").min() > 0.9
+    assert json_attr(idata, "details")["factors"] == 0
+
+
+def test_the_papers_model_finds_groups_and_also_cuts_a_continuum():
+    study, truth, _ = fitted()
+    idata = fit(study, groups=[1, 3], factors=0)
+    assert nmi(truth["label"], labels(idata)) > 0.8
     assert group(idata, "selection")["parameters"].sel(candidate=3) == 45 * (6 + 4 + 1) + 2 * 2
-    assert ir.maps(fit(square(groups=1).study, groups=[1, 2, 3])).sizes["group"] == 1
+    continuum = with_patterns(square(groups=1).study, 1)
+    assert labels(fit(continuum, groups=[1, 3], factors=0)).max() == 3
+
+
+@pytest.mark.parametrize(
+    ("number", "draw"),
+    [
+        (0, "standard_normal"),
+        (1, "standard_normal"),
+        (5, "standard_normal"),
+        (2, "standard_exponential"),
+    ],
+)
+def test_one_population_is_not_split(number, draw):
+    study = square(groups=1).study
+    study = with_patterns(study, number, getattr(np.random.Generator, draw)) if number else study
+    details = json_attr(fit(study, groups=[1, 2, 3, 4]), "details")
+    assert (details["groups"], details["factors"]) == (1, number)
+    assert not details["contradictions"]
+
+
+def test_groups_are_found_beside_a_continuum_and_the_report_shows_the_evidence():
+    study, truth = lasir_cube(340, shape=(14, 14), sigma=0.3, sites=4)
+    study = with_patterns(study, 2)
+    idata = fit(study.subset(np.arange(240)), groups=[1, 2, 3, 4])
+    best = nmi(truth["label"][:240], truth["probability"].values[:240].argmax(axis=1))
+    assert nmi(truth["label"][:240], labels(idata)) > best - 0.08
+    chance = model().assign(idata, study.subset(np.arange(240, 340)))
+    assert nmi(truth["label"][240:], chance.values.argmax(axis=1)) > 0.8
+    methods, shown = model_of(idata)._describe(idata), model()._exhibits(idata)
+    bic = group(idata, "selection")["bic"].values
+    for words in ("3 groups", "2 continuous factors", f"{bic[0] - bic[2]:,.0f} below", "Jaccard"):
+        assert words in methods
+    comparison, stability = list(shown.values())[1:3]
+    assert list(comparison["BIC less one group's"][[0, 2]]) == ["0", f"{bic[2] - bic[0]:,.0f}"]
+    assert list(stability["subjects"]) == list(np.bincount(labels(idata))[1:])
+
+
+def test_groups_that_differ_in_one_basis_function_are_found():
+    study, flag = square(groups=1).study, np.arange(240) % 3 == 0
+    first = group(fitted()[2], "constant_data")["basis"].values[:, 0]
+    idata = fit(changed(study, study.images["image"] + 3 * np.outer(flag, first)), groups=[1, 2, 3])
+    assert nmi(flag, labels(idata)) > 0.95
+
+
+def test_factor_analysis_agrees_with_scikit_learn_and_dense_algebra():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(300, 2)) @ rng.normal(size=(2, 50)) + rng.normal(size=(300, 50))
+    rows = (rows - rows.mean(axis=0)) * np.geomspace(0.1, 10, 50)
+    found, other = factors.factor_analysis(rows, 300, None, 0), FactorAnalysis(2).fit(rows)
+    assert len(found.loadings) == 2
+    np.testing.assert_allclose(found.variance, other.noise_variance_, rtol=0.03)
+    covariance = found.loadings.T @ found.loadings + np.diag(found.variance)
+    squares, volume = factors.mahalanobis(rows, found)
+    np.testing.assert_allclose(squares, (rows @ np.linalg.inv(covariance) * rows).sum(axis=1))
+    assert volume == pytest.approx(np.linalg.slogdet(covariance)[1])
+
+
+def test_the_compiled_step_on_patterns_is_the_dense_normal_density(x64, monkeypatch):
+    monkeypatch.setattr(sem, "_RIDGE", 0.0)
+    monkeypatch.setattr(sem, "_JITTER", 0.0)
+    study, truth = square()
+    problem, true = model()._problem(model()._prepare(study)), truth["label"].values - 1
+    data = standardised(problem._replace(scores=problem.scores[:, :4]), np.ones((240, 1)))
+    step = jax.jit(lambda *given: sem.correlated_evidence(*given))
+    evidence, offset = step(np.eye(3)[true].T, to_device(data), np.empty((240, 0)))
+    designs = [mixture.joint_design(data.terms, data.shared, 0 * true + k, 3) for k in range(3)]
+    design = np.array(designs)[true, np.arange(240)]
+    coef = np.linalg.lstsq(design, data.scores)[0]
+    normal = stats.multivariate_normal(cov=np.cov((data.scores - design @ coef).T, bias=True))
+    dense = np.array([normal.logpdf(data.scores - rows @ coef) for rows in designs])
+    np.testing.assert_allclose(evidence - evidence[0], dense - dense[0], atol=1e-6)
+    assert evidence[0].sum() + offset == pytest.approx(dense[0].sum() + 480 * np.log(2 * np.pi))
 
 
 def test_maps_are_least_squares_with_hc2_errors():
@@ -72,6 +162,12 @@ def test_maps_are_least_squares_with_hc2_errors():
     found = ir.maps(idata).isel(location=77)
     np.testing.assert_allclose(found["mean"].values.ravel(), expected.params[:6], atol=1e-5)
     np.testing.assert_allclose(found["sd"].values.ravel(), expected.bse[:6], rtol=1e-4)
+    shared = ir.LASIR.shared_maps(idata).isel(location=77)
+    assert list(shared["term"]) == ["z", *(f"site[site0{k}]" for k in (1, 2, 3, 4))]
+    each_site = np.c_[np.zeros((4, 7)), np.eye(4)[:, 1:] - sites.mean(axis=0)]
+    tests = expected.t_test(np.r_[np.eye(10)[[6]], each_site])
+    np.testing.assert_allclose(shared["mean"], tests.effect, atol=1e-5)
+    np.testing.assert_allclose(shared["sd"], tests.sd, rtol=1e-4)
     draws = group(idata, "posterior")["basis_coef"].values[0] @ basis[77]
     np.testing.assert_allclose(draws.std(axis=0), found["sd"], rtol=0.15)
 
@@ -84,7 +180,7 @@ def test_the_compiled_step_agrees_with_dense_algebra(by_group, x64, monkeypatch)
     data, members = standardised(problem, np.ones((240, 1))), np.eye(3)[true].T
     step = sem.unequal_evidence if by_group else sem.equal_evidence
     evidence, offset = jax.jit(lambda *given: step(*given))(members, to_device(data))
-    solution = mixture.solve(problem, true, by_group)
+    solution = mixture.solve(problem, true, mixture.Noise(by_group))
     joint = evidence.T + mixture.log_prior(solution.mixture.logit, problem.gate)
     constant = 240 * np.log(np.sqrt(2 * np.pi) * data.units.scale).sum()
     total = special.logsumexp(joint, axis=1).sum() + offset - constant
@@ -94,7 +190,7 @@ def test_the_compiled_step_agrees_with_dense_algebra(by_group, x64, monkeypatch)
 def test_a_subjects_probabilities_come_from_the_fit_without_it():
     study, truth = square(sigma=3)
     problem, true = model()._problem(model()._prepare(study)), truth["label"].values - 1
-    solution = mixture.solve(problem, true, False)
+    solution = mixture.solve(problem, true, mixture.Noise())
     i = solution.probability.max(axis=1).argmin()
     others = np.delete(mixture.joint_design(problem.terms, problem.shared, true, 3), i, 0)
     coef = np.linalg.lstsq(others, np.delete(problem.scores, i, 0))[0]
@@ -137,6 +233,7 @@ def test_smooth_uneven_noise_gives_few_false_discoveries():
     assert (np.sum(false, axis=0) <= 4).all()
 
 
+@pytest.mark.filterwarnings("ignore:The data contradicts")
 def test_the_ripples_of_a_sharp_effect_are_not_discovered():
     study = square().study
     sharp = 1.0 * (np.abs(study.domain.coords - 6).max(axis=1) <= 2)
@@ -145,7 +242,9 @@ def test_the_ripples_of_a_sharp_effect_are_not_discovered():
     slope, found = ir.maps(idata).sel(term="x"), ir.discoveries(idata).sel(term="x").values[0]
     assert (abs(slope["mean"] / slope["sd"]).values[0, sharp == 0] > 3).mean() > 0.5
     assert found[sharp == 0].mean() < 0.05
-    assert found[sharp == 1].mean() > 0.8
+    assert found[sharp == 1].all()
+    bonferroni = np.minimum(196 * slope["p_value"], 1)
+    np.testing.assert_allclose(ir.LASIR.familywise(idata).sel(term="x"), bonferroni)
 
 
 def test_groups_that_differ_in_noise_are_found_with_their_own_variances():
@@ -214,8 +313,19 @@ def test_an_empty_group_leaves_the_search_finite(x64):
 
 
 def test_groups_cut_from_one_population_are_flagged():
-    with pytest.warns(ir.ImageregWarning, match="prefers one group|and not 3"):
-        assert_finite(fit(square(groups=1).study))
+    with pytest.warns(ir.ImageregWarning, match="prefers one group|not find 3 groups") as caught:
+        assert_finite(fit(with_patterns(square(groups=1).study, 3)))
+    assert len(caught) == 2
+
+
+def test_a_single_group_is_checked_against_least_squares():
+    study = square(groups=1).study
+    checks = np.indices((14, 14)).sum(axis=0).ravel() % 2 - 0.5
+    study = changed(study, study.images["image"] + np.outer(study.table["x"], checks))
+    with pytest.warns(ir.ImageregWarning, match="contradicts the map of x"):
+        idata = fit(study, groups=1, controls=None, site=None)
+    with pytest.raises(ir.InputError, match="no control or site"):
+        ir.LASIR.shared_maps(idata)
 
 
 def test_a_control_that_separates_the_groups():
@@ -241,8 +351,11 @@ def test_a_control_that_is_a_group_is_named():
 
 @pytest.mark.filterwarnings("ignore:The chains")
 def test_gibbs_agrees_with_em_where_the_labels_are_clear():
-    study, _, idata = fitted()
-    sampled = model().fit(study, method="gibbs", num_warmup=30, num_samples=100, progress=False)
+    study = with_patterns(square().study, 1)
+    idata, sampled = (
+        fit(study),
+        model().fit(study, method="gibbs", num_warmup=30, num_samples=100, progress=False),
+    )
     wald, posterior = ir.maps(idata), ir.maps(sampled)
     assert nmi(labels(idata), labels(sampled)) > 0.9
     assert (abs(posterior["mean"] - wald["mean"]) < wald["sd"]).mean() > 0.99
@@ -254,6 +367,12 @@ def test_a_brain_shaped_mask():
     study, truth = lasir_brain(240, mask=mask, sigma=0.03, sites=2)
     idata = ir.LASIR("image ~ x", controls="z1 + z2", site="site", groups=4, degree=5).fit(study)
     assert nmi(truth["label"], labels(idata)) > 0.95
+    order = [stats.mode(labels(idata)[truth["label"] == k]).mode for k in (1, 2, 3, 4)]
+    found = ir.discoveries(idata).sel(term="x", group=order).values
+    active = truth["coef"].sel(term="x").values != 0
+    assert (found & ~active).sum() < 0.1 * found.sum()
+    large = np.bincount(truth["label"])[1:] > 30
+    assert found[large][active[large]].mean() > 0.9
 
 
 def test_the_caudate(shared):
@@ -273,6 +392,8 @@ def test_the_caudate(shared):
         ({"groups": []}, "groups must"),
         ({"groups": "all"}, "Unknown groups"),
         ({"groups": 100}, "at most 47 groups"),
+        ({"factors": -1}, "factors must"),
+        ({"factors": "all"}, "Unknown rule for factors"),
         ({"variance": "own"}, "Unknown variance"),
         ({"site": "cite"}, "site"),
         ({"site": "z"}, "cannot support"),

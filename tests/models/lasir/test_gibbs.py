@@ -8,10 +8,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
-from scipy import special
+from scipy import special, stats
 
 import imagereg as ir
 from imagereg.models.lasir import gibbs
+from imagereg.models.lasir.factors import Factors
 from imagereg.models.lasir.mixture import GATE_SCALE
 from imagereg.models.lasir.program import lasir, standardised
 from imagereg.simulate.lasir import lasir_cube
@@ -101,6 +102,25 @@ def test_summing_out_the_labels_gives_the_stored_likelihood():
     expected = handlers.trace(summed).get_trace(data)["outcome"]["fn"].log_prob(data.scores)
     stored = gibbs.record(state, data)["log_likelihood"] + np.log(data.units.scale).sum()
     np.testing.assert_allclose(stored, expected)
+
+
+def test_with_factors_the_stored_likelihood_is_the_dense_normal_mixture():
+    model = ir.LASIR("image ~ x", controls="z", degree=1)
+    problem = model._problem(model._prepare(lasir_cube(12, shape=(6,)).study))
+    noise = Factors(np.array([[1.5, -0.7]]), np.array([0.3, 0.8]))
+    data = standardised(problem, np.full((12, 3), 1 / 3), noise)
+    rng = np.random.default_rng(0)
+    state = drawn()[0]._replace(
+        deviation=rng.normal(size=(3, 2, 2)),
+        shared=rng.normal(size=(1, 2)),
+        variance=noise.variance / data.units.scale**2,
+    )
+    draw = jax.device_get(jax.jit(gibbs.record)(state, data))
+    dense = stats.multivariate_normal(cov=noise.loadings.T @ noise.loadings + np.diag(noise[1]))
+    left = problem.scores - problem.shared @ draw["shared_coef"]
+    joint = np.transpose([dense.logpdf(left - problem.terms @ c) for c in draw["basis_coef"]])
+    joint += special.log_softmax(data.gate @ np.asarray(state.logit).T, axis=1)
+    np.testing.assert_allclose(draw["log_likelihood"], special.logsumexp(joint, axis=1))
 
 
 def test_geweke():

@@ -1,0 +1,91 @@
+"""Continuous factors: the scores' noise is N(0, ΓᵀΓ + Λ), with a few rows in Γ and Λ diagonal."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from imagereg.stopping import check_stop
+
+MOST_FACTORS = 32
+
+_SUBJECTS_PER_FACTOR = 5
+_SPARE_DIRECTIONS = 8
+_POWER_STEPS = 3
+_MOST_STEPS = 25
+_TOLERANCE = 0.02
+
+
+class Factors(NamedTuple):
+    loadings: np.ndarray  # Γ, (factor, basis)
+    variance: np.ndarray  # the diagonal of Λ
+
+
+class Components(NamedTuple):
+    """Leading principal components, from the largest down."""
+
+    variance: np.ndarray  # (component,)
+    axes: np.ndarray  # (basis, component)
+
+
+def factor_analysis(residual: np.ndarray, dof: int, number: int | None, floor: float) -> Factors:
+    """Maximum likelihood, by turns in Γ and Λ. Without `number`, all factors that stand out.
+
+    Given Λ, the loadings are the principal axes of the scores over √Λ, times √(eigenvalue − 1).
+    """
+    total = np.maximum(np.square(residual).sum(axis=0) / dof, floor)
+    found, axes = Factors(np.empty((0, len(total))), total), None
+    for _ in range(0 if number == 0 else _MOST_STEPS):
+        check_stop()
+        before = found.variance
+        values, axes = principal_components(residual / np.sqrt(before), dof, axes)
+        kept = count_components(values, len(total), dof) if number is None else number
+        kept = min(kept, most_factors(dof), int((values > 1).sum()))
+        loadings = (axes[:, :kept] * np.sqrt(values[:kept] - 1)).T * np.sqrt(before)
+        left = total - np.square(loadings).sum(axis=0)
+        found = Factors(loadings, np.maximum(left, np.maximum(1e-6 * total, floor)))
+        if np.abs(np.log(found.variance / before)).max() < _TOLERANCE:
+            break
+    return found
+
+
+def principal_components(rows: np.ndarray, dof: int, start: np.ndarray | None = None) -> Components:
+    """By subspace iteration, which goes on from `start` where earlier axes are at hand."""
+    axes, width = start, min(MOST_FACTORS + _SPARE_DIRECTIONS, *rows.shape)
+    if axes is None:
+        axes = np.random.default_rng(0).normal(size=(rows.shape[1], width))
+    for _ in range(_POWER_STEPS if start is None else 1):
+        axes = np.linalg.qr(rows.T @ np.linalg.qr(rows @ axes)[0])[0]
+    _, singular, rotation = np.linalg.svd(rows @ axes, full_matrices=False)
+    return Components(singular**2 / dof, axes @ rotation.T)
+
+
+def count_components(values: np.ndarray, size: int, dof: int) -> int:
+    """How many eigenvalues exceed the largest that `size` independent unit scores would give.
+
+    The bound is two scales above the centre of its Tracy-Widom law (Johnstone 2001), which noise
+    passes once in a hundred times. Each component takes a degree of freedom from the next.
+    """
+    left = np.maximum(dof - np.arange(len(values)), 1)
+    root = np.sqrt(left) + np.sqrt(size)
+    bound = (root**2 + 2 * root * (left**-0.5 + size**-0.5) ** (1 / 3)) / left
+    return int(np.cumprod(values > bound).sum())
+
+
+def most_factors(dof: int) -> int:
+    """As many as the subjects can support."""
+    return int(np.clip(dof // _SUBJECTS_PER_FACTOR, 1, MOST_FACTORS))
+
+
+def factor_scores(errors: np.ndarray, noise: Factors) -> tuple[np.ndarray, np.ndarray]:
+    """The (subject, factor) means of the factors given (subject, basis) errors, and a precision."""
+    weighted = noise.loadings / noise.variance
+    precision = np.eye(len(weighted)) + weighted @ noise.loadings.T
+    return np.linalg.solve(precision, weighted @ errors.T).T, precision
+
+
+def mahalanobis(errors: np.ndarray, noise: Factors) -> tuple[np.ndarray, float]:
+    """eᵀΣ⁻¹e for each row, and log det Σ, for Σ = ΓᵀΓ + Λ."""
+    scores, precision = factor_scores(errors, noise)
+    left = errors - scores @ noise.loadings if scores.size else errors
+    squares = np.square(left) @ (1 / noise.variance) + np.square(scores).sum(axis=1)
+    return squares, float(np.log(noise.variance).sum() + np.linalg.slogdet(precision)[1])

@@ -1,0 +1,122 @@
+"""Groups against a continuum, on the few patterns along which subjects differ.
+
+Whatever parts the groups, and whatever varies by degree, is among the leading principal
+components of the one-group residuals. There each number of groups can have a full covariance, so
+no correlation is left for a further group to explain. For one normal population the components'
+scores have the same law whatever its covariance, and so has the choice.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from imagereg.models.lasir.factors import (
+    count_components,
+    factor_analysis,
+    most_factors,
+    principal_components,
+)
+from imagereg.models.lasir.mixture import (
+    POOLING,
+    fit_logit,
+    joint_design,
+    log_prior,
+)
+from imagereg.models.lasir.problem import Problem
+
+_NEARBY_SCORES = 15
+# Of the sinh-arcsinh family (Jones and Pewsey 2009). With tails no lighter than the normal's,
+# it cannot imitate two groups.
+_SKEWS = np.linspace(-2, 2, 9)
+_TAILS = (0.1, 0.4, 0.7, 1.0)
+_ROTATIONS = 20
+
+
+class Patterns(NamedTuple):
+    scores: np.ndarray  # (subject, pattern), uncorrelated and with a mean square of 1
+    strength: np.ndarray  # (pattern,): its sd over the noise's
+    squares: np.ndarray  # (subject, score): of what is left, if groups may differ in its variance
+
+
+class Fit(NamedTuple):
+    """Of one set of labels. The likelihood is of the scores and the labels together."""
+
+    log_likelihood: float
+    parameters: int
+    price: float  # of a parameter, in the BIC
+
+
+def leading_patterns(problem: Problem, least: int, by_group: bool) -> Patterns:
+    """The components that stand out from the noise, and at least `least` if there are as many."""
+    design = np.c_[problem.terms, problem.shared]
+    residual, dof = residuals(design, problem.scores), len(design) - design.shape[1]
+    noise = factor_analysis(residual, dof, None, problem.floor).variance
+    # A pattern that is one basis function correlates with nothing, but outgrows its neighbours.
+    usual = ndimage.median_filter(noise, _NEARBY_SCORES, mode="mirror")
+    residual /= np.sqrt(np.where(noise > 2 * usual, usual, noise))
+    values, axes = principal_components(residual, dof)
+    number = max(count_components(values, len(noise), dof), least)
+    number = min(number, most_factors(dof), int((values > 1e-9 * values[0]).sum()))
+    scores = residual @ axes[:, :number]
+    left = (residual - scores @ axes[:, :number].T)[:, number if by_group else len(noise) :]
+    strength = np.sqrt(np.square(scores).mean(axis=0))
+    return Patterns(scores / strength, strength, np.square(left) + 1e-10)
+
+
+def score_labels(problem: Problem, patterns: Patterns, labels: np.ndarray) -> Fit:
+    """The classification likelihood, which pays for groups that overlap (Biernacki et al. 2000)."""
+    groups, (subjects, number) = labels.max() + 1, patterns.scores.shape
+    design = joint_design(problem.terms, problem.shared, labels, groups)
+    members = np.eye(groups)[labels]
+    errors = residuals(design, patterns.scores * patterns.strength)
+    within, singular, _ = np.linalg.svd(errors, full_matrices=False)
+    spread = np.maximum(singular**2 / subjects, 1e-10)
+    total = -subjects * (1 + np.log(2 * np.pi * spread)).sum() / 2
+    total += (members * log_prior(fit_logit(problem.gate, members), problem.gate)).sum()
+
+    gains = skew_gain(skewed_axes(within * np.sqrt(subjects)))
+    skewed = gains > np.log(subjects)  # BIC's price for two parameters
+    pooled, sizes = patterns.squares.mean(axis=0), members.sum(axis=0)[:, None]
+    variance = (members.T @ patterns.squares + POOLING * pooled) / (sizes + POOLING)
+    total -= (patterns.squares / variance[labels] + np.log(variance)[labels]).sum() / 2
+    parameters = number * design.shape[1] + number * (number + 1) // 2 + 2 * skewed.sum()
+    parameters += (groups - 1) * problem.gate.shape[1] + variance.size
+    # Hurvich and Tsai's factor for small samples, in which a search fits chance groups well.
+    price = np.log(subjects) * subjects / max(subjects - design.shape[1] - number - 1, 1)
+    return Fit(float(total + gains[skewed].sum()), int(parameters), price)
+
+
+def skewed_axes(values: np.ndarray) -> np.ndarray:
+    """Rotate standardised columns to be as skewed as they can, which unmixes skewed factors."""
+    rotated = values
+    for _ in range(_ROTATIONS):
+        left, _, right = np.linalg.svd(values.T @ rotated**2)
+        rotated = values @ left @ right
+    return rotated
+
+
+def skew_gain(values: np.ndarray) -> np.ndarray:
+    """For each standardised column, the log-likelihood that skew and heavy tails add.
+
+    Severity is seldom normal, and a second group would otherwise be spent on its long tail.
+    """
+    angle, gains = np.arcsinh(values), []
+    for tail in _TAILS:
+        inner = tail * angle - _SKEWS[:, None, None]
+        slope = np.log(tail * np.cosh(inner) / np.cosh(angle)).sum(axis=1)
+        gains.append(slope - len(values) * np.log(np.sinh(inner).std(axis=1).clip(1e-12)))
+    return np.max(gains, axis=(0, 1)) + len(values) * np.log(values.std(axis=0).clip(1e-12))
+
+
+def residuals(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of least squares, on a design that may lack full rank."""
+    span = column_span(design)
+    return values - span @ (span.T @ values)
+
+
+def column_span(design: np.ndarray) -> np.ndarray:
+    """Orthonormal columns, with zeros for as many as the design lacks of full rank."""
+    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    span, singular, _ = np.linalg.svd(design / norms, full_matrices=False)
+    return span * (singular > 1e-9)
