@@ -16,6 +16,7 @@ _HOMES = {name: f"models.{entry.module}" for name, entry in _MODELS.items()} | {
     "load_study": "data.load",
     "maps": "results.maps",
     "discoveries": "results.selection",
+    "credible_sets": "results.sets",
     "contrast": "results.contrasts",
     "joint_test": "results.contrasts",
     "diagnose": "results.diagnostics",

@@ -13,6 +13,7 @@ from imagereg.results.container import Result, group, json_attr
 from imagereg.results.diagnostics import describe_convergence
 from imagereg.results.export import each_map
 from imagereg.results.selection import discoveries
+from imagereg.results.sets import has_sets, set_table
 from imagereg.workflow.devices import on_device
 from imagereg.workflow.output import OUTPUTS, claim_folder, write_fit, write_views
 from imagereg.workflow.preflight import preflight, require_space
@@ -110,3 +111,7 @@ def _print_summary(idata: Result, fdr: float) -> None:
             print(f"  {which['term']}{subgroup}: {found.sum():,} discoveries at FDR {fdr:g}")
         for term, p_value in json_attr(idata, "details").get("map_p_value", {}).items():
             print(f"  {term}: whole-map p = {p_value:.3g}")
+    if has_sets(idata):
+        sets = set_table(idata)
+        table = sets.to_string(index=False, float_format="{:.3g}".format)
+        print(f"95% credible sets:\n{table}" if len(sets) else "No 95% credible set.")

@@ -24,22 +24,28 @@ from imagereg.data.regression import (
 from imagereg.data.study import Study
 from imagereg.evidence.check import check_maps
 from imagereg.evidence.errors import ERRORS
+from imagereg.evidence.linear_data import linear_data
+from imagereg.evidence.localisation import locate
 from imagereg.evidence.sample import Sample
+from imagereg.evidence.single_effects import SingleEffects
 from imagereg.evidence.whole_map import map_test
 from imagereg.inference.checkpoint import checkpoint_path
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.inference.kernel import GibbsKernel
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, precision, resolve_dtype
+from imagereg.inference.standardise import standardise
 from imagereg.messages import InputError, listing, require_choice, warn
 from imagereg.models.registry import MODELS
 from imagereg.resources import PathLike, explaining_memory, require_memory
+from imagereg.results import sets
 from imagereg.results.assemble import Estimate, assemble, to_json
 from imagereg.results.container import Result
 from imagereg.results.diagnostics import check_chains
 from imagereg.results.maps import corridor
 from imagereg.results.prediction import Prediction, with_replicates
 from imagereg.spatial.graph import local_average, neighbour_weights
+from imagereg.spatial.patches import build_patches
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,6 +71,7 @@ class Model:
     _repeated_measures: ClassVar[bool] = False  # whether `_fit` heeds `Regression.people`
     _gates_intercept: ClassVar[bool] = False  # see `_gated`; also where there are other terms
     _checks_maps: ClassVar[bool] = False  # whether an image outcome's fit meets least squares
+    _locates_effects: ClassVar[bool] = False  # whether a scalar outcome gets credible sets
     _draws_whole_maps: ClassVar[bool] = True  # or else `basis_coef`, which takes little disk
 
     def __post_init__(self) -> None:
@@ -140,6 +147,8 @@ class Model:
                 self._test_whole_maps(regression, estimate)
             if self._checks_maps:
                 estimate.details |= check_maps(regression, estimate.maps["mean"].values)
+        elif self._locates_effects and sets.GROUP not in estimate.groups:
+            estimate.groups[sets.GROUP] = _single_effects(regression)
         attrs = {
             "model": type(self).__name__,
             "options": self._options(),
@@ -157,7 +166,7 @@ class Model:
             return idata
         seen = NewSubjects(*(getattr(regression, name) for name in NewSubjects._fields))
         return with_replicates(
-            idata, partial(self._predict, idata, seen), self._question().binary, seed
+            idata, seen, partial(self._predict, idata, seen), self._question().binary, seed
         )
 
     def program(self, study: Study) -> Program:
@@ -303,6 +312,13 @@ class Model:
                 f"{name} cannot fit (1 | {person}){' to a scalar outcome' * scalar}. With an image "
                 f"outcome, these can: {listing(able, len(able))}. Or keep one row a person."
             )
+
+
+def _single_effects(regression: Regression) -> xr.Dataset:
+    data = standardise(regression)
+    patches = build_patches(neighbour_weights(regression.domain))
+    effects = SingleEffects(linear_data(data.outcome, data.scalars, data.images), patches)
+    return sets.effects_group(locate(effects), regression.domain.size)
 
 
 def _convergence(estimate: Estimate) -> dict[str, Any]:

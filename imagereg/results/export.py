@@ -17,6 +17,7 @@ from imagereg.results.geometry import domain_of
 from imagereg.results.images import as_image, suffix_of
 from imagereg.results.maps import select_term
 from imagereg.results.selection import discoveries
+from imagereg.results.sets import has_sets, set_numbers
 from imagereg.spatial.domain import Domain
 
 # Outside the mask there is no evidence, which for these is a 1 and not a 0.
@@ -41,7 +42,8 @@ def to_image(
         idata: A result.
         term: A term's name, by default the first after the intercept. Or any array over the
             result's locations, such as a prediction for one subject.
-        stat: A variable of `maps(idata)`, or "discoveries".
+        stat: A variable of `maps(idata)`, "discoveries", or "credible_sets" for the number of
+            the 95% set that holds each location.
         group: The subgroup, for a model that has them.
         fdr: The false discovery rate, for "discoveries".
         hemisphere: "left" or "right", for that side alone as GIFTI. Without it, a result on both
@@ -65,8 +67,11 @@ def select_map(idata: Result, term: Any, stat: str, subgroup: int | None, fdr: f
             )
         return np.asarray(term, float)
     over_space = [name for name in summary.data_vars if "location" in summary[name].dims]
-    require_choice("stat", stat, [*over_space, "discoveries"])
-    array = discoveries(idata, fdr) if stat == "discoveries" else summary[stat]
+    require_choice("stat", stat, [*over_space, "discoveries", "credible_sets"])
+    if stat == "credible_sets":
+        array = set_numbers(idata)
+    else:
+        array = discoveries(idata, fdr) if stat == "discoveries" else summary[stat]
     if "term" in array.dims:
         array = array.sel(term=select_term(summary, term))
     if "group" in array.dims:
@@ -122,6 +127,8 @@ def write_maps(idata: Result, folder: Path, fdr: float, summary: xr.Dataset | No
     domain, summary = domain_of(idata), group(idata, "maps") if summary is None else summary
     if "q_value" in summary and "discoveries" not in summary:
         summary = summary.assign(discoveries=discoveries(idata, fdr))
+    if has_sets(idata):
+        summary = summary.assign(credible_sets=set_numbers(idata))
     entries = [
         (labels | {"stat": str(stat)}, values)
         for stat, array in summary.assign(mask=("location", np.ones(domain.size))).data_vars.items()

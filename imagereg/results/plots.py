@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from imagereg.data.structures import side_of
@@ -16,6 +16,7 @@ from imagereg.results.container import group as result_group
 from imagereg.results.export import select_map
 from imagereg.results.geometry import domain_of
 from imagereg.results.maps import select_term
+from imagereg.results.sets import has_sets
 from imagereg.results.volumes import draw_volume
 from imagereg.spatial.domain import Domain
 
@@ -24,7 +25,7 @@ _SPREADS = ("sd", "noise_sd")
 
 
 class Layer(NamedTuple):
-    """What is drawn: values over locations, their colours, and the discoveries to outline."""
+    """What is drawn: values over locations, their colours, and the locations to outline."""
 
     values: np.ndarray
     colours: Any  # a ScalarMappable
@@ -46,9 +47,10 @@ def plot_map(
         idata: A result.
         term: A term's name, by default the first after the intercept. Or any array over the
             result's locations.
-        stat: A variable of `maps(idata)`, or "discoveries".
+        stat: A variable of `maps(idata)`, "discoveries", or "credible_sets".
         group: The subgroup, for a model that has them.
-        fdr: Outline the discoveries at this rate. None draws no outline.
+        fdr: Outline the discoveries at this rate or, if there are none, the 95% credible sets.
+            None draws no outline.
         view: For a volume, "slices" or "glass".
     """
     require_choice("view", view, ("slices", "glass"))
@@ -81,31 +83,43 @@ def plot_map(
             figure, domain, layer
         )
         figure.colorbar(layer.colours, ax=figure.axes, shrink=0.8)
+    if stat == "credible_sets" and (volume or axes > 1):
+        figure.axes[-1].set_yticks(np.arange(1, layer.values.max() + 1))
+        figure.axes[-1].minorticks_off()
     if named:
         title = (
             select_term(summary, term)
             + (f", group {group}" if group is not None else "")
             + f": {stat}"
         )
-        title += (
-            f" (marked: {layer.found.sum():,} discoveries at FDR {fdr:g})"
-            if layer.found.any()
-            else ""
-        )
+        if layer.found.any():
+            found = select_map(idata, term, "discoveries", group, fdr or 0.05).sum()
+            marked = f"{found:,.0f} discoveries at FDR {fdr:g}" if found else "95% credible sets"
+            title += f" (marked: {marked})"
         figure.suptitle(title, parse_math=False, fontsize=11)
     return figure
 
 
 def map_layer(idata: Result, term: Any, stat: str, group: int | None, fdr: float | None) -> Layer:
-    """A map with its colour scale and its discoveries."""
+    """A map with its colour scale, and its discoveries or else its credible sets."""
     values = select_map(idata, term, stat, group, fdr or 0.05)
     found = np.zeros(len(values), bool)
+    if stat == "credible_sets":
+        return Layer(values, _set_colours(int(values.max())), found)
     if fdr and "q_value" in result_group(idata, "maps") and (term is None or isinstance(term, str)):
         found = select_map(idata, term, "discoveries", group, fdr) > 0
+        if not found.any() and has_sets(idata):
+            found = select_map(idata, term, "credible_sets", group, fdr) > 0
     largest = 1.0 if stat in _PROBABILITIES else float(np.nanmax(np.abs(values))) or 1.0
     if stat in _PROBABILITIES + _SPREADS:
         return Layer(values, ScalarMappable(Normalize(0, largest), "viridis"), found)
     return Layer(values, ScalarMappable(Normalize(-largest, largest), "RdBu_r"), found)
+
+
+def _set_colours(number: int) -> ScalarMappable:
+    """White for no set, and a colour for each."""
+    palette = ListedColormap(["white", *(f"C{k}" for k in range(number))])
+    return ScalarMappable(BoundaryNorm(np.arange(number + 2) - 0.5, number + 1), palette)
 
 
 def _draw_profile(figure: Figure, domain: Domain, layer: Layer, band: list[np.ndarray]) -> None:
@@ -182,7 +196,9 @@ def _draw_surface(figure: Figure, domain: Domain, layer: Layer) -> None:
     corners = vertices[domain.faces]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    values = domain.scatter(layer.values)[domain.faces].mean(axis=1)
+    at_corners = domain.scatter(layer.values)[domain.faces]
+    numbered = isinstance(layer.colours.norm, BoundaryNorm)
+    values = at_corners.max(axis=1) if numbered else at_corners.mean(axis=1)
     colours = np.where(np.isnan(values)[:, None], 0.6, layer.colours.to_rgba(values)[:, :3])
     found = domain.scatter(layer.found, False)[domain.faces].sum(axis=1)
     colours[(found == 1) | (found == 2)] *= 0.15

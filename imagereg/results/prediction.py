@@ -49,23 +49,33 @@ def scalar_predictor(idata: Result, new: NewSubjects) -> tuple[np.ndarray, np.nd
 
 
 def with_replicates(
-    idata: Result, predict: Callable[[float], Prediction], binary: bool, seed: int
+    idata: Result,
+    seen: NewSubjects,
+    predict: Callable[[float], Prediction],
+    binary: bool,
+    seed: int,
 ) -> Result:
     """Add `posterior_predictive`: as many replicates of the outcome as a small budget holds.
 
-    Each value is drawn from its own predictive distribution, taken as normal, so the replicates
-    suit checks of distributions and intervals, and not of correlations.
+    A scalar outcome's come from the model under each posterior draw in turn. Of an image, each value
+    is drawn from its own predictive distribution, taken as normal, so the replicates suit checks
+    of distributions and intervals, and not of correlations.
     """
     observed, posterior = group(idata, "observed_data")["outcome"], group(idata, "posterior")
     chains = posterior.sizes["chain"]
     draws = min(posterior.sizes["draw"], _REPLICATE_BYTES // (4 * chains * observed.size))
     if not draws:
         return idata
-    mean, lower, upper = predict(0.95)
     rng, shape = np.random.default_rng([seed, 1]), (chains, draws, *observed.shape)
-    if binary:
-        values = (rng.random(shape) < mean).astype(np.float32)
+    if observed.ndim == 1:
+        linear = scalar_predictor(idata, seen)[1].reshape(chains, -1, observed.size)[:, :draws]
+        if binary:
+            values = (rng.logistic(size=shape) < linear).astype(np.float32)
+        else:
+            sd = posterior["sigma"].values[:, :draws, None]
+            values = rng.normal(linear, sd).astype(np.float32)
     else:
+        mean, lower, upper = predict(0.95)
         values = rng.standard_normal(shape, np.float32)
         values *= (upper - lower) / (2 * special.ndtri(0.975))
         values += mean

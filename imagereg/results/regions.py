@@ -14,6 +14,7 @@ from imagereg.results.container import Result, group
 from imagereg.results.export import each_map, write_table
 from imagereg.results.geometry import domain_of
 from imagereg.results.selection import discoveries
+from imagereg.results.sets import credible_sets, has_sets
 from imagereg.spatial.graph import neighbour_weights
 
 
@@ -26,6 +27,9 @@ def regions(
     path: PathLike | None = None,
 ) -> pd.DataFrame:
     """A row for each term and atlas region, with the most discoveries first.
+
+    With a scalar outcome, `credible_sets` lists the 95% sets that reach the region, and
+    `set_locations` counts its locations that are in one.
 
     Args:
         idata: A result.
@@ -49,7 +53,11 @@ def regions(
         }
         table = pd.DataFrame(columns | {"label": labels})[labels != 0].groupby("label").sum()
         table["mean"] = (table["positive_sum"] + table["negative_sum"]) / table["locations"]
-        table = table.sort_values("discoveries", ascending=False, kind="stable").reset_index()
+        order = ["discoveries"]
+        if has_sets(idata):
+            table = table.join(_sets_by_region(idata, which["term"], labels))
+            order.append("set_locations")
+        table = table.sort_values(order, ascending=False, kind="stable").reset_index()
         region = [read.names.get(label, str(label)) for label in table["label"]]
         tables.append(pd.DataFrame(which | {"region": region}).join(table))
     return _deliver(tables, path)
@@ -81,6 +89,18 @@ def clusters(idata: Result, *, fdr: float = 0.05, path: PathLike | None = None) 
         table = pd.DataFrame(which | columns | dict(zip("xyz", domain.coords[at].T, strict=False)))
         tables.append(table.sort_values("locations", ascending=False, kind="stable"))
     return _deliver(tables, path)
+
+
+def _sets_by_region(idata: Result, term: str, labels: np.ndarray) -> pd.DataFrame:
+    sets = credible_sets(idata)
+    member = sets["member"][sets["term"].values == term].to_pandas().T
+    reached = member.groupby(labels).any()
+    return pd.DataFrame(
+        {
+            "set_locations": member.any(axis=1).groupby(labels).sum(),
+            "credible_sets": [", ".join(map(str, member.columns[row])) for row in reached.values],
+        }
+    )
 
 
 def _found_maps(

@@ -19,6 +19,8 @@ from imagereg.results.export import each_map
 from imagereg.results.geometry import domain_of
 from imagereg.results.maps import interval
 from imagereg.results.regions import clusters
+from imagereg.results.sets import has_sets, set_table
+from imagereg.spatial.domain import Domain
 
 _MOST_MAPS = 16
 _MOST_VIEWERS = 4
@@ -69,6 +71,7 @@ def render_report(
         domain=domain_of(idata),
         left_out=left_out,
         convergence=describe_convergence(idata),
+        sets=_set_section(idata) if has_sets(idata) else None,
         scalars=_table(_scalar_table(idata)),
         sections=[section for section in sections if not section["aside"]],
         intercepts=[section for section in sections if section["aside"]],
@@ -110,7 +113,7 @@ def _map_sections(idata: Result, fdr: float) -> tuple[list[dict[str, Any]], int]
         sections.append(section)
         if aside:
             continue
-        if domain.mask.ndim == 3 and min(domain.mask.shape) > 1 and number < _MOST_VIEWERS:
+        if _is_volume(domain) and number < _MOST_VIEWERS:
             strips = slice_strips(domain, *map_layer(idata, term, "mean", subgroup, fdr))
             section["strips"] = [strip | {"picture": _pixels(strip["picture"])} for strip in strips]
         if found is not None:
@@ -120,6 +123,22 @@ def _map_sections(idata: Result, fdr: float) -> tuple[list[dict[str, Any]], int]
             section |= {"found": int(own["locations"].sum()), "count": len(own)}
             section["clusters"] = _table(own.head(_MOST_CLUSTERS))
     return sections, len(every)
+
+
+def _set_section(idata: Result) -> dict[str, Any]:
+    from imagereg.results.plots import plot_map
+
+    table, domain = set_table(idata), domain_of(idata)
+    view = "glass" if _is_volume(domain) else "slices"
+    pictures = {
+        term: _figure(plot_map(idata, term, "credible_sets", view=view))
+        for term in table["term"].unique()
+    }
+    return {"table": _table(table), "pictures": pictures}
+
+
+def _is_volume(domain: Domain) -> bool:
+    return domain.mask.ndim == 3 and min(domain.mask.shape) > 1
 
 
 def _elbo_exhibit(idata: Result) -> dict[str, Any]:

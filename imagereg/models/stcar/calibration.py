@@ -1,13 +1,21 @@
-"""A monotone curve from the linear predictor to the outcome, for scores that saturate.
+"""From the linear predictor to predictions, for scores that saturate.
 
-It is a natural cubic spline with knots at the 10th, 50th and 90th percentiles of the held-out
-predictions, and is used only if its bend is clear in them.
+Two things may follow the linear model, each only if held-out subjects call for it. One is a
+monotone curve: a natural cubic spline with knots at the 10th, 50th and 90th percentiles of the
+held-out predictions. The other is an average with ridge regression on volume-scaled images.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy import optimize, stats
+
+from imagereg.data.regression import NewSubjects, Regression
+from imagereg.evidence.stacking import stacking_weights
+from imagereg.models.stcar.scaled_ridge import fit_scaled_ridge, predict_scaled_ridge
+from imagereg.results import held_out
+from imagereg.results.container import Result, group, json_attr
 
 _LEVEL = 0.001
 _FEWEST_SUBJECTS = 100
@@ -22,6 +30,42 @@ class Curve(NamedTuple):
 
     def __call__(self, predictor: np.ndarray) -> np.ndarray:
         return self.intercept + _basis(predictor, self.knots) @ self.slopes
+
+
+def calibrate(
+    regression: Regression, rows: np.ndarray, predicted: np.ndarray, allowed: bool
+) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    """The details and groups that predictions need, from the linear ones for held-out `rows`."""
+    outcome, details, groups, steps = regression.outcome[rows], dict[str, Any](), {}, []
+    if allowed and (curve := fit_curve(predicted, outcome)):
+        details["calibration"], predicted = curve._asdict(), curve(predicted)
+        steps.append("follow a fitted monotone curve")
+    if allowed and len(rows) >= _FEWEST_SUBJECTS and (scaled := fit_scaled_ridge(regression)):
+        both = np.stack([predicted, scaled.held_out[rows]])
+        weights = stacking_weights(both, outcome, tuned=np.array([2 + len(steps), 1]))
+        if weights[1]:
+            details["volume_scaled_weight"], predicted = weights[1], weights @ both
+            groups["volume_scaled"] = scaled.stored
+            steps.append(f"take {weights[1]:.0%} from ridge regression on volume-scaled images")
+    if steps:
+        regression.notes.say(
+            f"As held-out subjects call for, predictions of {regression.outcome_name} "
+            f"{' and '.join(steps)}. The maps are those of the linear model. calibrate=False "
+            "turns this off."
+        )
+    details["held_out_rmse"] = float(np.sqrt(np.mean((outcome - predicted) ** 2)))
+    groups[held_out.GROUP] = held_out.held_out_group(regression.subjects[rows], outcome, predicted)
+    return details, groups
+
+
+def calibrated(idata: Result, new: NewSubjects, linear: np.ndarray) -> np.ndarray:
+    """New subjects' predictions, from their linear ones."""
+    details = json_attr(idata, "details")
+    mean = Curve(**details["calibration"])(linear) if "calibration" in details else linear
+    if weight := details.get("volume_scaled_weight"):
+        scaled = predict_scaled_ridge(group(idata, "volume_scaled"), new)
+        return (1 - weight) * mean + weight * scaled
+    return mean
 
 
 def fit_curve(predictor: np.ndarray, outcome: np.ndarray) -> Curve | None:

@@ -49,9 +49,20 @@ def describe(idata: Result, binary: bool) -> str:
         f"The posterior was {_ALGORITHMS[idata.attrs['method']]}.",
         "ST-CAR's hyperparameters, where not fixed, were chosen by held-out error.",
     ]
+    if weights := details.get("stacking_weights"):
+        shares = ", ".join(f"{name} {weight:.2f}" for name, weight in weights.items())
+        sentences.append(
+            "It was mixed with those of a sum of single patches and of ridge regression, by "
+            f"stacking their held-out predictions (weights: {shares})."
+        )
     if "calibration" in details:
         sentences.append(
             "Predictions were recalibrated by a monotone spline fitted to held-out subjects."
+        )
+    if weight := details.get("volume_scaled_weight"):
+        sentences.append(
+            f"Predictions took {weight:.0%} from ridge regression on images divided by the root "
+            "of their volume, with that root as a covariate."
         )
     gate = "After a permutation test of the whole map, discoveries"
     sentences.append(f"{'Discoveries' if 'dense_share' in details else gate} came from {tests}")
@@ -77,4 +88,6 @@ def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
         shown["Prediction (a little optimistic, since tuning saw these folds)"] = pd.DataFrame(
             [row]
         )
+    if weights := details.get("stacking_weights"):
+        shown["Each prior's weight in the map"] = pd.DataFrame([weights])
     return shown | {"The prior's parameters": table.rename_axis("term").reset_index()}

@@ -17,6 +17,7 @@ from imagereg.models.stcar import cavi, ep, field, guide, ssvi
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.gibbs import colour_blocks
 from imagereg.models.stcar.image_case import ImageCase
+from imagereg.models.stcar.joint_draws import couple, sample_under_cavity
 from imagereg.models.stcar.prior import Hyper, build_graph
 from imagereg.models.stcar.problem import Problem, Static
 from imagereg.models.stcar.program import Prior
@@ -32,6 +33,8 @@ _TOO_NARROW = (
     "The intervals of {} are too narrow: in simulations, its 95% intervals cover the truth at 51 "
     'to 79% of the locations with an effect. For intervals, use method "ep" or "gibbs".'
 )
+# A scalar outcome's EP fit takes its sds from its draws, so it makes this many at least.
+_FEWEST_JOINT_DRAWS = 400
 _DIMS = {"coef": ("term", "location"), "scalar_coef": ("scalar_term",)}
 
 
@@ -65,9 +68,7 @@ class Fitting:
 
     def gibbs_data(self) -> Any:
         """The data of the sampler and of the program, on the host."""
-        state, blocks = jax.device_get(self._ep.state), colour_blocks(colour(self._weights))
-        prior = Prior(self._host.graph, self._host.hyper, blocks, state.field)  # type: ignore[arg-type]
-        return self.case.gibbs_data(prior, state)
+        return self.case.gibbs_data(self._prior(), jax.device_get(self._ep.state))
 
     def guide(self) -> Callable[[], None]:
         """CAVI's distribution, as a guide for the program."""
@@ -103,7 +104,7 @@ class Fitting:
             groups = sampler_groups(case.log_likelihood(draws), chains.stats)
         else:
             optima[method], approximation = self._approximate(method, settings)
-            draws, moments = self._draw(approximation, settings)
+            draws, moments = self._draw(approximation, method, settings)
             details["iterations"] = optima[method].iterations
             problems += self._departure(method, approximation)
             if method != "ep":
@@ -170,6 +171,10 @@ class Fitting:
             )
         return optimum, cavi.approximation(estimate(optimum.state), problem)
 
+    def _prior(self) -> Prior:
+        arrays: Any = (colour_blocks(colour(self._weights)), np.asarray(self._ep.state.field))
+        return Prior(self._host.graph, self._host.hyper, *arrays)
+
     def _has_density(self) -> bool:
         """Whether μ and β have a joint density, which an ELBO needs."""
         return not self._host.adaptive.value and bool(np.all(self._host.hyper.nugget > 0))
@@ -200,7 +205,9 @@ class Fitting:
             **options,
         )
 
-    def _draw(self, approximation: Approximation, settings: Settings) -> tuple[Arrays, Arrays]:
+    def _draw(
+        self, approximation: Approximation, method: str, settings: Settings
+    ) -> tuple[Arrays, Arrays]:
         host = jax.device_get(approximation)
         mean, variance = host.coef
         moments = {"mean": mean, "sd": np.sqrt(variance), "pip": host.field.moments.inclusion}
@@ -210,9 +217,22 @@ class Fitting:
             len(mean), len(self.case.regression.design.names) * isinstance(self.case, ImageCase)
         )
         number = settings.independent_draws(terms * mean[0].nbytes, default=500)
-        # Independent draws pass no rounding on, and are several times cheaper in float32.
-        with precision("float32"):
-            coef = draw_from_guide(field.guide, to_device(host), settings.seed, number)["coef"]
-        coef = coef.astype(mean.dtype, copy=False)
         state, rng = jax.device_get(self._ep.state), np.random.default_rng(settings.seed)
-        return self.case.from_approximation(coef, moments, state, rng)
+        joint = method == "ep" and isinstance(self.case, ScalarCase)
+        made = max(number, _FEWEST_JOINT_DRAWS) if joint else number
+        cavity = jax.device_get(ep.cavity(self._ep.state, self._problem)) if joint else None
+        if cavity is None or self._problem.adaptive.value:
+            # Independent draws pass no rounding on, and are several times cheaper in float32.
+            with precision("float32"):
+                coef = draw_from_guide(field.guide, to_device(host), settings.seed, made)["coef"]
+        else:
+            coef = sample_under_cavity(self._prior(), cavity, settings.seed, made)[None]
+        if cavity is not None:
+            images = self._host.likelihood.images  # type: ignore[attr-defined]
+            coef = couple(coef[0], mean, cavity, images, float(state.noise.variance), rng)[None]
+            moments["sd"] = coef[0].std(axis=0)
+        coef = coef.astype(mean.dtype, copy=False)
+        draws, moments = self.case.from_approximation(coef, moments, state, rng)
+        if made > number:
+            draws = {name: values[:, :number].copy() for name, values in draws.items()}
+        return draws, moments

@@ -9,7 +9,7 @@ import numpyro
 import pandas as pd
 from jaxtyping import Array
 
-from imagereg.data.regression import NewSubjects, Question, Regression
+from imagereg.data.regression import Kind, NewSubjects, Question, Regression
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import InputError, require_between, require_choice, require_integer
@@ -79,6 +79,7 @@ class STCAR(Model):
     errors: str = "robust"
 
     methods = ("ep", "cavi", "ssvi", "gibbs")
+    _locates_effects = True
     citation = (
         "Xu, Y. and Kang, J. Bayesian image regression with soft-thresholded conditional "
         "autoregressive prior."
@@ -125,7 +126,8 @@ class STCAR(Model):
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         if method == "gibbs":
             self._require_joint_density()
-        return self._tuned(regression, settings.progress).estimate(method, settings)
+        stack = method == "ep" and self.dense and not self.adaptive and not self._fixed()
+        return self._tuned(regression, settings.progress, stack).estimate(method, settings)
 
     def _program(self, regression: Regression) -> Program:
         return self._sampler(regression)[2]
@@ -164,16 +166,24 @@ class STCAR(Model):
         eigenvectors = subjects * min(subjects, maps) * bool(regression.predictor_names)
         return 20.0 * entries + 100.0 * eigenvectors + 10_000.0 * maps
 
-    def _tuned(self, regression: Regression, progress: bool) -> Fitting:
+    def _tuned(self, regression: Regression, progress: bool, stack: bool = False) -> Fitting:
         binary = self.family == "bernoulli"
         if regression.kind == "scalar-on-image":
-            case: ScalarCase | ImageCase = ScalarCase(regression, binary, self.calibrate)
+            case: ScalarCase | ImageCase = ScalarCase(regression, binary, self.calibrate, stack)
         elif binary:
             raise InputError('family="bernoulli" is for a scalar outcome, not an image.')
         else:
             case = (DenseCase if self.dense else SparseCase)(regression, self.errors)
         given = Hyper(self.threshold, self.scale, self.correlation, self.nugget)
         return Fitting(case, given, self.adaptive, self.max_iterations, progress)
+
+    def _fixed(self) -> int:
+        """How many of the four hyperparameters are given."""
+        return sum(getattr(self, name) is not None for name in Hyper._fields)
+
+    def _revision(self, kind: Kind) -> int:
+        # With nothing to tune, a scalar outcome has the posterior that it had in imagereg 0.1.0.
+        return 1 if kind == "scalar-on-image" and self._fixed() == len(Hyper._fields) else 2
 
     def _require_joint_density(self) -> None:
         if self.adaptive:

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import special
 
 from imagereg.data.regression import NewSubjects
-from imagereg.models.stcar.calibration import Curve
-from imagereg.results.container import Result, group, json_attr
+from imagereg.models.stcar.calibration import calibrated
+from imagereg.results import held_out
+from imagereg.results.container import Result, group, group_names, json_attr
 from imagereg.results.maps import interval
 from imagereg.results.prediction import (
     Prediction,
@@ -16,15 +17,17 @@ from imagereg.results.prediction import (
 
 
 def predict_scalar(idata: Result, new: NewSubjects, prob: float, binary: bool) -> Prediction:
-    """The posterior predictive for MCMC. Otherwise the interval is from the held-out error."""
+    """Intervals follow the held-out errors. For a binary outcome they are the posterior's."""
     mean, draws = scalar_predictor(idata, new)
     details = json_attr(idata, "details")
     if binary:
         chance = special.expit(draws - draws.mean(axis=0) + mean)
         return Prediction(chance.mean(axis=0), *interval(chance, prob))
-    if "calibration" in details:
-        mean = Curve(**details["calibration"])(mean)
-    elif idata.attrs["draws_from"] == "MCMC":
+    mean = calibrated(idata, new, mean)
+    if held_out.GROUP in group_names(idata):
+        return held_out.held_out_prediction(idata, mean, prob)
+    # Results of imagereg 0.1.0 have no such group.
+    if idata.attrs["draws_from"] == "MCMC" and "calibration" not in details:
         noise = np.mean(group(idata, "posterior")["sigma"].values ** 2)
         return normal_prediction(mean, draws.var(axis=0) + noise, prob)
     return normal_prediction(mean, details["held_out_rmse"] ** 2, prob)

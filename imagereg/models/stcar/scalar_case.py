@@ -9,14 +9,18 @@ from scipy import sparse, special
 
 from imagereg.data.regression import Regression
 from imagereg.evidence.folds import held_out_rows
+from imagereg.evidence.linear_data import linear_data
+from imagereg.evidence.localisation import locate
 from imagereg.evidence.multiple_testing import bayesian_q_values
+from imagereg.evidence.ridge import Spectrum
+from imagereg.evidence.single_effects import SingleEffects
 from imagereg.evidence.whole_map import outcome_test
 from imagereg.inference.settings import to_device
 from imagereg.inference.standardise import standardise
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
 from imagereg.models.stcar import ep, gibbs_scalar
-from imagereg.models.stcar.calibration import fit_curve
+from imagereg.models.stcar.calibration import calibrate
 from imagereg.models.stcar.discovery import (
     NULL_MAPS,
     are_correlated,
@@ -26,7 +30,11 @@ from imagereg.models.stcar.discovery import (
 from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.program import Prior, ScalarData, scalar_on_image
 from imagereg.models.stcar.scalar_outcome import reduce_scalar_outcome
+from imagereg.models.stcar.stack import NAMES, Stack, build_stack
 from imagereg.models.stcar.tuning import Tuned, tune
+from imagereg.results import sets
+from imagereg.spatial.graph import neighbour_weights
+from imagereg.spatial.patches import build_patches
 
 _FOLDS = 5
 # Once this many subjects have been held out, further folds change the choice little.
@@ -40,7 +48,9 @@ class ScalarCase:
     program = staticmethod(scalar_on_image)
     subjects = None
 
-    def __init__(self, regression: Regression, binary: bool, calibrate: bool) -> None:
+    def __init__(
+        self, regression: Regression, binary: bool, calibrate: bool, stack: bool = False
+    ) -> None:
         subjects, scalars = regression.design.values.shape
         if subjects < scalars + 2 * _FOLDS:
             raise InputError(
@@ -60,28 +70,33 @@ class ScalarCase:
         )
         self._folds = {"rows": jax.tree.map(lambda *arrays: np.stack(arrays), *folds)}
         self.details: dict[str, Any] = {}
+        self._stacks, self._stack = stack, Stack(np.ones(1), [], np.zeros(0))
+        self._groups: dict[str, xr.Dataset] = {}
+        self._disputed = np.zeros((len(self.terms), regression.domain.size), bool)
 
     def tune(self, problem: Problem, progress: bool) -> Tuned:
         """Tune by cross-validation, and keep what the held-out predictions show."""
         folds = to_device(self._folds)
         tuned = tune(problem, folds, progress)
-        if self.binary:
-            return tuned
         predictors = np.asarray(_fold_predictors(problem.likelihood, folds["rows"], tuned.states))
-        rows = np.concatenate(self._held_out)
-        standard = np.concatenate(
-            [own[held] for own, held in zip(predictors, self._held_out, strict=True)]
-        )
-        outcome = self.regression.outcome[rows]
-        predicted = outcome + self._data.units.outcome * (standard - self._data.outcome[rows])
-        if self.calibrate and (curve := fit_curve(predicted, outcome)):
-            self.details["calibration"], predicted = curve._asdict(), curve(predicted)
-            self.regression.notes.say(
-                f"In held-out subjects, {self.regression.outcome_name} is not linear in the "
-                "model's predictor, so predictions follow a fitted monotone curve. The maps are "
-                "those of the linear model. calibrate=False turns this off."
+        data = self._data
+        split = linear_data(data.outcome, data.scalars, data.images, self._held_out)
+        own = predictors.T[split.training[:, 1:] == 0].astype(float)
+        self._stack = self._stack._replace(held_out=own)
+        if self._stacks:
+            patches = build_patches(neighbour_weights(self.regression.domain))
+            effects, rows = SingleEffects(split, patches), self.likelihood.rows
+            known = Spectrum(np.asarray(rows.values, float), np.asarray(rows.vectors, float))
+            self._stack = build_stack(own, effects, data.scalars, known, self.binary)
+            self.details["stacking_weights"] = dict(zip(NAMES, self._stack.weights, strict=True))
+            self._groups[sets.GROUP] = sets.effects_group(
+                locate(effects), self.regression.domain.size
             )
-        self.details["held_out_rmse"] = float(np.sqrt(np.mean((outcome - predicted) ** 2)))
+        if not self.binary:
+            errors = data.units.outcome * (data.outcome[split.tested] - self._stack.held_out)
+            linear = self.regression.outcome[split.tested] - errors
+            details, groups = calibrate(self.regression, split.tested, linear, self.calibrate)
+            self.details, self._groups = self.details | details, self._groups | groups
         return tuned
 
     def gibbs_data(self, prior: Prior, state: ep.State) -> ScalarData:
@@ -111,6 +126,7 @@ class ScalarCase:
             else:
                 tested = spatial_q_values(z[[term]], np.inf, noise[term], average)[0]
                 q_values[term] = np.maximum(tested, bayesian_q_values(1 - inclusion[term]))
+            q_values[term, self._disputed[term]] = 1
             overall = outcome_test(data.outcome, data.scalars, images, average)
             q_values[term] = q_values[term].clip(overall.gate)
             self.details.setdefault("map_p_value", {})[self.terms[term]] = overall.p_value
@@ -119,38 +135,46 @@ class ScalarCase:
     def from_approximation(
         self, coef: np.ndarray, moments: Arrays, state: ep.State, rng: np.random.Generator
     ) -> tuple[Arrays, Arrays]:
-        """Draws and moments in the user's units, with those of σ and γ added."""
-        data, rows, units = self._data, self.likelihood.rows, self._data.units
+        """Draws and moments in the user's units, with the stack's, and with σ and γ added."""
+        data, units, (weights, members, _) = self._data, self._data.units, self._stack
         number, subjects = coef.shape[1], len(data.outcome)
-        coef *= self.unit
-        moments = moments | {name: moments[name] * self.unit for name in ("mean", "sd")}
         sd = (
             np.full(number, np.sqrt(state.noise.variance))
             if self.binary
             else self._draw_sigma(state, rng, number)
         )
-        gamma = np.asarray(state.noise.outcome, float) @ data.scalars / subjects
-        moments["scalar_mean"] = units.scalar_coef(gamma, moments["mean"].ravel())
-
-        # The maps' uncertainty reaches γ through their covariance, which independent draws lack.
-        overlap = units.overlap * np.repeat(self.unit, self.regression.domain.size)
-        shared = float(np.mean(state.sites.variance))
-        seen = (data.images @ overlap.T.astype(np.float32)).T @ rows.vectors
-        covariance = shared * (
-            overlap @ overlap.T - shared * seen * self._precision(state) @ seen.T
-        )
-        values, vectors = np.linalg.eigh(covariance)
-        first, second = rng.normal(size=(2, number, len(gamma)))
-        error = (first * np.sqrt(values.clip(0))) @ vectors.T
-        error += units.outcome * sd[:, None] / np.sqrt(subjects) * second @ units.rotation.T
-        draws = {"coef": coef, "scalar_coef": (moments["scalar_mean"] + error)[None]}
+        centre = np.asarray(state.noise.outcome, float) @ data.scalars / subjects
+        gamma, mean, own = np.tile(centre, (number, 1)), moments["mean"], moments["mean"]
+        if weights[0] < 1:
+            mean, centre = weights[0] * mean, weights[0] * centre
+            source = np.searchsorted(np.cumsum(weights), (rng.permutation(number) + 0.5) / number)
+            for k, member in enumerate(members, 1):
+                mean = mean + weights[k] * member.mean.reshape(mean.shape)
+                centre = centre + weights[k] * member.gamma
+                if count := int((rows := source == k).sum()):
+                    coef[0, rows] = member.draw(rng, count).reshape(count, *mean.shape)
+                    gamma[rows] = member.gamma
+                    if not self.binary:
+                        dof = float(self.likelihood.rows.dof)
+                        sd[rows] = np.sqrt(member.noise * dof / rng.chisquare(dof, count))
+            moments = moments | {"mean": mean, "sd": coef[0].std(axis=0)}
+            # ST-CAR's discoveries must lie on the same side of zero as the stack's 95% interval.
+            self._disputed = np.mean(coef[0] * np.sign(own) > 0, axis=0) < 0.975
+        coef *= self.unit
+        moments = moments | {name: moments[name] * self.unit for name in ("mean", "sd")}
+        moments["scalar_mean"] = units.scalar_coef(centre, moments["mean"].ravel())
+        # γ is independent of the maps, as XᵀM = 0. The user's scalar coefficients are not, and
+        # must move with each draw for its predictions to be those of the model.
+        gamma += sd[:, None] / np.sqrt(subjects) * rng.normal(size=gamma.shape)
+        scalar_coef = units.scalar_coef(gamma, coef[0].reshape(number, -1))
+        draws = {"coef": coef, "scalar_coef": scalar_coef[None]}
         return draws | ({} if self.binary else {"sigma": units.outcome * sd[None]}), moments
 
     def log_likelihood(self, draws: Arrays) -> np.ndarray:
         return draws.pop("log_likelihood")
 
     def groups(self, mean: np.ndarray) -> dict[str, xr.Dataset]:
-        return {}
+        return self._groups
 
     def _precision(self, state: ep.State) -> np.ndarray:
         """(σ²I + MDMᵀ)⁻¹ in the eigenbasis, where D holds the sites' variance."""

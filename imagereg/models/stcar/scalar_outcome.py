@@ -79,12 +79,18 @@ class ScalarOutcome(NamedTuple):
         return variance
 
     def held_out_loss(self, coef: Array, noise: Noise) -> Array:
-        """The summed squared error, or deviance, of the subjects outside training."""
+        """The summed squared error, or deviance, of the subjects outside training.
+
+        In smooth images a spike predicts as well as the patch around it. So the whole deviance
+        also has 2·log(Σβ⁴ / (Σβ²)²): a prior weight in proportion to the map's effective extent.
+        """
         predictor = self.predictor(coef, noise)
+        squares = (coef / (jnp.abs(coef).max() + 1e-30)) ** 2 + 1e-12
+        penalty = 2 * jnp.log(jnp.sum(squares**2) / squares.sum() ** 2) / len(predictor)
         if self.binary.value:
-            loss = 2 * jax.nn.softplus(jnp.where(self.outcome > 0, -predictor, predictor))
+            loss = 2 * jax.nn.softplus(jnp.where(self.outcome > 0, -predictor, predictor)) + penalty
         else:
-            loss = (self.outcome - predictor) ** 2
+            loss = (self.outcome - predictor) ** 2 * jnp.exp(penalty)
         return jnp.full(len(coef), loss @ (1 - self.rows.training))
 
     def predictor(self, coef: Array, noise: Noise) -> Array:

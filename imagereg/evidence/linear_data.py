@@ -1,0 +1,57 @@
+"""Scalar-on-image data with several sets of training subjects, for fits that run side by side."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class LinearData(NamedTuple):
+    """y = Xγ + Mβ + ε. The first fit trains on all subjects, and each other leaves out a fold."""
+
+    outcome: np.ndarray  # (subject,)
+    images: np.ndarray  # (subject, term · location)
+    training: np.ndarray  # (subject, fit): 1 or 0
+    bases: np.ndarray  # (fit, subject, scalar): X, orthonormal over the fit's training subjects
+
+    @property
+    def dof(self) -> np.ndarray:
+        """(fit,): training subjects less scalar terms."""
+        return self.training.sum(axis=0) - np.square(self.training_bases()).sum(axis=(1, 2))
+
+    @property
+    def tested(self) -> np.ndarray:
+        """The subjects that some fit leaves out, in order."""
+        return np.flatnonzero((self.training == 0).any(axis=1))
+
+    def training_bases(self) -> np.ndarray:
+        """`bases`, with zeros for the subjects that a fit leaves out."""
+        return self.bases * self.training.T[:, :, None]
+
+    def scalar_fit(self, values: np.ndarray) -> np.ndarray:
+        """Least squares of (subject, fit) values on the scalar terms, predicted for all."""
+        coef = np.einsum("fis,if->fs", self.bases, self.training * values)
+        return np.einsum("fis,fs->if", self.bases, coef)
+
+    def unexplained(self, values: np.ndarray) -> np.ndarray:
+        """(subject, fit) values less their scalar fit, with zeros for the subjects left out."""
+        return self.training * (values - self.scalar_fit(values))
+
+    def predictions(self, signal: np.ndarray) -> np.ndarray:
+        """Xγ + Mβ for the `tested` subjects, from each fit's (subject, fit) Mβ."""
+        return (signal + self.scalar_fit(self.outcome[:, None] - signal))[self.training == 0]
+
+
+def linear_data(
+    outcome: np.ndarray, scalars: np.ndarray, images: np.ndarray, folds: Sequence[np.ndarray] = ()
+) -> LinearData:
+    """The data, where `folds` holds the rows that each further fit leaves out."""
+    training = np.ones((len(outcome), 1 + len(folds)))
+    for fit, rows in enumerate(folds, 1):
+        training[rows, fit] = 0
+    bases = []
+    for kept in training.T:
+        _, singular, right = np.linalg.svd(scalars * kept[:, None], full_matrices=False)
+        # A rare level may have no subject in training.
+        bases.append(scalars @ right.T * (singular > 1e-8) / np.maximum(singular, 1e-8))
+    return LinearData(outcome, images, training, np.stack(bases))

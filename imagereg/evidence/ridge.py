@@ -1,0 +1,100 @@
+"""Ridge regression of a scalar outcome, and draws under any Gaussian prior on its map."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+_BLOCK = 4096
+
+
+class Spectrum(NamedTuple):
+    """AAᵀ = U·diag(λ)·Uᵀ."""
+
+    values: np.ndarray
+    vectors: np.ndarray
+
+
+class Ridge(NamedTuple):
+    """The minimum of ‖y − Xγ − Mβ‖² + penalty·‖β‖²."""
+
+    coef: np.ndarray
+    penalty: float
+    errors: np.ndarray  # (subject,): each one's outcome less its leave-one-out prediction
+    noise: float  # σ², if the prior is β ~ N(0, σ² / penalty)
+
+
+def spectrum(matrix: np.ndarray) -> Spectrum:
+    """The non-zero eigenvalues of AAᵀ and their eigenvectors, through the smaller Gram matrix."""
+    wide = matrix.shape[0] <= matrix.shape[1]
+    gram = matrix @ matrix.T if wide else matrix.T @ matrix
+    values, vectors = np.linalg.eigh(gram.astype(float))
+    keep = values > max(1e-10, 10 * float(np.finfo(matrix.dtype).eps)) * values.max(initial=0)
+    values, vectors = values[keep], vectors[:, keep]
+    return Spectrum(values, vectors if wide else matrix @ vectors / np.sqrt(values))
+
+
+def fit_ridge(
+    outcome: np.ndarray,
+    scalars: np.ndarray,
+    images: np.ndarray,
+    penalty: float | None = None,
+    known: Spectrum | None = None,
+) -> Ridge:
+    """Fit with this penalty, or with the one of least leave-one-out error.
+
+    The scalar terms X have XᵀX = nI and XᵀM = 0. `known` is the images' spectrum, if at hand.
+    """
+    subjects, (values, vectors) = len(outcome), known or spectrum(images)
+    outcome = outcome - scalars @ (outcome @ scalars) / subjects
+    grid = np.logspace(-5, 3, 81) * values.sum() / subjects if penalty is None else np.r_[penalty]
+    rotated, shrink = vectors.T @ outcome, values / (values + grid[:, None])
+    hat = shrink @ np.square(vectors).T + np.square(scalars).sum(axis=1) / subjects
+    residual = outcome - (shrink * rotated) @ vectors.T
+    # A subject alone in its level has leverage 1, and says nothing about the penalty.
+    errors = residual / np.maximum(1 - hat, 1e-6)
+    # Near interpolation the leave-one-out error is too noisy to be trusted.
+    trusted = (hat.mean(axis=1) < 0.9) | (grid == grid[-1])
+    best = np.where(trusted, np.square(errors).mean(axis=1), np.inf).argmin()
+    dual = vectors @ (rotated / (values + grid[best]))
+    noise = outcome @ residual[best] / (subjects - scalars.shape[1])
+    coef = (dual.astype(images.dtype) @ images).astype(float)
+    return Ridge(coef, float(grid[best]), errors[best], float(noise))
+
+
+def condition(
+    deviations: np.ndarray,
+    variance: np.ndarray | float,
+    images: np.ndarray,
+    noise: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Turn (draw, entry) deviations from a prior's mean into deviations from the posterior's.
+
+    By Matheron's rule, each loses its own fit to the data that it would give. That is exact for
+    the prior N(·, diag(`variance`)) and y ~ N(Mβ, `noise`). The array is changed in place.
+    """
+    root = np.broadcast_to(np.sqrt(variance).astype(images.dtype), images.shape[1:])
+    errors = np.sqrt(noise) * rng.normal(size=(len(deviations), len(images)))
+    simulated = deviations @ images.T + errors
+    if images.shape[0] > images.shape[1]:
+        scaled = images * root
+        solved = _solve(scaled.T @ scaled, noise, simulated.astype(images.dtype) @ scaled)
+        deviations -= solved * root
+        return deviations
+    blocks = [slice(start, start + _BLOCK) for start in range(0, len(root), _BLOCK)]
+    gram = np.zeros((len(images), len(images)))
+    for block in blocks:
+        scaled = images[:, block] * root[block]
+        gram += scaled @ scaled.T
+    dual = _solve(gram, noise, simulated).astype(images.dtype)
+    for block in blocks:
+        deviations[:, block] -= dual @ images[:, block] * root[block] ** 2
+    return deviations
+
+
+def _solve(gram: np.ndarray, noise: float, rows: np.ndarray) -> np.ndarray:
+    """rows·(gram + noise·I)⁻¹, with enough added that single precision leaves it positive."""
+    diagonal = noise + 1e-6 * np.abs(gram).sum(axis=1).max()
+    factor = linalg.cho_factor(gram + diagonal * np.eye(len(gram)), check_finite=False)
+    return linalg.cho_solve(factor, rows.T, check_finite=False).T

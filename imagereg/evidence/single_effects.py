@@ -1,0 +1,148 @@
+"""A scalar outcome as a sum of a few effects, each one patch of unknown place and size.
+
+    y = Xγ + Σ_l h_l · M b_{k_l} + ε,   k_l ~ the patches' prior,   h_l ~ N(0, v_l)
+
+This is the sum of single effects of Wang, Sarkar, Carbonetto and Stephens (2020), with patches in
+place of single variables, fitted by their iterative Bayesian stepwise selection. Several sets of
+training subjects are fitted at once, so that they share each pass over the images.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from imagereg.evidence.linear_data import LinearData
+from imagereg.spatial.patches import Patches
+from imagereg.stopping import check_stop
+
+MOST_EFFECTS = 10
+
+# An effect enters if its log Bayes factor exceeds 1, the cost of the variance fitted to it.
+_ENTRY = 1.0
+# No real effect is exactly a patch. If a share m of its signal's variance is left over, the log
+# likelihoods of neighbouring patches vary 1 + m·z² times as much as noise alone would make them,
+# so they are divided by that (a power posterior). This is m.
+_MISFIT = 0.01
+_MOST_SWEEPS = 8
+_TOLERANCE = 0.02
+_BLOCK_ENTRIES = 2**22
+
+
+class Effect(NamedTuple):
+    """One effect's posterior in each fit. Patches run over all terms."""
+
+    chance: np.ndarray  # (patch, fit): that the effect is there. The rest is that it is absent
+    height: np.ndarray  # (patch, fit): its mean height, if so
+    variance: np.ndarray  # (patch, fit): and that height's variance
+    signal: np.ndarray  # (subject, fit): its mean share of the outcome
+    spread: np.ndarray  # (fit,): the posterior variance of that share, summed over training
+
+
+class SingleEffects:
+    """The posterior for each column of `data.training`."""
+
+    def __init__(self, data: LinearData, patches: Patches) -> None:
+        self.data, self.patches = data, patches
+        self.terms = data.images.shape[1] // patches.cells.shape[1]
+        prior = np.tile(patches.prior / self.terms, self.terms)[:, None]
+        self._log_prior = np.log(prior + 1e-30).astype(np.float32)
+        offsets = np.arange(self.terms)[:, None] * len(patches.prior)
+        self._starts = (offsets + patches.starts).ravel()
+        self._level = np.searchsorted(self._starts, np.arange(len(self._log_prior)), "right") - 1
+        self.squares = self._sums_of_squares()
+        self.effects: list[Effect] = []
+        self._update_noise()
+        while len(self.effects) < MOST_EFFECTS:
+            effect = self._single_effect(self.residual())
+            if not effect.chance.any():
+                break
+            self.effects.append(effect)
+            self._sweep(len(self.effects) - 1)
+        for _ in range(_MOST_SWEEPS):
+            if self._sweep(len(self.effects)) < _TOLERANCE:
+                break
+
+    def residual(self, without: Effect | None = None) -> np.ndarray:
+        """(subject, fit): the training outcome less the scalar terms and all other effects."""
+        return self.data.unexplained(self.data.outcome[:, None] - self.signal(without))
+
+    def signal(self, without: Effect | None = None) -> np.ndarray:
+        """(subject, fit): Mβ for all subjects."""
+        others = (effect.signal for effect in self.effects if effect is not without)
+        return sum(others, np.zeros(self.data.training.shape))
+
+    def mean(self) -> np.ndarray:
+        """The posterior mean map of the first fit, over (term · location)."""
+        heights = (effect.chance[:, :1] * effect.height[:, :1] for effect in self.effects)
+        return self._maps(sum(heights, np.zeros_like(self.squares[:, :1])))[:, 0]
+
+    def draw(self, rng: np.random.Generator, number: int) -> np.ndarray:
+        """(draw, term · location) maps from the first fit."""
+        heights = np.zeros((len(self.squares) + 1, number), np.float32)
+        for effect in self.effects:
+            at = np.searchsorted(np.cumsum(effect.chance[:, 0], dtype=float), rng.random(number))
+            mean, variance = (a[:, 0].take(at, mode="clip") for a in effect[1:3])
+            heights[at, np.arange(number)] += rng.normal(mean, np.sqrt(variance))
+        return self._maps(heights[:-1]).T
+
+    def scores(self, residual: np.ndarray) -> np.ndarray:
+        """(patch, column): the product of each patch's load with (subject, column) values."""
+        return self._loads((residual.T.astype(np.float32) @ self.data.images).T)
+
+    def _sweep(self, number: int) -> float:
+        """Refit the first effects in turn. Returns the largest change, in noise sds."""
+        largest = 0.0
+        for k, old in enumerate(self.effects[:number]):
+            check_stop()
+            self._update_noise()
+            self.effects[k] = new = self._single_effect(self.residual(without=old))
+            moved = np.mean((new.signal - old.signal) ** 2, axis=0) / self.noise
+            largest = max(largest, float(np.sqrt(moved.max())))
+        self._update_noise()
+        return largest
+
+    def _update_noise(self) -> None:
+        squares = np.sum(self.residual() ** 2, axis=0) + sum(e.spread for e in self.effects)
+        self.noise = np.maximum(squares / self.data.dof, 1e-6 * np.var(self.data.outcome))
+
+    def _single_effect(self, residual: np.ndarray) -> Effect:
+        error = (self.noise / self.squares).astype(np.float32)
+        estimate = self.scores(residual) / self.squares
+        z_squared = estimate**2 / error
+        # Each level's prior variance is that of the height of its best patch.
+        is_best = z_squared == np.maximum.reduceat(z_squared, self._starts)[self._level]
+        size = np.maximum.reduceat(np.where(is_best, estimate**2, 0), self._starts)[self._level]
+        kept = size / (size + error)
+        log_factor = (kept * z_squared - np.log1p(size / error)) / 2
+        evidence = special.logsumexp(log_factor + self._log_prior, axis=0)
+        power = 1 / (1 + _MISFIT * z_squared.max(axis=0))
+        chance = special.softmax(power * log_factor + self._log_prior, axis=0)
+        chance *= np.where(evidence > _ENTRY, special.expit(evidence - _ENTRY), 0)
+        # Subnormal numbers would slow every product below.
+        chance = np.where(chance > 1e-12, chance, 0).astype(np.float32)
+        height, variance = kept * estimate, kept * error
+        signal = (self.data.images @ self._maps(chance * height)).astype(float)
+        second_moment = np.sum(chance * (height**2 + variance) * self.squares, axis=0, dtype=float)
+        spread = second_moment - np.sum(self.data.unexplained(signal) ** 2, axis=0)
+        return Effect(chance, height, variance, signal, np.maximum(spread, 0))
+
+    def _sums_of_squares(self) -> np.ndarray:
+        """(patch, fit): of each patch's load over the training subjects, given the scalar terms."""
+        data, step = self.data, max(_BLOCK_ENTRIES // self.data.images.shape[1], 8)
+        squares = np.zeros((len(self._log_prior), data.training.shape[1]), np.float32)
+        for start in range(0, len(data.images), step):
+            loads = self._loads(data.images[start : start + step].T)
+            squares += np.square(loads) @ data.training[start : start + step].astype(np.float32)
+        explained = [np.square(self.scores(basis)).sum(axis=1) for basis in data.training_bases()]
+        left = squares - np.stack(explained, axis=1)
+        # A load that the scalar terms determine, as the total may be, leaves only rounding.
+        least = 1e-4 * squares + 1e-8 * squares[: self._starts[1]].mean()
+        return np.where(left > least, left, 1e12 * least).astype(np.float32)
+
+    def _loads(self, values: np.ndarray) -> np.ndarray:
+        parts = np.split(np.ascontiguousarray(values), self.terms)
+        return np.concatenate([self.patches.loads(part) for part in parts])
+
+    def _maps(self, heights: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.patches.maps(part) for part in np.split(heights, self.terms)])

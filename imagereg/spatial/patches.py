@@ -1,0 +1,98 @@
+"""Smooth patches of every size and place, from one location up to the whole domain.
+
+They form a pyramid on the neighbour graph. Each level blurs the one below by that level's own
+patches, which widens them by about √2, and thins their centres to match.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+# A patch ends where it falls below this share of its peak.
+_RIM = 0.05
+# No patch has its centre where another of its level is above this share of its peak.
+_SPACING = 0.65
+# Patches grow until they hold this share of the locations. The last level is the constant map.
+_WIDEST = 0.05
+
+
+class Patches(NamedTuple):
+    """The matrix B of (patch, location) values, with peaks of about 1, as a product of steps."""
+
+    steps: list[sparse.csr_array]  # each level's patches, as sums of those of the level below
+    cells: sparse.csr_array  # (patch, location): where its centre may lie. Rows sum to 1
+    prior: np.ndarray  # (patch,): each level is as likely, and within it each location
+    starts: np.ndarray  # (level,): the first patch of each
+
+    def loads(self, values: np.ndarray) -> np.ndarray:
+        """B·values: (location, column) values, summed over each patch."""
+        levels = [values]
+        for step in self.steps:
+            levels.append(step @ levels[-1])
+        return np.concatenate([*levels, values.sum(axis=0, keepdims=True)])
+
+    def maps(self, heights: np.ndarray) -> np.ndarray:
+        """Bᵀ·heights: the (location, column) sum of patches with (patch, column) heights."""
+        *levels, total, constant = np.split(heights, self.starts[1:])
+        for step, level in zip(self.steps[::-1], levels[::-1], strict=True):
+            total = level + step.T @ total
+        return total + constant
+
+
+def build_patches(weights: sparse.csr_array) -> Patches:
+    """The patches of a neighbour graph."""
+    size = weights.shape[0]
+    identity = sparse.eye_array(size, format="csr", dtype=np.float32)
+    shapes, centres = sparse.csr_array(weights + identity, dtype=np.float32), np.arange(size)
+    steps, cells = [shapes], [identity, identity]
+    volume = shapes.sum(axis=1).mean()
+    while volume < _WIDEST * size:
+        blur = shapes[:, centres]
+        # Where centres are crowded, each counts for less.
+        blur = sparse.csr_array(blur @ sparse.diags_array(1 / blur.sum(axis=0)))
+        wider = blur @ shapes
+        peaks = np.maximum.reduceat(wider.data, wider.indptr[:-1])
+        # Near an edge, blurring moves a peak inwards.
+        at_peak = np.flatnonzero(wider.data == np.repeat(peaks, np.diff(wider.indptr)))
+        centres = wider.indices[at_peak[np.searchsorted(at_peak, wider.indptr[:-1])]]
+        scale = sparse.diags_array(1 / peaks, format="csr")
+        wider = sparse.csr_array(scale @ wider)
+        wider.data[wider.data < _RIM] = 0
+        wider.eliminate_zeros()
+        kept = _spaced(wider[:, centres])
+        shapes, centres, narrower = wider[kept], centres[kept], volume
+        nearest = _nearest(shapes)
+        if (volume := nearest.sum(axis=1) @ shapes.sum(axis=1) / size) < 1.1 * narrower:
+            break  # the patches fill the graph's separate parts
+        steps.append(sparse.csr_array(scale @ blur)[kept])
+        cells.append(nearest)
+    cells.append(sparse.csr_array(np.ones((1, size), np.float32)))
+    stacked = sparse.vstack(cells, format="csr")
+    areas = stacked.sum(axis=1)
+    return Patches(
+        steps,
+        sparse.csr_array(sparse.diags_array(1 / np.maximum(areas, 1)) @ stacked),
+        areas / areas.sum(),
+        np.cumsum([0, *(level.shape[0] for level in cells[:-1])]),
+    )
+
+
+def _spaced(overlap: sparse.csr_array) -> np.ndarray:
+    """Centres in turn, passing over each one at which an earlier patch is still high."""
+    near = sparse.csr_array(overlap > _SPACING)
+    free, kept = np.ones(near.shape[0], bool), []
+    for centre in range(len(free)):
+        if free[centre]:
+            kept.append(centre)
+            free[near.indices[near.indptr[centre] : near.indptr[centre + 1]]] = False
+    return np.array(kept)
+
+
+def _nearest(shapes: sparse.csr_array) -> sparse.csr_array:
+    """1 where a patch is the highest of its level."""
+    entries = shapes.tocoo()
+    order = np.lexsort((-entries.data, entries.col))
+    best = order[np.diff(entries.col[order], prepend=-1) > 0]
+    ones = np.ones(len(best), np.float32)
+    return sparse.csr_array((ones, (entries.row[best], entries.col[best])), shapes.shape)
