@@ -286,7 +286,7 @@ def _scalar_outcome(
         if len(design.names) > 1:
             raise InputError(
                 f"The outcome {name!r} is not one number a subject ({listing(design.names)}). "
-                'For two classes, use STCAR with family="bernoulli".'
+                'For two classes, use STCAR or ElasticNet with family="bernoulli".'
             )
         return values
     if len(design.names) > 2 or len(levels) > 2:

@@ -1,5 +1,6 @@
 """Ridge regression of a scalar outcome, and draws under any Gaussian prior on its map."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ class Ridge(NamedTuple):
     penalty: float
     errors: np.ndarray  # (subject,): each one's outcome less its leave-one-out prediction
     noise: float  # σ², if the prior is β ~ N(0, σ² / penalty)
+    log_evidence: float  # that prior's log Bayes factor against β = 0, at its best penalty
 
 
 def spectrum(matrix: np.ndarray) -> Spectrum:
@@ -59,7 +61,24 @@ def fit_ridge(
     dual = vectors @ (rotated / (values + grid[best]))
     noise = outcome @ residual[best] / (subjects - scalars.shape[1])
     coef = (dual.astype(images.dtype) @ images).astype(float)
-    return Ridge(coef, float(grid[best]), errors[best], float(noise))
+    left = np.maximum(residual @ outcome / (outcome @ outcome), 1e-12)
+    evidence = np.log1p(-shrink).sum(axis=1) - (subjects - scalars.shape[1]) * np.log(left)
+    return Ridge(coef, float(grid[best]), errors[best], float(noise), evidence.max() / 2)
+
+
+def fold_errors(
+    ridge: Ridge, known: Spectrum, scalars: np.ndarray, folds: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Each subject's error when its whole fold is left out. For the others, when it alone is."""
+    shrink = known.values / (known.values + ridge.penalty)
+    root, errors = (
+        np.c_[known.vectors * np.sqrt(shrink), scalars / np.sqrt(len(scalars))],
+        ridge.errors.copy(),
+    )
+    for rows in folds:
+        left = (1 + 1e-6) * np.eye(len(rows)) - root[rows] @ root[rows].T
+        errors[rows] = np.linalg.solve(left, np.diag(left) * errors[rows])
+    return errors
 
 
 def condition(

@@ -37,6 +37,7 @@ class Effect(NamedTuple):
     variance: np.ndarray  # (patch, fit): and that height's variance
     signal: np.ndarray  # (subject, fit): its mean share of the outcome
     spread: np.ndarray  # (fit,): the posterior variance of that share, summed over training
+    divergence: float  # in the first fit: Kullback-Leibler from the prior, and the cost of entry
 
 
 class SingleEffects:
@@ -76,6 +77,12 @@ class SingleEffects:
         """The posterior mean map of the first fit, over (term · location)."""
         heights = (effect.chance[:, :1] * effect.height[:, :1] for effect in self.effects)
         return self._maps(sum(heights, np.zeros_like(self.squares[:, :1])))[:, 0]
+
+    def log_evidence(self) -> float:
+        """A lower bound on the first fit's log Bayes factor against no effect."""
+        alone = np.sum(self.data.unexplained(self.data.outcome[:, None])[:, 0] ** 2)
+        gain = self.data.dof[0] * np.log(alone / self.data.dof[0] / self.noise[0]) / 2
+        return float(gain - sum(effect.divergence for effect in self.effects))
 
     def draw(self, rng: np.random.Generator, number: int) -> np.ndarray:
         """(draw, term · location) maps from the first fit."""
@@ -125,7 +132,11 @@ class SingleEffects:
         signal = (self.data.images @ self._maps(chance * height)).astype(float)
         second_moment = np.sum(chance * (height**2 + variance) * self.squares, axis=0, dtype=float)
         spread = second_moment - np.sum(self.data.unexplained(signal) ** 2, axis=0)
-        return Effect(chance, height, variance, signal, np.maximum(spread, 0))
+        own, prior = chance[:, 0].astype(float), size[:, 0] + 1e-30
+        normal = np.log1p(prior / error[:, 0]) + (variance + height**2)[:, 0] / prior - 1
+        divergence = special.xlogy(own, own).sum()
+        divergence += own @ (normal / 2 - self._log_prior[:, 0] + _ENTRY)
+        return Effect(chance, height, variance, signal, np.maximum(spread, 0), divergence)
 
     def _sums_of_squares(self) -> np.ndarray:
         """(patch, fit): of each patch's load over the training subjects, given the scalar terms."""

@@ -72,6 +72,7 @@ class Model:
     _gates_intercept: ClassVar[bool] = False  # see `_gated`; also where there are other terms
     _checks_maps: ClassVar[bool] = False  # whether an image outcome's fit meets least squares
     _locates_effects: ClassVar[bool] = False  # whether a scalar outcome gets credible sets
+    _corridor_doubt: ClassVar[str] = ""  # a warning, if the corridor has no stated coverage
     _draws_whole_maps: ClassVar[bool] = True  # or else `basis_coef`, which takes little disk
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from imagereg.data.regression import prepare_new
 from imagereg.data.study import Study
-from imagereg.messages import InputError, require_between
+from imagereg.messages import InputError, require_between, warn
 from imagereg.models.base import Model
 from imagereg.models.registry import build_model, model_class
 from imagereg.resources import PathLike
@@ -45,6 +45,8 @@ def corridor(idata: Result, prob: float = 0.95) -> xr.Dataset:
     """`lower` and `upper` over (term, location) that hold a whole map with chance `prob`."""
     require_between("prob", prob, 0, 1)
     model = model_of(idata)
+    if model._corridor_doubt:
+        warn(model._corridor_doubt)
     return maps.corridor(idata, prob) if "contrast" in idata.attrs else model._corridor(idata, prob)
 
 

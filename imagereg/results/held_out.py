@@ -40,22 +40,24 @@ def held_out_prediction(idata: Result, mean: np.ndarray, prob: float) -> Predict
         slope = _log_scale_slope(seen[beyond > 0], beyond[beyond > 0])
         reach = _upper_quantile(beyond / np.exp(slope * seen), (1 + prob) / 2)
         bounds.append(mean + centre + side * reach * np.exp(slope * new))
-    lower, upper = np.minimum(bounds[0], mean), np.maximum(bounds[1], mean)
-    return within_range(idata, Prediction(mean, lower, upper))
+    return within_range(idata, Prediction(mean, *bounds))
 
 
 def within_range(idata: Result, prediction: Prediction) -> Prediction:
-    """Cut intervals off at the outcome's floor or ceiling: an extreme that several subjects share.
+    """Cut intervals off at the outcome's floor and ceiling, but not short of their own mean."""
+    lower, upper = (np.clip(bound, *outcome_range(idata)) for bound in prediction[1:])
+    mean = prediction.mean
+    return Prediction(mean, np.minimum(lower, mean), np.maximum(upper, mean))
 
-    A score of at least zero, with its commonest values there, is never seen below it.
-    """
+
+def outcome_range(idata: Result) -> tuple[float, float]:
+    """The floor and the ceiling: an extreme that many subjects share, such as a score of 0."""
     observed = group(idata, "observed_data")["outcome"].values
     floor, ceiling = (
         extreme if np.sum(observed == extreme) > max(2, 0.02 * len(observed)) else default
         for extreme, default in ((observed.min(), -np.inf), (observed.max(), np.inf))
     )
-    lower, upper = (np.clip(bound, floor, ceiling) for bound in prediction[1:])
-    return Prediction(prediction.mean, lower, upper)
+    return floor, ceiling
 
 
 def _log_scale_slope(rank: np.ndarray, size: np.ndarray) -> float:
@@ -71,7 +73,7 @@ def _log_scale_slope(rank: np.ndarray, size: np.ndarray) -> float:
 
 
 def _upper_quantile(values: np.ndarray, level: float) -> float:
-    """A new value is below the kth of n with chance k / (n + 1). Past the last, the tail is normal."""
+    """A new value is below the kth of n with chance k / (n + 1). Beyond, the tail is normal."""
     scores = special.ndtri(np.arange(1, len(values) + 1) / (len(values) + 1))
     score, ordered = special.ndtri(level), np.sort(values)
     return float(np.interp(score, scores, ordered) + values.std() * max(score - scores[-1], 0))

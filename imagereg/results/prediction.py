@@ -57,9 +57,9 @@ def with_replicates(
 ) -> Result:
     """Add `posterior_predictive`: as many replicates of the outcome as a small budget holds.
 
-    A scalar outcome's come from the model under each posterior draw in turn. Of an image, each value
-    is drawn from its own predictive distribution, taken as normal, so the replicates suit checks
-    of distributions and intervals, and not of correlations.
+    A scalar outcome's come from the model under each posterior draw in turn. Of an image, each
+    value is drawn from its own predictive distribution, taken as normal, so the replicates suit
+    checks of distributions and intervals, and not of correlations.
     """
     observed, posterior = group(idata, "observed_data")["outcome"], group(idata, "posterior")
     chains = posterior.sizes["chain"]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 
 from imagereg.data.regression import check_question, observed_outcome
 from imagereg.data.study import Study
@@ -17,6 +18,8 @@ from imagereg.models.dispatch import predict
 from imagereg.workflow.folds import assign_folds, column_values, person_of
 
 BASELINE = "mean"
+# For the log loss, probabilities are kept this far from 0 and 1, which a linear model can pass.
+_LEAST_CHANCE = 1e-4
 
 
 class _Task(NamedTuple):
@@ -57,7 +60,8 @@ def cross_validate(
     Returns:
         By subject, `fold`, `observed`, the prediction (`mean`, `lower`, `upper`) and the mean
         squared `error`. Overall, `mse`, `r2`, `coverage` of the 95% intervals, and
-        `baseline_mse`, from predicting the training folds' mean.
+        `baseline_mse`, from predicting the training folds' mean. A binary outcome is scored as 0
+        and 1, so that `mse` is the Brier score, and also has `log_loss` and `auc`.
     """
     results = _validate(
         {"model": model}, study, folds, groups, stratify, seed, client, progress, fit
@@ -81,7 +85,8 @@ def compare(
 
     The arguments are those of `cross_validate`. The table has a row for each model and one,
     "mean", for predicting the training mean. `difference` is a model's `mse` less the best one's,
-    and `difference_se` its standard error, over subjects or else over `groups`.
+    and `difference_se` its standard error, over subjects or else over `groups`. If any model is
+    logistic, all are scored on the outcome as 0 and 1, and the table adds `log_loss` and `auc`.
     """
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must map names to models, as in {'ridge': ElasticNet(...)}.")
@@ -98,6 +103,11 @@ def compare(
         1 - errors[baseline].mean() / _variance(first),
         np.nan,
     ]
+    if "auc" in first:
+        chances = {name: result["mean"] for name, result in results.items()}
+        for name, chance in (chances | {baseline: _training_mean(first)}).items():
+            for score, value in _binary_scores(first, chance).items():
+                table.loc[name, score] = value
     table = table.sort_values("mse", kind="stable")
     gaps = errors.sub(errors[table.index[0]], axis=0)
     table.insert(1, "se", _standard_error(errors, first["unit"].values))
@@ -145,15 +155,22 @@ def _validate(
 
     # Each fold has its own mask. Errors are taken where all folds and models predict.
     aligned = xr.align(*(output for output, _ in outputs), join="inner", exclude=["subject"])
-    truth = observed[0] if observed[0].ndim == 1 else observed[0][:, aligned[0]["location"].values]
+    events = [y for y, m in zip(observed, models.values(), strict=True) if m._question().binary]
+    truth = (*events, *observed)[0]
+    truth = truth if truth.ndim == 1 else truth[:, aligned[0]["location"].values]
     order = np.argsort(np.concatenate([np.flatnonzero(labels == fold) for fold in distinct]))
     results = {}
     for k, name in enumerate(models):
         joined = xr.concat(aligned[k * len(distinct) : (k + 1) * len(distinct)], "subject")
+        if events:
+            # A linear model predicts on the outcome's own coding, such as 1 and 2.
+            joined = (joined - observed[k].min()) / np.ptp(observed[k])
         result = joined.isel(subject=order).assign(
             fold=("subject", labels), unit=("subject", units)
         )
         results[name] = _scored(result.assign(observed=(result["mean"].dims, truth)), models[name])
+        if events:
+            results[name] = results[name].assign(_binary_scores(results[name], result["mean"]))
     return results
 
 
@@ -194,12 +211,8 @@ def _run_fold(study: Study, task: _Task) -> tuple[xr.Dataset, list[str]]:
 
 def _scored(result: xr.Dataset, model: Model) -> xr.Dataset:
     observed, space = result["observed"], [dim for dim in result["mean"].dims if dim != "subject"]
-    baseline = observed.copy(data=np.empty(observed.shape))
-    for fold in pd.unique(result["fold"].values):
-        held_out = result["fold"].values == fold
-        baseline[held_out] = observed[~held_out].mean("subject")
     result["error"] = ((result["mean"] - observed) ** 2).mean(space)
-    result["baseline_error"] = ((baseline - observed) ** 2).mean(space)
+    result["baseline_error"] = ((_training_mean(result) - observed) ** 2).mean(space)
     result["mse"], result["baseline_mse"] = result["error"].mean(), result["baseline_error"].mean()
     result["r2"] = 1 - result["mse"] / _variance(result)
     inside = (result["lower"] <= observed) & (observed <= result["upper"])
@@ -208,6 +221,32 @@ def _scored(result: xr.Dataset, model: Model) -> xr.Dataset:
         np.nan if model._question().binary else inside.where(observed.notnull()).mean()
     )
     return result
+
+
+def _training_mean(result: xr.Dataset) -> xr.DataArray:
+    """For each subject, the mean outcome of the other folds."""
+    observed = result["observed"]
+    mean = observed.copy(data=np.empty(observed.shape))
+    for fold in pd.unique(result["fold"].values):
+        held_out = result["fold"].values == fold
+        mean[held_out] = observed[~held_out].mean("subject")
+    return mean
+
+
+def _binary_scores(result: xr.Dataset, chance: xr.DataArray) -> dict[str, float]:
+    """The log loss and the area under the ROC curve.
+
+    Each fold has its own intercept, so the area compares subjects within a fold, unless no fold
+    has both classes.
+    """
+    event, fold = result["observed"].values == 1, pd.factorize(result["fold"].values)[0]
+    given = np.where(event, chance, 1 - chance).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+    both = np.intersect1d(fold[event], fold[~event])
+    parts = [fold == k for k in both] or [fold >= 0]
+    sides = [(chance.values[part & event], chance.values[part & ~event]) for part in parts]
+    wins = sum(stats.mannwhitneyu(*pair, method="asymptotic").statistic for pair in sides)
+    pairs = sum(len(cases) * len(others) for cases, others in sides)
+    return {"log_loss": float(-np.log(given).mean()), "auc": float(wins / pairs)}
 
 
 def _variance(result: xr.Dataset) -> float:

@@ -41,7 +41,11 @@ def test_contract(case, tmp_path, monkeypatch):
     check_saved_copy(idata, study, tmp_path)
     with compilations() as compiled:
         check_seeds(idata, fit(study), fit(study, seed=2))
-        check_rescaling(idata, fit(rescaled(study, idata.attrs["outcome"])))
+        other = rescaled(study, idata.attrs["outcome"])
+        check_rescaling(idata, scaled := fit(other))
+        expected = ir.predict(idata, study)["mean"]
+        difference = ir.predict(scaled, other)["mean"] / 1000 - expected
+        assert abs(difference).max() < 0.01 * group(idata, "observed_data")["outcome"].std()
     assert not compiled
     steps = watch_drivers(monkeypatch)
     check_single_precision(idata, fit(study, dtype="float32"))
@@ -105,7 +109,9 @@ def check_seeds(idata, same, other):
 
 
 def rescaled(study, outcome):
-    images, table = dict(study.images), study.table.copy()
+    """The outcome times 1,000, and every other image plus a constant."""
+    images = {name: array + 3 * (name != outcome) for name, array in study.images.items()}
+    table = study.table.copy()
     target = images if outcome in images else table
     target[outcome] = 1000 * target[outcome].astype(float)
     return ir.Study(images, table, study.domain)

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from sklearn.linear_model import LinearRegression
+from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 import imagereg as ir
@@ -80,3 +81,24 @@ def test_compare_ranks_on_the_same_subjects_with_the_mean_in_the_table():
 def test_a_cluster_gives_the_same_result(client):
     here, there = (ir.cross_validate(RIDGE, scalar(), client=c, **QUIET) for c in (None, client))
     xr.testing.assert_allclose(here, there, rtol=1e-12)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_binary_outcome_is_scored_alike_however_it_is_coded(order):
+    logistic = ir.ElasticNet("outcome ~ image", l1_ratio=0, family="bernoulli")
+    models = dict([("linear", RIDGE), ("logistic", logistic)][::order])
+    study, coded = scalar(binary=True), scalar(binary=True)
+    coded.table["outcome"] += 1
+    table = ir.compare(models, coded, **QUIET)
+    pd.testing.assert_frame_equal(table, ir.compare(models, study, **QUIET), atol=1e-6)
+    assert table.index[-1] == "mean" and table.loc["mean", "auc"] == 0.5
+    result = ir.cross_validate(logistic, coded, **QUIET)[
+        ["observed", "mean", "fold"]
+    ].to_dataframe()
+    assert table.loc["logistic", "log_loss"] == pytest.approx(
+        log_loss(result["observed"], result["mean"]), rel=1e-3
+    )
+    folds = [part for _, part in result.groupby("fold")]
+    areas = [roc_auc_score(part["observed"], part["mean"]) for part in folds]
+    pairs = [part["observed"].sum() * (1 - part["observed"]).sum() for part in folds]
+    assert table.loc["logistic", "auc"] == pytest.approx(np.average(areas, weights=pairs))

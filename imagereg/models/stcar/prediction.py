@@ -25,6 +25,8 @@ def predict_scalar(idata: Result, new: NewSubjects, prob: float, binary: bool) -
         return Prediction(chance.mean(axis=0), *interval(chance, prob))
     mean = calibrated(idata, new, mean)
     if held_out.GROUP in group_names(idata):
+        if json_attr(idata, "options")["calibrate"]:
+            mean = mean.clip(*held_out.outcome_range(idata))
         return held_out.held_out_prediction(idata, mean, prob)
     # Results of imagereg 0.1.0 have no such group.
     if idata.attrs["draws_from"] == "MCMC" and "calibration" not in details:

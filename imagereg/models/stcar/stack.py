@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from imagereg.evidence.linear_data import LinearData
-from imagereg.evidence.ridge import Spectrum, condition, fit_ridge
+from imagereg.evidence.ridge import Spectrum, condition, fit_ridge, fold_errors
 from imagereg.evidence.single_effects import SingleEffects
 from imagereg.evidence.stacking import stacking_weights
 from imagereg.models.stcar.program import SCALAR_SD
@@ -29,6 +29,7 @@ class Member(NamedTuple):
     noise: float  # σ²
     held_out: np.ndarray  # its predictor for the subjects that the folds leave out
     gamma: np.ndarray  # (scalar,)
+    log_evidence: float
 
 
 class Stack(NamedTuple):
@@ -52,16 +53,28 @@ def build_stack(
         prior *= np.sqrt(variance)
         return ridge.coef + condition(prior, variance, data.images, ridge.noise, rng)
 
-    focal, dense = data.predictions(effects.signal()), (data.outcome - ridge.errors)[data.tested]
+    folds = [np.flatnonzero(kept == 0) for kept in data.training.T[1:]]
+    focal = data.predictions(effects.signal())
+    dense = (data.outcome - fold_errors(ridge, known, scalars, folds))[data.tested]
     members = [
-        Member(effects.mean(), effects.draw, float(effects.noise[0]), focal, gamma),
-        Member(ridge.coef, draw_ridge, ridge.noise, dense, gamma),
+        Member(
+            effects.mean(),
+            effects.draw,
+            float(effects.noise[0]),
+            focal,
+            gamma,
+            effects.log_evidence(),
+        ),
+        Member(ridge.coef, draw_ridge, ridge.noise, dense, gamma, ridge.log_evidence),
     ]
     outcome = data.outcome[data.tested]
     if binary:
         members = [_as_logistic(member, outcome, scalars[data.tested]) for member in members]
     predictors = np.stack([own, *(member.held_out for member in members)])
-    weights = stacking_weights(predictors, outcome, _TUNED, binary)
+    # In correlated images very different maps predict alike, and a mixture would blur a focal one.
+    # The marginal likelihood tells focal from dense far sooner than held-out error does.
+    is_focal = effects.log_evidence() > max(ridge.log_evidence, 0)
+    weights = stacking_weights(predictors, outcome, _TUNED, binary, 1 if is_focal else None)
     return Stack(weights, members, weights @ predictors)
 
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from sklearn import linear_model
+from scipy import special
+from sklearn import linear_model, metrics
 
 import imagereg as ir
 
@@ -86,7 +87,7 @@ def test_elastic_net_equals_scikit_learn(l1_ratio, locations):
 def test_elastic_net_discoveries_keep_their_rate_on_independent_pixels():
     false, found = 0, 0
     for seed in range(10):
-        study, truth = ir.simulate.stcar_scalar_on_image(
+        study, _ = ir.simulate.stcar_scalar_on_image(
             150, shape=(14, 14), pattern="triangle", seed=seed
         )
         selected = ir.discoveries(
@@ -104,3 +105,46 @@ def test_the_mean_image_and_its_test_ignore_the_right_side(terms):
     idata, alone = (ir.MeanImage(f"scan ~ {own}").fit(study) for own in (terms, "1"))
     np.testing.assert_allclose(ir.maps(idata)["mean"][0], study.images["scan"].mean(axis=0))
     assert idata.attrs["details"] == alone.attrs["details"]
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
+def test_the_logistic_elastic_net_equals_statsmodels(l1_ratio):
+    rng = np.random.default_rng(0)
+    images, age = 5 + rng.normal(size=(120, 10)), rng.normal(size=120)
+    outcome = 1 * (images[:, 0] - images[:, 1] + age + rng.logistic(size=120) > 0)
+    study = ir.Study({"x": images}, {"y": outcome + 1, "age": age})
+    model = ir.ElasticNet("y ~ x + age", l1_ratio=l1_ratio, penalty=0.03, family="bernoulli")
+    idata, scalars = model.fit(study, num_samples=4000), sm.add_constant(age)
+    left = images - scalars @ np.linalg.lstsq(scalars, images)[0]
+    design = np.c_[scalars, left / np.sqrt(np.sum(left**2) / (118 * 10))]
+    expected = sm.GLM(outcome, design, sm.families.Binomial()).fit_regularized(
+        alpha=np.r_[0, 0, np.full(10, 0.03)], L1_wt=l1_ratio, cnvrg_tol=1e-10
+    )
+    predicted = ir.predict(idata, study)
+    np.testing.assert_allclose(predicted["mean"], expected.predict(design), atol=2e-3)
+    if l1_ratio == 0:
+        weights = expected.predict(design) * (1 - expected.predict(design))
+        precision = design.T * weights @ design + np.diag(np.r_[0, 0, np.full(10, 120 * 0.03)])
+        sd = np.sqrt(np.diag(design @ np.linalg.solve(precision, design.T)))
+        width = special.logit(predicted["upper"]) - special.logit(predicted["lower"])
+        np.testing.assert_allclose(width, 2 * 1.96 * sd, rtol=0.08)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.5])
+def test_the_logistic_penalty_tunes_itself_with_more_locations_than_subjects(l1_ratio):
+    study, _ = ir.simulate.stcar_scalar_on_image(
+        1100, shape=(12, 12), pattern="disc", binary=True, smoothness=1
+    )
+    model = ir.ElasticNet("outcome ~ image", l1_ratio=l1_ratio, family="bernoulli")
+    idata = model.fit(study.subset(np.arange(100)))
+    chance = ir.predict(idata, study)["mean"][100:]
+    assert idata.attrs["converged"]
+    assert metrics.log_loss(study.table["outcome"][100:], chance) < 0.45
+
+
+def test_the_elastic_nets_corridor_warns_that_it_has_no_coverage():
+    study, _ = ir.simulate.stcar_scalar_on_image(60, shape=(6, 6))
+    idata = ir.ElasticNet("outcome ~ image").fit(study)
+    for result in (idata, ir.contrast(idata, "2 * image")):
+        with pytest.warns(ir.ImageregWarning, match="no stated coverage"):
+            ir.corridor(result)
