@@ -23,7 +23,7 @@ _ENTRY = 1.0
 # No real effect is exactly a patch. If a share m of its signal's variance is left over, the log
 # likelihoods of neighbouring patches vary 1 + m·z² times as much as noise alone would make them,
 # so they are divided by that (a power posterior). This is m.
-_MISFIT = 0.01
+_MISFIT = 0.008
 _MOST_SWEEPS = 8
 _TOLERANCE = 0.02
 _BLOCK_ENTRIES = 2**22

@@ -1,6 +1,7 @@
 """The standard normal on an interval, accurate far into the tails.
 
 ST-CAR's inner loop is mostly this, so everything rests on one polynomial, and takes no logarithm.
+The functions are jitted so that each is traced once, however often a program calls it.
 """
 
 from functools import cache
@@ -33,6 +34,7 @@ def log_cdf(x: Array) -> Array:
     return jnp.log(factor) + exponent
 
 
+@jax.jit
 def positive_moments(centre: Array) -> tuple[Mass, Array, Array]:
     """P(X > 0), and the mean and variance of X given X > 0, for X ~ N(centre, 1)."""
     ratio, exponent, tail = mills_ratio(jnp.abs(centre)), -(centre**2) / 2, centre < 0
@@ -48,6 +50,7 @@ def positive_moments(centre: Array) -> tuple[Mass, Array, Array]:
     return Mass(factor, jnp.where(tail, exponent, 0)), mean, variance
 
 
+@jax.jit
 def interval_moments(low: Array, high: Array) -> tuple[Mass, Array, Array]:
     """The mass of [low, high], and the mean and variance on it. Needs low + high ≤ 0."""
     exponent, tail = -(high**2) / 2, high < 0
@@ -63,6 +66,7 @@ def interval_moments(low: Array, high: Array) -> tuple[Mass, Array, Array]:
     return Mass(factor, jnp.where(tail, exponent, 0)), mean, variance
 
 
+@jax.jit
 def mills_ratio(x: Array) -> Array:
     """Φ(−x) / φ(x) for x ≥ 0, to the precision of x."""
     inverse = 1 / (x + _PIVOT)

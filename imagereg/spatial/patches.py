@@ -52,10 +52,8 @@ def build_patches(weights: sparse.csr_array) -> Patches:
         # Where centres are crowded, each counts for less.
         blur = sparse.csr_array(blur @ sparse.diags_array(1 / blur.sum(axis=0)))
         wider = blur @ shapes
-        peaks = np.maximum.reduceat(wider.data, wider.indptr[:-1])
         # Near an edge, blurring moves a peak inwards.
-        at_peak = np.flatnonzero(wider.data == np.repeat(peaks, np.diff(wider.indptr)))
-        centres = wider.indices[at_peak[np.searchsorted(at_peak, wider.indptr[:-1])]]
+        peaks, centres = _row_peaks(wider)
         scale = sparse.diags_array(1 / peaks, format="csr")
         wider = sparse.csr_array(scale @ wider)
         wider.data[wider.data < _RIM] = 0
@@ -91,8 +89,14 @@ def _spaced(overlap: sparse.csr_array) -> np.ndarray:
 
 def _nearest(shapes: sparse.csr_array) -> sparse.csr_array:
     """1 where a patch is the highest of its level."""
-    entries = shapes.tocoo()
-    order = np.lexsort((-entries.data, entries.col))
-    best = order[np.diff(entries.col[order], prepend=-1) > 0]
-    ones = np.ones(len(best), np.float32)
-    return sparse.csr_array((ones, (entries.row[best], entries.col[best])), shapes.shape)
+    by_location = sparse.csr_array(shapes.T)
+    covered = np.flatnonzero(np.diff(by_location.indptr))
+    highest = _row_peaks(by_location[covered])[1]
+    return sparse.csr_array((np.ones(len(covered), np.float32), (highest, covered)), shapes.shape)
+
+
+def _row_peaks(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's largest value, and the first column that has it. No row may be empty."""
+    peaks = np.maximum.reduceat(matrix.data, matrix.indptr[:-1])
+    at_peak = np.flatnonzero(matrix.data == np.repeat(peaks, np.diff(matrix.indptr)))
+    return peaks, matrix.indices[at_peak[np.searchsorted(at_peak, matrix.indptr[:-1])]]

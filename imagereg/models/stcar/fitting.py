@@ -218,21 +218,36 @@ class Fitting:
         )
         number = settings.independent_draws(terms * mean[0].nbytes, default=500)
         state, rng = jax.device_get(self._ep.state), np.random.default_rng(settings.seed)
-        joint = method == "ep" and isinstance(self.case, ScalarCase)
-        made = max(number, _FEWEST_JOINT_DRAWS) if joint else number
-        cavity = jax.device_get(ep.cavity(self._ep.state, self._problem)) if joint else None
-        if cavity is None or self._problem.adaptive.value:
-            # Independent draws pass no rounding on, and are several times cheaper in float32.
-            with precision("float32"):
-                coef = draw_from_guide(field.guide, to_device(host), settings.seed, made)["coef"]
+        made = number
+        if method == "ep" and isinstance(self.case, ScalarCase):
+            made = max(number, _FEWEST_JOINT_DRAWS)
+            coef = np.zeros((1, made, *mean.shape), mean.dtype)
+            if share := self.case.own_share:
+                count = max(int(np.ceil(share * made)), _FEWEST_JOINT_DRAWS // 4)
+                coef[0, :count] = self._joint_draws(host, settings.seed, count, rng)
+                moments["sd"] = coef[0, :count].std(axis=0)
         else:
-            coef = sample_under_cavity(self._prior(), cavity, settings.seed, made)[None]
-        if cavity is not None:
-            images = self._host.likelihood.images  # type: ignore[attr-defined]
-            coef = couple(coef[0], mean, cavity, images, float(state.noise.variance), rng)[None]
-            moments["sd"] = coef[0].std(axis=0)
+            coef = _independent_draws(host, settings.seed, number)
         coef = coef.astype(mean.dtype, copy=False)
         draws, moments = self.case.from_approximation(coef, moments, state, rng)
         if made > number:
             draws = {name: values[:, :number].copy() for name, values in draws.items()}
         return draws, moments
+
+    def _joint_draws(
+        self, host: Approximation, seed: int, number: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        cavity = jax.device_get(ep.cavity(self._ep.state, self._problem))
+        if self._problem.adaptive.value:
+            draws = _independent_draws(host, seed, number)[0]
+        else:
+            draws = sample_under_cavity(self._prior(), cavity, seed, number)
+        images = self._host.likelihood.images  # type: ignore[attr-defined]
+        noise = float(self._ep.state.noise.variance)
+        return couple(draws, np.asarray(host.coef.mean), cavity, images, noise, rng)
+
+
+def _independent_draws(host: Approximation, seed: int, number: int) -> np.ndarray:
+    # Independent draws pass no rounding on, and are several times cheaper in float32.
+    with precision("float32"):
+        return draw_from_guide(field.guide, to_device(host), seed, number)["coef"]

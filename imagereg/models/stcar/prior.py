@@ -46,6 +46,7 @@ def conditional_prior(field: Float[Array, "term location"], graph: Graph, hyper:
     return Gaussian(hyper.correlation * total / graph.degree, hyper.scale**2 / graph.degree)
 
 
+@jax.jit
 def neighbour_sum(values: Array, neighbours: Array, weights: Array) -> Array:
     """Σ_k w_jk x_k, for a vector x. Slot by slot, it fuses into one pass."""
     total = jnp.zeros(len(weights), values.dtype)

@@ -31,7 +31,7 @@ from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.program import Prior, ScalarData, scalar_on_image
 from imagereg.models.stcar.scalar_outcome import reduce_scalar_outcome
 from imagereg.models.stcar.stack import NAMES, Stack, build_stack
-from imagereg.models.stcar.tuning import Tuned, tune
+from imagereg.models.stcar.tuning import Limits, Tuned, tune
 from imagereg.results import sets
 from imagereg.spatial.graph import neighbour_weights
 from imagereg.spatial.patches import build_patches
@@ -77,7 +77,10 @@ class ScalarCase:
     def tune(self, problem: Problem, progress: bool) -> Tuned:
         """Tune by cross-validation, and keep what the held-out predictions show."""
         folds = to_device(self._folds)
-        tuned = tune(problem, folds, progress)
+        # A gain of less than 1 in the held-out log likelihood is as likely to be noise.
+        tuned = tune(
+            problem, folds, progress, limits=Limits(gain=2 / sum(map(len, self._held_out)))
+        )
         predictors = np.asarray(_fold_predictors(problem.likelihood, folds["rows"], tuned.states))
         data = self._data
         split = linear_data(data.outcome, data.scalars, data.images, self._held_out)
@@ -98,6 +101,11 @@ class ScalarCase:
             details, groups = calibrate(self.regression, split.tested, linear, self.calibrate)
             self.details, self._groups = self.details | details, self._groups | groups
         return tuned
+
+    @property
+    def own_share(self) -> float:
+        """ST-CAR's weight in the stack."""
+        return float(self._stack.weights[0])
 
     def gibbs_data(self, prior: Prior, state: ep.State) -> ScalarData:
         rows = self.likelihood.rows._replace(
@@ -135,7 +143,10 @@ class ScalarCase:
     def from_approximation(
         self, coef: np.ndarray, moments: Arrays, state: ep.State, rng: np.random.Generator
     ) -> tuple[Arrays, Arrays]:
-        """Draws and moments in the user's units, with the stack's, and with σ and γ added."""
+        """Draws and moments in the user's units, with the stack's, and with σ and γ added.
+
+        Only the first `own_share` of the draws are kept. The stack's members make the others.
+        """
         data, units, (weights, members, _) = self._data, self._data.units, self._stack
         number, subjects = coef.shape[1], len(data.outcome)
         sd = (
@@ -147,7 +158,7 @@ class ScalarCase:
         gamma, mean, own = np.tile(centre, (number, 1)), moments["mean"], moments["mean"]
         if weights[0] < 1:
             mean, centre = weights[0] * mean, weights[0] * centre
-            source = np.searchsorted(np.cumsum(weights), (rng.permutation(number) + 0.5) / number)
+            source = np.searchsorted(np.cumsum(weights), (np.arange(number) + 0.5) / number)
             for k, member in enumerate(members, 1):
                 mean = mean + weights[k] * member.mean.reshape(mean.shape)
                 centre = centre + weights[k] * member.gamma
@@ -157,6 +168,8 @@ class ScalarCase:
                     if not self.binary:
                         dof = float(self.likelihood.rows.dof)
                         sd[rows] = np.sqrt(member.noise * dof / rng.chisquare(dof, count))
+            order = rng.permutation(number)
+            coef, gamma, sd = coef[:, order], gamma[order], sd[order]
             moments = moments | {"mean": mean, "sd": coef[0].std(axis=0)}
             # ST-CAR's discoveries must lie on the same side of zero as the stack's 95% interval.
             self._disputed = np.mean(coef[0] * np.sign(own) > 0, axis=0) < 0.975

@@ -44,6 +44,7 @@ def soft_threshold(field: Array, threshold: Any) -> Array:
     return field - jnp.clip(field, -threshold, threshold)
 
 
+@jax.jit
 def site_moments(site: Site) -> Moments:
     """Integrate the mixture."""
     (below, between, above), log_evidence = _weights(site)

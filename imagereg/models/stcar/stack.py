@@ -29,7 +29,6 @@ class Member(NamedTuple):
     noise: float  # σ²
     held_out: np.ndarray  # its predictor for the subjects that the folds leave out
     gamma: np.ndarray  # (scalar,)
-    log_evidence: float
 
 
 class Stack(NamedTuple):
@@ -57,15 +56,8 @@ def build_stack(
     focal = data.predictions(effects.signal())
     dense = (data.outcome - fold_errors(ridge, known, scalars, folds))[data.tested]
     members = [
-        Member(
-            effects.mean(),
-            effects.draw,
-            float(effects.noise[0]),
-            focal,
-            gamma,
-            effects.log_evidence(),
-        ),
-        Member(ridge.coef, draw_ridge, ridge.noise, dense, gamma, ridge.log_evidence),
+        Member(effects.mean(), effects.draw, float(effects.noise[0]), focal, gamma),
+        Member(ridge.coef, draw_ridge, ridge.noise, dense, gamma),
     ]
     outcome = data.outcome[data.tested]
     if binary:

@@ -57,6 +57,7 @@ class Limits(NamedTuple):
     scale: Any = 0.0  # the smallest σ_μ
     correlation: float = 0.0  # the smallest ρ
     nugget: Any = 0.0  # the smallest σ_β
+    gain: float = 0.0  # the search ends with a round that lowers the loss by less than this share
 
 
 def tune(
@@ -101,6 +102,7 @@ def _search(
     terms, steps = np.arange(len(size)), np.tile(_STEPS, (len(size), 1))
     points = np.repeat(_STARTS[:, None], len(size), 1) if start is None else _around(start, steps)
     rounds, points = (_ROUNDS, points) if np.isnan(fixed).any() else (1, points[:1])
+    earlier = np.inf
     with progress_bar("Tuning", rounds, progress) as advance:
         for number in range(rounds):
             points = _within(points, size, limits)
@@ -109,11 +111,16 @@ def _search(
             losses = np.nan_to_num(np.asarray(scored, float), nan=1e300)
             best, chosen = points[_first_best(losses), terms], _first_best(losses.sum(axis=1))
             states, centre = _pick(fitted, chosen), best
+            loss = losses[chosen].sum()
+            if max(earlier, losses[0].sum()) - loss < limits.gain * loss:
+                advance(rounds)
+                break
+            earlier = loss
             if rounds > 1 and (number or start is not None):
                 centre, steps = _move(points, losses, steps)
             points = _around(_within(centre, size, limits), steps)
             advance(number + 1)
-    return Tuned(_hyper(best, size, fixed), best, states, losses[chosen].sum())
+    return Tuned(_hyper(best, size, fixed), best, states, loss)
 
 
 def _within(points: np.ndarray, size: np.ndarray, limits: Limits) -> np.ndarray:
