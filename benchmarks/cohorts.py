@@ -1,5 +1,6 @@
 """The real cohorts, read as their files are."""
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 
@@ -24,6 +25,18 @@ def stroke(voxel_size=3, min_nonzero=10):
 def stroke_folds(study):
     """Each subject's number, modulo 5."""
     return np.array([int(subject.removeprefix("sub-")) % 5 for subject in study.subjects])
+
+
+def lesymap():
+    """The study at 4 mm, and which voxels lie in parcel 101, whose load best explains the score."""
+    folder = DATA / "lesymap"
+    table, files = {"score": np.loadtxt(folder / "behavior.txt")}, folder / "lesions" / "*.nii.gz"
+    study = ir.load_study(
+        pd.DataFrame(table), {"lesion": str(files)}, match="order", voxel_size=4, min_nonzero=10
+    )
+    atlas = nib.load(folder / "Parcellation_403areas.nii.gz")
+    voxels = nib.affines.apply_affine(np.linalg.inv(atlas.affine), study.domain.coords)
+    return study, atlas.get_fdata()[tuple(voxels.round().astype(int).T)].round() == 101
 
 
 def emotion(**options):

@@ -248,35 +248,6 @@ def _shuffled(load, model, column, replicates):
     }
 
 
-def stroke(replicates):
-    """Five-fold R² of NIHSS from the lesion maps, with folds by subject number."""
-    study = cohorts.stroke()
-    folds, rows = cohorts.stroke_folds(study), []
-    outcome = study.table["nihss"].to_numpy()
-    predicted = {
-        name: np.empty(len(study)) for name in ("STCAR", "STCAR, calibrate=False", "ridge")
-    }
-    for fold in range(5):
-        training, test = study.subset(folds != fold), study.subset(folds == fold)
-        idata = ir.STCAR("nihss ~ lesion").fit(training, **QUICK)
-        predicted["STCAR"][folds == fold] = ir.predict(idata, test)["mean"]
-        summary = ir.maps(idata)
-        linear = test.images["lesion"][:, summary["location"].values] @ summary["mean"].values[0]
-        predicted["STCAR, calibrate=False"][folds == fold] = linear + summary["scalar_mean"].item()
-        ridge = ir.ElasticNet("nihss ~ lesion", l1_ratio=0).fit(training, num_samples=2)
-        predicted["ridge"][folds == fold] = ir.predict(ridge, test)["mean"]
-    for name, values in predicted.items():
-        errors, first = (values - outcome) ** 2, folds == 0
-        rows.append(
-            {
-                "model": name,
-                "five-fold R²": 1 - errors.mean() / outcome.var(),
-                "fold 0": 1 - errors[first].mean() / outcome[first].var(),
-            }
-        )
-    print_table(rows)
-
-
 def _full_size(model, simulate, **design):
     """The paper's real size: n 1,861, and a box of 47,952 voxels for its 47,636."""
     study, truth = simulate(1861, shape=(36, 36, 37), pattern="blobs", **design)
@@ -296,5 +267,5 @@ def full_image(replicates):
 
 
 if __name__ == "__main__":
-    parts = [reference, table_1, table_1_large, table_a1, table_a7, error_rates, permuted, stroke]
+    parts = [reference, table_1, table_1_large, table_a1, table_a7, error_rates, permuted]
     main([*parts, full_scalar, full_image])

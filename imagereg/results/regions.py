@@ -94,7 +94,7 @@ def clusters(idata: Result, *, fdr: float = 0.05, path: PathLike | None = None) 
 def _sets_by_region(idata: Result, term: str, labels: np.ndarray) -> pd.DataFrame:
     sets = credible_sets(idata)
     member = sets["member"][sets["term"].values == term].to_pandas().T
-    reached = member.groupby(labels).any()
+    reached = member.groupby(labels).any().astype(bool)
     return pd.DataFrame(
         {
             "set_locations": member.any(axis=1).groupby(labels).sum(),

@@ -38,7 +38,9 @@ def assert_finds_both(idata):
 
 def test_each_effect_has_a_set_that_grows_with_the_probability(idata):
     assert_finds_both(idata)
-    half, most = (ir.credible_sets(idata, prob)["member"].any("set") for prob in (0.5, 0.98))
+    fewer = ir.Study({"x": IMAGES[:80]}, {"y": SCORE[:80]}, GRID)
+    vague = ir.STCAR("y ~ x").fit(fewer, **QUICK)
+    half, most = (ir.credible_sets(vague, prob)["member"].any("set") for prob in (0.5, 0.98))
     assert (half <= most).all() and half.sum() < most.sum()
 
 

@@ -90,6 +90,7 @@ class PING(Model):
     _keeps_missing = True
     _gates_intercept = True
     _repeated_measures = True
+    _locates_effects = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

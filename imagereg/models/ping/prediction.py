@@ -5,6 +5,7 @@ import xarray as xr
 
 from imagereg.data.regression import NewSubjects
 from imagereg.results.container import Result, group
+from imagereg.results.held_out import within_range
 from imagereg.results.maps import coef_blocks
 from imagereg.results.prediction import Prediction, normal_prediction, scalar_predictor
 
@@ -14,7 +15,7 @@ _PREDICTIVE_DRAWS = 400
 def predict_scalar(idata: Result, new: NewSubjects, prob: float) -> Prediction:
     mean, draws = scalar_predictor(idata, new)
     variance = np.mean(group(idata, "posterior")["sigma"].values ** 2)
-    return normal_prediction(mean, draws.var(axis=0) + variance, prob)
+    return within_range(idata, normal_prediction(mean, draws.var(axis=0) + variance, prob))
 
 
 def predict_image(idata: Result, new: NewSubjects, prob: float) -> Prediction:
