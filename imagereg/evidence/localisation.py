@@ -31,7 +31,10 @@ def locate(fit: SingleEffects) -> list[Located]:
     """The effects of the fit to all subjects."""
     found, rng = [], np.random.default_rng(0)
     for effect in fit.effects:
-        chance, height = (values[:, 0].reshape(fit.terms, -1) for values in effect[:2])
+        # A set must hold a point effect too, so here no size is preferred.
+        even = effect.chance[:, 0] / fit.resolved
+        even *= effect.chance[:, 0].sum() / max(even.sum(), 1e-30)
+        chance, height = (values.reshape(fit.terms, -1) for values in (even, effect.height[:, 0]))
         by_sign = np.stack([chance * (height < 0), chance * (height > 0)]).astype(float)
         by_sign[..., -1] = 0  # the constant map is in no one place
         positive, term = np.unravel_index(by_sign.sum(axis=2).argmax(), by_sign.shape[:2])

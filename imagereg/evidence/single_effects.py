@@ -24,9 +24,14 @@ _ENTRY = 1.0
 # likelihoods of neighbouring patches vary 1 + m·z² times as much as noise alone would make them,
 # so they are divided by that (a power posterior). This is m.
 _MISFIT = 0.008
+# Loads that share all but this much of their variance are then within 2 of each other in log
+# likelihood, however strong the effect.
+_RESOLVED = 4 * _MISFIT
 _MOST_SWEEPS = 8
 _TOLERANCE = 0.02
 _BLOCK_ENTRIES = 2**22
+# The subjects that measure the images' smoothness.
+_SAMPLE = 64
 
 
 class Effect(NamedTuple):
@@ -46,11 +51,14 @@ class SingleEffects:
     def __init__(self, data: LinearData, patches: Patches) -> None:
         self.data, self.patches = data, patches
         self.terms = data.images.shape[1] // patches.cells.shape[1]
-        prior = np.tile(patches.prior / self.terms, self.terms)[:, None]
-        self._log_prior = np.log(prior + 1e-30).astype(np.float32)
         offsets = np.arange(self.terms)[:, None] * len(patches.prior)
         self._starts = (offsets + patches.starts).ravel()
-        self._level = np.searchsorted(self._starts, np.arange(len(self._log_prior)), "right") - 1
+        prior = np.tile(patches.prior, self.terms)
+        self._level = np.searchsorted(self._starts, np.arange(len(prior)), "right") - 1
+        parts = np.split(data.images[:: -(-len(data.images) // _SAMPLE)].T, self.terms)
+        self.resolved = np.concatenate([_resolved(part, patches) for part in parts])[self._level]
+        prior = prior * self.resolved
+        self._log_prior = np.log(prior / prior.sum() + 1e-30).astype(np.float32)[:, None]
         self.squares = self._sums_of_squares()
         self.effects: list[Effect] = []
         self._update_noise()
@@ -157,3 +165,18 @@ class SingleEffects:
 
     def _maps(self, heights: np.ndarray) -> np.ndarray:
         return np.concatenate([self.patches.maps(part) for part in np.split(heights, self.terms)])
+
+
+def _resolved(images: np.ndarray, patches: Patches) -> np.ndarray:
+    """(level,): a prior weight for each size, which is 1 if the images can tell it from a point.
+
+    In smooth images a spike fits as well as the patch around it, and its great height would
+    dominate the posterior mean. So of the sizes that look alike, the wider are preferred.
+    """
+    loads, points = patches.loads(np.ascontiguousarray(images)), images[patches.centres]
+    loads, points = (values - values.mean(axis=1, keepdims=True) for values in (loads, points))
+    product = np.vecdot(loads, loads).astype(float) * np.vecdot(points, points)
+    shared = np.vecdot(loads, points).astype(float) ** 2 / np.maximum(product, 1e-300)
+    own = [1 - np.median(level) for level in np.split(shared, patches.starts[1:])]
+    # A point is as distinct from the next size as that size is from it.
+    return np.clip(np.array([own[1], *own[1:]]) / _RESOLVED, 0.01, 1) ** 2

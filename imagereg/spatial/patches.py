@@ -24,6 +24,7 @@ class Patches(NamedTuple):
     cells: sparse.csr_array  # (patch, location): where its centre may lie. Rows sum to 1
     prior: np.ndarray  # (patch,): each level is as likely, and within it each location
     starts: np.ndarray  # (level,): the first patch of each
+    centres: np.ndarray  # (patch,): the location of its peak
 
     def loads(self, values: np.ndarray) -> np.ndarray:
         """B·values: (location, column) values, summed over each patch."""
@@ -45,7 +46,7 @@ def build_patches(weights: sparse.csr_array) -> Patches:
     size = weights.shape[0]
     identity = sparse.eye_array(size, format="csr", dtype=np.float32)
     shapes, centres = sparse.csr_array(weights + identity, dtype=np.float32), np.arange(size)
-    steps, cells = [shapes], [identity, identity]
+    steps, cells, middles = [shapes], [identity, identity], [centres, centres]
     volume = shapes.sum(axis=1).mean()
     while volume < _WIDEST * size:
         blur = shapes[:, centres]
@@ -65,6 +66,7 @@ def build_patches(weights: sparse.csr_array) -> Patches:
             break  # the patches fill the graph's separate parts
         steps.append(sparse.csr_array(scale @ blur)[kept])
         cells.append(nearest)
+        middles.append(centres)
     cells.append(sparse.csr_array(np.ones((1, size), np.float32)))
     stacked = sparse.vstack(cells, format="csr")
     areas = stacked.sum(axis=1)
@@ -73,6 +75,7 @@ def build_patches(weights: sparse.csr_array) -> Patches:
         sparse.csr_array(sparse.diags_array(1 / np.maximum(areas, 1)) @ stacked),
         areas / areas.sum(),
         np.cumsum([0, *(level.shape[0] for level in cells[:-1])]),
+        np.concatenate([*middles, [0]]),
     )
 
 

@@ -81,3 +81,15 @@ def test_sets_hold_effects_at_their_rate_and_noise_gives_none():
         false += any(effect.gate <= 0.05 for effect in locate(fit(0 * truth, rng)))
     assert len(hits) >= 55 and np.mean(hits) >= 0.95
     assert false <= 3
+
+
+def test_in_smooth_images_the_map_is_no_spike_and_a_set_still_holds_a_point():
+    point, held = 100, []
+    for rng in map(np.random.default_rng, range(30)):
+        images = smooth_noise(rng, 150, GRID, 3).astype(np.float32)
+        images -= images.mean(axis=0)
+        outcome = images[:, point] + rng.normal(size=150)
+        fit = SingleEffects(linear_data(outcome, np.ones((150, 1)), images), PATCHES)
+        assert fit.mean().max() < 0.2 * fit.mean().sum()
+        held.append(locate(fit)[0].covered_before[point] < 0.95)
+    assert np.mean(held) >= 0.85
