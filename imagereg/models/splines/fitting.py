@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, stats
 
+from imagereg.evidence.independent_rows import Widening
 from imagereg.evidence.least_squares import least_squares, location_blocks
 from imagereg.evidence.multiple_testing import benjamini_hochberg
 from imagereg.evidence.sample import Sample
@@ -14,6 +15,7 @@ from imagereg.inference.settings import Settings
 from imagereg.models.splines import bootstrap
 from imagereg.models.splines.penalised import fit_scores
 from imagereg.models.splines.problem import Piece, Problem
+from imagereg.models.splines.remainder import Remainder, estimate_remainder
 from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.maps import maps_from_student
 from imagereg.spatial.mesh import Mesh
@@ -31,6 +33,8 @@ class SliceMaps(NamedTuple):
     t: np.ndarray
     effects: np.ndarray  # η̂, a row a subject
     noise_sd: np.ndarray
+    outside: np.ndarray  # ε̂, likewise
+    weight: np.ndarray  # of least squares, in each term's map
 
 
 def fit_splines(
@@ -51,24 +55,28 @@ def fit_splines(
         for piece in problem.pieces(fold_rng):
             basis, roughness = piece.basis
             coef, inverse = fit_scores(design, piece.scores, roughness, piece.penalty)
-            part, fields, noise = _slice_maps(problem, piece, coef, inverse)
+            remainder = estimate_remainder(problem, piece)
+            part, fields = _slice_maps(problem, piece, remainder, coef, inverse)
+            drawn = _with_bias(problem, part, fields)
             if band == "max-t":
                 rough, rough_fields = part, fields
                 if (piece.corridor_penalty != piece.penalty).any():
                     refit = fit_scores(design, piece.scores, roughness, piece.corridor_penalty)
-                    rough, rough_fields, _ = _slice_maps(problem, piece, *refit)
+                    rough, rough_fields = _slice_maps(problem, piece, remainder, *refit)
                 part = part._replace(corridor_centre=rough.corridor_centre, corridor_sd=rough.sd)
                 statistic = bootstrap.max_t(multipliers, rough_fields, problem.dof)
             else:
                 sd, statistic = bootstrap.recalibrated(
                     band_rng, resamples, basis, design, piece.images, coef, inverse, readout
                 )
-                part = part._replace(corridor_sd=sd)
-            for term, field in enumerate(fields):
+                added = _unscaled(problem) * part.weight * np.square(part.outside).sum(axis=0)
+                part = part._replace(corridor_sd=np.sqrt(sd**2 + added / problem.dof))
+            part = part._replace(sd=np.linalg.norm(drawn, axis=1))
+            for term, field in enumerate(drawn):
                 draws[0, :, term][:, piece.plane.locations] = (
                     part.coef[term] + weights[term] @ field
                 )
-            squares += noise
+            squares += np.square(part.outside).sum(axis=1)
             parts.append(part)
             statistics.append(statistic)
             meshes.append(piece.mesh)
@@ -78,9 +86,7 @@ def fit_splines(
 
     order = np.argsort(np.concatenate([plane.locations for plane in problem.slices]))
     whole = SliceMaps(*(np.concatenate(a, axis=-1)[..., order] for a in zip(*parts, strict=True)))
-    # The sds so far give all rows one variance. `effects` are the residuals as splines see them.
-    contrasts = np.eye(design.shape[1])[: len(terms)]
-    factor, dof = problem.rows.widening(contrasts, errors, whole.effects)
+    factor, dof = _widening(problem, whole, errors)
     _stretch(draws[0], whole.coef[: len(terms)], factor, problem.dof, dof)
     whole = whole._replace(
         sd=whole.sd * factor,
@@ -117,6 +123,8 @@ def fit_splines(
         },
         {"slice": numbers, "term": np.array(terms)},
     )
+    if problem.options.remainder:
+        fit["least_squares_weight"] = (("term", "location"), whole.weight)
     # Subjects are the independent units, so the noise scale is resampled by reweighting them.
     shares = draw_rng.dirichlet(np.ones(len(design)), (1, number))
     sigma = np.sqrt(np.mean(whole.noise_sd**2) * shares @ squares / (squares.mean() or 1))
@@ -140,36 +148,73 @@ def principal_components(effects: np.ndarray, dof: int) -> tuple[np.ndarray, np.
 
 
 def _slice_maps(
-    problem: Problem, piece: Piece, coef: np.ndarray, inverse: np.ndarray
-) -> tuple[SliceMaps, np.ndarray, np.ndarray]:
-    """The maps, the (term, subject, location) error fields, and each subject's Σ ε̂²."""
+    problem: Problem, piece: Piece, remainder: Remainder, coef: np.ndarray, inverse: np.ndarray
+) -> tuple[SliceMaps, np.ndarray]:
+    """The maps, and the (term, subject, location) error fields of the fit with its remainder."""
     design, basis, dof = problem.design, piece.basis.values, problem.dof
-    readout = problem.readout[: len(problem.terms)]
+    readout, outside = problem.readout[: len(problem.terms)], remainder.outside
     plain = least_squares(design, piece.scores)
     residuals = piece.scores - design @ plain.coef
+    effects = residuals @ basis.T
     # With M = XᵀX + κρ, M⁻¹ is the sampling variance M⁻¹XᵀXM⁻¹ plus M⁻¹κρM⁻¹, the squared bias
     # that the penalty expects when read as a prior. Without that term, corridors miss.
     filters = np.sqrt(np.einsum("tc,kcd,td->tk", readout, inverse, readout) / dof)
     fields = np.array([residuals * weights @ basis.T for weights in filters])
+    error, scales = np.empty(remainder.weight.shape), np.sqrt(_unscaled(problem) / dof)
+    for term, share in enumerate(np.sqrt(remainder.weight)):
+        fields[term] += share * (scales[term] * (effects + outside) - fields[term])
+        error[term] = scales[term] * np.linalg.norm(effects + share * outside, axis=0)
     sd = np.linalg.norm(fields, axis=1)
 
     # The tests use no penalty: it would carry an effect to far locations and to other terms.
-    effects = residuals @ basis.T
-    unscaled = np.diag(readout @ plain.unscaled @ readout.T)[:, None]
-    error = np.sqrt(unscaled * np.sum(effects**2, axis=0) / dof)
-    t = np.divide(readout @ plain.coef @ basis.T, error, np.zeros_like(error), where=error > 0)
+    tested = readout @ remainder.added_to(plain.coef @ basis.T)
+    t = np.divide(tested, error, np.zeros_like(error), where=error > 0)
 
-    span = np.linalg.qr(design)[0]
-    noise = np.square(piece.images - span @ (span.T @ piece.images) - effects)
     # The projection takes a pixel's leverage out of its noise. Where it takes all, the slice's
     # mean stands in.
     left = np.maximum(1 - (basis * basis).sum(axis=1), 0) + 1e-6
-    pooled = noise.sum() / left.sum()
-    noise_sd = np.sqrt((noise.sum(axis=0) + 1e-6 * pooled) / (dof * left))
+    squares = np.square(outside).sum(axis=0)
+    noise_sd = np.sqrt((squares + 1e-6 * squares.sum() / left.sum()) / (dof * left))
 
     fitted = coef @ basis.T
-    maps = SliceMaps(problem.readout @ fitted, sd, readout @ fitted, sd, t, effects, noise_sd)
-    return maps, fields, noise.sum(axis=1)
+    centre = remainder.added_to(fitted)
+    maps = SliceMaps(
+        coef=problem.readout @ (fitted if problem.options.fixes_estimate else centre),
+        sd=sd,
+        corridor_centre=readout @ centre,
+        corridor_sd=sd,
+        t=t,
+        effects=effects,
+        noise_sd=noise_sd,
+        outside=outside,
+        weight=remainder.weight,
+    )
+    return maps, fields
+
+
+def _with_bias(problem: Problem, part: SliceMaps, fields: np.ndarray) -> np.ndarray:
+    """The fields, stretched to the root mean square error of an estimate without its remainder."""
+    if not problem.options.fixes_estimate:
+        return fields
+    bias = part.corridor_centre - part.coef[: len(fields)]
+    relative = np.divide(bias, part.sd, out=np.zeros_like(bias), where=part.sd > 0)
+    return fields * np.hypot(1, relative)[:, None]
+
+
+def _unscaled(problem: Problem) -> np.ndarray:
+    """(term, 1): least squares' variance, for noise of variance 1."""
+    root = problem.readout[: len(problem.terms)] @ np.linalg.inv(np.linalg.qr(problem.design, "r"))
+    return np.square(root).sum(axis=1, keepdims=True)
+
+
+def _widening(problem: Problem, whole: SliceMaps, errors: str) -> Widening:
+    """From sds that give all rows one variance, by the residuals as each map sees them."""
+    contrasts = np.eye(problem.design.shape[1])[: len(problem.terms)]
+    factor, dof = problem.rows.widening(contrasts, errors, whole.effects)
+    for term in np.flatnonzero(whole.weight.any(axis=1)):
+        seen = whole.effects + np.sqrt(whole.weight[term]) * whole.outside
+        factor[[term]], dof[[term]] = problem.rows.widening(contrasts[[term]], errors, seen)
+    return Widening(factor, dof)
 
 
 def _stretch(

@@ -9,9 +9,16 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from imagereg.data.regression import NewSubjects, Regression
+from imagereg.data.regression import Kind, NewSubjects, Regression
 from imagereg.inference.settings import Settings
-from imagereg.messages import InputError, require_between, require_choice, require_integer, warn
+from imagereg.messages import (
+    InputError,
+    count,
+    require_between,
+    require_choice,
+    require_integer,
+    warn,
+)
 from imagereg.models.base import Model, Program
 from imagereg.models.splines.fitting import fit_splines
 from imagereg.models.splines.prediction import predict
@@ -41,6 +48,7 @@ class _Triangulated(Model):
     band: str = "max-t"
     resamples: int | None = None
     errors: str = "robust"
+    remainder: bool = True
 
     mesh_from_polygon = staticmethod(mesh_from_polygon)
 
@@ -49,12 +57,12 @@ class _Triangulated(Model):
         "Yu, S., Wang, G., Wang, L. and Yang, L. (2021). Multivariate spline estimation and "
         "inference for image-on-scalar regression. Statistica Sinica 31, 1463–1487."
     )
-    _keeps_missing = True
-    _repeated_measures = True
+    _checks_maps = _keeps_missing = _repeated_measures = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("band", self.band, _RESAMPLES)
+        require_choice("remainder", self.remainder, (True, False))
         for name, minimum in (("triangles", 1), ("resamples", 20), ("slice_axis", 0)):
             if getattr(self, name) is not None:
                 require_integer(name, getattr(self, name), minimum)
@@ -123,7 +131,7 @@ class _Triangulated(Model):
         return next(plane for plane in slices if plane.number == number)
 
     def _space(self) -> Options:
-        return Options(self.mesh, self.triangles, self.slice_axis)
+        return Options(self.mesh, self.triangles, self.slice_axis, self.remainder)
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         resamples = self.resamples or _RESAMPLES[self.band]
@@ -138,8 +146,11 @@ class _Triangulated(Model):
 
     def _memory(self, regression: Regression, method: str) -> float:
         largest = max(len(plane.points) for plane in slices_of(regression.domain, self.slice_axis))
-        fields = 3 * len(regression.design.names) * len(regression.subjects) * largest
+        fields = 5 * len(regression.design.names) * len(regression.subjects) * largest
         return super()._memory(regression, method) + 8.0 * fields
+
+    def _revision(self, kind: Kind) -> int:
+        return 3
 
     def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
         return self.corridor(idata, prob)
@@ -172,9 +183,24 @@ class _Triangulated(Model):
             errors = " All errors were scaled by a moderated sandwich estimate."
         return (
             f"The coefficient maps were {shape} ({details['triangles']:,} triangles{slices}). "
+            f"{self._describe_remainder(idata)}"
             f"Corridors came from {band} ({group(idata, 'spline').sizes['resample']:,} resamples). "
             "Discoveries came from t tests of the unpenalised spline fit, corrected within each "
             f"map by the Benjamini-Hochberg procedure.{errors}"
+        )
+
+    def _describe_remainder(self, idata: Result) -> str:
+        weight = group(idata, "spline").get("least_squares_weight")
+        if weight is None:
+            return ""
+        leaning = weight.any("location")
+        if not leaning.any():
+            return "No map showed detail beyond the splines. "
+        estimates = "" if self._space().fixes_estimate else "estimates, "
+        return (
+            f"In {int(leaning.sum())} of {count(leaning.size, 'map')} the splines missed part of "
+            "the effect. That remainder had a normal prior whose variance was estimated around "
+            f"each location, and it entered the {estimates}intervals, corridors and tests. "
         )
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
@@ -203,6 +229,8 @@ class BPST(_Triangulated):
         band: The corridor: "max-t", or the paper's "recalibrated" pointwise intervals.
         resamples: For the corridor. By default 2,000, or 200 for "recalibrated".
         errors: "robust" holds when people differ in variance, and "classical" assumes they do not.
+        remainder: Allow for what the splines cannot follow, such as a sharp edge, by leaning on
+            least squares there. False is the paper's model, which rings around an edge.
         degree: Of the polynomial on each triangle.
         smoothness: How many derivatives are continuous across edges.
         penalty: "cv", or ρ in the units of the coordinates and the design: one number, a list
@@ -237,7 +265,7 @@ class BPST(_Triangulated):
 
     def _space(self) -> Options:
         space = (self.degree, self.smoothness, self.penalty, self.folds)
-        return Options(self.mesh, self.triangles, self.slice_axis, *space)
+        return Options(self.mesh, self.triangles, self.slice_axis, self.remainder, *space)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -27,10 +27,16 @@ class Options(NamedTuple):
     mesh: Mesh | None
     triangles: int | None
     slice_axis: int | None
+    remainder: bool
     degree: int = 0
     smoothness: int = 0
     penalty: Penalty = 0.0
     folds: int = 5
+
+    @property
+    def fixes_estimate(self) -> bool:
+        """A given penalty names one estimate, so the remainder only adds to that one's error."""
+        return self.degree > 0 and self.penalty != "cv"
 
 
 class Piece(NamedTuple):
@@ -118,13 +124,20 @@ def set_up(regression: Regression, options: Options) -> Problem:
             f"{count(subjects, 'subject')} cannot support {count(columns, 'term')} and a "
             f"corridor, which take at least {columns + 3}. Drop terms, or add subjects."
         )
-    readout = np.eye(columns)
-    if options.penalty == "cv" and regression.design.names[0] == "Intercept":
-        # Smoothing an uncentred intercept would push the mean image's detail into other maps.
-        readout[0, 1:] = -design[:, 0] @ design[:, 1:] / (design[:, 0] @ design[:, 0])
+    # Smoothing an uncentred intercept would push the mean image's detail into other maps.
+    chosen = options.penalty == "cv"
+    readout = centring(design, regression.design.names) if chosen else np.eye(columns)
     readout /= np.sqrt(np.mean((design @ readout) ** 2, axis=0))
     slices = slices_of(regression.domain, options.slice_axis)
     return Problem(rows, options, design @ readout, readout, slices)
+
+
+def centring(design: np.ndarray, terms: tuple[str, ...]) -> np.ndarray:
+    """The matrix that takes the intercept, if there is one, out of the design's other columns."""
+    turn = np.eye(design.shape[1])
+    if terms[0] == "Intercept":
+        turn[0, 1:] = -design[:, 0] @ design[:, 1:] / (design[:, 0] @ design[:, 0])
+    return turn
 
 
 def triangle_count(subjects: int, pixels: int, degree: int) -> int:

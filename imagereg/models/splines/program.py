@@ -11,7 +11,8 @@ from scipy import sparse
 from imagereg.evidence.least_squares import least_squares
 from imagereg.inference.settings import to_device
 from imagereg.models.splines.fitting import principal_components
-from imagereg.models.splines.problem import Problem
+from imagereg.models.splines.problem import Problem, centring
+from imagereg.models.splines.remainder import estimate_remainder
 
 # The prior sd of a map's unpenalised part, over the outcome's root mean square: nearly flat.
 FLAT_SD = 100.0
@@ -26,13 +27,15 @@ class SplineData(NamedTuple):
     stiffness: Any  # (column, spline): ρκ
     flat_precision: Any  # (spline,)
     components: Any  # (component, location)
+    remainder_sd: Any  # τ, (column, location), or None where it is zero throughout
+    centring: Any  # (column, column): from the remainders' columns to the design's
     order: Any  # puts the locations back in the domain's order
     readout: Any  # (term, column)
     scale: Any
 
 
 def spline_data(problem: Problem) -> SplineData:
-    """The program's data. The penalties and the eigenfunctions are the fit's, at seed 0."""
+    """The program's data. The penalties, τ and the eigenfunctions are the fit's, at seed 0."""
     pieces = list(problem.pieces(np.random.default_rng(0).spawn(1)[0]))
     design, images = problem.design, np.hstack([piece.images for piece in pieces])
     scale = np.sqrt(np.mean(images**2))
@@ -41,6 +44,7 @@ def spline_data(problem: Problem) -> SplineData:
         (piece.scores - design @ least_squares(design, piece.scores).coef) @ basis.T
         for piece, basis in zip(pieces, bases, strict=True)
     ]
+    remainder_sd = np.hstack([estimate_remainder(problem, piece).prior_sd for piece in pieces])
     return SplineData(
         design,
         images / scale,
@@ -48,6 +52,8 @@ def spline_data(problem: Problem) -> SplineData:
         np.hstack([np.outer(piece.penalty, piece.basis.roughness) for piece in pieces]),
         np.concatenate([np.full(b.shape[1], 1 / (FLAT_SD**2 * b.shape[0])) for b in bases]),
         principal_components(np.hstack(effects), problem.dof)[1],
+        remainder_sd / scale if remainder_sd.any() else None,
+        centring(design, problem.terms),
         np.argsort(np.concatenate([piece.plane.locations for piece in pieces])),
         problem.readout[: len(problem.terms)],
         scale,
@@ -57,7 +63,8 @@ def spline_data(problem: Problem) -> SplineData:
 def spline_program(data: SplineData) -> None:
     """Y_i = x_iᵀβ + Σ_k √λ_k ξ_ik ψ_k + σε_i, with the prior exp(−ρ E(β) / 2σ²) on each map.
 
-    Given no subject effects, the mode in `spline_coef` is the penalised fit.
+    Each map β is a spline plus a remainder δ(z) ~ N(0, τ²(z)). Given no subject effects and no
+    remainder, the mode in `spline_coef` is the penalised fit.
     """
     data = to_device(data)
     subjects, components = len(data.design), len(data.components)
@@ -68,6 +75,9 @@ def spline_program(data: SplineData) -> None:
     maps = jnp.hstack(
         [jnp.einsum("ck,jk->cj", *pair) for pair in zip(blocks, data.bases, strict=True)]
     )
+    if data.remainder_sd is not None:
+        unit = dist.Normal(jnp.zeros(maps.shape)).to_event(2)
+        maps += data.centring @ (data.remainder_sd * numpyro.sample("remainder", unit))
     effect_sd = numpyro.sample("effect_sd", dist.HalfCauchy(jnp.ones(components)).to_event(1))
     numpyro.deterministic("coef", data.scale * (data.readout @ maps)[:, data.order])
     numpyro.deterministic("sigma", data.scale * noise)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -71,7 +73,7 @@ def test_the_fit_and_the_papers_variance_match_dense_algebra(study):
 
 
 def test_pcst_is_least_squares_on_triangle_means(study):
-    idata = ir.PCST(FORMULA).fit(study)
+    idata = ir.PCST(FORMULA, remainder=False).fit(study)
     triangle, summary = ir.PCST.mesh_of(idata).locate(study.domain.coords), ir.maps(idata)
     same = triangle[:, None] == triangle
     means = study.images["image"].astype(float) @ same / same.sum(axis=0)
@@ -191,8 +193,9 @@ def test_a_volume_is_its_slices(tmp_path):
         model.plot_mesh(idata, slice=2)
 
 
-@pytest.mark.parametrize("model", [ir.BPST(FORMULA, triangles=12), ir.PCST(FORMULA, triangles=12)])
-def test_the_programs_mode_is_the_fit(model, study, x64):
+@pytest.mark.parametrize("kind", [ir.BPST, ir.PCST])
+def test_the_programs_mode_is_the_fit(kind, study, x64):
+    model = kind(FORMULA, triangles=12, remainder=False)
     program = model.program(study)
     trace = handlers.trace(handlers.seed(program, 0)).get_trace()
     zero = np.zeros(trace["spline_coef"]["value"].shape)
@@ -204,6 +207,63 @@ def test_the_programs_mode_is_the_fit(model, study, x64):
     np.testing.assert_allclose(
         at_mode["coef"]["value"], ir.maps(model.fit(study))["mean"], atol=1e-4
     )
+
+
+def sharp_edge(seed):
+    """A square of ones, on a mean image that is smooth."""
+    rng, domain = np.random.default_rng(seed), ir.Domain.grid(np.ones((24, 24), bool))
+    truth, x = 1.0 * (abs(domain.coords - 9) < 4).all(axis=1), rng.normal(3, size=80)
+    noise = 0.5 * smooth_noise(rng, 80, domain, 3) + rng.normal(size=(80, domain.size))
+    return ir.Study({"image": np.outer(x, truth) + noise}, {"x": x}, domain), truth
+
+
+@pytest.mark.parametrize(
+    "model",
+    [ir.BPST("image ~ x"), ir.PCST("image ~ x"), ir.BPST("image ~ x", penalty=1.0)],
+    ids=["BPST", "PCST", "fixed penalty"],
+)
+def test_nothing_is_claimed_around_a_sharp_edge(model):
+    def scores(model, seed):
+        study, truth = sharp_edge(seed)
+        idata = model.fit(study, num_samples=1)
+        found, signs = ir.discoveries(idata)[1].values, model.significance(idata)[1].values
+        maps, null = ir.maps(idata).sel(term="x"), truth == 0
+        covered = (maps["lower"] <= truth) & (truth <= maps["upper"])
+        return null[found].mean(), null[signs != 0].mean(), found[~null].mean(), covered.mean()
+
+    fdr, corridor_false, power, coverage = np.mean([scores(model, k) for k in range(5)], axis=0)
+    assert fdr <= 0.07 and corridor_false <= 0.02 and power >= 0.9 and coverage >= 0.9
+    assert scores(replace(model, remainder=False), 0)[0] > 0.15
+
+
+def test_a_smooth_map_has_no_remainder(study):
+    own, papers = (ir.BPST(FORMULA, triangles=12, remainder=r).fit(study) for r in (True, False))
+    np.testing.assert_allclose(ir.corridor(own)["upper"], ir.corridor(papers)["upper"])
+    assert "No map showed detail beyond the splines" in ir.report(own).html
+
+
+def test_the_remainder_is_the_programs_conditional_mean(x64):
+    study, model = sharp_edge(0)[0], ir.PCST("image ~ x")
+    program, idata = model.program(study), model.fit(study)
+    data = program.args[0]
+    plain = np.linalg.lstsq(data.design, data.images)[0]
+    outside = data.images - data.design @ plain
+    outside -= outside @ data.bases[0] @ data.bases[0].T
+    noise = np.linalg.norm(outside, axis=0) / np.sqrt(78)
+    rest = {"spline_coef": plain @ data.bases[0], "scores": np.zeros((80, 5))}
+    rest |= {"effect_sd": np.ones(5)}
+    gradient = jax.jit(jax.grad(lambda x, s: log_density(program, (), {}, rest | x | s)[0]))
+    # The fit has a noise sd for each location, and the program one for all.
+    for place in np.argsort(-data.remainder_sd[1])[[0, 40, 100]]:
+        mode = np.zeros(plain.shape)
+        points = [np.outer(step, np.arange(576) == place) for step in ([0, 0], [1, 0], [0, 1])]
+        slopes = [gradient({"remainder": x * 1.0}, {"noise": noise[place]}) for x in points]
+        slopes = np.array([slope["remainder"][:, place] for slope in slopes])
+        mode[:, place] = np.linalg.solve(slopes[0] - slopes[1:], slopes[0])
+        given = rest | {"remainder": mode, "noise": noise[place]}
+        coef = handlers.trace(handlers.substitute(program, given)).get_trace()["coef"]["value"]
+        np.testing.assert_allclose(coef[:, place], ir.maps(idata)["mean"][:, place], atol=1e-4)
+    assert "of 2 maps the splines missed part of the effect" in ir.report(idata).html
 
 
 def test_the_kernels_lower_for_a_gpu():
@@ -223,6 +283,7 @@ def test_the_kernels_lower_for_a_gpu():
         ({"penalty": [1, 2]}, "3 terms"),
         ({"penalty": {"x3": 1}}, "Unknown term"),
         ({"band": "max"}, "max-t"),
+        ({"remainder": "no"}, "remainder"),
         ({"slice_axis": 3}, "slice_axis"),
         ({"mesh": (np.eye(3)[:, :2], [[0, 1, 2]])}, "outside the mesh"),
     ],
