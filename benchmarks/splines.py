@@ -1,4 +1,4 @@
-"""BPST and PCST: the paper's Tables 1 to 3, meshes of the brain, and a real cohort."""
+"""BPST and PCST: the paper's Tables 1 to 3, sharp edges, meshes of the brain, and a real cohort."""
 
 from itertools import product
 
@@ -8,6 +8,7 @@ import imagereg as ir
 from benchmarks import cohorts
 from benchmarks.common import SHARED, main, memory_gb, print_table, timed
 from imagereg.models.splines.problem import triangle_count
+from imagereg.simulate.simulation import smooth_noise
 from imagereg.simulate.splines import splines_brain_slice, splines_horseshoe
 from imagereg.spatial.slices import slices_of
 
@@ -105,6 +106,50 @@ def _brain_slice(model, replicates):
     print_table(rows)
 
 
+def edge_shapes():
+    """Maps of 40 × 40 pixels that are exactly zero outside their shapes."""
+    row, column = np.indices((40, 40)) - 19.5
+    radius = np.hypot(row, column)
+    return {
+        "disc": 1.0 * (radius < 6),
+        "square": 1.0 * (np.maximum(abs(row + 5), abs(column - 3)) < 7),
+        "ring": 1.0 * (abs(radius - 11) < 2),
+        "slanted stripe": 1.0 * (abs(row - column / 2) < 2),
+        "two spots, +1 and −1": 1.0 * (np.hypot(row - 4, column) < 3)
+        - (np.hypot(row + 4, column) < 3),
+        "disc of 5": 5.0 * (radius < 6),
+        "disc of 0.4": 0.4 * (radius < 6),
+    }
+
+
+def edges(replicates):
+    """The false share of discoveries, the power, and the false share outside the corridor."""
+    domain = ir.Domain.grid(np.ones((40, 40), bool))
+
+    def rates(model, truth, seed):
+        rng = np.random.default_rng(seed)
+        x, noise = rng.normal(size=100), 0.5 * smooth_noise(rng, 100, domain, 4)
+        images = np.outer(x, truth) + noise + rng.normal(size=noise.shape)
+        idata = model.fit(ir.Study({"y": images}, {"x": x}, domain), num_samples=1)
+        found, outside = ir.discoveries(idata)[1].values, model.significance(idata)[1].values != 0
+        false = [(claim & (truth == 0)).sum() / max(claim.sum(), 1) for claim in (found, outside)]
+        return false[0], found[truth != 0].mean(), false[1]
+
+    models = {
+        model.__name__ + suffix: model("y ~ x", remainder=not suffix)
+        for suffix in ("", ", remainder=False")
+        for model in (ir.BPST, ir.PCST)
+    }
+    print_table(
+        {"shape": shape}
+        | {
+            name: listed(np.mean([rates(model, truth.ravel(), s) for s in range(replicates)], 0), 3)
+            for name, model in models.items()
+        }
+        for shape, truth in edge_shapes().items()
+    )
+
+
 def meshes(replicates):
     """Every slice of the MNI brain mask."""
     from nilearn.datasets import load_mni152_brain_mask
@@ -167,4 +212,4 @@ def permuted(replicates):
 
 
 if __name__ == "__main__":
-    main([table1, table3, recalibrated, meshes, volume, permuted], replicates=200)
+    main([table1, table3, recalibrated, edges, meshes, volume, permuted], replicates=200)

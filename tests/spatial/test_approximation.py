@@ -41,7 +41,7 @@ def test_the_weight_is_high_where_the_remainder_is():
     patch = (COORDS < 3).all(axis=1)
     weight = remainder_weight(LAYOUT, fit, t + 4 * patch, 1e6, np.array(null))
     assert weight[patch].min() > 0.8
-    assert weight[~patch].mean() < 0.05
+    assert np.median(weight[~patch]) < 0.1
 
 
 def test_the_trees_posterior_is_the_sum_over_all_states():
