@@ -62,7 +62,7 @@ def planted(replicates):
 
 
 def permuted(replicates):
-    """How many fits give a set when NIHSS, or a planted score, is shuffled. PING shares the sets."""
+    """How many fits give a set when NIHSS, or a planted score, is shuffled."""
     stroke, found = cohorts.stroke(4), {"NIHSS": 0, "planted": 0}
     # Sets do not depend on the model's own prior, so one that needs no tuning will do.
     model = ir.STCAR("score ~ lesion", threshold=0.01, scale=0.01, correlation=0.9, nugget=0.001)

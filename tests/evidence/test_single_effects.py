@@ -51,11 +51,12 @@ def test_one_effect_has_the_posterior_of_enumeration(monkeypatch):
     )
     factor = stats.norm.logpdf(estimate, 0, np.sqrt(size + error))
     factor -= stats.norm.logpdf(estimate, 0, np.sqrt(error))
-    expected = special.softmax(factor, axis=0) * PATCHES.prior
+    prior = PATCHES.prior * found.resolved / (PATCHES.prior @ found.resolved)
+    expected = special.softmax(factor, axis=0) * prior
     np.testing.assert_allclose(effect.chance[:, 0], expected / expected.sum(), atol=2e-3)
     # With one effect the bound is tight, but for the noise's variance and the cost of entry.
     null = stats.norm.logpdf(outcome, 0, np.sqrt([[noise], [outcome.var(ddof=1)]])).sum(axis=1)
-    exact = special.logsumexp(factor, b=PATCHES.prior) + null[0] - null[1]
+    exact = special.logsumexp(factor, b=prior) + null[0] - null[1]
     assert found.log_evidence() == pytest.approx(exact - 1, abs=0.5)
     draws = found.draw(np.random.default_rng(0), 4000)
     np.testing.assert_allclose(draws.mean(axis=0), found.mean(), atol=0.05 * found.mean().max())
