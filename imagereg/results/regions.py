@@ -94,11 +94,11 @@ def clusters(idata: Result, *, fdr: float = 0.05, path: PathLike | None = None) 
 def _sets_by_region(idata: Result, term: str, labels: np.ndarray) -> pd.DataFrame:
     sets = credible_sets(idata)
     member = sets["member"][sets["term"].values == term].to_pandas().T
-    reached = member.groupby(labels).any().astype(bool)
+    reached = member.groupby(labels).any().to_numpy(bool)
     return pd.DataFrame(
         {
             "set_locations": member.any(axis=1).groupby(labels).sum(),
-            "credible_sets": [", ".join(map(str, member.columns[row])) for row in reached.values],
+            "credible_sets": [", ".join(map(str, member.columns[row])) for row in reached],
         }
     )
 

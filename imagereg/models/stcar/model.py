@@ -40,8 +40,9 @@ class STCAR(Model):
         β_j ~ N(T_ν(μ_j), σ_β²),   μ_j | neighbours ~ N(ρ · their weighted mean, σ_μ² / w_j+)
 
     It fits scalar-on-image and image-on-scalar regression. The four hyperparameters tune
-    themselves unless they are given, in the units of the coefficients. With an image outcome,
-    a map also has a dense part, and the data decides how much of each there is.
+    themselves unless they are given, in the units of the coefficients. Real effects are not all
+    sparse. So an image outcome's map also has a dense part, and a scalar outcome's posterior is
+    mixed with a focal and a dense one. The data decides how much of each there is.
 
     >>> import imagereg as ir
     >>> study, truth = ir.simulate.stcar_scalar_on_image(200, shape=(12, 12))
@@ -58,10 +59,10 @@ class STCAR(Model):
         correlation: ρ, from 0 up to 1.
         nugget: σ_β.
         adaptive: Let each location choose between ρ and 0. Not for Gibbs sampling.
-        calibrate: Pass a scalar outcome's predictions through a monotone curve, if held-out
-            subjects clearly show one.
+        calibrate: Pass a scalar outcome's predictions through a monotone curve, and average
+            them with ridge regression on volume-scaled images, if held-out subjects call for it.
         max_iterations: The cap for the variational methods.
-        dense: For an image outcome. False gives the paper's prior, which is sparse alone.
+        dense: False gives the paper's prior, which is sparse alone.
         errors: For an image outcome: "robust" to unequal variances, or "classical".
     """
 
