@@ -65,8 +65,12 @@ def build_stack(
     predictors = np.stack([own, *(member.held_out for member in members)])
     # In correlated images very different maps predict alike, and a mixture would blur a focal one.
     # The marginal likelihood tells focal from dense far sooner than held-out error does.
-    is_focal = effects.log_evidence() > max(ridge.log_evidence, 0)
-    weights = stacking_weights(predictors, outcome, _TUNED, binary, 1 if is_focal else None)
+    evidence = np.array([0, effects.log_evidence(), ridge.log_evidence])
+    favourite = int(evidence.argmax()) or None
+    weights = stacking_weights(predictors, outcome, _TUNED, binary)
+    # It knows nothing of ST-CAR, though, which ridge must outdo in held-out subjects too.
+    if favourite in (1, weights.argmax()):
+        weights = stacking_weights(predictors, outcome, _TUNED, binary, favourite)
     return Stack(weights, members, weights @ predictors)
 
 
