@@ -16,3 +16,14 @@ def in_turn_if_large(function: Callable[..., Any], images: Array) -> Callable[..
     the slowest had finished. `function` must take all that varies as its arguments.
     """
     return jax.custom_batching.sequential_vmap(function) if images.size > _LARGE else function
+
+
+def each(function: Callable[..., Any], *stacked: Any, in_turn: bool) -> Any:
+    """Map a function over the first axis, by `vmap` or by a loop.
+
+    On a CPU, a batch of factorisations waits for the thread pool that it runs in. Independent
+    batches can then take every thread and wait for ever, so they need the loop.
+    """
+    if in_turn:
+        return jax.lax.map(lambda own: function(*own), stacked)
+    return jax.vmap(function)(*stacked)

@@ -27,13 +27,19 @@ class Optimizer:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
     def step(self, loss: Callable[[Any], Array], parameters: Any, state: Any) -> tuple[Any, Any]:
-        """New parameters and a new state. Line searches are given the loss itself."""
+        """New parameters and a new state."""
+        return self.descend(loss, parameters, state)[2:]
+
+    def descend(
+        self, loss: Callable[[Any], Array], parameters: Any, state: Any
+    ) -> tuple[Array, Any, Any, Any]:
+        """The loss, its gradient and the step's outcome. Line searches get the loss itself."""
         value, gradient = jax.value_and_grad(loss)(parameters)
         updates, new = optax.with_extra_args_support(self.transformation).update(
             gradient, state, parameters, value=value, grad=gradient, value_fn=loss
         )
         new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf, old.dtype), new, state)
-        return optax.apply_updates(parameters, updates), new
+        return value, gradient, optax.apply_updates(parameters, updates), new
 
     def step_towards(self, target: Any, parameters: Any, state: Any) -> tuple[Any, Any]:
         """A natural-gradient step, which at a learning rate of 1 lands on `target`."""

@@ -14,6 +14,7 @@ import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro import handlers
 
+from imagereg.inference.batching import each
 from imagereg.inference.checkpoint import Checkpointer
 from imagereg.inference.optimizers import signature
 from imagereg.inference.progress import progress_bar
@@ -119,26 +120,33 @@ def point_site(name: str, value: Array, log_volume: Any = 0.0) -> None:
     numpyro.sample(name, dist.Delta(value, -log_volume, value.ndim))
 
 
-def draw_from_guide(guide: Guide, parameters: Any, seed: int, number: int) -> dict[str, np.ndarray]:
-    """Independent draws of a NumPyro guide's deterministic sites, as (1, draw, ...) arrays."""
+def draw_from_guide(
+    guide: Guide, parameters: Any, seed: int, number: int, *, in_turn: bool = False
+) -> dict[str, np.ndarray]:
+    """Independent draws of a NumPyro guide's deterministic sites, as (1, draw, ...) arrays.
+
+    A guide that factors matrices must be drawn `in_turn`: see `batching.each`.
+    """
     keys = jax.random.split(jax.random.key(seed), number)
-    shapes = _draw_batch.eval_shape(guide, parameters, keys[:1])
+    shapes = _draw_batch.eval_shape(guide, in_turn, parameters, keys[:1])
     batch = int(np.clip(_BYTES_PER_BATCH // (8 * sum(s.size for s in shapes.values())), 1, number))
     draws = {name: np.empty((1, number, *s.shape[1:]), s.dtype) for name, s in shapes.items()}
     for start in range(0, number, batch):
         rows = np.minimum(np.arange(start, start + batch), number - 1)
-        for name, values in _draw_batch(guide, parameters, keys[rows]).items():
+        for name, values in _draw_batch(guide, in_turn, parameters, keys[rows]).items():
             draws[name][0, rows] = values
     return draws
 
 
-@partial(jax.jit, static_argnums=0)
-def _draw_batch(guide: Guide, parameters: Any, keys: PRNGKeyArray) -> dict[str, Array]:
+@partial(jax.jit, static_argnums=(0, 1))
+def _draw_batch(
+    guide: Guide, in_turn: bool, parameters: Any, keys: PRNGKeyArray
+) -> dict[str, Array]:
     def draw(key: PRNGKeyArray) -> dict[str, Array]:
         sites = handlers.trace(handlers.seed(guide, key)).get_trace(parameters)
         return {name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"}
 
-    return jax.vmap(draw)(keys)
+    return each(draw, keys, in_turn=in_turn)
 
 
 def _diverged(label: str, done: int, settings: Settings) -> str:
