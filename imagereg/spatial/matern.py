@@ -1,4 +1,4 @@
-"""Matérn fields of unit variance in three forms: spectral, dense and low-rank.
+"""Matérn fields of unit variance in four forms: spectral, on a mesh, dense and low-rank.
 
 Each form is a space of `size` sites, of which `index` are the domain's locations. A field is
 `colour(root, white)` for `rank` standard normals, and `pull` is the transpose of that map.
@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.fft import dct, idct
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 from scipy import fft, spatial
 
 from imagereg.spatial.domain import Domain
+from imagereg.spatial.surface import harmonics
 
 # Added to a dense correlation matrix, so that a smooth one can be factored in float32.
 JITTER = 1e-4
@@ -24,6 +26,8 @@ JITTER = 1e-4
 # Up to this length a matrix product transforms an axis faster than an FFT does.
 _SHORT_AXIS = 128
 _QUADRATURE_STEP = 0.35
+# At this many ranges, a correlation is below 0.06 for every smoothness from 1/2 up.
+_UNCORRELATED = 1.4
 
 
 class Matern(NamedTuple):
@@ -34,14 +38,45 @@ class Matern(NamedTuple):
     nugget: Any = 0.0  # the share of the variance that is white
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Torus:
-    """A padded periodic grid, with the quasi-Matérn spectrum (Guinness and Fuentes 2017).
+class Spectral:
+    """What the forms share whose white noise lives on the eigenfunctions of a Laplacian."""
 
-    White noise lives on the frequencies of the Hartley transform along each axis, which is
-    real and diagonalises every covariance that is even along each axis.
-    """
+    laplacian: Any  # (rank,): its eigenvalues
+
+    @property
+    def axes(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def rank(self) -> int:
+        return len(self.laplacian)
+
+    def spectrum(self, matern: Matern) -> Float[Array, " rank"]:
+        """The quasi-Matérn spectrum (Guinness and Fuentes 2017), whose mean is 1."""
+        return self.root(matern) ** 2
+
+    def root(self, matern: Matern) -> Array:
+        stretch = matern.range**2 / (9 * matern.smoothness)
+        decay = (matern.smoothness + self.axes / 2) * jnp.log(1 + stretch * self.laplacian)
+        # The cap keeps the root clear of subnormal numbers, and its gradient finite.
+        power = jnp.exp(-jnp.minimum(decay, 40.0))
+        return jnp.sqrt(matern.nugget + (1 - matern.nugget) * power / power.mean())
+
+    def stiffness(self, root: Array, information: Array) -> Array:
+        """T with TᵀT = I + information · LᵀL: the white noise's precision, given such data."""
+        return jnp.sqrt(1 + information * root**2)
+
+    def tighten(self, stiffness: Array, white: Array) -> Array:
+        return stiffness * white
+
+    def loosen(self, stiffness: Array, tight: Array) -> tuple[Array, Array]:
+        """The inverse of `tighten`, and log det T."""
+        return tight / stiffness, jnp.log(stiffness).sum()
+
+
+@dataclass(frozen=True)
+class Grid(Spectral):
+    """A padded box of voxels."""
 
     index: Any
     laplacian: Any  # (size,): Σ 4 sin²(ω/2) / spacing² over the axes
@@ -52,19 +87,33 @@ class Torus:
         return math.prod(self.shape)
 
     @property
-    def rank(self) -> int:
-        return self.size
+    def axes(self) -> int:
+        return len(self.shape)
 
-    def spectrum(self, matern: Matern) -> Float[Array, " size"]:
-        """The covariance's eigenvalues, whose mean is 1."""
-        stretch = matern.range**2 / (9 * matern.smoothness)
-        power = jnp.exp(
-            -(matern.smoothness + len(self.shape) / 2) * jnp.log(1 + stretch * self.laplacian)
-        )
-        return matern.nugget + (1 - matern.nugget) * power / power.mean()
 
-    def root(self, matern: Matern) -> Array:
-        return jnp.sqrt(self.spectrum(matern))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Box(Grid):
+    """A grid whose faces reflect, so that no range, however long, joins opposite ones.
+
+    White noise lives on the frequencies of the cosine transform.
+    """
+
+    def colour(self, root: Array, white: Array) -> Array:
+        return cosine_transform(root * white, self.shape, inverse=True)
+
+    def pull(self, root: Array, fields: Array) -> Array:
+        return root * cosine_transform(fields, self.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Torus(Grid):
+    """A periodic grid, on which the field is stationary.
+
+    White noise lives on the frequencies of the Hartley transform along each axis, which is
+    real and diagonalises every covariance that is even along each axis.
+    """
 
     def colour(self, root: Array, white: Array) -> Array:
         return self.transform(root * white)
@@ -97,16 +146,46 @@ class Torus:
         values = jnp.fft.irfftn(half * waves, self.shape, axes=axes)
         return values.reshape(*values.shape[: -len(axes)], -1)
 
-    def stiffness(self, root: Array, information: Array) -> Array:
-        """T with TᵀT = I + information · LᵀL: the white noise's precision, given such data."""
-        return jnp.sqrt(1 + information * root**2)
 
-    def tighten(self, stiffness: Array, white: Array) -> Array:
-        return stiffness * white
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Mesh(Spectral):
+    """A surface's first harmonics, whose correlations follow its folds (Lindgren et al. 2011)."""
 
-    def loosen(self, stiffness: Array, tight: Array) -> tuple[Array, Array]:
-        """The inverse of `tighten`, and log det T."""
-        return tight / stiffness, jnp.log(stiffness).sum()
+    index: Any
+    laplacian: Any
+    modes: Any  # (rank, size), whose squares sum to 1 at a typical vertex
+
+    @property
+    def size(self) -> int:
+        return len(self.index)
+
+    @property
+    def axes(self) -> int:
+        return 2
+
+    def colour(self, root: Array, white: Array) -> Array:
+        return (root * white) @ self.modes
+
+    def pull(self, root: Array, fields: Array) -> Array:
+        return root * jnp.einsum("rs,...s->...r", self.modes, fields)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Diagonalised(Mesh):
+    """The dense form's variance along each eigenvector of one typical correlation matrix.
+
+    Stationary kernels nearly share their eigenvectors, so no parameter needs a new factorisation.
+    Here `laplacian` only orders the modes from smooth to rough.
+    """
+
+    rates: Any  # (node,)
+    powers: Any  # (node, rank): each Gaussian kernel's variance along each mode
+
+    def root(self, matern: Matern) -> Array:
+        weights = mixture_weights(matern, self.rates)
+        return jnp.sqrt(weights @ self.powers + jnp.maximum(1 - weights.sum(), 0) + JITTER)
 
 
 class _Explicit:
@@ -126,7 +205,7 @@ class _Explicit:
 
     def stiffness(self, root: Array, information: Array) -> Array:
         # T is lower triangular like a Cholesky root, so that T·white tends to the field itself.
-        precision = jnp.eye(root.shape[1]) + information * root.T @ root
+        precision = jnp.eye(root.shape[1], dtype=root.dtype) + (information * root.T) @ root
         return jnp.linalg.cholesky(precision[::-1, ::-1], symmetrize_input=False)[::-1, ::-1].T
 
     def tighten(self, stiffness: Array, white: Array) -> Array:
@@ -156,9 +235,7 @@ class Dense(_Explicit):
         return self.size
 
     def correlation(self, matern: Matern) -> Float[Array, "size size"]:
-        order = matern.smoothness
-        gamma = 9 * order / (4 * matern.range**2 * self.rates)
-        weights = _QUADRATURE_STEP * jnp.exp(order * jnp.log(gamma) - gamma - gammaln(order))
+        weights = mixture_weights(matern, self.rates)
         white = matern.nugget + JITTER * (1 - matern.nugget)
         smooth = (self.kernels @ weights).at[0].set(1.0)[self.pairs]
         return (1 - white) * smooth + white * jnp.eye(self.size)
@@ -191,12 +268,39 @@ class LowRank(_Explicit):
         return kernel / jnp.linalg.norm(kernel, axis=1, keepdims=True)
 
 
-Space = Torus | Dense | LowRank
+Space = Box | Torus | Mesh | Dense | LowRank
+
+
+def cosine_transform(
+    values: Float[Array, "*batch size"], shape: tuple[int, ...], *, inverse: bool = False
+) -> Float[Array, "*batch size"]:
+    """The orthonormal cosine transform of flattened arrays of this shape."""
+    result = values
+    for length in reversed(shape):
+        rows = result.reshape(-1, length)
+        if length <= _SHORT_AXIS:
+            matrix = (fft.idct if inverse else fft.dct)(np.eye(length), axis=0, norm="ortho")
+            result = jnp.einsum("ij,kj->ik", jnp.asarray(matrix, values.dtype), rows)
+        else:
+            result = (idct if inverse else dct)(rows, norm="ortho").T
+    return result.reshape(values.shape[-1], -1).T.reshape(values.shape)
+
+
+def mixture_rates(nearest: float, farthest: float) -> np.ndarray:
+    """The rates of the Gaussian kernels that make up a Matérn between two squared distances."""
+    return np.exp(np.arange(np.log(4e-6 / farthest), np.log(30 / nearest), _QUADRATURE_STEP))
+
+
+def mixture_weights(matern: Matern, rates: Array) -> Array:
+    """The correlation at a distance d above 0 is Σ weight · exp(−rate · d²), without a nugget."""
+    order = matern.smoothness
+    gamma = 9 * order / (4 * matern.range**2 * rates)
+    return _QUADRATURE_STEP * jnp.exp(order * jnp.log(gamma) - gamma - gammaln(order))
 
 
 def embed(space: Space, values: Array) -> Array:
     """(..., location) values over all the sites, with zero elsewhere."""
-    if not isinstance(space, Torus):
+    if not isinstance(space, Grid):
         return values
     return (
         jnp.zeros((*values.shape[:-1], space.size), values.dtype).at[..., space.index].set(values)
@@ -205,34 +309,62 @@ def embed(space: Space, values: Array) -> Array:
 
 def restrict(space: Space, fields: Array) -> Array:
     """(..., site) fields at the locations."""
-    return fields[..., space.index] if isinstance(space, Torus) else fields
+    return fields[..., space.index] if isinstance(space, Grid) else fields
 
 
-def torus_layout(domain: Domain, padding: int | None = None) -> tuple[np.ndarray, ...]:
-    """The locations' cells in their bounding box, the voxel sizes, and the padded shape.
+def box(domain: Domain, padding: int | None = None) -> Box:
+    """The spectral form with reflecting faces, for a grid with any mask.
 
-    Axes of one voxel are dropped. By default a fifth is added to each axis: at least 4 voxels
-    and, in three dimensions, at most 8.
+    The variance rises towards a face. So by default a fifth is added to each axis, half at each
+    end: at least 4 voxels and, in three dimensions, at most 8.
     """
+    cells, spacing, lengths = _bounding_box(domain)
+    extra = _margin(lengths) if padding is None else padding
+    return Box(*_grid(cells + extra // 2, spacing, lengths + extra, np.pi / 2))
+
+
+def torus(domain: Domain, padding: int | None = None, reach: float | None = None) -> Torus:
+    """The periodic spectral form, for a grid with any mask.
+
+    By default opposite faces are far enough apart to be uncorrelated at the range `reach`, or
+    else at the typical one. That never takes more than three times the grid's own length.
+    """
+    cells, spacing, lengths = _bounding_box(domain)
+    gap = np.ceil(_UNCORRELATED * (reach or typical_range(domain)) / spacing) - 1
+    extra = np.maximum(np.minimum(gap, 3 * lengths), _margin(lengths))
+    lengths = lengths + (extra if padding is None else padding)
+    fast = np.array([fft.next_fast_len(int(n), real=True) for n in lengths])
+    return Torus(*_grid(cells, spacing, fast, np.pi))
+
+
+def _bounding_box(domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The locations' cells, the voxel sizes and the box's shape, without axes of one voxel."""
     cells = np.argwhere(domain.mask)
     cells -= cells.min(axis=0)
     long = cells.max(axis=0) > 0
     long[0] |= not long.any()
-    cells, spacing = cells[:, long], domain.spacing[long]
-    box = cells.max(axis=0) + 1
-    extra = np.clip(box // 5, 4, 8 if len(box) == 3 else None) if padding is None else padding
-    return cells, spacing, np.array([fft.next_fast_len(int(n), real=True) for n in box + extra])
+    return cells[:, long], domain.spacing[long], cells.max(axis=0)[long] + 1
 
 
-def torus(domain: Domain, padding: int | None = None) -> Torus:
-    """The spectral form, for a grid with any mask."""
-    cells, spacing, lengths = torus_layout(domain, padding)
+def _margin(lengths: np.ndarray) -> np.ndarray:
+    return np.clip(lengths // 5, 4, 8 if len(lengths) == 3 else None)
+
+
+def _grid(
+    cells: np.ndarray, spacing: np.ndarray, lengths: np.ndarray, angle: float
+) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     shape = tuple(int(length) for length in lengths)
     axes = [
-        (2 * np.sin(np.pi * np.arange(n) / n) / h) ** 2 for n, h in zip(shape, spacing, strict=True)
+        (2 * np.sin(angle * np.arange(n) / n) / h) ** 2 for n, h in zip(shape, spacing, strict=True)
     ]
     laplacian = np.sum(np.meshgrid(*axes, indexing="ij"), axis=0)
-    return Torus(np.ravel_multi_index(tuple(cells.T), shape), laplacian.ravel(), shape)
+    return np.ravel_multi_index(tuple(cells.T), shape), laplacian.ravel(), shape
+
+
+def mesh(domain: Domain, modes: int) -> Mesh:
+    """The form for a surface."""
+    values, vectors = harmonics(domain, modes)
+    return Mesh(np.arange(domain.size), values, vectors / np.sqrt(len(values)))
 
 
 def dense(domain: Domain) -> Dense:
@@ -240,9 +372,23 @@ def dense(domain: Domain) -> Dense:
     squares = spatial.distance.cdist(domain.coords, domain.coords, "sqeuclidean")
     distinct, pairs = np.unique(squares, return_inverse=True)
     nearest, farthest = (distinct[1], distinct[-1]) if len(distinct) > 1 else (1.0, 1.0)
-    rates = np.exp(np.arange(np.log(4e-6 / farthest), np.log(30 / nearest), _QUADRATURE_STEP))
+    rates = mixture_rates(nearest, farthest)
     kernels = np.exp(-np.minimum(np.outer(distinct, rates), 40))
     return Dense(np.arange(domain.size), rates, kernels, pairs.reshape(squares.shape))
+
+
+def diagonalised(domain: Domain, whole: Dense) -> Diagonalised:
+    """The domain's dense form, in a fixed basis."""
+    distances = spatial.distance.cdist(domain.coords, domain.coords)
+    # A trend too slight to matter breaks the ties between a symmetric domain's eigenvalues.
+    trend = np.diag(np.linspace(1e-6, 2e-6, domain.size))
+    values, vectors = np.linalg.eigh(np.exp(-2 * distances / typical_range(domain)) + trend)
+    modes = vectors.T[::-1] * np.sign(np.cos(np.arange(domain.size)) @ vectors)[::-1, None]
+    single = modes.astype(np.float32)
+    kernels = (whole.kernels * (whole.kernels > 1e-9)).T.astype(np.float32)
+    powers = np.array([np.vecdot(single @ kernel[whole.pairs], single) for kernel in kernels])
+    roughness = values[-1] / values[::-1] - 1
+    return Diagonalised(whole.index, roughness, modes, whole.rates, powers.clip(0))
 
 
 def low_rank(domain: Domain, knots: int) -> LowRank:

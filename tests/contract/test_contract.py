@@ -118,12 +118,14 @@ def rescaled(study, outcome):
 
 
 def check_rescaling(idata, scaled):
-    before, after = ir.maps(idata), ir.maps(scaled)
+    # The outcome where the predictor images are zero has to move with their constant.
+    moved = {"term": ["Intercept"] * (idata.attrs["kind"] == "image-on-image"), "errors": "ignore"}
+    before, after = ir.maps(idata).drop_sel(**moved), ir.maps(scaled).drop_sel(**moved)
     size = float(abs(before["mean"]).max())
     np.testing.assert_allclose(after["mean"] / 1000, before["mean"], atol=1e-3 * size)
     np.testing.assert_allclose(after["sd"] / 1000, before["sd"], atol=1e-3 * size)
     if "q_value" in before:
-        xr.testing.assert_equal(ir.discoveries(scaled), ir.discoveries(idata))
+        xr.testing.assert_equal(*(ir.discoveries(own).drop_sel(**moved) for own in (scaled, idata)))
 
 
 def check_single_precision(idata, single):

@@ -92,3 +92,35 @@ def test_splines_on_a_grid_are_those_at_its_points():
     np.testing.assert_allclose(grid.project(np.eye(120)), basis, atol=1e-12)
     sigma = np.cov(np.random.default_rng(0).normal(size=(27, 40)))
     np.testing.assert_allclose(grid.variance(sigma), np.diag(basis @ sigma @ basis.T))
+
+
+@pytest.mark.parametrize("shape", [(140,), (4, 5), (2, 3, 2)])
+def test_box_has_the_covariance_of_the_reflecting_laplacian(shape):
+    space = to_device(matern.box(Domain.grid(np.ones(shape, bool)), 0))
+    cells = np.argwhere(np.ones(shape))
+    adjacent = spatial.distance.cdist(cells, cells, "cityblock") == 1
+    values, vectors = np.linalg.eigh(np.diag(adjacent.sum(axis=1)) - 1.0 * adjacent)
+    power = (9 * 1.5 / 4.0**2 + values) ** -(1.5 + len(shape) / 2)
+    root, identity = space.root(Matern(4.0, 1.5)), jnp.eye(space.size)
+    coloured = np.asarray(space.colour(root, identity))
+    exact = vectors * power / power.mean() @ vectors.T
+    np.testing.assert_allclose(coloured.T @ coloured, exact, atol=1e-9)
+    np.testing.assert_allclose(space.pull(root, identity), coloured.T, atol=1e-10)
+
+
+@pytest.mark.parametrize("form", [matern.box, matern.torus])
+def test_the_default_padding_parts_opposite_faces(form):
+    domain = Domain.grid(np.ones((20, 20), bool))
+    space = to_device(form(domain))
+    root = space.root(Matern(matern.typical_range(domain), 1.0))
+    faces = np.asarray(space.pull(root, jnp.eye(space.size)[space.index[np.array([10, 390])]]))
+    assert faces[0] @ faces[1] < 0.06 * faces[0] @ faces[0]
+
+
+def test_the_fixed_basis_keeps_the_dense_variance_along_each_mode():
+    whole, parameters = matern.dense(POINTS), Matern(14.0, 1.7)
+    space = to_device(matern.diagonalised(POINTS, whole))
+    correlation = to_device(whole).correlation(parameters)
+    np.testing.assert_allclose(space.modes @ space.modes.T, np.eye(31), atol=1e-9)
+    expected = np.diag(space.modes @ correlation @ space.modes.T)
+    np.testing.assert_allclose(space.root(parameters) ** 2, expected, atol=2e-3)

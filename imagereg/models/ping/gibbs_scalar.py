@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.inference.metropolis import learning_rate, random_walk
@@ -16,6 +15,7 @@ from imagereg.inference.sampler import Sampler
 from imagereg.models.ping import hyper
 from imagereg.models.ping.hyper import Map
 from imagereg.models.ping.program import ScalarData, noise_sd, scalar_values
+from imagereg.models.ping.ridge import Ridge
 
 # Multiples of the information, for the cheap moves and for the one with a component integrated out.
 _LADDER = (0.03,)
@@ -35,41 +35,6 @@ class State(NamedTuple):
 
 class Info(NamedTuple):
     log_likelihood: Array
-
-
-class Ridge(NamedTuple):
-    """target = design · white + noise. `gram` is the smaller of the design's two."""
-
-    design: Array
-    gram: Array
-    target: Array
-
-    @staticmethod
-    def of(design: Array, target: Array) -> "Ridge":
-        wide = design.shape[0] <= design.shape[1]
-        return Ridge(design, design @ design.T if wide else design.T @ design, target)
-
-    def evidence(self, gain: Any, sd: Array) -> tuple[Array, Array]:
-        """log p(target) with the design times `gain`, and the factor that `draw` needs."""
-        matrix = jnp.eye(len(self.gram)) + (gain / sd) ** 2 * self.gram
-        factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
-        target = self.target / sd
-        if len(factor) == len(target):
-            squares = jnp.sum(solve_triangular(factor, target, lower=True) ** 2)
-        else:
-            mean = cho_solve((factor, True), gain / sd * (target @ self.design))
-            squares = mean @ mean + jnp.sum((target - gain / sd * (self.design @ mean)) ** 2)
-        return -squares / 2 - jnp.log(jnp.diag(factor)).sum() - len(target) * jnp.log(sd), factor
-
-    def draw(self, key: PRNGKeyArray, gain: Any, sd: Array, factor: Array) -> Array:
-        """The white noise given the target, by Matheron's rule."""
-        white, noise = jnp.split(
-            jax.random.normal(key, (sum(self.design.shape),)), [self.design.shape[1]]
-        )
-        gap = (self.target - gain * (self.design @ white)) / sd - noise
-        if len(factor) == len(gap):
-            return white + gain / sd * (cho_solve((factor, True), gap) @ self.design)
-        return white + gain / sd * cho_solve((factor, True), gap @ self.design)
 
 
 def init(key: PRNGKeyArray, data: ScalarData) -> State:

@@ -1,39 +1,39 @@
 """The PING model: its options, and what it does with them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from imagereg.data.regression import NewSubjects, Regression
-from imagereg.inference.chains import run_chains
+from imagereg.data.regression import Kind, NewSubjects, Regression
+from imagereg.evidence.independent_rows import IndependentRows
 from imagereg.inference.sampler import Sampler
-from imagereg.inference.settings import Settings, to_device
+from imagereg.inference.settings import Settings, precision, resolve_dtype
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
-from imagereg.models.ping import fitting, gibbs_image, gibbs_scalar, prediction, problem, program
-from imagereg.models.ping.exhibits import exhibits
-from imagereg.models.ping.prior import build_space, check_form, choose_path, sample_map
+from imagereg.models.ping import guide, prediction
+from imagereg.models.ping.cases import Case, HeldCase, SampledCase, ScalarCase
+from imagereg.models.ping.exhibits import describe, exhibits
+from imagereg.models.ping.prior import Form, check_form, choose_path, is_scattered, sample_map
+from imagereg.models.ping.problem import Options, is_separable
 from imagereg.models.ping.tuning import held_out_errors
 from imagereg.models.ping.widening import rows_to_fit, widen
 from imagereg.results.assemble import Estimate
-from imagereg.results.container import Result, group, json_attr
+from imagereg.results.container import Result
 from imagereg.results.prediction import Prediction
+from imagereg.spatial import matern
 from imagereg.spatial.domain import Domain
-from imagereg.spatial.matern import torus_layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CANDIDATES = (1, 3, 5)
-_FORMS = {
-    "spectral": "quasi-Matérn spectra on a padded grid",
-    "dense": "Matérn covariances",
-    "low-rank": "a low-rank kernel-convolution form",
-}
+# Above this many locations, chains of the default length do not converge.
+_LARGEST_SAMPLED = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,8 +42,9 @@ class PING(Model):
 
         β(v) = σ · β₁(v) ⋯ β_q(v),   each β_k a Matérn process of unit variance
 
-    It fits scalar-on-image, image-on-scalar and image-on-image regression, and samples σ and
-    every Matérn parameter. One component is the Gaussian process, and more are sparser.
+    It fits scalar-on-image, image-on-scalar and image-on-image regression, with σ and every
+    Matérn parameter. One component is the Gaussian process, and more are sparser. The method is
+    "gibbs" up to 2,000 locations or if `fit` is given the chains' lengths, and otherwise "vi".
 
     >>> import imagereg as ir
     >>> study, truth = ir.simulate.ping_scalar_on_image(60, side=10)
@@ -55,18 +56,22 @@ class PING(Model):
         formula: `score ~ image + age`, `image ~ bs(time, df=4)` or `image ~ other + another`.
         controls: Terms that are only adjusted for.
         components: q. Or a list to choose from by cross-validation, or "cv" for 1, 3 and 5.
-        path: "spectral", "dense" or "low-rank". By default the domain and its size decide.
+        path: "spectral", "mesh", "dense" or "low-rank". By default the domain decides.
         knots: The rank of the low-rank path, 200 by default. Giving it chooses that path.
+            With path="mesh" it is the number of the surface's harmonics, 1,000 by default.
         padding: Voxels added to each axis on the spectral path, to part its opposite edges.
-        large_scale: B-splines along each axis for an image outcome's random effects.
+        large_scale: B-splines along each axis for the random effects of sampled noise.
         uneven_noise: Give an image outcome's noise a scale at each location, if the residuals
             call for one.
         folds: For the choice of `components`.
         tolerance: A bound on the root-mean-square error of a conjugate-gradient draw, in
             conditional sds.
-        max_iterations: The cap for each conjugate-gradient solve.
+        max_iterations: The cap for each conjugate-gradient solve, and for the variational steps.
         errors: With an image outcome, "robust" widens the posterior where people differ in
             variance, and "classical" leaves it as sampled.
+        noise: An image outcome's noise is "held" as the residuals show it, or "sampled" from the
+            paper's Matérn model. "auto" holds it, unless `large_scale` is given.
+        dense: With held noise, add a dense Gaussian part to each scalar term's map.
     """
 
     _: KW_ONLY
@@ -81,12 +86,16 @@ class PING(Model):
     tolerance: float = 0.03
     max_iterations: int = 2000
     errors: str = "robust"
+    noise: str = "auto"
+    dense: bool = True
 
-    methods = ("gibbs",)
+    methods = ("gibbs", "vi")
     citation = (
         "Roy, A., Reich, B. J., Guinness, J., Shinohara, R. T. and Staicu, A.-M. (2020). Spatial "
         "shrinkage via the product independent Gaussian process prior."
     )
+    _gradient_methods = ("vi",)
+    _checks_maps = True
     _keeps_missing = True
     _gates_intercept = True
     _repeated_measures = True
@@ -99,6 +108,10 @@ class PING(Model):
         if self.large_scale is not None:
             require_integer("large_scale", self.large_scale)
         require_choice("value for uneven_noise,", self.uneven_noise, (True, False))
+        require_choice("value for dense,", self.dense, (True, False))
+        require_choice("value for noise,", self.noise, ("auto", "held", "sampled"))
+        if self.noise == "held" and self.large_scale is not None:
+            raise InputError('large_scale is part of noise="sampled", not "held". Leave one out.')
         require_integer("folds", self.folds, 2)
         require_between("tolerance", self.tolerance, 0, 1)
         require_integer("max_iterations", self.max_iterations)
@@ -129,92 +142,94 @@ class PING(Model):
         require_integer("components", components)
         check_form(path, knots, padding)
         given = {"scale": scale, "range": range, "smoothness": smoothness}
-        return sample_map(
-            name, domain, build_space(domain, path, knots, padding), components, given
-        )
+        form = Form(choose_path(domain, path, knots), knots, padding)
+        return sample_map(name, domain, form, components, given)
+
+    def _default_method(self, regression: Regression, options: Mapping[str, Any]) -> str:
+        if options.get("optimizer") is not None:
+            return "vi"
+        sampling = any(options.get(name) for name in ("num_chains", "num_samples"))
+        sampling |= options.get("num_warmup") is not None or self._case(regression) is SampledCase
+        return "gibbs" if sampling or regression.domain.size <= _LARGEST_SAMPLED else "vi"
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        path = choose_path(regression.domain, self.path, self.knots)
-        if regression.kind == "scalar-on-image":
+        if method == "vi":
+            self._require_guide(regression)
+        elif regression.kind == "scalar-on-image":
             settings = settings.with_defaults(num_warmup=500, num_samples=1500)
         elif regression.domain.size > 20_000:
             settings = settings.with_defaults(num_warmup=30, num_samples=50)
-        elif regression.domain.size > 2000:
+        elif regression.domain.size > _LARGEST_SAMPLED:
             settings = settings.with_defaults(num_warmup=100, num_samples=150)
         else:
             settings = settings.with_defaults(num_warmup=500, num_samples=500)
         candidates, details = self._candidates(), {}
-        components = candidates[0]
+        components, run = candidates[0], partial(self._run, method)
         if len(candidates) > 1:
-            errors = held_out_errors(self._run, regression, candidates, self.folds, settings)
+            errors = held_out_errors(run, regression, candidates, self.folds, settings)
             components, details = min(errors, key=errors.__getitem__), {"held_out_error": errors}
-        result = self._run(regression, components, settings, self.errors)
-        result.details |= {"path": path, "components": components, **details}
+        result = run(regression, components, settings, self.errors)
+        result.details |= {"path": self._form(regression).path, "components": components, **details}
         return result
 
     def _run(
-        self, regression: Regression, components: int, settings: Settings, errors: str | None = None
+        self,
+        method: str,
+        regression: Regression,
+        components: int,
+        settings: Settings,
+        errors: str | None = None,
     ) -> Estimate:
-        """Without `errors` the posterior is left as sampled, which is enough for its mean."""
-        rows = rows_to_fit(regression)
-        sampler, data = self._bound(rows.regression, components)
-        chains = run_chains(sampler, to_device(data), settings, f"PING, q = {components}")
-        if regression.kind == "scalar-on-image":
-            result = fitting.scalar_estimate(regression, data, chains)
-        else:
-            result = fitting.image_estimate(regression, data, chains)
-            if errors is not None:
-                widen(result, rows, errors)
-        result.details["thinning"] = chains.thinning
+        """Without `errors` the posterior is left as it is, which is enough for its mean."""
+        case, rows = self._bound(regression, components)
+        result = case.variational(settings) if method == "vi" else case.sampled(settings)
+        if regression.kind != "scalar-on-image" and errors is not None:
+            widen(result, rows, errors)
         return result
 
     def _program(self, regression: Regression) -> Program:
-        return self._sampler(regression)[2]
+        return self._only_case(regression).program()
+
+    def _guide(self, regression: Regression) -> Program:
+        self._require_guide(regression)
+        with precision(resolve_dtype(None)):
+            fitted = self._only_case(regression).approximation(Settings()).fitted
+        return partial(guide.guide, fitted)
 
     def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
-        if len(candidates := self._candidates()) > 1:
-            raise InputError("A program or a kernel needs one number of components. Give it.")
-        sampler, data = self._bound(rows_to_fit(regression).regression, candidates[0])
-        return sampler, data, partial(program.run, data)
+        case = self._only_case(regression)
+        return case.sampler, case.chain_data(Settings()), case.program()
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         scalar = idata.attrs["kind"] == "scalar-on-image"
         return (prediction.predict_scalar if scalar else prediction.predict_image)(idata, new, prob)
 
     def _describe(self, idata: Result) -> str:
-        details, image = json_attr(idata, "details"), idata.attrs["kind"] != "scalar-on-image"
-        chosen = ", a number chosen by cross-validation" if "held_out_error" in details else ""
-        effects = " and subject effects on B-splines" if self.large_scale else ""
-        widened = ""
-        if "person" in group(idata, "constant_data"):
-            widened = "Each person had a random map, and errors clustered by person widened it. "
-        elif image and self.errors == "robust":
-            widened = "It was widened by a moderated sandwich estimate. "
-        return (
-            f"Coefficient maps had the PING prior, a product of {details['components']} "
-            f"independent Gaussian processes{chosen}, with {_FORMS[details['path']]}. "
-            + (f"Errors had a spatially correlated part, a nugget{effects}. " if image else "")
-            + "The posterior, hyperparameters included, was sampled by Metropolis-within-Gibbs. "
-            f"{widened}Discoveries came from the Benjamini-Hochberg procedure on each posterior "
-            "mean over its sd" + (", after a permutation test of the whole map." if image else ".")
-        )
+        return describe(idata, splines=bool(self.large_scale), robust=self.errors == "robust")
 
     def _gated(self) -> bool:
         return True
+
+    def _revision(self, kind: Kind) -> int:
+        return super()._revision(kind) + 1
 
     def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
         return exhibits(idata)
 
     def _memory(self, regression: Regression, method: str) -> float:
-        sites = regression.domain.size
-        if choose_path(regression.domain, self.path, self.knots) == "spectral":
-            sites = int(torus_layout(regression.domain, self.padding)[2].prod())
+        case, sites = self._case(regression), regression.domain.size
+        if self._form(regression).path == "spectral":
+            grid = matern.torus if case is SampledCase else matern.box
+            sites = grid(regression.domain, self.padding).size
         subjects, channels = len(regression.subjects), len(regression.predictor_names)
         terms = channels + len(regression.design.names)
+        maps = 20.0 * sites * terms * max(self._candidates())
+        if case is HeldCase:
+            return 8.0 * (regression.domain.size * ((8 + 6 * channels) * subjects + 500) + 2 * maps)
         # Doubles at each site for the default four chains, with the copies that a sweep makes.
-        rows = 8 * channels + 12 if regression.kind == "scalar-on-image" else 24
+        rows = 8 * channels + 12 if case is ScalarCase else 24
         rows += (4 * terms + 50) * (regression.kind == "image-on-image")
-        return 8.0 * sites * (rows * subjects + 20 * terms * max(self._candidates()))
+        return 8.0 * (sites * (8 * channels if method == "vi" else rows) * subjects + maps)
 
     def _candidates(self) -> tuple[int, ...]:
         given: Any = self.components
@@ -226,13 +241,45 @@ class PING(Model):
             require_integer("components", number)
         return tuple(dict.fromkeys(int(number) for number in numbers))
 
-    def _bound(self, regression: Regression, components: int) -> tuple[Sampler, Any]:
-        space = build_space(regression.domain, self.path, self.knots, self.padding)
-        if regression.kind != "scalar-on-image":
-            options = problem.ImageOptions(
-                self.large_scale, self.uneven_noise, self.tolerance, self.max_iterations
+    def _case(self, regression: Regression) -> type[Case]:
+        if regression.kind == "scalar-on-image":
+            if self.large_scale is not None:
+                raise InputError("large_scale describes an image outcome's errors. Leave it out.")
+            return ScalarCase
+        # Without least squares there are no stand-in rows, and gaps have to be imputed.
+        imputes = not (is_separable(regression) or np.isfinite(regression.outcome).all())
+        if self.noise == "held" and imputes:
+            raise InputError(
+                'With gaps, noise="held" needs more subjects than terms and predictor images. '
+                'Use noise="sampled".'
             )
-            return gibbs_image.SAMPLER, problem.image_data(regression, space, components, options)
-        if self.large_scale is not None:
-            raise InputError("large_scale describes an image outcome's errors. Leave it out.")
-        return gibbs_scalar.SAMPLER, problem.scalar_data(regression, space, components)
+        return SampledCase if self.noise == "sampled" or self.large_scale or imputes else HeldCase
+
+    def _form(self, regression: Regression) -> Form:
+        case, domain = self._case(regression), regression.domain
+        path = choose_path(domain, self.path, self.knots, meshes=case is not SampledCase)
+        free = (self.path, self.knots, self.padding) == ("auto", None, None)
+        if free and case is HeldCase and is_scattered(domain):
+            path = "dense"
+        return Form(path, self.knots, self.padding)
+
+    def _bound(self, regression: Regression, components: int) -> tuple[Case, IndependentRows]:
+        case = self._case(regression)
+        rows = rows_to_fit(regression, complete=case is HeldCase)
+        options = Options(*(getattr(self, name) for name in Options._fields))
+        return case(rows.regression, self._form(regression), components, options), rows
+
+    def _only_case(self, regression: Regression) -> Case:
+        if len(candidates := self._candidates()) > 1:
+            raise InputError(
+                "A program, a guide or a kernel needs one number of components. Give it."
+            )
+        return self._bound(regression, candidates[0])[0]
+
+    def _require_guide(self, regression: Regression) -> None:
+        if self._case(regression) is SampledCase:
+            raise InputError(
+                'The variational fit holds the noise fixed. It cannot have noise="sampled" or '
+                "large_scale, nor gaps with more predictor images than the subjects can separate. "
+                'Leave those out, or use method="gibbs".'
+            )

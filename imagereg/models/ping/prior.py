@@ -18,11 +18,13 @@ from imagereg.spatial import matern
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.matern import Matern, Space
 
-PATHS = ("auto", "spectral", "dense", "low-rank")
+PATHS = ("auto", "spectral", "mesh", "dense", "low-rank")
 _MOST_SMOOTHNESS = 8.0
 
 _LARGEST_DENSE = 600
+_LARGEST_SCATTERED = 2000
 _KNOTS = 200
+_MODES = 1000
 
 
 class Prior(NamedTuple):
@@ -79,45 +81,85 @@ def check_form(path: str, knots: int | None, padding: int | None) -> None:
     require_choice("path", path, PATHS)
     if knots is not None:
         require_integer("knots", knots, 2)
-        if path not in ("auto", "low-rank"):
-            raise InputError(f'knots is for path="low-rank", not {path!r}. Leave one out.')
+        if path not in ("auto", "low-rank", "mesh"):
+            raise InputError(
+                f'knots is for path="low-rank" or "mesh", not {path!r}. Leave one out.'
+            )
     if padding is not None:
         require_integer("padding", padding, 0)
 
 
-def choose_path(domain: Domain, path: str, knots: int | None) -> str:
-    """Spectral for a grid, dense for a few points, and low-rank for many or if knots are given."""
-    if path == "spectral" and domain.kind != "grid":
+def choose_path(domain: Domain, path: str, knots: int | None, *, meshes: bool = True) -> str:
+    """The domain's own form: for points, dense if they are few. Knots choose low-rank."""
+    needed = {"spectral": "grid", "mesh": "surface"}.get(path, domain.kind)
+    if needed != domain.kind:
         raise InputError(
-            f'path="spectral" needs a grid, and this is {domain}. Use "dense" or "low-rank".'
+            f'path="{path}" needs a {needed}, and this is {domain}. Use "dense" or "low-rank".'
         )
     if path != "auto":
         return path
-    if knots is None and domain.kind == "grid":
+    if knots is not None:
+        return "low-rank"
+    if domain.kind == "grid":
         return "spectral"
-    return "dense" if knots is None and domain.size <= _LARGEST_DENSE else "low-rank"
+    if domain.kind == "surface" and meshes:
+        return "mesh"
+    return "dense" if domain.size <= _LARGEST_DENSE else "low-rank"
 
 
-def build_space(domain: Domain, path: str, knots: int | None, padding: int | None) -> Space:
-    """The components' form, on the host."""
-    path = choose_path(domain, path, knots)
-    if path == "spectral":
-        return matern.torus(domain, padding)
-    what = f"The {path} path at {domain.size:,} locations"
-    if path == "dense":
-        require_memory(1500.0 * domain.size**2, what, 'Use path="low-rank" or "spectral".')
-        return matern.dense(domain)
-    require_memory(300.0 * domain.size * (knots or _KNOTS), what, "Give fewer knots.")
-    return matern.low_rank(domain, knots or _KNOTS)
+def is_scattered(domain: Domain) -> bool:
+    """Whether a grid has so few locations in so large a box that the dense form is the faster."""
+    if domain.kind != "grid" or domain.size > _LARGEST_SCATTERED:
+        return False
+    return matern.box(domain).size > max(_LARGEST_SCATTERED, domain.size**2 / 100)
+
+
+class Form(NamedTuple):
+    """A chosen path, with its options."""
+
+    path: str
+    knots: int | None
+    padding: int | None
+
+    def space(self, domain: Domain) -> Space:
+        """The components' form, on the host."""
+        if self.path == "spectral":
+            return matern.box(domain, self.padding)
+        what = f"The {self.path} path at {domain.size:,} locations"
+        if self.path == "dense":
+            require_memory(1500.0 * domain.size**2, what, 'Use path="low-rank" or "spectral".')
+            return matern.dense(domain)
+        if self.path == "mesh":
+            require_memory(50.0 * domain.size * (self.knots or _MODES), what, "Give fewer knots.")
+            return matern.mesh(domain, self.knots or _MODES)
+        require_memory(300.0 * domain.size * (self.knots or _KNOTS), what, "Give fewer knots.")
+        return matern.low_rank(domain, self.knots or _KNOTS)
+
+    def for_held_noise(self, domain: Domain) -> Space:
+        """Gradient steps are too many to factor a dense matrix in each."""
+        space = self.space(domain)
+        return matern.diagonalised(domain, space) if isinstance(space, matern.Dense) else space
+
+    def for_sampled_noise(self, domain: Domain) -> Space:
+        """The noise shares the form, and has to be stationary."""
+        if self.path == "mesh":
+            raise InputError(
+                'path="mesh" cannot describe noise. Use noise="held", or another path.'
+            )
+        return matern.torus(domain, self.padding) if self.path == "spectral" else self.space(domain)
 
 
 def sample_map(
-    name: str, domain: Domain, space: Space, components: int, given: dict[str, Any]
+    name: str, domain: Domain, form: Form, components: int, given: dict[str, Any]
 ) -> Array:
     """One map in a user's program. `given` holds a number, a distribution or None by name."""
     for label, value in given.items():
         if isinstance(value, int | float | str):
             require_between(label, value, 0)
+    space = form.space(domain)
+    if form.path == "spectral" and isinstance(given["range"], int | float):
+        # A known range says how much padding keeps the map stationary.
+        space = matern.torus(domain, form.padding, given["range"])
     order = given["smoothness"]
     if isinstance(space, matern.Dense) and isinstance(order, int | float):
         require_between("On the dense path, smoothness", order, 0.125, 8, closed=True)

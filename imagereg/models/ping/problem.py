@@ -16,6 +16,8 @@ from imagereg.spatial import matern, tensor_splines
 from imagereg.spatial.matern import Space, Torus
 
 _MOST_SPLINES = 1000
+# The prior median of σ for an image outcome, in noise sds for one sd of the term.
+_TYPICAL_SCALE = 0.3
 # Below this share of the typical noise sd, a map's prior sd falls in step with the noise. Images
 # fade at their edges, and precise zeros there would set the prior and stall the solves.
 _QUIET = 0.7
@@ -23,11 +25,28 @@ _QUIET = 0.7
 _FIRST_SMOOTHNESS_SCORE = 1.5
 
 
-class ImageOptions(NamedTuple):
+class Options(NamedTuple):
+    """Those of the model's options that shape the data or the algorithms."""
+
     large_scale: int | None
     uneven_noise: bool
     tolerance: float
     max_iterations: int
+    dense: bool
+
+
+class Images(NamedTuple):
+    """An image outcome, in units of its noise, and orthogonal to the adjusters."""
+
+    outcome: np.ndarray  # (subject, location), with least squares' fit in the gaps
+    observed: np.ndarray  # (subject, location)
+    residuals: np.ndarray  # (subject, location), of least squares
+    dof: float
+    adjusters: np.ndarray  # (subject, adjuster): the intercept and the controls, orthonormal
+    terms: np.ndarray  # (term, subject, 1 or location), each with a mean square of 1
+    units: ImageUnits
+    start: np.ndarray  # (term, 3): the first scores
+    guess: np.ndarray  # (term, location): least squares, less two standard errors
 
 
 def scalar_data(regression: Regression, space: Space, components: int) -> ScalarData:
@@ -35,11 +54,11 @@ def scalar_data(regression: Regression, space: Space, components: int) -> Scalar
     subjects, channels, locations = regression.predictors.shape
     _require_subjects(subjects, len(regression.design.names))
     outcome, scalars, images, units = standardise(regression, np.float64)
-    images = _embed(space, images.reshape(subjects, channels, locations).swapaxes(0, 1))
+    images = _embed(space, rounded(images).reshape(subjects, channels, locations).swapaxes(0, 1))
     prior = Prior(
         space, (channels * locations) ** -0.5 / 2, matern.typical_range(regression.domain)
     )
-    return ScalarData(Plan(components), prior, _rounded(outcome), scalars, images, units)
+    return ScalarData(Plan(components), prior, rounded(outcome), scalars, images, units)
 
 
 def has_flat_intercept(regression: Regression) -> bool:
@@ -53,10 +72,8 @@ def is_separable(regression: Regression) -> bool:
     return len(regression.subjects) >= Sample.of(regression).columns + 2
 
 
-def image_data(
-    regression: Regression, space: Space, components: int, options: ImageOptions
-) -> ImageData:
-    """The data for an image outcome, on the host."""
+def standard_images(regression: Regression, components: int, uneven_noise: bool) -> Images:
+    """Take the intercept and the controls out of everything, and divide by the noise's sd."""
     first, design = int(has_flat_intercept(regression)), regression.design.values
     names = regression.design.names[first:] + regression.predictor_names
     if not names:
@@ -80,8 +97,8 @@ def image_data(
             "learn from. Remove the term that copies it."
         )
     unevenness = np.ones(len(variance))
-    if options.uneven_noise and separable:
-        unevenness[dof > 0] = _rounded(noise.unevenness(variance[dof > 0], dof[dof > 0]))
+    if uneven_noise and separable:
+        unevenness[dof > 0] = rounded(noise.unevenness(variance[dof > 0], dof[dof > 0]))
     unit, damping = typical * unevenness, np.minimum(unevenness / _QUIET, 1)
 
     basis, triangle = np.linalg.qr(adjusters)
@@ -96,10 +113,6 @@ def image_data(
     for name in np.array(names)[term_scale <= 1e-7 * size]:
         raise InputError(f"{str(name)!r} does not vary, given the intercept and the controls.")
     terms /= term_scale[:, None, None]
-    directions, weights = None, terms * damping / unevenness if regression.predictor_names else None
-    if weights is None:
-        directions = terms / len(design) ** 0.5
-        weights = np.tile(len(design) ** 0.5 * damping / unevenness, (len(terms), 1, 1))
 
     offset = basis.T @ outcome
     centred = outcome - basis @ offset
@@ -113,32 +126,61 @@ def image_data(
         rotation @ projection,
         np.zeros(first),
     )
-    prior = Prior(space, 0.3, matern.typical_range(regression.domain))
-    start, noise_start = np.zeros((len(names), 3)), np.zeros(4)
     squares = np.maximum(np.sum(terms**2, axis=1), 0.1 * len(design))
-    slopes = np.abs(np.sum(terms * centred / typical, axis=1)) / squares
-    guess = np.maximum(slopes - 2 * unevenness / np.sqrt(squares), 0) / damping
+    slopes = np.sum(terms * centred / typical, axis=1) / squares
+    guess = np.maximum(np.abs(slopes) - 2 * unevenness / np.sqrt(squares), 0) / damping
     sizes = np.mean((guess + 0.1 / np.sqrt(squares)) ** (2 / components), axis=1) ** (
         components / 2
     )
-    start[:, 0], start[:, 2] = np.log(sizes / prior.scale) / 2, _FIRST_SMOOTHNESS_SCORE
+    start = np.zeros((len(names), 3))
+    start[:, 0], start[:, 2] = np.log(sizes / _TYPICAL_SCALE) / 2, _FIRST_SMOOTHNESS_SCORE
+    return Images(
+        outcome=rounded(centred / unit),
+        observed=observed,
+        residuals=rounded(leftover / unit),
+        dof=dof.mean(),
+        adjusters=basis,
+        terms=rounded(terms),
+        units=units,
+        start=rounded(start),
+        guess=rounded(np.sign(slopes) * guess),
+    )
+
+
+def image_prior(regression: Regression, space: Space) -> Prior:
+    return Prior(space, _TYPICAL_SCALE, matern.typical_range(regression.domain))
+
+
+def image_data(
+    regression: Regression, space: Space, components: int, options: Options
+) -> ImageData:
+    """The data for an image outcome whose noise is sampled, on the host."""
+    images = standard_images(regression, components, options.uneven_noise)
+    prior, subjects = image_prior(regression, space), len(images.outcome)
+    gain = images.units.damping / images.units.unevenness
+    if regression.predictor_names:
+        directions, weights = None, images.terms * gain
+    else:
+        directions = images.terms / np.linalg.norm(images.terms, axis=1, keepdims=True)
+        weights = np.tile(subjects**0.5 * gain, (len(images.terms), 1, 1))
+    noise_start = np.zeros(4)
     if isinstance(space, Torus):
-        noise_start = residuals.noise_start(prior, _rounded(leftover / unit), dof.mean())
-    gaps = not observed.all()
+        noise_start = residuals.noise_start(prior, images.residuals, images.dof)
+    gaps = not images.observed.all()
     return ImageData(
         Plan(components, gaps),
         prior,
-        _embed(space, np.where(observed, _rounded(centred / unit), 0)),
-        _embed(space, observed),
-        basis,
+        _embed(space, np.where(images.observed, images.outcome, 0)),
+        _embed(space, images.observed),
+        images.adjusters,
         directions,
         _embed(space, weights),
         _splines(regression, space, options.large_scale),
-        units,
-        _rounded(start),
+        images.units,
+        images.start,
         noise_start,
-        _embed(space, _rounded(guess)),
-        -(-len(design) // (3 if gaps or directions is None else 15)),
+        _embed(space, np.abs(images.guess)),
+        -(-subjects // (3 if gaps or directions is None else 15)),
         options.tolerance,
         options.max_iterations,
     )
@@ -158,7 +200,7 @@ def _require_subjects(subjects: int, columns: int) -> None:
         )
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
+def rounded(values: np.ndarray) -> np.ndarray:
     """The chains amplify a change in the last bit, as a change of units would make."""
     return np.round(values * 2.0**22) / 2.0**22
 

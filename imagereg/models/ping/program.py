@@ -55,6 +55,14 @@ class ImageUnits(NamedTuple):
     overlap: Any  # (term, adjuster, location or 1): least squares of the terms on the adjusters
     intercept: Any  # of length 1 if the first adjuster is the intercept, and otherwise empty
 
+    def all_maps(self, coef: Array, level: Array) -> dict[str, Array]:
+        """`coef` with the intercept's map first, and `control_coef`, given the adjusters' level."""
+        adjusted = self.offset + self.rotation @ level * self.outcome * self.unevenness
+        adjusted -= jnp.sum(self.overlap * coef[:, None], axis=0)
+        intercept, controls = jnp.split(adjusted, [len(self.intercept)])
+        maps = {"coef": jnp.vstack([intercept, coef])}
+        return maps | {"control_coef": controls} if len(controls) else maps
+
 
 class ImageData(NamedTuple):
     """Y_i = Σ_a Q_ia level_a + Σ_j X_ij ∘ β_j + Zγ_i + ε_i, over the sites.
@@ -153,9 +161,14 @@ def noise_spectrum(prior: Prior, scores: Array) -> Array:
     has far too little power at the low ones, where the maps would take noise for signal.
     """
     (sd, fine), share = noise_parameters(prior, scores), broad_share(scores)
-    broad = Matern(fine.range * (1 + jnp.exp(1 + scores[5])), 0.5, fine.nugget)
+    broad = broad_part(fine, scores)
     mixed = (1 - share) * prior.space.spectrum(fine) + share * prior.space.spectrum(broad)
     return sd**2 * mixed
+
+
+def broad_part(fine: Matern, scores: Array) -> Matern:
+    """An exponential correlation, of a longer range than the fine part's."""
+    return Matern(fine.range * (1 + jnp.exp(1 + scores[5])), 0.5, fine.nugget)
 
 
 def broad_share(scores: Array) -> Array:
@@ -193,10 +206,7 @@ def image_values(
     """The parameters in the user's units."""
     units, (sd, noise) = data.units, noise_parameters(data.prior, noise_scores)
     coef = units.coef[:, None] * units.damping * restrict(data.prior.space, fields)
-    adjusted = units.offset + units.rotation @ level * units.outcome * units.unevenness
-    adjusted -= jnp.sum(units.overlap * coef[:, None], axis=0)
-    values = {
-        "coef": jnp.vstack([adjusted[: len(units.intercept)], coef]),
+    values = units.all_maps(coef, level) | {
         "sigma": units.outcome * sd,
         "noise_range": noise.range,
         "noise_smoothness": noise.smoothness,
@@ -204,6 +214,4 @@ def image_values(
     }
     if len(noise_scores) > 4:
         values["noise_broad_share"] = broad_share(noise_scores)
-    if len(adjusted) > len(units.intercept):
-        values["control_coef"] = adjusted[len(units.intercept) :]
     return values | data.prior.describe(scores, units.coef)

@@ -22,11 +22,11 @@ from imagereg.spatial.graph import local_average, neighbour_weights
 _ROUNDS = 4
 
 
-def rows_to_fit(regression: Regression) -> IndependentRows:
-    """The sampler imputes gaps itself, but needs its rows independent."""
-    if regression.people is None:
+def rows_to_fit(regression: Regression, *, complete: bool = False) -> IndependentRows:
+    """Independent rows. Held noise needs them `complete`, where sampled noise imputes gaps."""
+    if regression.people is None and not complete:
         return IndependentRows.as_given(regression)
-    if not is_separable(regression):
+    if regression.people is not None and not is_separable(regression):
         raise InputError(
             f"{count(len(regression.subjects), 'row')} are too few to tell how alike a person's "
             f"visits are beside {count(len(regression.predictor_names), 'predictor image')}. "
@@ -41,7 +41,8 @@ def widen(estimate: Estimate, rows: IndependentRows, errors: str) -> None:
     They are never narrowed, since part of a posterior's spread is the prior's.
     """
     regression, summary, posterior = rows.regression, estimate.maps, estimate.posterior
-    if errors == "classical" and regression.people is None:
+    stand_in = regression.outcome is not rows.source.images
+    if errors == "classical" and not stand_in:
         return
     factor, dof = _widening(rows, errors)
     factor, mapped = np.maximum(factor, 1), mapped_columns(regression)
@@ -57,8 +58,8 @@ def widen(estimate: Estimate, rows: IndependentRows, errors: str) -> None:
         summary[bound] = mean + factor * (summary[bound] - mean)
     q_value = posterior_q_values(mean.values, summary["sd"].values, dof[mapped])
     summary["q_value"] = (mean.dims, q_value)
+    summary["noise_sd"] = summary["noise_sd"] / rows.noise_scale
     if regression.people is not None:
-        summary["noise_sd"] = summary["noise_sd"] / rows.noise_scale
         summary["person_sd"] = summary["noise_sd"] * np.sqrt(rows.source.ratio)
         estimate.groups["log_likelihood"].attrs["rows"] = "decorrelated within each person"
 

@@ -14,7 +14,7 @@ from imagereg.models.ping import gibbs_image, gibbs_scalar, noise, program
 MODELS = {
     "spectral": ir.PING("gappy ~ x + w", components=2, padding=1, large_scale=1),
     "dense": ir.PING("gappy ~ a + x", components=3, path="dense", large_scale=2),
-    "low-rank": ir.PING("b ~ x", controls="w", components=2, knots=3),
+    "low-rank": ir.PING("b ~ x", controls="w", components=2, knots=3, noise="sampled"),
     "scalar-wide": ir.PING("y ~ a + b + x", components=3, padding=1),
     "scalar-tall": ir.PING("y ~ a", components=2, knots=3),
     "spectral-images": ir.PING("b ~ a", components=2, padding=1, large_scale=2),

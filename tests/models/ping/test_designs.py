@@ -42,7 +42,8 @@ def test_with_more_predictors_than_subjects_each_is_widened_by_its_own_sandwich(
     terms, draws = ("Intercept", *regression.predictor_names), RNG.normal(size=(1, 9, 46, 200))
     mean, sd = np.zeros((46, 200)), np.ones((46, 200))
     posterior = draws_dataset({"coef": draws.copy()}, {"coef": ("term", "location")}, term=terms)
-    estimate = Estimate("MCMC", posterior, maps_from_draws(terms, mean, sd, draws, q_value=sd))
+    summary = maps_from_draws(terms, mean, sd, draws, q_value=sd, noise_sd=sd[0])
+    estimate = Estimate("MCMC", posterior, summary)
     widen(estimate, rows_to_fit(regression), "robust")
     factor = estimate.maps["sd"].median("location")
     # The loud subjects, of variance 9 where the mean is 3, carry nearly all of that predictor.

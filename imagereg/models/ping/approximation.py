@@ -1,0 +1,162 @@
+"""The variational fit from start to end: a first guess, the rounds of steps, and the draws."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from imagereg.inference.optimizers import Optimizer
+from imagereg.inference.settings import Settings, precision, to_device
+from imagereg.inference.trace import Chains
+from imagereg.inference.variational import Optimum, draw_from_guide, iterate
+from imagereg.models.ping import guide, vi
+from imagereg.models.ping.family import Family, Normals
+from imagereg.models.ping.guide import Fitted
+from imagereg.models.ping.held import HeldData
+from imagereg.models.ping.held_problem import HeldProblem
+from imagereg.models.ping.prior import Prior
+from imagereg.models.ping.program import ScalarData
+from imagereg.models.ping.spread import spread_for
+from imagereg.spatial.matern import embed, restrict
+
+# The steps before each new estimate of an image outcome's noise or dense part.
+_ROUNDS = (100, 50)
+_COOLING = 150
+USUAL_CAP = 2000
+_GLIMPSES = 16
+# The last ELBO is a mean over as many draws as make this many numbers, within these limits.
+_BOUND_NUMBERS, _BOUND_DRAWS = 2**22, (50, 4000)
+# Limits to `vi.drift`.
+_MOST_DRIFT = (50.0, 4.0)
+
+
+class Approximation(NamedTuple):
+    """A finished fit, on the host. `problem` is None for a scalar outcome."""
+
+    fitted: Fitted
+    optimum: Optimum
+    problems: list[str]
+    problem: HeldProblem | None = None
+
+
+def fit_scalar(data: ScalarData, settings: Settings, cap: int) -> Approximation:
+    """The other components start flat, so the first steps are those of a Gaussian process."""
+    prior, components, terms = data.prior, data.plan.components, len(data.images)
+    typical = prior.scale ** (1 / components)
+    anchor = np.full(terms, len(data.outcome) * (prior.scale / typical) ** 2)
+    family = Family(spread_for(prior.space), anchor)
+    guess = np.full((terms, components - 1, prior.space.size), typical)
+    scores = np.tile([0, 0, 1.0], (terms, 1))
+    problem = _problem(data, family, settings, cap)
+    state = _first_state(problem, *to_device((scores, guess, np.zeros(1))))
+    return _finish(data, family, state, settings, cap)
+
+
+def fit_image(
+    problem: HeldProblem, prior: Prior, components: int, settings: Settings, cap: int
+) -> Approximation:
+    """The steps are taken in float32, whose rounding is far below their noise."""
+    images, data = problem.images, problem.data(prior, components)
+    sizes = prior.scale * np.exp(2 * images.start[:, 0])
+    anchor = len(images.outcome) * sizes ** (2 - 2 / components)
+    family = Family(spread_for(prior.space), anchor)
+    guess = np.repeat(np.abs(images.guess[:, None]) ** (1 / components), components, axis=1)
+    guess[:, 0] *= np.sign(images.guess)
+    guess[:, 1:] = np.maximum(guess[:, 1:], sizes[:, None, None] ** (1 / components))
+    with precision("float32"):
+        steps = _problem(data, family, settings, cap)
+        start: Any = to_device((images.start, guess, np.zeros(0)))
+        state = _first_state(steps, start[0], embed(steps.data.prior.space, start[1]), start[2])
+        for length in _ROUNDS if problem.learns else ():
+            # A round is too short to cool, and is cheaper to repeat than to keep.
+            unsaved = replace(settings, checkpoint=None)
+            state = _iterate(state, steps, unsaved, min(length, cap)).state
+            state = state._replace(cooled=0 * state.cooled, settled=state.settled & False)
+            maps = np.asarray(_glimpses(Fitted(steps.data, steps.family, state.factors)), float)
+            problem = problem.given(maps.mean(axis=0), maps[0])
+            data = problem.data(prior, components)
+            steps = _problem(data, family, settings, cap)
+        return _finish(data, family, state, settings, cap)._replace(problem=problem)
+
+
+def draw(approximation: Approximation, settings: Settings) -> tuple[Chains, Optimum]:
+    """Independent draws as one chain, and the optimum with its last ELBO measured on them."""
+    fitted, optimum = approximation[:2]
+    space, dtype = fitted.data.prior.space, jnp.result_type(float)
+    maps = len(fitted.factors.scores)
+    maps += len(fitted.data.units.offset) * isinstance(fitted.data, HeldData)
+    size = maps * len(space.index)
+    number = settings.independent_draws(size * dtype.itemsize, 1000 if size <= 40_000 else 400)
+    work = fitted.data.images.size if isinstance(fitted.data, ScalarData) else maps * space.size
+    enough = int(np.clip(_BOUND_NUMBERS // work, *_BOUND_DRAWS))
+    with precision(optimum.state.bounds.dtype.name):
+        draws = draw_from_guide(
+            guide.record, to_device(fitted), settings.seed, max(number, enough), in_turn=True
+        )
+    trace = optimum.trace.copy()
+    trace[-1, 1] = draws.pop("log_weight").mean(dtype=float)
+    mean = {name: values[0].mean(axis=0, dtype=float) for name, values in draws.items()}
+    sd = {"coef": np.array([own.std(0, float) for own in draws["coef"][0].swapaxes(0, 1)])}
+    draws = {name: values[:, :number].astype(dtype) for name, values in draws.items()}
+    stats = {"log_likelihood": draws.pop("log_likelihood")}
+    return Chains(draws, stats, mean, sd, 1), optimum._replace(trace=trace)
+
+
+def _problem(
+    data: HeldData | ScalarData, family: Family, settings: Settings, cap: int
+) -> vi.Problem:
+    cooling = min(_COOLING, max(cap // 2, 1))
+    optimizer = Optimizer(settings.optimizer or vi.STEPS)
+    return to_device(vi.Problem(data, family, optimizer, cap - cooling, cooling))
+
+
+def _iterate(
+    state: vi.State, problem: vi.Problem, settings: Settings, cap: int, **options: Any
+) -> Optimum:
+    label = f"PING, q = {problem.data.plan.components}"
+    options |= {"max_iterations": cap, "tolerance": 1e-6, "chunk": vi.WINDOW, "label": label}
+    return iterate(vi.update, state, problem, settings=settings, **options)
+
+
+def _finish(
+    data: HeldData | ScalarData, family: Family, state: vi.State, settings: Settings, cap: int
+) -> Approximation:
+    problem = _problem(data, family, settings, cap)
+    optimum = _iterate(
+        state, problem, settings, cap, elbo=vi.recent_bound, progress=settings.progress
+    )
+    optimum = optimum._replace(state=jax.device_get(optimum.state), trace=optimum.trace[1:])
+    problems = []
+    if not optimum.state.settled:
+        problems.append(
+            f"The variational fit did not converge in {optimum.iterations:,} iterations: its ELBO "
+            "was still rising. Raise max_iterations."
+        )
+    elif np.greater(vi.drift(optimum.state), _MOST_DRIFT).any():
+        problems.append(
+            "The variational fit did not converge: its ELBO stopped rising where the gradient is "
+            'not zero. Give an optimizer with another learning rate, or use method="gibbs".'
+        )
+    return Approximation(Fitted(data, family, optimum.state.factors), optimum, problems)
+
+
+@jax.jit
+def _first_state(problem: vi.Problem, scores: Array, guess: Array, noise: Array) -> vi.State:
+    data = problem.data
+    factors = problem.family.first(data.prior, data.plan.components, scores, guess, noise)
+    state = vi.init(factors, problem.optimizer)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+
+@jax.jit
+def _glimpses(fitted: Fitted) -> Array:
+    """A few (draw, term, location) PING maps."""
+
+    def one(key: Array) -> Array:
+        product = fitted.transform(Normals.draw(key, fitted.factors)).product
+        return restrict(fitted.data.prior.space, product)
+
+    return jax.lax.map(one, jax.random.split(jax.random.key(1), _GLIMPSES))

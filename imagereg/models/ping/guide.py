@@ -1,0 +1,103 @@
+"""The guide over all the latent sites of a program, and its evidence lower bound.
+
+With a scalar outcome, each term's first component is left out of the `Family`. Given all else
+those are normal, and so are the scalar terms, and the guide has them exactly.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jaxtyping import Array
+
+from imagereg.inference.settings import to_device
+from imagereg.inference.variational import point_site, white_site
+from imagereg.models.ping import held
+from imagereg.models.ping.family import Draw, Factors, Family, Normals
+from imagereg.models.ping.held import HeldData
+from imagereg.models.ping.prior import standard_normal
+from imagereg.models.ping.program import ScalarData, noise_sd, scalar_values
+from imagereg.models.ping.ridge import Ridge
+
+
+class Fitted(NamedTuple):
+    """A program's data, and a distribution over its posterior."""
+
+    data: HeldData | ScalarData
+    family: Family
+    factors: Factors
+
+    def transform(self, normals: Normals) -> Draw:
+        prior, components = self.data.prior, self.data.plan.components
+        return self.family.transform(prior, components, self.factors, normals)
+
+    def log_weight(self, normals: Normals) -> Array:
+        """log p − log q at one draw, whose mean is the ELBO."""
+        draw = self.transform(normals)
+        if isinstance(self.data, HeldData):
+            return draw.log_ratio(normals) + self.data.log_likelihood(draw.product)
+        return draw.log_ratio(normals) + _collapsed(self.data, draw)[0]
+
+
+def guide(fit: Fitted) -> None:
+    """The NumPyro guide. Its parameters are the `Factors`, which start at the fit's."""
+    with jax.ensure_compile_time_eval():
+        fit = to_device(fit)
+
+    def parameter(path: Any, value: Array) -> Any:
+        name = jax.tree_util.keystr(path, simple=True, separator="_")
+        return numpyro.param(f"guide_{name}", value) if value.size else value
+
+    _sites(fit._replace(factors=jax.tree.map_with_path(parameter, fit.factors)))
+
+
+def record(fit: Fitted) -> None:
+    """The guide, with all that a result keeps of a draw as deterministic sites."""
+    for name, value in _sites(fit).items():
+        numpyro.deterministic(name, value)
+
+
+def _sites(fit: Fitted) -> dict[str, Array]:
+    data, shapes = fit.data, zip(Normals._fields, Normals.shapes(fit.factors), strict=True)
+    normals = Normals(*(_normals(f"{name}_normals", shape) for name, shape in shapes))
+    draw = fit.transform(normals)
+    point_site("scores", draw.scores)
+    if isinstance(data, HeldData):
+        point_site("white", draw.white, draw.log_volume)
+        free = {name: standard_normal(name, *shape) for name, shape in data.normal_shapes().items()}
+        values, each = held.complete(data, draw.scores, draw.product, free)
+        evidence = data.log_likelihood(draw.product)
+    else:
+        evidence, ridge, factor = _collapsed(data, draw)
+        sd, (subjects, columns) = noise_sd(draw.noise[0]), data.scalars.shape
+        first, log_volume = ridge.transform(
+            white_site("first_normals", ridge.design.shape[1:]), sd, factor
+        )
+        own, error = first.reshape(len(draw.white), -1), sd / subjects**0.5
+        scalars = error * _normals("scalars_normals", (columns,))
+        white = jnp.concatenate([own[:, None], draw.white], axis=1)
+        point_site("white", white, draw.log_volume + log_volume)
+        point_site("noise_score", draw.noise[0])
+        point_site("scalars", scalars, columns * jnp.log(error))
+        fields = draw.product * jax.vmap(data.prior.space.colour)(draw.root, own)
+        values = scalar_values(data, draw.scores, fields, scalars, draw.noise[0])
+        mean = ridge.design @ first + data.scalars @ scalars
+        each = jax.scipy.stats.norm.logpdf(data.outcome, mean, sd) - jnp.log(data.units.outcome)
+    return values | {"log_likelihood": each, "log_weight": draw.log_ratio(normals) + evidence}
+
+
+def _normals(name: str, shape: tuple[int, ...]) -> Array:
+    return white_site(name, shape) if all(shape) else jnp.zeros(shape)
+
+
+def _collapsed(data: ScalarData, draw: Draw) -> tuple[Array, Ridge, Array]:
+    """log p(y | draw), and the first components' regression with its factor."""
+    designs = jax.vmap(data.prior.space.pull)(draw.root, data.images * draw.product[:, None])
+    (subjects, columns), sd = data.scalars.shape, noise_sd(draw.noise[0])
+    ridge = Ridge.of(designs.swapaxes(0, 1).reshape(subjects, -1), data.outcome)
+    evidence, factor = ridge.evidence(1.0, sd)
+    constant = (
+        columns * jnp.log(sd / subjects**0.5) - (subjects - columns) * jnp.log(2 * jnp.pi) / 2
+    )
+    return evidence + constant, ridge, factor

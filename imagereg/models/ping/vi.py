@@ -1,0 +1,111 @@
+"""Stochastic gradient ascent on the evidence lower bound.
+
+The optimizer's steps for the components' means are taken in the guide's own sds, which makes them
+natural-gradient steps. They go on at full length until the bound stops rising, and then shorten to
+nothing, which averages their noise away.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+from imagereg.inference.optimizers import Optimizer
+from imagereg.models.ping.family import Factors, Family, Normals
+from imagereg.models.ping.guide import Fitted
+from imagereg.models.ping.held import HeldData
+from imagereg.models.ping.program import ScalarData
+from imagereg.models.ping.spread import Widths
+
+STEPS = optax.adam(0.05, b1=0.8, b2=0.98)
+# Steps over which the bound is averaged.
+WINDOW = 50
+# How far a step of 1 moves each kind of parameter, so that one learning rate suits them all.
+_PACE = Factors(0.4, 1.0, 4.0, Widths(2.0, 1.0), 0.2, 0.5)  # type: ignore[arg-type]
+
+
+class Problem(NamedTuple):
+    data: HeldData | ScalarData
+    family: Family
+    optimizer: Optimizer
+    patience: Any  # the steps after which they shorten, even if the bound still rises
+    cooling: Any  # the steps over which they shorten
+
+
+class State(NamedTuple):
+    factors: Factors
+    position: Factors  # the sum of the optimizer's steps
+    memory: Any  # the optimizer's state
+    taken: Array
+    bounds: Array  # (2, WINDOW): the estimates of the last two windows
+    cooled: Array  # steps since they began to shorten
+    settled: Array  # whether the bound had stopped rising by then
+    pulls: Array  # (2, parameter): since then, the sums of the means' gradients and their squares
+
+
+def init(factors: Factors, optimizer: Optimizer) -> State:
+    position, zero = optax.tree.zeros_like(factors), jnp.zeros((), jnp.int32)
+    bounds, pulls = jnp.zeros((2, WINDOW)), jnp.zeros((2, factors.scores.size + factors.mean.size))
+    return State(factors, position, optimizer.init(position), zero, bounds, zero, zero > 0, pulls)
+
+
+def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Array]:
+    """One step. The change is the share of the cooling that is left."""
+    data, family = problem.data, problem.family
+    normals = Normals.draw(jax.random.fold_in(jax.random.key(0), state.taken), state.factors)
+
+    def loss(position: Factors) -> Array:
+        factors, shift = _moved(state, position)
+        shifted = normals._replace(white=normals.white + shift)
+        # This has a mean of zero, and cancels most of the noise in the finest scales' gradient.
+        control = jnp.vdot(
+            factors.widths.scales[0] - state.factors.widths.scales[0], normals.white**2 - 1
+        )
+        return -Fitted(data, family, factors).log_weight(shifted) - control
+
+    value, gradient, position, memory = problem.optimizer.descend(
+        loss, state.position, state.memory
+    )
+    left = 1 - state.cooled / problem.cooling
+    position = jax.tree.map(lambda old, new: old + left**2 * (new - old), state.position, position)
+    factors = family.shifted(data.prior, data.plan.components, *_moved(state, position))
+    bounds = jnp.append(state.bounds.ravel()[1:], -value).reshape(2, WINDOW)
+    due = ((iteration + 1) % WINDOW == 0) & (iteration >= WINDOW) & (state.cooled == 0)
+    settled = state.settled | (due & _has_levelled(bounds))
+    cooled = state.cooled + (settled | (iteration >= problem.patience))
+    pull = jnp.append(gradient.scores, gradient.mean) * (cooled > 0)
+    pulls = state.pulls + jnp.stack([pull, pull**2])
+    state = State(factors, position, memory, state.taken + 1, bounds, cooled, settled, pulls)
+    return state, jnp.where(jnp.isfinite(value), 1 - cooled / problem.cooling, jnp.nan)
+
+
+def recent_bound(state: State, problem: Problem) -> Array:
+    """The mean of the last window's estimates."""
+    return state.bounds[1].sum() / jnp.clip(state.taken, 1, WINDOW)
+
+
+def drift(state: State) -> tuple[float, float]:
+    """The squared t of the mean gradient: the largest for the scores, and the white noise's mean.
+
+    At an optimum both are about 1. A bound can also stop rising because the steps are too short.
+    """
+    total, squares = jax.device_get(state.pulls)
+    ratio, scores = total**2 / squares.clip(1e-30), state.factors.scores.size
+    return float(ratio[:scores].max()), float(ratio[scores:].sum() / max(len(ratio) - scores, 1))
+
+
+def _moved(state: State, position: Factors) -> tuple[Factors, Array]:
+    """The factors at a position, and apart from them the step of the means."""
+    steps = jax.tree.map(
+        lambda pace, new, old: optax.tree.scale(pace, optax.tree.sub(new, old)),
+        *(_PACE, position, state.position),
+    )
+    return optax.tree.add(state.factors, steps)._replace(mean=state.factors.mean), steps.mean
+
+
+def _has_levelled(bounds: Array) -> Array:
+    """Whether the last window's gain is within its standard error."""
+    noise = jnp.sqrt(jnp.mean(jnp.diff(bounds[1]) ** 2) / WINDOW)
+    return bounds[1].mean() - bounds[0].mean() < noise

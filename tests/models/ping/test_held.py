@@ -1,0 +1,184 @@
+"""Held noise: the reduced program against the whole model, and the sweep against the program."""
+
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro.infer.util import log_density
+from scipy import linalg, stats
+
+import imagereg as ir
+from imagereg.inference.settings import to_device
+from imagereg.models.ping import gibbs_held, held, problem
+from imagereg.models.ping.family import Family
+from imagereg.models.ping.guide import Fitted
+from imagereg.models.ping.held_problem import HeldProblem
+from imagereg.models.ping.spread import spread_for
+from imagereg.simulate.simulation import smooth_noise
+from imagereg.spatial.matern import restrict
+from tests.kit.samplers import assert_geweke
+from tests.models.ping.test_conditionals import assert_normal, many
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+MODELS = {
+    "scalars": ir.PING("y ~ x + w", controls="c", components=2, padding=0),
+    "images": ir.PING("y ~ a + x", components=2, knots=3),
+}
+
+
+@cache
+def built(name):
+    """The problem, and the sampler's data with a guide that is fitted to nothing."""
+    rng, mask = np.random.default_rng(0), np.ones((2, 5), bool)
+    mask[1, 1] = False
+    domain, (x, w, c, size) = ir.Domain.grid(mask), rng.normal(size=(4, 12))
+    y = smooth_noise(rng, 12, domain, 0.7) * np.geomspace(0.3, 9, 9) + 2 * size[:, None]
+    images = {"y": y, "a": rng.normal(size=y.shape)}
+    model = MODELS[name]
+    regression = model._prepare(ir.Study(images, {"x": x, "w": x + w, "c": c + x}, domain))
+    standard = problem.standard_images(regression, 2, True)
+    own = HeldProblem.of(regression, standard, uneven_noise=True, dense=True)
+    prior = problem.image_prior(regression, model._form(regression).for_held_noise(domain))
+    data, family = to_device((own.data(prior, 2), Family(spread_for(prior.space), np.ones(2))))
+    guess = jnp.full((2, 2, prior.space.size), 0.1)
+    factors = jax.jit(family.first, static_argnums=1)(
+        data.prior, 2, jnp.zeros((2, 3)), guess, jnp.zeros(0)
+    )
+    scales = jax.tree.map(lambda s: 0.1 * rng.normal(size=s.shape), factors.widths.scales)
+    factors = factors._replace(
+        log_sd=0 * factors.log_sd - 1,
+        widths=factors.widths._replace(scales=scales),
+        twist=rng.normal(size=(2, 2, 2)),
+    )
+    return own, to_device(gibbs_held.Data(data, family, factors, 1e-3, 100))
+
+
+def noise_covariance(own):
+    """Of one image, in units of the noise: the local remainder, and the patterns."""
+    root = np.asarray(to_device(own.noise.whitener).apply(jnp.eye(9)))
+    patterns, variances = own.noise.patterns, own._whitened_patterns()[2]
+    return np.linalg.inv(root @ root.T) + patterns.T * variances @ patterns
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_reduced_likelihood_is_that_of_all_the_images(name):
+    own, data = built(name)[0], built(name)[1].held
+    images, noise = own.images, np.kron(np.eye(12), noise_covariance(own))
+    design = np.hstack([np.vstack([np.diag(row * np.ones(9)) for row in t]) for t in images.terms])
+    dense = np.zeros((18, 18))
+    if name == "scalars":
+        patterns, errors = own.noise.patterns, np.diag(own._unscaled())
+        parts = zip(errors, own.covariances, strict=True)
+        dense = linalg.block_diag(*(e * patterns.T @ own @ patterns for e, own in parts))
+    total, gaps = noise + design @ dense @ design.T, []
+    for fields in np.random.default_rng(1).normal(size=(3, 2, data.prior.space.size)):
+        maps = np.asarray(data.gain * restrict(data.prior.space, fields)).ravel()
+        left = images.outcome.ravel() - design @ maps
+        gaps.append(stats.multivariate_normal(cov=total).logpdf(left) - data.log_likelihood(fields))
+    assert np.ptp(gaps) < 1e-5
+
+    # The dense part given the PING maps, which is affine in its normals.
+    def whole(normals):
+        given = {"level": jnp.zeros(data.normal_shapes()["level"]), "dense": normals}
+        coef = held.complete(data, jnp.zeros((2, 3)), fields, given)[0]["coef"][1:]
+        return (coef / data.units.coef[:, None] / data.units.unevenness).ravel()
+
+    zero = jnp.zeros(data.normal_shapes().get("dense", 1))
+    gain, root = np.linalg.solve(total, design @ dense).T, jax.jit(jax.jacfwd(whole))(zero)
+    np.testing.assert_allclose(jax.jit(whole)(zero), maps + gain @ left, atol=1e-6)
+    np.testing.assert_allclose(root @ root.T, dense - gain @ design @ dense, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_subjects_density_is_that_of_their_image_in_the_users_units(name):
+    own, data = built(name)
+    state = jax.jit(gibbs_held.init)(jax.random.key(0), data)
+    values, densities = jax.jit(held.complete)(data.held, state.scores, state.fields, state.normals)
+    regression, coef = own.regression, np.asarray(values["coef"])
+    scalars = len(regression.design.names)
+    mean = regression.design.values @ coef[:scalars] + np.sum(
+        regression.predictors * coef[scalars:], axis=1
+    )
+    if "control_coef" in values:
+        mean += regression.controls.values @ values["control_coef"]
+    unit = own.images.units.outcome * own.images.units.unevenness
+    law = stats.multivariate_normal(cov=noise_covariance(own) * np.outer(unit, unit))
+    np.testing.assert_allclose(densities, law.logpdf(regression.outcome - mean), rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_component_is_drawn_from_the_programs_conditional(name):
+    data = built(name)[1]
+    state = jax.jit(gibbs_held.init)(jax.random.key(0), data)
+    sites, size = gibbs_held.sites(state, data), state.white[:, 0].size
+
+    def density(vector):
+        white = state.white.at[:, 0].set(vector.reshape(2, -1))
+        return log_density(partial(held.program, data.held), (), {}, sites | {"white": white})[0]
+
+    slopes = np.asarray(jax.jit(jax.vmap(jax.grad(density)))(jnp.eye(size + 1)[:, 1:]))
+    covariance = np.linalg.inv(slopes[0] - slopes[1:])
+    draws = many(lambda key: gibbs_held.draw_component(key, state, data)[0].white[:, 0].ravel())
+    assert_normal(draws, covariance @ slopes[0], covariance)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_guides_volume_is_its_jacobian_and_it_can_be_undone(name):
+    data = built(name)[1]
+    normals = gibbs_held.Normals.draw(jax.random.key(0), data.factors)
+    vector, unravel = jax.flatten_util.ravel_pytree(normals)
+
+    def image(vector):
+        draw = data.fitted.transform(unravel(vector))
+        return jnp.append(draw.scores, draw.white), draw
+
+    jacobian, draw = jax.jit(jax.jacfwd(image, has_aux=True))(vector)
+    np.testing.assert_allclose(draw.log_volume, np.linalg.slogdet(jacobian)[1], rtol=1e-6)
+    undone = jax.jit(data.family.undo)(data.held.prior, data.factors, draw.scores, draw.white)
+    np.testing.assert_allclose(np.append(*undone[:2]), vector, atol=1e-6)
+
+
+def check_sweep():
+    data = built("scalars")[1]
+    # Weak data, so that a few sweeps carry the state across its prior.
+    data = data._replace(held=data.held._replace(design=0.2 * data.held.design))
+    start = jax.jit(gibbs_held.init)(jax.random.key(0), data)._replace(step=jnp.array(0.1))
+    whiten = jax.jit(jax.jacfwd(data.held.whitening.apply))(data.held.rows).reshape(18, 18)
+    colour = np.linalg.inv(whiten)
+
+    def draw_state(key):
+        keys = jax.random.split(key)
+        scores = jax.random.normal(keys[0], start.scores.shape)
+        white = jax.random.normal(keys[1], start.white.shape)
+        fields = jax.vmap(data.held.prior.field)(scores, white)
+        return start._replace(scores=scores, white=white, fields=fields)
+
+    def draw_data(key, state):
+        errors = colour @ jax.random.normal(key, (18,))
+        return data.held._replace(rows=data.held.signal(state.fields) + errors.reshape(2, 9)).rows
+
+    def statistics(state, rows):
+        misfit = data.held._replace(rows=rows).misfit(state.fields)
+        white = (state.white**2).sum(axis=2)
+        return {"scores": state.scores, "fields": state.fields, "white": white, "misfit": misfit}
+
+    def sweep(key, state, rows):
+        return gibbs_held.sweep(key, state, data._replace(held=data.held._replace(rows=rows)))
+
+    assert_geweke(draw_state, draw_data, sweep, statistics, chains=1000, sweeps=4)
+
+
+def test_the_sweep_keeps_the_joint_distribution():
+    check_sweep()
+
+
+def test_a_missing_volume_is_caught(monkeypatch):
+    right = Fitted.log_weight
+    monkeypatch.setattr(
+        Fitted, "log_weight", lambda fit, at: right(fit, at) - fit.transform(at).log_volume
+    )
+    with pytest.raises(AssertionError, match="z scores"):
+        check_sweep()

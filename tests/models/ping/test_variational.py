@@ -1,0 +1,143 @@
+"""The variational fit against NumPyro and against the exact posterior, and as a user meets it."""
+
+import json
+from functools import cache
+
+import arviz as az
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpyro import handlers
+from numpyro.infer import SVI, Trace_ELBO
+
+import imagereg as ir
+from imagereg.models.ping.ridge import Ridge
+from imagereg.results.container import group
+from imagereg.simulate.ping import ping_image_on_scalar, ping_scalar_on_image
+from imagereg.stopping import Interrupted, stopping_when
+from tests.contract.cases.ping import image, scalar
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::imagereg.ImageregWarning", "ignore:Estimated shape"
+)
+
+VI = {"method": "vi", "progress": False}
+
+
+def visits():
+    return ping_image_on_scalar(12, side=5, margin=0, noise_variance=0.3).study
+
+
+CASES = {
+    "scalar-on-image": ("outcome ~ image + site", scalar),
+    "image-on-scalar": ("image ~ time", visits),
+    "image-on-image": ("outcome ~ image", image),
+}
+
+
+@cache
+def fitted(kind, components=3):
+    model, study = ir.PING(CASES[kind][0], components=components), CASES[kind][1]()
+    return model, study, model.fit(study, **VI)
+
+
+@pytest.mark.parametrize("kind", CASES)
+def test_the_reported_elbo_is_numpyros(kind, x64):
+    model, study, idata = fitted(kind)
+    trace = group(idata, "sample_stats")["elbo"]
+    assert idata.attrs["converged"]
+    assert trace["iteration"][-1] == json.loads(idata.attrs["details"])["iterations"]
+    bound, guide = model.program(study), model.guide(study)
+
+    def one(key):
+        sites = handlers.trace(handlers.seed(guide, key)).get_trace()
+        drawn = handlers.trace(handlers.replay(bound, sites)).get_trace()
+        return -Trace_ELBO().loss(key, {}, bound, guide), drawn["coef"]["value"]
+
+    values, coef = jax.jit(lambda keys: jax.lax.map(one, keys))(
+        jax.random.split(jax.random.key(5), 2000)
+    )
+    # The fit's own estimate rests on at least 1,000 draws.
+    assert abs(values.mean() - float(trace[-1])) < 4 * values.std() * (1 / 2000 + 1 / 1000) ** 0.5
+    maps = ir.maps(idata)
+    assert (abs(coef.mean(axis=0) - maps["mean"].values) < 0.2 * maps["sd"].values).all()
+
+
+def test_the_guide_runs_under_svi(x64):
+    model, study, idata = fitted("image-on-scalar")
+    svi = SVI(model.program(study), model.guide(study), optax.adam(1e-3), Trace_ELBO())
+    result = svi.run(jax.random.key(0), 200, progress_bar=False)
+    gap = result.losses.mean() + float(group(idata, "sample_stats")["elbo"][-1])
+    assert abs(gap) < result.losses.std()
+    first = svi.get_params(svi.init(jax.random.key(0)))
+    assert all((result.params[name] != first[name]).any() for name in first)
+
+
+@pytest.mark.parametrize("columns", [3, 8])
+def test_a_ridge_as_a_map_of_normals_is_its_posterior(columns, x64):
+    design, target = np.split(np.random.default_rng(0).normal(size=(5, columns + 1)), [-1], axis=1)
+    ridge, covariance = Ridge.of(design, target[:, 0]), np.eye(columns) + design.T @ design / 0.25
+    factor, covariance = ridge.evidence(1.0, 0.5)[1], np.linalg.inv(covariance)
+    mean, log_volume = ridge.transform(jnp.zeros(columns), 0.5, factor)
+    root = jax.jacfwd(lambda normals: ridge.transform(normals, 0.5, factor)[0])(mean)
+    np.testing.assert_allclose(mean, covariance @ design.T @ target[:, 0] / 0.25)
+    np.testing.assert_allclose(root @ root.T, covariance, atol=1e-12)
+    np.testing.assert_allclose(log_volume, np.linalg.slogdet(root)[1])
+
+
+@pytest.mark.parametrize("kind", CASES)
+def test_the_result_has_all_that_the_first_releases_sampler_gave(kind):
+    idata = fitted(kind)[2]
+    expected = {
+        "posterior": "coef sigma scale range smoothness scalar_coef",
+        "maps": "mean sd lower upper q_value scalar_mean",
+        "log_likelihood": "outcome",
+        "posterior_predictive": "outcome",
+    }
+    if kind != "scalar-on-image":
+        noise = "noise_range noise_smoothness noise_nugget noise_broad_share"
+        expected["posterior"] = f"coef sigma scale range smoothness {noise}"
+        expected["maps"] = "mean sd lower upper q_value noise_sd"
+        expected["sample_stats"] = "solver_iterations solver_failures"
+    for name, variables in expected.items():
+        assert set(variables.split()) <= set(group(idata, name))
+    assert np.isfinite(az.loo(idata).se)
+    page = ir.report(idata).html
+    assert "evidence lower bound" in page
+    assert "variational inference" in page
+
+
+def test_the_default_is_variational_above_2000_locations_unless_chains_are_asked_for():
+    def method(side, model=ir.PING("outcome ~ image"), **options):  # noqa: B008
+        study = ping_scalar_on_image(5, side=side).study
+        return model._default_method(model._prepare(study), options)
+
+    assert [method(44), method(45)] == ["gibbs", "vi"]
+    assert method(44, optimizer=optax.adam(0.1)) == "vi"
+    for name, value in (("num_chains", 2), ("num_warmup", 0), ("num_samples", 10)):
+        assert method(45, **{name: value}) == "gibbs"
+
+
+def test_a_fit_that_is_cut_short_or_cannot_move_says_so():
+    model, study, _ = fitted("scalar-on-image")
+    with pytest.warns(ir.ImageregWarning, match="did not converge in 60 iterations"):
+        assert not ir.PING(model.formula, max_iterations=60).fit(study, **VI).attrs["converged"]
+    with pytest.warns(ir.ImageregWarning, match="gradient is not zero"):
+        assert not model.fit(study, optimizer=optax.set_to_zero(), **VI).attrs["converged"]
+
+
+def test_a_stopped_fit_resumes_to_the_same_result(tmp_path):
+    model, study, whole = fitted("image-on-scalar")
+    path = tmp_path / "fit.state"
+    with stopping_when(path.exists), pytest.raises(Interrupted):
+        model.fit(study, checkpoint=path, **VI)
+    resumed = model.fit(study, checkpoint=path, **VI)
+    for name in ("posterior", "sample_stats"):
+        assert group(resumed, name).equals(group(whole, name))
+
+
+def test_sampled_noise_has_no_guide():
+    with pytest.raises(ir.InputError, match="holds the noise fixed"):
+        ir.PING("image ~ time", large_scale=2).fit(visits(), **VI)
