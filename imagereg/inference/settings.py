@@ -93,9 +93,13 @@ def to_device(tree: Tree) -> Tree:
     def convert(leaf: Any) -> jax.Array:
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
             return jnp.asarray(leaf)
-        # Widening on the host first would hold one more copy of a large matrix.
-        if isinstance(leaf, np.ndarray) and leaf.nbytes > 2**24:
-            leaf = jax.device_put(leaf)
-        return jnp.asarray(leaf, jnp.result_type(float))
+        dtype = jnp.result_type(float)
+        if isinstance(leaf, jax.Array):
+            return jnp.asarray(leaf, dtype)
+        # The device compiles a program for each shape that it converts, but widening a large
+        # matrix on the host would hold one more copy of it.
+        if np.asarray(leaf).nbytes > 2**24:
+            return jnp.asarray(jax.device_put(leaf), dtype)
+        return jax.device_put(np.array(leaf, dtype))
 
     return jax.tree.map(convert, tree)

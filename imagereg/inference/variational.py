@@ -1,5 +1,6 @@
 """The variational driver: iterate a compiled update until it settles, or until the cap."""
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -16,6 +17,7 @@ from numpyro import handlers
 
 from imagereg.inference.batching import each
 from imagereg.inference.checkpoint import Checkpointer
+from imagereg.inference.compiling import largest_array, unoptimised
 from imagereg.inference.optimizers import signature
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import Settings
@@ -28,6 +30,9 @@ Bound = Callable[[Any, Any], Float[Array, ""]]
 Guide = Callable[[Any], None]
 
 _BYTES_PER_BATCH = 2**24
+# Iterations times the entries of the largest array: about a second's work without the optimiser.
+_UNOPTIMISED_WORK = 10**8
+_UNOPTIMISED_DRAWS = 10**6
 
 
 class Optimum(NamedTuple):
@@ -53,6 +58,7 @@ def iterate(
     tolerance: float,
     elbo: Bound | None = None,
     chunk: int = 20,
+    brief: bool = False,
     label: str = "",
     progress: bool = False,
     settings: Settings = Settings(),  # noqa: B008
@@ -60,7 +66,8 @@ def iterate(
     """Apply `update` until the change that it reports is at most `tolerance`.
 
     The `elbo` is recorded at the start and after every `chunk` iterations. That is also when the
-    checkpoint in `settings` is written, from which a rerun goes on to the same result.
+    checkpoint in `settings` is written, from which a rerun goes on to the same result. A `brief`
+    method often ends before optimising its program would pay, so that is put off.
     """
     name = f" {settings.seed} {signature(settings.optimizer)}" if settings.checkpoint else ""
     keeper = Checkpointer(settings.checkpoint, settings.fingerprint, name, state, data)
@@ -77,7 +84,9 @@ def iterate(
     with progress_bar(label, max_iterations, progress, done) as advance, ExitStack() as protection:
         while done < max_iterations and change > tolerance:
             stop = min(done + chunk, max_iterations)
-            count, state, moved = run_updates(update, state, data, done, stop, tolerance)
+            is_cheap = brief and stop * largest_array((state, data)) <= _UNOPTIMISED_WORK
+            run = unoptimised(_run_updates, 0) if is_cheap else run_updates
+            count, state, moved = run(update, state, data, done, stop, tolerance)
             # The first chunk compiles, which a stop need not wait for.
             if done == first and settings.checkpoint:
                 protection.enter_context(unsaved_work())
@@ -95,8 +104,7 @@ def iterate(
     return Optimum(state, change <= tolerance, done, reached()["trace"])
 
 
-@partial(jax.jit, static_argnums=0)
-def run_updates(
+def _run_updates(
     update: Update, state: Any, data: Any, start: Any, stop: Any, tolerance: Any
 ) -> tuple[Array, Any, Array]:
     """Iterations `start` to `stop`, or fewer if the change falls to the tolerance."""
@@ -107,6 +115,9 @@ def run_updates(
 
     first = (start, state, jnp.array(jnp.inf, float))
     return jax.lax.while_loop(lambda c: (c[0] < stop) & (c[2] > tolerance), step, first)
+
+
+run_updates = jax.jit(_run_updates, static_argnums=0)
 
 
 def white_site(name: str, shape: tuple[int, ...]) -> Array:
@@ -127,26 +138,32 @@ def draw_from_guide(
 
     A guide that factors matrices must be drawn `in_turn`: see `batching.each`.
     """
-    keys = jax.random.split(jax.random.key(seed), number)
-    shapes = _draw_batch.eval_shape(guide, in_turn, parameters, keys[:1])
-    batch = int(np.clip(_BYTES_PER_BATCH // (8 * sum(s.size for s in shapes.values())), 1, number))
-    draws = {name: np.empty((1, number, *s.shape[1:]), s.dtype) for name, s in shapes.items()}
+    key = jax.random.key(seed)
+    shapes = _draw.eval_shape(guide, parameters, key)
+    entries = number * sum(shape.size for shape in shapes.values())
+    batch = math.ceil(number / math.ceil(8 * entries / _BYTES_PER_BATCH))
+    run = unoptimised(_draw_rows, 0, 1) if entries <= _UNOPTIMISED_DRAWS else _draw_batch
+    draws = {name: np.empty((1, number, *s.shape), s.dtype) for name, s in shapes.items()}
     for start in range(0, number, batch):
-        rows = np.minimum(np.arange(start, start + batch), number - 1)
-        for name, values in _draw_batch(guide, in_turn, parameters, keys[rows]).items():
-            draws[name][0, rows] = values
+        for name, values in run(guide, in_turn, parameters, key, start + np.arange(batch)).items():
+            draws[name][0, start : start + batch] = np.asarray(values)[: number - start]
     return draws
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _draw_batch(
-    guide: Guide, in_turn: bool, parameters: Any, keys: PRNGKeyArray
-) -> dict[str, Array]:
-    def draw(key: PRNGKeyArray) -> dict[str, Array]:
-        sites = handlers.trace(handlers.seed(guide, key)).get_trace(parameters)
-        return {name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"}
+@partial(jax.jit, static_argnums=0)
+def _draw(guide: Guide, parameters: Any, key: PRNGKeyArray) -> dict[str, Array]:
+    sites = handlers.trace(handlers.seed(guide, key)).get_trace(parameters)
+    return {name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"}
 
-    return each(draw, keys, in_turn=in_turn)
+
+def _draw_rows(
+    guide: Guide, in_turn: bool, parameters: Any, key: PRNGKeyArray, rows: Array
+) -> dict[str, Array]:
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
+    return each(partial(_draw, guide, parameters), keys, in_turn=in_turn)
+
+
+_draw_batch = jax.jit(_draw_rows, static_argnums=(0, 1))
 
 
 def _diverged(label: str, done: int, settings: Settings) -> str:

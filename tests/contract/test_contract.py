@@ -155,4 +155,5 @@ def watch_drivers(monkeypatch):
 
     watch(chains, "run_chunk", 2)
     watch(variational, "run_updates", 1)
+    monkeypatch.setattr(variational, "_UNOPTIMISED_WORK", 0)
     return steps

@@ -12,13 +12,14 @@ from imagereg.evidence import dense_prior
 from imagereg.evidence import noise as noise_model
 from imagereg.evidence.errors import sandwich
 from imagereg.evidence.multiple_testing import benjamini_hochberg
-from imagereg.inference.settings import to_device
+from imagereg.inference.settings import precision, to_device
 from imagereg.inference.trace import Arrays
 from imagereg.inference.variational import iterate
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import NULL_MAPS, neighbour_evidence, neighbour_weighted
-from imagereg.models.stcar.image_case import ImageCase, noise_maps, split_maps
-from imagereg.models.stcar.image_outcome import Dense, ImageOutcome, shared_covariance
+from imagereg.models.stcar.image_case import SPLIT_INFLATION, ImageCase, noise_maps, split_maps
+from imagereg.models.stcar.image_outcome import Dense, shared_covariance
+from imagereg.models.stcar.local import LocalEvidence
 from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
@@ -26,6 +27,8 @@ from imagereg.spatial.graph import local_average, neighbour_weights
 
 _LARGE = 20_000
 _SWEEPS = 25
+# Tuning ends with a round that gains less than this share of least squares' squared error.
+_NEGLIGIBLE = 2e-4
 # Held-out error favours a threshold so high that an effect which just escapes the fit falls outside
 # its interval too. So ν/σ_μ leaves this many locations active by chance, within these bounds.
 _FEWEST_ACTIVE, _RATIOS = 25, (1.5, 2.2)
@@ -58,19 +61,19 @@ class DenseCase(ImageCase):
         """Alternate between the two parts' priors, each given EP's fit under the other."""
         given, limits, start = problem.hyper, self._limits(), None
         hyper = Hyper(*(np.full(np.shape(given.scale), value) for value in _LENIENT))
-        problem = problem._replace(hyper=to_device(hyper))
+        problem = to_device(problem._replace(hyper=hyper))
         state = ep.init(problem)
         for refits in (2, 1):
             state = _settle(state, problem)
             tuned = self._tune_sparse(state, problem._replace(hyper=given), limits, start, progress)
             problem, start = problem._replace(hyper=to_device(tuned.hyper)), tuned.point
-            state = jax.tree.map(lambda leaf: leaf[0], tuned.states)
+            state = state._replace(field=to_device(tuned.states.field.mean(axis=0)))
             for _ in range(refits):
                 state = _settle(state, problem)
                 self._tune_dense(state, problem)
                 problem = problem._replace(likelihood=to_device(self.likelihood))
         self.details["dense_share"] = dict(zip(self.terms, self._dense_share(state), strict=True))
-        return tuned._replace(states=jax.tree.map(lambda leaf: leaf[None], state))
+        return tuned._replace(states=jax.tree.map(lambda leaf: np.asarray(leaf)[None], state))
 
     def evidence(self, state: ep.State, average: sparse.csr_array, summary: xr.Dataset) -> Arrays:
         """Test least squares less the subject effects that the fit can tell from the maps.
@@ -156,12 +159,17 @@ class DenseCase(ImageCase):
     ) -> Tuned:
         """Tune on what the data says of each location given all else, split by real noise."""
         mean, variance = (np.asarray(values, float) for values in ep.cavity(state, problem))
-        arrays: Any = (mean, np.diag(variance[:, 0]), np.ones_like(mean), mean[:0], mean[:, :0])
-        cavity = ImageOutcome._make((*arrays, 1.0, mean, None))
-        probes = self._probes / max(self._probes.std(), 1e-30)
-        noise = noise_maps(cavity, probes, 1 if mean.size > _LARGE else 2, np.random.default_rng(0))
-        alone = problem._replace(likelihood=to_device(cavity))
-        return tune(alone, split_maps(cavity, noise), progress, start, limits)
+        variance, probes = variance[:, :1], self._probes / max(self._probes.std(), 1e-30)
+        pairs, rng = 1 if mean.size > _LARGE else 2, np.random.default_rng(0)
+        noise = noise_maps(np.diag(variance[:, 0]), probes, pairs, rng)
+        folds = split_maps(mean, noise)
+        size = np.sqrt(np.maximum(np.mean(mean**2, axis=1, keepdims=True) - 1, 0.1))
+        arrays: Any = (mean, variance * SPLIT_INFLATION, mean, size)
+        alone: Any = problem._replace(likelihood=LocalEvidence(*arrays))  # type: ignore[arg-type]
+        limits = limits._replace(tolerance=_NEGLIGIBLE * folds["estimate"].size)
+        with precision("float32"):
+            alone, folds = to_device(jax.device_get((alone, folds)))
+            return jax.device_get(tune(alone, folds, progress, start, limits))
 
     def _tune_dense(self, state: ep.State, problem: Problem) -> None:
         likelihood, used = self.likelihood, self._used
@@ -235,7 +243,8 @@ class DenseCase(ImageCase):
 
 
 def _settle(state: ep.State, problem: Problem) -> ep.State:
-    return iterate(ep.update, state, problem, max_iterations=_SWEEPS, tolerance=1e-3).state
+    limits: Any = {"max_iterations": _SWEEPS, "tolerance": 1e-3, "brief": True}
+    return iterate(ep.update, state, problem, **limits).state
 
 
 def _blocks(matrix: np.ndarray, rank: int) -> np.ndarray:

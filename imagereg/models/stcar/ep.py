@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from imagereg.models.stcar.field import Approximation, relative_change, update_field
+from imagereg.inference.compiling import jit_for_few_calls
+from imagereg.models.stcar.field import Approximation, approximate, relative_change
 from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.site import Gaussian
 
@@ -29,7 +30,7 @@ class State(NamedTuple):
     coef: Float[Array, "term location"]
 
 
-@jax.jit
+@jit_for_few_calls
 def init(problem: Problem) -> State:
     """Start from ridge regression."""
     likelihood = problem.likelihood
@@ -48,7 +49,7 @@ def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Flo
     """One exchange of messages: two passes over the images, and one over the graph."""
     likelihood = problem.likelihood
     message, noise = likelihood.message(*state.sites, state.noise)
-    cavity, posterior = message.cavity, _tilt(message.cavity, state.field, problem)
+    cavity, posterior = message.cavity, approximate(message.cavity, state.field, problem)
     coef, variance = posterior.coef
     shared = likelihood.site_variance(variance, message)
     sites = Gaussian(
@@ -68,20 +69,22 @@ def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Flo
     ) / pace
 
 
-@jax.jit
+def fit(state: State, problem: Problem, iterations: Any) -> tuple[Float[Array, " term"], State]:
+    """Each term's held-out loss after a fixed number of updates, and the fit."""
+    state = jax.lax.fori_loop(0, iterations, lambda k, own: update(k, own, problem)[0], state)
+    return problem.likelihood.held_out_loss(state.coef, state.noise), state
+
+
+@jit_for_few_calls
 def cavity(state: State, problem: Problem) -> Gaussian:
     """The data's evidence about each coefficient, given the sites of all others."""
     return problem.likelihood.message(*state.sites, state.noise)[0].cavity
 
 
-@jax.jit
 def approximation(state: State, problem: Problem) -> Approximation:
     """Each coefficient's tilted distribution: its cavity times its prior."""
-    return _tilt(cavity(state, problem), state.field, problem)
+    prior_alone: Any = problem._replace(likelihood=None)  # type: ignore[arg-type]
+    return _approximate(cavity(state, problem), state.field, prior_alone)
 
 
-def _tilt(cavity: Gaussian, field_mean: Array, problem: Problem) -> Approximation:
-    nugget = problem.hyper.nugget**2
-    field = update_field(Gaussian(cavity.mean, cavity.variance + nugget), field_mean, problem)
-    trust = nugget / (nugget + cavity.variance)
-    return Approximation(field, Gaussian(trust * cavity.mean, trust * cavity.variance), 1 - trust)
+_approximate = jit_for_few_calls(approximate)

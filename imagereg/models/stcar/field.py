@@ -11,14 +11,7 @@ from jaxtyping import Array, Float
 from imagereg.inference.batching import in_turn_if_large
 from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
 from imagereg.models.stcar.problem import Problem, Static
-from imagereg.models.stcar.site import (
-    Gaussian,
-    Moments,
-    Site,
-    SiteMixture,
-    site_moments,
-    soft_threshold,
-)
+from imagereg.models.stcar.site import Gaussian, Moments, Site, effect_quantile, site_moments
 
 
 class Field(NamedTuple):
@@ -45,15 +38,24 @@ class Approximation(NamedTuple):
 
 
 def guide(approximation: Approximation) -> None:
-    """The approximation as a NumPyro guide."""
+    """The approximation of β as a NumPyro guide. `correlated` may be None if it is all ones."""
     (site, correlated, _), remainder, gain = approximation
-    linked = numpyro.sample("linked", dist.Bernoulli(correlated, validate_args=False))
-    site = site._replace(prior=Gaussian(linked * site.prior.mean, site.prior.variance))
-    field: Any = numpyro.sample("field", SiteMixture(site))
-    rest = numpyro.sample(
-        "remainder", dist.Normal(remainder.mean, jnp.sqrt(remainder.variance), validate_args=False)
-    )
-    numpyro.deterministic("coef", gain * soft_threshold(field, site.threshold) + rest)
+    if correlated is not None:
+        linked = numpyro.sample("linked", dist.Bernoulli(correlated, validate_args=False))
+        site = site._replace(prior=Gaussian(linked * site.prior.mean, site.prior.variance))
+    levels: Any = numpyro.sample("levels", dist.Uniform().expand((2, *gain.shape)))
+    first, second = levels.clip(jnp.finfo(levels.dtype).eps / 2)
+    rest = remainder.mean + jnp.sqrt(2 * remainder.variance) * jax.lax.erf_inv(2 * second - 1)
+    numpyro.deterministic("coef", gain * effect_quantile(site, first) + rest)
+
+
+def approximate(evidence: Gaussian, field_mean: Array, problem: Problem) -> Approximation:
+    """q(μ) q(β | μ), given the evidence about β and the neighbours' means."""
+    nugget = problem.hyper.nugget**2
+    field = update_field(Gaussian(evidence.mean, evidence.variance + nugget), field_mean, problem)
+    trust = nugget / (nugget + evidence.variance)
+    remainder = Gaussian(trust * evidence.mean, trust * evidence.variance)
+    return Approximation(field, remainder, 1 - trust)
 
 
 def update_field(message: Gaussian, mean: Float[Array, "term location"], problem: Problem) -> Field:

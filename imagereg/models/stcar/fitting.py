@@ -57,14 +57,12 @@ class Fitting:
             # The images of a scalar outcome share one prior, each on its own standardised scale.
             hyper = Hyper(*(np.full_like(values, values[0, 0]) for values in hyper))
         problem = Problem(case.likelihood, build_graph(self._weights), hyper, Static(adaptive))
-        # The search needs no more than single precision, which halves its time.
-        with precision("float32"):
-            tuned = jax.device_get(case.tune(to_device(problem), progress))
+        tuned = jax.device_get(case.tune(problem, progress))
         self._host = problem._replace(likelihood=case.likelihood, hyper=tuned.hyper)
         self._problem = to_device(self._host)
         # A high threshold has a second fixed point at zero, so EP starts where the search ended.
         self._start = to_device(jax.tree.map(lambda leaf: leaf[0], tuned.states))
-        self._ep = self._iterate("ep", ep.update, self._start, self._problem)
+        self._ep = self._iterate("ep", ep.update, self._start, self._problem, brief=True)
 
     def gibbs_data(self) -> Any:
         """The data of the sampler and of the program, on the host."""
@@ -227,7 +225,7 @@ class Fitting:
                 coef[0, :count] = self._joint_draws(host, settings.seed, count, rng)
                 moments["sd"] = coef[0, :count].std(axis=0)
         else:
-            coef = _independent_draws(host, settings.seed, number)
+            coef = self._independent_draws(host, settings.seed, number)
         coef = coef.astype(mean.dtype, copy=False)
         draws, moments = self.case.from_approximation(coef, moments, state, rng)
         if made > number:
@@ -239,15 +237,16 @@ class Fitting:
     ) -> np.ndarray:
         cavity = jax.device_get(ep.cavity(self._ep.state, self._problem))
         if self._problem.adaptive.value:
-            draws = _independent_draws(host, seed, number)[0]
+            draws = self._independent_draws(host, seed, number)[0]
         else:
             draws = sample_under_cavity(self._prior(), cavity, seed, number)
         images = self._host.likelihood.images  # type: ignore[attr-defined]
         noise = float(self._ep.state.noise.variance)
         return couple(draws, np.asarray(host.coef.mean), cavity, images, noise, rng)
 
-
-def _independent_draws(host: Approximation, seed: int, number: int) -> np.ndarray:
-    # Independent draws pass no rounding on, and are several times cheaper in float32.
-    with precision("float32"):
-        return draw_from_guide(field.guide, to_device(host), seed, number)["coef"]
+    def _independent_draws(self, host: Approximation, seed: int, number: int) -> np.ndarray:
+        if not self._problem.adaptive.value:
+            host = host._replace(field=host.field._replace(correlated=None))  # type: ignore[arg-type]
+        # Independent draws pass no rounding on, and are several times cheaper in float32.
+        with precision("float32"):
+            return draw_from_guide(field.guide, to_device(host), seed, number)["coef"]

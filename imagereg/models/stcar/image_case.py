@@ -10,7 +10,6 @@ from imagereg.data.regression import Regression
 from imagereg.evidence.errors import Errors, standard_errors
 from imagereg.evidence.noise import NoiseModel
 from imagereg.evidence.sample import Sample
-from imagereg.inference.settings import to_device
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
 from imagereg.models.stcar import ep, gibbs_image
@@ -24,6 +23,7 @@ from imagereg.results.prediction import leverage
 _FEWEST_DOF = 3
 # The sd of the noise that tuning adds to the maps, against their own.
 _SPLIT = 0.3
+SPLIT_INFLATION = 1 + _SPLIT**2
 
 
 class ImageCase:
@@ -64,7 +64,7 @@ class ImageCase:
         self.details: dict[str, Any] = {}
 
     def tune(self, problem: Problem, progress: bool) -> Tuned:
-        """Choose the hyperparameters that are NaN, and settle `likelihood`."""
+        """Choose the hyperparameters that are NaN, and settle `likelihood`. All is on the host."""
         raise NotImplementedError
 
     def evidence(self, state: ep.State, average: sparse.csr_array, summary: xr.Dataset) -> Arrays:
@@ -203,25 +203,17 @@ class ImageCase:
 
 
 def noise_maps(
-    likelihood: ImageOutcome, whitened: np.ndarray, number: int, rng: np.random.Generator
+    covariance: np.ndarray, whitened: np.ndarray, number: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Mix (probe, location) noise images into draws of the error of the likelihood's estimate."""
-    terms = len(likelihood.estimate)
+    """Mix (probe, location) noise images into draws of maps with this (term, term) covariance."""
+    terms, root = len(covariance), np.linalg.cholesky(covariance)
     left, _, right = np.linalg.svd(rng.normal(size=(number * terms, len(whitened))), False)
-    root = np.linalg.cholesky(likelihood.unscaled)
     mixing = root @ (left @ right).reshape(number, terms, -1)
     mixing *= np.linalg.norm(root, axis=1)[:, None] / np.linalg.norm(mixing, axis=-1, keepdims=True)
-    return mixing @ whitened * likelihood.noise_map
+    return mixing @ whitened
 
 
-def split_maps(likelihood: ImageOutcome, noise: np.ndarray) -> Folds:
+def split_maps(estimate: np.ndarray, noise: np.ndarray) -> Folds:
     """Split the maps into independent b + c·e and b − e/c, for each e and its negative."""
-    both, estimate = np.r_[noise, -noise], likelihood.estimate
-    unscaled = np.tile(likelihood.unscaled * (1 + _SPLIT**2), (len(both), 1, 1))
-    return to_device(
-        {
-            "estimate": estimate + _SPLIT * both,
-            "held_out": estimate - both / _SPLIT,
-            "unscaled": unscaled,
-        }
-    )
+    both = np.r_[noise, -noise]
+    return {"estimate": estimate + _SPLIT * both, "held_out": estimate - both / _SPLIT}

@@ -15,7 +15,8 @@ from imagereg.evidence.multiple_testing import bayesian_q_values
 from imagereg.evidence.ridge import Spectrum
 from imagereg.evidence.single_effects import SingleEffects
 from imagereg.evidence.whole_map import outcome_test
-from imagereg.inference.settings import to_device
+from imagereg.inference.compiling import jit_for_few_calls
+from imagereg.inference.settings import precision, to_device
 from imagereg.inference.standardise import standardise
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
@@ -74,9 +75,10 @@ class ScalarCase:
         self._groups: dict[str, xr.Dataset] = {}
         self._disputed = np.zeros((len(self.terms), regression.domain.size), bool)
 
+    @precision("float32")
     def tune(self, problem: Problem, progress: bool) -> Tuned:
         """Tune by cross-validation, and keep what the held-out predictions show."""
-        folds = to_device(self._folds)
+        problem, folds = to_device((problem, self._folds))
         # A gain of less than 1 in the held-out log likelihood is as likely to be noise.
         tuned = tune(
             problem, folds, progress, limits=Limits(gain=2 / sum(map(len, self._held_out)))
@@ -217,7 +219,7 @@ class ScalarCase:
         return rng.choice(fine, number, p=special.softmax(log_density(fine)))
 
 
-@jax.jit
+@jit_for_few_calls
 def _fold_predictors(likelihood: Any, rows: Any, states: ep.State) -> jax.Array:
     return jax.vmap(lambda own, s: likelihood._replace(rows=own).predictor(s.coef, s.noise))(
         rows, states

@@ -10,9 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.inference import truncated
+from imagereg.inference.compiling import jit_for_few_calls
+
+# A normal tail that begins this many sds out is as good as exponential.
+_DEEPEST = 10.0
 
 
 class Gaussian(NamedTuple):
@@ -66,7 +71,7 @@ def site_moments(site: Site) -> Moments:
     return Moments(field, mix(down, 0, up, 0), below + above, log_evidence)
 
 
-@jax.jit
+@jit_for_few_calls
 def exceedance(site: Site, margin: Any) -> Array:
     """P(T_ν(μ) > margin) or P(T_ν(μ) < −margin), whichever is larger."""
     (below, _, above), _ = _weights(site)
@@ -78,6 +83,26 @@ def exceedance(site: Site, margin: Any) -> Array:
         )
 
     return jnp.maximum(below * share(-1), above * share(1))
+
+
+def effect_quantile(site: Site, level: Array) -> Array:
+    """The quantile function of T_ν(μ), for levels strictly between 0 and 1."""
+    (below, _, above), _ = _weights(site)
+    is_low = level < below
+
+    def tail(side: int, weight: Array) -> tuple[Array, Array, Array]:
+        centre = _tail_centre(site, side)
+        # A deeper tail has the same shape, and a scale in inverse proportion to its depth.
+        scale = side * _tail_sd(site) * _DEEPEST / jnp.maximum(-centre, _DEEPEST)
+        centre = jnp.maximum(centre, -_DEEPEST)
+        return centre, scale, special.ndtr(centre) / jnp.maximum(weight, 1e-30)
+
+    centre, scale, mass = (
+        jnp.where(is_low, *sides) for sides in zip(tail(-1, below), tail(1, above), strict=True)
+    )
+    beyond = jnp.minimum(mass * jnp.where(is_low, level, 1 - level), 1 - jnp.finfo(level.dtype).eps)
+    size = jnp.maximum(centre - special.ndtri(beyond), 0)
+    return jnp.where(is_low | (1 - level < above), scale * size, 0)
 
 
 class SiteMixture(dist.Distribution):

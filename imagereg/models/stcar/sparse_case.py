@@ -8,13 +8,13 @@ from scipy import sparse
 from imagereg.data.regression import Regression
 from imagereg.evidence.multiple_testing import benjamini_hochberg
 from imagereg.evidence.noise import fit_noise, residual_contrasts
-from imagereg.inference.settings import to_device
+from imagereg.inference.settings import precision, to_device
 from imagereg.inference.trace import Arrays
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import NULL_MAPS, spatial_q_values
-from imagereg.models.stcar.image_case import ImageCase, noise_maps, split_maps
+from imagereg.models.stcar.image_case import SPLIT_INFLATION, ImageCase, noise_maps, split_maps
 from imagereg.models.stcar.problem import Problem
-from imagereg.models.stcar.tuning import Tuned, score, tune
+from imagereg.models.stcar.tuning import Folds, Tuned, score, tune
 
 _CONTRASTS = 1024
 # Below this, a measured inflation is within its own error of 1.
@@ -37,22 +37,23 @@ class SparseCase(ImageCase):
         unit = np.sqrt(np.mean(error**2, axis=1, keepdims=True))
         self._standardise(noise, unit, error, np.tile(noise.variances, (len(unit), 1)))
 
+    @precision("float32")
     def tune(self, problem: Problem, progress: bool) -> Tuned:
         """Tune on real noise. If it moves the fit more than white noise, inflate and retune."""
-        rng, likelihood = np.random.default_rng(0), self.likelihood
+        rng, likelihood, problem = np.random.default_rng(0), self.likelihood, to_device(problem)
         pairs = 1 if likelihood.estimate.size > _LARGE else 3
-        real = noise_maps(likelihood, self._probes, pairs, rng)
-        tuned = tune(problem, split_maps(likelihood, real), progress)
+        real = noise_maps(likelihood.unscaled, self._probes, pairs, rng)
+        tuned = tune(problem, self._folds(real), progress)
 
-        white = noise_maps(likelihood, rng.normal(size=self._probes.shape), pairs, rng)
+        white = noise_maps(likelihood.unscaled, rng.normal(size=self._probes.shape), pairs, rng)
         inflation = self._response(problem, tuned, real) / self._response(problem, tuned, white)
         if inflation > _CLEAR_INFLATION:
             self.likelihood = likelihood._replace(inflation=inflation)
             start = tuned.point + np.log(inflation) / 2 * np.array([0, 1, 0, 0])
             inflated = problem._replace(likelihood=to_device(self.likelihood))
             # Smooth noise has few degrees of freedom, so one draw of it is a poor judge.
-            real = noise_maps(likelihood, self._probes, max(pairs, 2), rng)
-            tuned = tune(inflated, split_maps(likelihood, real), progress, start)
+            real = noise_maps(likelihood.unscaled, self._probes, max(pairs, 2), rng)
+            tuned = tune(inflated, self._folds(real), progress, start)
         self.details["noise_inflation"] = float(self.likelihood.inflation)
         return tuned
 
@@ -65,6 +66,12 @@ class SparseCase(ImageCase):
         tests = {"p_value": errors.p_value, "q_value": q_values}
         return super().evidence(state, average, summary) | tests
 
+    def _folds(self, whitened: np.ndarray) -> Folds:
+        likelihood = self.likelihood
+        folds = split_maps(np.asarray(likelihood.estimate), whitened * likelihood.noise_map)
+        unscaled = np.tile(likelihood.unscaled * SPLIT_INFLATION, (2 * len(whitened), 1, 1))
+        return to_device(folds | {"unscaled": unscaled})
+
     def _response(self, problem: Problem, tuned: Tuned, noise: np.ndarray) -> float:
         """The variance that this noise causes in the fitted maps, up to a constant."""
         start = jax.tree.map(
@@ -72,6 +79,6 @@ class SparseCase(ImageCase):
             jax.device_get(tuned.states),
         )
         candidate = jax.tree.map(lambda value: value[None], tuned.hyper)
-        _, fitted = score(problem, split_maps(self.likelihood, noise), candidate, start, 100)
+        _, fitted = score(problem, self._folds(noise), candidate, start, 100)
         plus, minus = np.split(np.asarray(fitted.coef, float)[0] / self.likelihood.noise_map, 2)
         return max(float(np.sum((plus - minus) ** 2)), 1e-30)

@@ -2,8 +2,10 @@
 
 A pattern search moves on the logs of the four. Each round fits every candidate to every fold by
 EP in one batch, so that they share each pass over the images, and starts from the last best fit.
+It needs no more than single precision, which halves its time.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from imagereg.inference.compiling import jit_for_few_calls
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import to_device
-from imagereg.models.stcar import ep
+from imagereg.models.stcar import ep, local
 from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.problem import Problem
 
@@ -46,7 +49,7 @@ class Tuned(NamedTuple):
 
     hyper: Hyper
     point: np.ndarray
-    states: ep.State
+    states: Any  # of `ep` or of `local`
     loss: float
 
 
@@ -58,6 +61,7 @@ class Limits(NamedTuple):
     correlation: float = 0.0  # the smallest ρ
     nugget: Any = 0.0  # the smallest σ_β
     gain: float = 0.0  # the search ends with a round that lowers the loss by less than this share
+    tolerance: float = 0.0  # or by less than this much
 
 
 def tune(
@@ -91,7 +95,7 @@ def tune(
 
 def _search(
     problem: Problem,
-    states: ep.State,
+    states: Any,
     first_iterations: int,
     folds: Folds,
     progress: bool,
@@ -112,7 +116,7 @@ def _search(
             best, chosen = points[_first_best(losses), terms], _first_best(losses.sum(axis=1))
             states, centre = _pick(fitted, chosen), best
             loss = losses[chosen].sum()
-            if max(earlier, losses[0].sum()) - loss < limits.gain * loss:
+            if max(earlier, losses[0].sum()) - loss < max(limits.gain * loss, limits.tolerance):
                 advance(rounds)
                 break
             earlier = loss
@@ -169,28 +173,36 @@ def _in_fold(problem: Problem, fold: Folds) -> Problem:
     return problem._replace(likelihood=likelihood._replace(**fold))
 
 
-@jax.jit
-def _initial_states(problem: Problem, folds: Folds) -> ep.State:
-    return jax.vmap(lambda fold: ep.init(_in_fold(problem, fold)))(folds)
+def _algorithm(problem: Problem) -> Any:
+    return local if isinstance(problem.likelihood, local.LocalEvidence) else ep
 
 
-@jax.jit
-def _pick(states: ep.State, index: Any) -> ep.State:
+@jit_for_few_calls
+def _initial_states(problem: Problem, folds: Folds) -> Any:
+    return jax.vmap(lambda fold: _algorithm(problem).init(_in_fold(problem, fold)))(folds)
+
+
+@jit_for_few_calls
+def _pick(states: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], states)
 
 
 @jax.jit
 def score(
-    problem: Problem, folds: Folds, candidates: Hyper, states: ep.State, iterations: Any
-) -> tuple[Array, ep.State]:
+    problem: Problem, folds: Folds, candidates: Hyper, states: Any, iterations: Any
+) -> tuple[Array, Any]:
     """The (candidate, term) losses summed over folds, and the (candidate, fold) fits."""
+    algorithm = _algorithm(problem)
 
-    @partial(jax.vmap, in_axes=(0, None, None))
-    @partial(jax.vmap, in_axes=(None, 0, 0))
-    def fit(hyper: Hyper, fold: Folds, state: ep.State) -> tuple[Array, ep.State]:
-        own = _in_fold(problem, fold)._replace(hyper=hyper)
-        state = jax.lax.fori_loop(0, iterations, lambda k, s: ep.update(k, s, own)[0], state)
-        return own.likelihood.held_out_loss(state.coef, state.noise), state
+    def fit(hyper: Hyper, fold: Folds, state: Any) -> tuple[Array, Any]:
+        return algorithm.fit(state, _in_fold(problem, fold)._replace(hyper=hyper), iterations)
 
-    losses, fitted = fit(candidates, folds, states)
+    # EP's fits share each pass over the images. Local ones share nothing, and in turn each
+    # stays in the cache.
+    each = _in_turn if algorithm is local else jax.vmap
+    losses, fitted = each(lambda hyper: each(partial(fit, hyper))(folds, states))(candidates)
     return jnp.sum(losses, axis=1), fitted
+
+
+def _in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *batches: jax.lax.map(lambda rows: function(*rows), batches)

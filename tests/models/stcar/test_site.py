@@ -8,11 +8,11 @@ from scipy import special, stats
 
 import imagereg as ir
 from imagereg.inference.conjugate import draw_polya_gamma
-from imagereg.inference.settings import to_device
+from imagereg.inference.settings import precision, to_device
 from imagereg.inference.truncated import mills_ratio
 from imagereg.models.stcar.prior import build_graph
 from imagereg.models.stcar.program import CAR
-from imagereg.models.stcar.site import Gaussian, Site, SiteMixture, site_moments
+from imagereg.models.stcar.site import Gaussian, Site, SiteMixture, effect_quantile, site_moments
 from imagereg.spatial.graph import neighbour_weights
 
 # b, v, m, v₀, ν: ordinary, then with message and prior far apart in every way.
@@ -89,3 +89,16 @@ def test_polya_gamma_has_its_laplace_transform(x64):
     draws = draw_polya_gamma(jax.random.key(0), jnp.tile(tilt, (40_000, 1)))
     exact = np.cosh(tilt / 2) / np.cosh(np.sqrt(tilt**2 / 4 + 3 / 2))
     np.testing.assert_allclose(np.exp(-3 * draws).mean(axis=0), exact, atol=0.004)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_effect_quantiles_have_the_mixtures_moments(dtype):
+    messages = Gaussian(np.array([0.0, 2.5, -3, 40, 0]), np.array([1, 1, 0.3, 1, 1e-4]))
+    prior = Gaussian(np.array([0, 0.5, -1, 0, 30]), np.array([1, 2, 0.5, 1, 1.0]))
+    with precision(dtype):
+        site, levels = to_device((Site(messages, prior, 1.0), (np.arange(10**5) + 0.5) / 10**5))
+        values = np.asarray(effect_quantile(site, levels[:, None]), float)
+        mean, variance = site_moments(site).effect
+    assert np.diff(values, axis=0).min() > -1e-4
+    np.testing.assert_allclose(values.mean(axis=0), mean, rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(values.var(axis=0), variance, rtol=5e-3)

@@ -1,0 +1,54 @@
+"""Spend less time compiling: skip the optimiser where it cannot repay its cost."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
+
+# On a CPU such a program compiles about six times as fast, and runs up to ten times as slowly.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# Up to this many entries in its largest argument, a few unoptimised calls cost under a second.
+_SMALL = 4_000_000
+
+
+def jit_for_few_calls(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """`jax.jit`, for a function that a fit calls only a few times."""
+    optimised = jax.jit(function)
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Output:
+        is_small = largest_array((arguments, keywords)) <= _SMALL
+        return (unoptimised(function) if is_small else optimised)(*arguments, **keywords)
+
+    return call
+
+
+@cache
+def unoptimised(function: Callable[..., Output], *static: int) -> Callable[..., Output]:
+    """`jax.jit` without the optimiser. The arguments at the `static` positions are not traced."""
+    return jax.jit(function, static_argnums=static, compiler_options=_accepted_options())
+
+
+def largest_array(tree: Any) -> float:
+    """The entries in a pytree's largest array. Infinite inside another program, which decides."""
+    leaves = jax.tree.leaves(tree)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return np.inf
+    return max(map(np.size, leaves), default=0)
+
+
+@cache
+def _accepted_options() -> dict[str, Any] | None:
+    """XLA promises nothing about its options, so they are tried first."""
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: None, compiler_options=_UNOPTIMISED).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _UNOPTIMISED
