@@ -4,7 +4,7 @@ Names are imported on first use, so that `import imagereg` is instant.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from imagereg.models.registry import MODELS as _MODELS
 
@@ -35,16 +35,54 @@ _HOMES = {name: f"models.{entry.module}" for name, entry in _MODELS.items()} | {
     "ImageregWarning": "messages",
 }
 
-__all__ = [*_HOMES, "simulate"]
+_MODULES = ("datasets", "simulate")
 
+if TYPE_CHECKING:
+    # The same names again, for editors and type checkers. A test keeps the two lists alike.
+    from imagereg import datasets as datasets
+    from imagereg import simulate as simulate
+    from imagereg.data.load import load_study as load_study
+    from imagereg.data.study import Study as Study
+    from imagereg.messages import ImageregWarning as ImageregWarning
+    from imagereg.messages import InputError as InputError
+    from imagereg.models.baselines.elastic_net import ElasticNet as ElasticNet
+    from imagereg.models.baselines.mass_univariate import MassUnivariate as MassUnivariate
+    from imagereg.models.baselines.mean_image import MeanImage as MeanImage
+    from imagereg.models.dispatch import corridor as corridor
+    from imagereg.models.dispatch import predict as predict
+    from imagereg.models.dispatch import report as report
+    from imagereg.models.lasir.kmlr import KMLR as KMLR
+    from imagereg.models.lasir.model import LASIR as LASIR
+    from imagereg.models.ping.model import PING as PING
+    from imagereg.models.sblf.model import SBLF as SBLF
+    from imagereg.models.sblf.subjectwise import SubjectwiseLinear as SubjectwiseLinear
+    from imagereg.models.splines.model import BPST as BPST
+    from imagereg.models.splines.model import PCST as PCST
+    from imagereg.models.stcar.model import STCAR as STCAR
+    from imagereg.results.contrasts import contrast as contrast
+    from imagereg.results.contrasts import joint_test as joint_test
+    from imagereg.results.diagnostics import diagnose as diagnose
+    from imagereg.results.export import to_image as to_image
+    from imagereg.results.maps import maps as maps
+    from imagereg.results.plots import plot_map as plot_map
+    from imagereg.results.regions import clusters as clusters
+    from imagereg.results.regions import regions as regions
+    from imagereg.results.selection import discoveries as discoveries
+    from imagereg.results.sets import credible_sets as credible_sets
+    from imagereg.results.store import load as load
+    from imagereg.results.store import save as save
+    from imagereg.spatial.domain import Domain as Domain
+    from imagereg.workflow.validation import compare as compare
+    from imagereg.workflow.validation import cross_validate as cross_validate
+else:
+    __all__ = [*_HOMES, *_MODULES]
 
-def __getattr__(name: str) -> Any:
-    if name == "simulate":
-        return import_module("imagereg.simulate")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'imagereg' has no attribute {name!r}")
-    return getattr(import_module(f"imagereg.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return import_module(f"imagereg.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'imagereg' has no attribute {name!r}")
+        return getattr(import_module(f"imagereg.{_HOMES[name]}"), name)
 
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+    def __dir__() -> list[str]:
+        return sorted(__all__)

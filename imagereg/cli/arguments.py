@@ -79,6 +79,13 @@ def build_parser() -> argparse.ArgumentParser:
     _add_questions(report)
     _add_output(report, "gets report.html and maps/; or a file that ends in .html", fdr=True)
 
+    fetch = command("fetch", "Download a public cohort once, and check it.")
+    fetch.add_argument("name", metavar="COHORT", help="stroke, nspn, lesymap or emotion")
+    fetch.add_argument(
+        "--folder", type=Path, metavar="DIR", help="where cohorts are kept ($IMAGEREG_DATA)"
+    )
+    fetch.add_argument("--mirror", metavar="URL", help="an address to use in place of GitHub's")
+
     demo = command("demo", "Simulate a cohort of brain images, fit it, and score the fit.")
     demo.add_argument("--out", type=Path, default=Path("imagereg-demo"), metavar="DIR")
     return parser
