@@ -43,6 +43,9 @@ def largest_rhat(model, idata, test):
         (coef @ part.basis.T).reshape(intercept.shape)
         for coef in prediction.predicted_coefficients(idata, part, new)
     ]
+    local = group(idata, "posterior")["local_coef"].values
+    centred = new.predictors - group(idata, "local")["centre"].values
+    signals = [signal + local @ images for signal, images in zip(signals, centred, strict=True)]
     return [max(chain_statistics(s + added)[0].max() for s in signals) for added in (intercept, 0)]
 
 
@@ -80,28 +83,29 @@ def compare(replicates):
 
 
 def scenario(number, simulate, replicates):
-    errors, coverages, chosen, selected = [], [], [], 0
+    models = {"SBLF": ir.SBLF(FORMULA), "paper's SBLF": ir.SBLF(FORMULA, factors=5, prior="paper")}
+    errors, coverages, chosen, selected, certain = [], [], [], 0, []
     for seed in range(replicates):
         study, truth = simulate(seed=seed)
         train, test = study.subset(np.arange(100)), study.subset(np.arange(100, 150))
-        model = ir.SBLF(FORMULA)
-        idata = model.fit(train, seed=seed, progress=False, **SHORT)
-        own, coverage = score(idata, test)
-        fits = (other.fit(train, progress=False, num_samples=10) for other in BASELINES.values())
-        errors.append([*(score(fit, test)[0] for fit in fits), own])
-        coverages.append(coverage)
-        chosen.append(json_attr(idata, "details")["parcels"]["1"])
+        own = [model.fit(train, seed=seed, progress=False, **SHORT) for model in models.values()]
+        fits = [other.fit(train, progress=False, num_samples=10) for other in BASELINES.values()]
+        scores = [score(fit, test) for fit in fits + own]
+        errors.append([error.mean() for error, _ in scores])
+        coverages.append(scores[2][1])
+        chosen.append(json_attr(own[0], "details")["parcels"]["1"])
+        chances = np.array([models["SBLF"].inclusion(fit) for fit in own])
+        certain.append((abs(chances - 0.5) > 0.49).mean(axis=1))
         if "included" in truth:
-            selected += np.array_equal(model.inclusion(idata) > 0.5, truth["included"])
-    errors = np.concatenate(errors, axis=1)
-    names, wins = [*BASELINES, "SBLF"], errors[2] < errors[:2]
-    pairs = zip(names, errors.mean(axis=1), PAPER[number], strict=True)
+            selected += np.array_equal(chances[0] > 0.5, truth["included"])
+    means = np.mean(errors, axis=0)
     return (
         {"scenario": number}
-        | {f"{name} (paper)": f"{own:.3f} ({theirs:.3f})" for name, own, theirs in pairs}
-        | {f"beats {name}": won.mean() for name, won in zip(BASELINES, wins, strict=True)}
-        | {"beats both": wins.all(axis=0).mean(), "coverage": np.mean(coverages)}
-        | {f"K by {rule}": [d[rule] for d in chosen] for rule in ("elbow", "prediction")}
+        | dict(zip(BASELINES | models, means, strict=True))
+        | {"in the paper": PAPER[number], "SBLF over the best": f"{means[2] / means.min():.3f}"}
+        | {"coverage": np.mean(coverages), "K": [d["factors"] for d in chosen]}
+        | {"varying": sum(d["local"] == "varying" for d in chosen)}
+        | {"inclusion within 0.01 of 0 or 1": np.mean(certain, axis=0).round(2)}
         | {"exact selection": f"{selected} of {replicates}" if number == 3 else ""}
     )
 
@@ -115,6 +119,26 @@ def misspecified(replicates):
     """Scenarios 1 and 2 of the paper's Table 2."""
     designs = {1: sblf_linear, 2: sblf_voxelwise}
     print_table(scenario(number, design, replicates) for number, design in designs.items())
+
+
+def local(replicates):
+    """The share of the signal that is predicted, when one real seed map acts at each location."""
+    study, is_train = read_amygdala()
+
+    def row(channel):
+        source = study.images["image"][:, channel]
+        signal = (source - source.mean(axis=0)) / source.std(axis=0).mean()
+        outcome = signal + 0.5 * np.random.default_rng(channel).normal(size=signal.shape)
+        planted = ir.Study(study.images | {"outcome": outcome}, None, study.domain)
+        idata = ir.SBLF(FORMULA).fit(planted.subset(is_train), progress=False, **SHORT)
+        error = ir.predict(idata, planted.subset(~is_train))["mean"].values - signal[~is_train]
+        return {
+            "channel": channel,
+            "predicted": 1 - np.square(error).sum() / np.square(signal[~is_train]).sum(),
+            "K": json_attr(idata, "details")["parcels"]["1"]["factors"],
+        }
+
+    print_table(map(row, np.unique(np.linspace(0, 31, replicates).astype(int))))
 
 
 def full_size(replicates):
@@ -133,4 +157,4 @@ def full_size(replicates):
 
 
 if __name__ == "__main__":
-    main([amygdala, compare, latent, misspecified, full_size], replicates=10)
+    main([amygdala, compare, latent, misspecified, local, full_size], replicates=10)

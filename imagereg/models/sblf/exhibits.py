@@ -1,16 +1,23 @@
 """SBLF's own figures and tables."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from imagereg.messages import InputError
-from imagereg.models.sblf.summaries import inclusion
-from imagereg.results.container import Result, json_attr
+from imagereg.messages import InputError, count
+from imagereg.models.sblf.summaries import inclusion, local_maps
+from imagereg.results.container import Result, group, group_names, json_attr
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_PREDICTORS = 12
+_OPTIONAL_COLUMNS = {
+    "local": "local term",
+    "held_out_error": "held-out error",
+    "mean_image_error": "the mean image's",
+}
 
 
 def plot_factors(idata: Result) -> "Figure":
@@ -27,12 +34,71 @@ def plot_factors(idata: Result) -> "Figure":
     )
     for axes, (name, rule, label) in zip(figure.subplots(1, 2), panels, strict=True):
         for details in parcels.values():
-            values, chosen = details[name], details[rule]
-            (line,) = axes.plot(np.arange(len(values)) + 1, values, ".-")
-            axes.plot(chosen, values[chosen - 1], "o", ms=10, mfc="none", c=line.get_color())
+            values, chosen = dict(enumerate(details[name], 1)), details[rule]
+            if rule == "prediction" and "no_factor_error" in details:
+                values = {0: details["no_factor_error"]} | values
+            (line,) = axes.plot(list(values), list(values.values()), ".-")
+            axes.plot(chosen, values[chosen], "o", ms=10, mfc="none", c=line.get_color())
         axes.set(xlabel="factors", ylabel=label, title=f"The choice by {rule}")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
+
+
+def held_out_errors(details: dict[str, Any], labels: np.ndarray) -> tuple[float, float]:
+    """The tuned model's and the mean image's, over all parcels."""
+    parcels, sizes = details["parcels"].values(), np.unique(labels, return_counts=True)[1]
+    errors = [(parcel["held_out_error"], parcel["mean_image_error"]) for parcel in parcels]
+    own, plain = sizes @ np.array(errors) / sizes.sum()
+    return own, plain
+
+
+def describe_parcels(idata: Result, robust: bool) -> str:
+    """The factors and the local term that were fitted, for a methods paragraph."""
+    details = json_attr(idata, "details")
+    parcels = list(details["parcels"].values())
+    numbers = sorted({parcel["factors"] for parcel in parcels})
+    text = f"It had {f'{numbers[0]} to ' * (len(numbers) > 1)}{count(numbers[-1], 'factor')}. "
+    kinds = [parcel["local"] for parcel in parcels if "local" in parcel]
+    if kinds:
+        text += (
+            "Each predictor also acted at its own location, through a coefficient with a "
+            "horseshoe prior. "
+        )
+    if varied := kinds.count("varying"):
+        where = f"In {varied} of {len(kinds)} parcels those" if len(kinds) > 1 else "Those"
+        text += (
+            f"{where} coefficients varied between locations, with a variance for each predictor "
+            "that was estimated beforehand. "
+        )
+    if "constant" in kinds:
+        widened = ", and a sandwich estimate over subjects widened their posterior" * robust
+        text += f"{'Elsewhere they' if varied else 'They'} were constant over space{widened}. "
+    if "held_out_error" in parcels[0]:
+        own, plain = held_out_errors(details, group(idata, "constant_data")["parcel_label"].values)
+        text += (
+            f"In the five folds that tuned it, the squared error was {own:.3g}, against "
+            f"{plain:.3g} for the mean image. "
+        )
+    return text
+
+
+def local_table(idata: Result) -> pd.DataFrame:
+    """The predictors whose local coefficients stand out most from their errors."""
+    local = local_maps(idata, 0.95)
+    mean, sd = local["mean"].values, local["sd"].values
+    clear = (local["lower"] * local["upper"]).values > 0
+    table = pd.DataFrame(
+        {
+            "predictor": local["predictor"].values,
+            "mean": mean.mean(axis=1),
+            "least": mean.min(axis=1),
+            "greatest": mean.max(axis=1),
+            "typical sd": np.median(sd, axis=1),
+            "95% interval excludes zero": [f"{share:.0%}" for share in clear.mean(axis=1)],
+        }
+    )
+    strength = np.square(mean).sum(axis=1) / np.maximum(np.square(sd).sum(axis=1), 1e-300)
+    return table.iloc[np.argsort(-strength)[:_MOST_PREDICTORS]].reset_index(drop=True)
 
 
 def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
@@ -42,16 +108,21 @@ def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
     rows = [
         {"parcel": label}
         | {name: details[name] for name in ("knots", "bandwidth", "factors")}
+        | {shown: details[name] for name, shown in _OPTIONAL_COLUMNS.items() if name in details}
         | {
             "likeliest predictors": ", ".join(
                 f"{names[k]} ({p[k]:.2f})" for k in np.argsort(-p)[:8]
             )
+            if details["factors"]
+            else "none acts through a factor"
         }
         for (label, details), p in zip(parcels.items(), by_parcel, strict=True)
     ]
     shown: dict[str, Figure | pd.DataFrame] = {
         "Bases, factors and inclusion probabilities (0.5 before any data)": pd.DataFrame(rows)
     }
+    if "local" in group_names(idata):
+        shown["The local term: its clearest coefficients, over locations"] = local_table(idata)
     if "loading_counts" in next(iter(parcels.values())):
         shown["The number of factors"] = plot_factors(idata)
     return shown

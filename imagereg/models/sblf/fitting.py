@@ -11,44 +11,70 @@ from imagereg.inference.settings import Settings, precision, to_device
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
 from imagereg.models.sblf import gibbs, tuning
+from imagereg.models.sblf.completion import Completion, complete, widened_constants
+from imagereg.models.sblf.local import LocalFit, fit_local
 from imagereg.models.sblf.problem import Parcel, Reduction
+from imagereg.models.sblf.program import Data
 from imagereg.spatial.knots import basis_family
 
 MOST_FACTORS = 20
+PROBES = 64
 _MOST_KNOTS = 100
 _PADDING = 10
 # Multiples of the natural bandwidth, in order of preference where errors tie.
 _BANDWIDTHS = (1.0, 0.5, 2.0, 0.25)
 _WORST_CONDITION = 1e12
-_DRAW_BLOCK = 100
-_RESIDUAL_DRAWS = 200
+_PILOT_WARMUP = 200
+_PILOT_DRAWS = 100
+
+
+class Length(NamedTuple):
+    """Of each chain."""
+
+    samples: int  # unless the user gave a number
+    kept: int  # the most draws to store
 
 
 class Plan(NamedTuple):
-    """What all parcels share. `kept` is the most draws to store from a chain."""
+    """What all parcels share."""
 
     factors: int | str
     knots: int | None
     bandwidth: float | str
-    learned: bool
+    channels: np.ndarray  # (predictor, image): which image each predictor belongs to
+    local: tuple[str, ...]  # the kinds of local term to choose from, simplest first
+    prior: str
+    robust: bool
     settings: Settings
     dtype: str
-    kept: int
+    length: Length
+    varying_length: Length  # where the local coefficients vary over space
 
 
 class Tuned(NamedTuple):
     reduction: Reduction
     factors: int
+    local: LocalFit | None
     details: dict[str, Any]
+
+
+class LocalMaps(NamedTuple):
+    """The local coefficients c, in the user's units."""
+
+    centre: np.ndarray  # of the predictors: (predictor, location), like the next two
+    mean: np.ndarray
+    sd: np.ndarray
+    average: np.ndarray  # (draw, predictor): over the locations
+    summed: np.ndarray  # (draw, image, location or 1): over each image's channels
+    probed: np.ndarray  # (draw, predictor, probe): at the locations of `probe_places`
 
 
 class ParcelFit(NamedTuple):
     """Draws have chains and draws on one axis."""
 
     draws: Arrays
-    intercept: np.ndarray  # (draw, location)
-    residual_sd: np.ndarray  # (location,)
-    log_likelihood: np.ndarray  # (draw, subject)
+    completion: Completion
+    local: LocalMaps | None
     acceptance: np.ndarray  # (chain, draw)
     basis: np.ndarray
     image_centre: np.ndarray
@@ -60,36 +86,58 @@ def number_of_knots(given: int | None, locations: int) -> int:
     return max(min(given, locations // 2) if given else min(_MOST_KNOTS, locations // 4), 1)
 
 
+def probe_places(locations: int) -> np.ndarray:
+    """Where the predictions are watched for convergence."""
+    return np.linspace(0, locations - 1, PROBES).astype(int)
+
+
 def tune(plan: Plan, parcel: Parcel) -> Tuned:
     """Settle the options that were left open."""
     knots = number_of_knots(plan.knots, parcel.domain.size)
     family = basis_family(parcel.domain, knots)
     bandwidth = family.natural if isinstance(plan.bandwidth, str) else plan.bandwidth
     _require_usable(basis := family.at(bandwidth), bandwidth, family.natural)
-    reduction = Reduction(parcel, basis, plan.learned)
     most = min(knots, len(parcel.outcome) - 1)
     factors = min(MOST_FACTORS if isinstance(plan.factors, str) else plan.factors, most)
     details: dict[str, Any] = {"knots": knots}
-    if isinstance(plan.factors, str) or isinstance(plan.bandwidth, str):
-        short = Settings(plan.settings.seed, 1, 400, 200)
-        pilot = _sample(reduction, factors, factors, short, 200)[0]
-    if isinstance(plan.factors, str):
-        counts = tuning.loading_counts(pilot["loadings"].mean(axis=0))
-        errors = tuning.held_out_errors(reduction, pilot)
-        chosen = {"elbow": tuning.elbow(counts), "prediction": 1 + tuning.first_as_good(errors)}
-        details |= {"loading_counts": counts, "factor_errors": errors.mean(axis=1), **chosen}
-        factors = chosen["elbow" if plan.factors == "elbow" else "prediction"]
-    if isinstance(plan.bandwidth, str):
-        widths = [family.natural * multiple for multiple in _BANDWIDTHS]
-        reductions = [
-            reduction,
-            *(Reduction(parcel, family.at(b), plan.learned) for b in widths[1:]),
+    piloted = isinstance(plan.factors, str) or (isinstance(plan.bandwidth, str) and factors > 0)
+    tests = tuning.held_out_subjects(len(parcel.outcome), plan.settings.seed)
+    tests = tests if piloted or plan.local[1:] else []
+    residuals, kind = [tuning.less_local(parcel, test, plan.local) for test in tests], 0
+    if plan.local[1:]:
+        errors = np.hstack(list(map(tuning.local_errors, residuals, tests)))
+        kind, details["local_errors"] = tuning.first_as_good(errors), errors.mean(axis=1)
+    if piloted:
+        folds = [
+            _pilot(plan, parcel._replace(outcome=left[kind]), test, basis, factors)
+            for left, test in zip(residuals, tests, strict=True)
         ]
-        errors = np.stack([tuning.held_out_errors(r, pilot)[factors - 1] for r in reductions])
-        best = tuning.first_as_good(errors)
-        reduction, bandwidth = reductions[best], widths[best]
-        details |= {"bandwidths": widths, "bandwidth_errors": errors.mean(axis=1)}
-    return Tuned(reduction, factors, details | {"factors": factors, "bandwidth": bandwidth})
+        errors = tuning.held_out_errors(folds, basis)
+    if isinstance(plan.factors, str):
+        # Scalar terms act through the factors, and so does all else without a local term.
+        least = int(bool(parcel.scalars.size) or not plan.local)
+        loadings = [fold.pilot["loadings"].mean(axis=0) for fold in folds]
+        counts = np.mean([tuning.loading_counts(values) for values in loadings], axis=0)
+        chosen = {"elbow": tuning.elbow(counts)}
+        chosen["prediction"] = least + tuning.first_as_good(errors[least:])
+        details |= {"loading_counts": counts, "factor_errors": errors[1:].mean(axis=1), **chosen}
+        details["no_factor_error"] = errors[0].mean()
+        factors = chosen["elbow" if plan.factors == "elbow" else "prediction"]
+    if isinstance(plan.bandwidth, str) and factors:
+        widths = [family.natural * multiple for multiple in _BANDWIDTHS]
+        tried = [errors, *(tuning.held_out_errors(folds, family.at(b)) for b in widths[1:])]
+        best = tuning.first_as_good(np.array(tried)[:, factors])
+        bandwidth, errors = widths[best], tried[best]
+        details |= {"bandwidths": widths, "bandwidth_errors": np.mean(tried, axis=2)[:, factors]}
+    if piloted:
+        plain = [np.square(tuning.less_local(parcel, t, ())[0][t]).mean() for t in tests]
+        details |= {"held_out_error": errors[factors].mean(), "mean_image_error": np.mean(plain)}
+    reduction, local = Reduction(parcel, family.at(bandwidth), plan.prior), None
+    if plan.local:
+        details["local"] = plan.local[kind]
+        varying = plan.local[kind] == "varying"
+        local = fit_local(reduction.standardised.values, reduction.centred, varying)
+    return Tuned(reduction, factors, local, details | {"factors": factors, "bandwidth": bandwidth})
 
 
 def fit_parcel(plan: Plan, task: tuple[int, Parcel]) -> ParcelFit:
@@ -100,31 +148,47 @@ def fit_parcel(plan: Plan, task: tuple[int, Parcel]) -> ParcelFit:
         seed = int(np.random.SeedSequence([settings.seed, number]).generate_state(1)[0])
         settings = replace(settings.for_part(f"parcel{number}"), seed=seed)
     with precision(plan.dtype):
-        reduction, factors, details = tune(plan._replace(settings=settings), parcel)
+        reduction, factors, local, details = tune(plan._replace(settings=settings), parcel)
+        length = plan.varying_length if details.get("local") == "varying" else plan.length
+        settings = settings.with_defaults(num_warmup=500, num_samples=length.samples)
         padded = -(-factors // _PADDING) * _PADDING if isinstance(plan.factors, str) else factors
-        draws, acceptance, thinning = _sample(reduction, factors, padded, settings, plan.kept)
-    rng = np.random.default_rng([settings.seed, 2])
-    blocks = [
-        _complete(reduction, {k: v[start : start + _DRAW_BLOCK] for k, v in draws.items()}, rng)
-        for start in range(0, acceptance.size, _DRAW_BLOCK)
-    ]
-    intercept, log_likelihood = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        data = reduction.data(factors, max(padded, 1), local)
+        draws, acceptance, thinning = _sample(data, settings, length.kept)
+    draws = reduction.restore(draws, factors)
+    if plan.robust and details.get("local") == "constant":
+        draws["local_constant"] = widened_constants(reduction, draws).astype(np.float32)
+    completion = complete(reduction, draws, np.random.default_rng([settings.seed, 2]))
     return ParcelFit(
-        draws,
-        intercept,
-        _residual_sd(reduction, draws),
-        log_likelihood,
+        {name: values for name, values in draws.items() if not name.startswith("local")},
+        completion,
+        None if local is None else _local_maps(reduction, draws, plan.channels),
         acceptance,
         reduction.basis,
         reduction.image_centre,
-        details | {"thinning": thinning},
+        details | {"thinning": thinning, "own_scales": bool(factors and data.scale_spread)},
     )
 
 
-def expected_factors(draws: Arrays, images: np.ndarray, scalars: np.ndarray) -> np.ndarray:
-    """E η as (draw, subject, factor), from centred (predictor, subject, knot) projections."""
-    summed = np.tensordot(draws["predictor_weight"], images, 1)
-    return summed @ draws["factor_coef"] + scalars @ draws["factor_scalar_coef"]
+def _pilot(
+    plan: Plan, parcel: Parcel, test: np.ndarray, basis: np.ndarray, factors: int
+) -> tuning.Fold:
+    """One short chain without the `test` subjects, which weighs the predictors."""
+    reduction = Reduction(parcel.subset(~test), basis, plan.prior)
+    short = Settings(plan.settings.seed, 1, _PILOT_WARMUP, _PILOT_DRAWS)
+    draws = _sample(reduction.data(factors, factors), short, _PILOT_DRAWS)[0]
+    draws = reduction.restore(draws, factors)
+    weights = draws["predictor_weight"].mean(axis=0, dtype=float)
+    summed = np.array([weights @ images for images in parcel.predictors])
+    return tuning.Fold(test, parcel.outcome, summed, parcel.scalars, draws)
+
+
+def _local_maps(reduction: Reduction, draws: Arrays, channels: np.ndarray) -> LocalMaps:
+    _, centre, gain = reduction.standardised
+    coef = draws["local_constant"][:, None].astype(np.float32)
+    coef = (coef + draws.get("local_deviations", 0)) * gain.astype(np.float32)
+    mean, sd = (np.broadcast_to(f(coef, 0, float).T, centre.shape) for f in (np.mean, np.std))
+    summed, probed = (x.mT for x in (coef @ channels, coef[:, probe_places(coef.shape[1])]))
+    return LocalMaps(centre, mean, sd, coef.mean(axis=1), summed, probed)
 
 
 def _require_usable(basis: np.ndarray, bandwidth: float, natural: float) -> None:
@@ -140,63 +204,16 @@ def _require_usable(basis: np.ndarray, bandwidth: float, natural: float) -> None
     )
 
 
-def _sample(
-    reduction: Reduction, factors: int, padded: int, settings: Settings, kept: int
-) -> tuple[Arrays, np.ndarray, int]:
-    data = to_device(reduction.data(factors, padded))
+def _sample(data: Data, settings: Settings, kept: int) -> tuple[Arrays, np.ndarray, int]:
+    data = to_device(data)
     # Every parcel must thin alike, so the budget is in draws of this parcel's own size.
     shapes = jax.eval_shape(_first_record, data)
     values = sum(shape.size for shape in shapes.values()) + len(gibbs.Info._fields)
     budget = 4 * values * settings.num_chains * kept
     chains = run_chains(gibbs.SAMPLER, data, replace(settings, memory_budget=budget))
     flat = {name: np.concatenate(values) for name, values in chains.draws.items()}
-    return reduction.restore(flat, factors), chains.stats["acceptance_rate"], chains.thinning
+    return flat, chains.stats["acceptance_rate"], chains.thinning
 
 
 def _first_record(data: Any) -> Any:
     return gibbs.record(gibbs.init(jax.random.key(0), data), data)
-
-
-def _residual_sd(reduction: Reduction, draws: Arrays) -> np.ndarray:
-    """The sd of what the predictors leave at each location.
-
-    Squares are averaged over draws, not taken about the posterior mean, which would be overfitted.
-    """
-    some = {name: values[:: -(-len(values) // _RESIDUAL_DRAWS)] for name, values in draws.items()}
-    factors = expected_factors(some, reduction.images, reduction.scalars)
-    coef, basis = factors @ some["loadings"].swapaxes(1, 2), reduction.basis
-    mean = coef.mean(axis=0)
-    spread = np.tensordot(coef - mean, coef - mean, ((0, 1), (0, 1))) / len(coef)
-    squares = np.square(reduction.centred - mean @ basis.T).sum(axis=0)
-    return np.sqrt((squares + ((basis @ spread) * basis).sum(axis=1)) / (len(mean) - 1))
-
-
-def _complete(
-    reduction: Reduction, draws: Arrays, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The intercept's draws, and log-likelihoods with η and θ integrated out."""
-    basis, directions, subjects = reduction.basis, reduction.directions, len(reduction.centred)
-    loadings, sigma, sigma_basis = (
-        draws[name].astype(float) for name in ("loadings", "sigma", "sigma_basis")
-    )
-    number, knots, factors = loadings.shape
-    # Under a flat prior, the intercept is the mean image less the mean of n subjects' errors.
-    coef = (loadings @ rng.normal(size=(number, factors, 1)))[..., 0]
-    coef += sigma_basis[:, None] * rng.normal(size=(number, knots))
-    shift = coef @ basis.T + sigma[:, None] * rng.normal(size=(number, len(basis)))
-    shift /= np.sqrt(subjects)
-
-    reach, inside = directions.T @ basis, shift @ directions
-    sd = np.sqrt(sigma[:, None] ** 2 + sigma_basis[:, None] ** 2 * np.square(reach).sum(axis=1))
-    maps = reach @ loadings / sd[..., None]
-    residual = (reduction.inside - inside[:, None]) / sd[:, None]
-    residual -= expected_factors(draws, reduction.images, reduction.scalars) @ maps.swapaxes(1, 2)
-    root = np.linalg.cholesky(np.eye(factors) + maps.swapaxes(1, 2) @ maps)
-    explained = residual @ (maps @ np.linalg.inv(root).swapaxes(1, 2))
-    outside = np.square(reduction.outside).sum(axis=1) - 2 * shift @ reduction.outside.T
-    outside += (np.square(shift).sum(axis=1) - np.square(inside).sum(axis=1))[:, None]
-    squares = np.square(residual).sum(-1) - np.square(explained).sum(-1)
-    volume = np.log(sd).sum(axis=1) + np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-    volume += (len(basis) - knots) * np.log(sigma) + len(basis) * np.log(2 * np.pi) / 2
-    log_likelihood = -(squares + outside / sigma[:, None] ** 2) / 2 - volume[:, None]
-    return (reduction.mean + shift).astype(np.float32), log_likelihood

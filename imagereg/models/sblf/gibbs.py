@@ -10,17 +10,26 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.special import betaln
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro import distributions as dist
 
+from imagereg.inference.conjugate import gaussian_conditional
 from imagereg.inference.sampler import Sampler
+from imagereg.models.sblf import local_gibbs
 from imagereg.models.sblf.program import (
     Data,
+    Moves,
     State,
+    factor_mean,
     features,
     image_weight,
+    less_constant,
+    less_deviations,
     noise_variance,
     number_of_scales,
     outside_density,
+    predictor_scales,
     scalar_weight,
+    summed_images,
 )
 
 _VARIANCE_STEPS = 4
@@ -66,7 +75,7 @@ def draw_factors(noise: Array, state: State, data: Data) -> Float[Array, "row fa
     maps = data.singular[:, None] * state.loadings
     weighted = maps / noise_variance(state.variances, data)[:, None]
     root = _cholesky(jnp.diag(state.precision) + maps.T @ weighted)
-    expected = features(state.included, state.scales, data) @ state.weights
+    expected = features(state, data) @ state.weights
     shift = data.outcome @ weighted + expected * state.precision
     return cho_solve((root, True), shift.T + root @ noise.T).T * data.active
 
@@ -78,11 +87,22 @@ def draw_weights(noise: Array, fit: Ridge, state: State, data: Data) -> Array:
     return (prior + _ridge_fit(design, root, state.factors - design @ prior - error)) * data.active
 
 
-def selection_density(
-    included: Array, scales: Array, factors: Array, data: Data, summed: Array | None = None
-) -> tuple[Array, Ridge]:
-    """log p(γ, log σ_α | η*) up to a constant, with α*, φ and w integrated out."""
-    fit = ridge(features(included, scales, data, summed), factors)
+def predictor_scales_conditional(state: State, data: Data) -> dist.MultivariateNormal:
+    """ν | rest. A predictor that is left out has its prior, which its next flip then tries."""
+    knots, root = len(state.loadings), jnp.sqrt(state.precision) * data.active
+    on_images, on_scalars = jnp.split(state.weights * root, [knots])
+    target = state.factors * root - scalar_weight(state, data) * data.scalars @ on_scalars
+    effects = (data.images @ on_images).reshape(len(data.images), -1)
+    effects *= image_weight(state, data) * state.included[:, None]
+    prior = data.scale_spread**-2
+    precision = jnp.einsum("pi,qi->pq", effects, effects) + prior * jnp.eye(len(effects))
+    return gaussian_conditional(precision, effects @ target.ravel() + prior)
+
+
+def selection_density(state: State, data: Data, summed: Array | None = None) -> tuple[Array, Ridge]:
+    """log p(γ, log σ_α | η*, ν) up to a constant, with α*, φ and w integrated out."""
+    included, scales, factors = state.included, state.scales, state.factors
+    fit = ridge(features(state, data, summed), factors)
     each = jnp.log(jnp.diag(fit.root)).sum()
     each += (1 + len(factors) / 2) * jnp.log(data.rate + jnp.diag(fit.squares) / 2)
     prior = betaln(1 + included.sum(), 1 + (1 - included).sum())
@@ -99,7 +119,7 @@ def variance_density(variances: Array, squares: Array, data: Data) -> Array:
 
 def update_variances(noise: Array, uniform: Array, state: State, data: Data) -> Array:
     """Random walks on each in turn. Given θ they would hardly move, if the basis is smooth."""
-    residual = data.outcome - state.factors @ state.loadings.T * data.singular
+    residual = data.outcome - factor_mean(state, data)
     squares = jnp.square(residual).sum(axis=0)
     counts = jnp.stack([data.outside_count + len(residual), residual.size / 20])
     turn = jnp.arange(_VARIANCE_STEPS)[:, None] % 2 == jnp.arange(2)
@@ -112,13 +132,13 @@ def update_variances(noise: Array, uniform: Array, state: State, data: Data) -> 
 
 
 def update_selection(
-    noise: Array, uniform: Array, state: State, data: Data
+    noise: Array, uniform: Array, moves: Moves, state: State, data: Data
 ) -> tuple[State, Ridge, Array]:
     """Metropolis moves that flip an indicator, flip two at once, or stretch the scales."""
-    size, number = len(state.included), data.moves.flips + data.moves.stretches
-    step = jnp.arange(number)
+    size, own_scales = len(state.included), predictor_scales(state)
+    step = jnp.arange(moves.flips + moves.stretches)
     first, second = jnp.floor(uniform[:2] * size).astype(int)
-    flipping = step < data.moves.flips
+    flipping = step < moves.flips
     # A double flip can swap two predictors that stand in for each other.
     flips = ((first, flipping), (second, flipping & (step % 3 == 2) & (first != second)))
     # σ_α is known to 5% if there is signal and to a factor of 3 if not, so steps span both.
@@ -128,15 +148,17 @@ def update_selection(
         included, scales, summed = point
         for index, used in move[0]:
             change = used * (1 - 2 * included[index])
-            included, summed = included.at[index].add(change), summed + change * data.images[index]
+            included = included.at[index].add(change)
+            summed += change * own_scales[index] * data.images[index]
         return included, scales * jnp.exp(move[1]), summed
 
+    def density(point: Any) -> tuple[Array, Ridge]:
+        included, scales, summed = point
+        return selection_density(state._replace(included=included, scales=scales), data, summed)
+
+    start = (state.included, state.scales, summed_images(state, data))
     (included, scales, _), fit, accepted = _metropolis(
-        lambda point: selection_density(point[0], point[1], state.factors, data, point[2]),
-        propose,
-        (state.included, state.scales, jnp.tensordot(state.included, data.images, 1)),
-        (flips, stretches),
-        uniform[3],
+        density, propose, start, (flips, stretches), uniform[3]
     )
     return state._replace(included=included, scales=scales), fit, accepted
 
@@ -180,9 +202,46 @@ def interweave(gamma: Array, state: State, data: Data) -> State:
 
 
 def sweep(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
+    """The factors given the local term, and then the local term given the factors."""
+    if data.local is None:
+        return sweep_factors(key, state, data)
+    keys, size = jax.random.split(key, 4), len(state.local_constant)
+    seen = less_deviations(state.local_deviations, data)
+    state, info = sweep_factors(keys[0], state, less_constant(state.local_constant, seen))
+    constant = local_gibbs.constant_conditional(state, seen).sample(keys[1])
+    state = state._replace(local_constant=constant)
+    if state.local_deviations is not None:
+        shapes = {"smooth": data.outcome.shape, "deviations": state.local_deviations.shape}
+        normal = _draws(jax.random.normal, keys[2], **shapes, centre=(size,))
+        smooth = local_gibbs.draw_smooth(normal["smooth"], state, less_constant(constant, seen))
+        deviations = local_gibbs.draw_deviations(normal["deviations"], smooth, state, data)
+        state = state._replace(local_deviations=deviations)
+        state = local_gibbs.recentre(normal["centre"], state, data)
+    scales = local_gibbs.draw_scales(jax.random.exponential(keys[3], (2, size)), state, data)
+    return state._replace(local_scales=scales), info
+
+
+def sweep_without_factors(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
+    """Only the variances meet the data, so γ and w are drawn from their prior."""
+    first, second = jax.random.split(key)
+    shapes = {"variances": (_VARIANCE_STEPS,), "share": (), "included": state.included.shape}
+    uniform = _draws(jax.random.uniform, first, **shapes)
+    noise = jax.random.normal(second, (_VARIANCE_STEPS,))
+    state = state._replace(
+        variances=update_variances(noise, uniform["variances"], state, data),
+        share=uniform["share"],
+        included=1.0 * (uniform["included"] < uniform["share"]),
+    )
+    return state, Info(jnp.ones((), jnp.float32))
+
+
+def sweep_factors(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
+    """Every block but the local term's, on data from which that term has been taken."""
+    if data.moves is None:
+        return sweep_without_factors(key, state, data)
     (rows, size), knots = state.factors.shape, len(state.loadings)
     moves, predictors = data.moves.flips + data.moves.stretches, len(state.included)
-    keys = jax.random.split(key)
+    keys = jax.random.split(key, 3)
     # A call to the generator costs more than a small block does, so there is one for each kind.
     normal = _draws(
         jax.random.normal,
@@ -210,19 +269,31 @@ def sweep(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
     state = state._replace(factors=draw_factors(normal["factors"], state, data))
     variances = update_variances(normal["variances"], uniform["variances"], state, data)
     state = state._replace(variances=variances)
-    state, fit, accepted = update_selection(normal["selection"], uniform["selection"], state, data)
+    state, fit, accepted = update_selection(
+        normal["selection"], uniform["selection"], data.moves, state, data
+    )
     # Order statistic k + 1 of P + 1 uniforms is Beta(1 + k, 1 + P − k).
     share = jnp.sort(uniform["share"])[state.included.sum().astype(int)]
     gamma = _gamma(uniform["rows"], normal["gamma"][0], rows)
     state = state._replace(share=share, precision=gamma / (data.rate + jnp.diag(fit.squares) / 2))
     state = shear(normal["shear"], uniform["shear"], fit.squares, state, data)
     state = state._replace(weights=draw_weights(normal["weights"], fit, state, data))
+    if state.predictor_scales is not None:
+        own_scales = predictor_scales_conditional(state, data).sample(keys[2])
+        state = state._replace(predictor_scales=own_scales)
     state = interweave(_gamma(uniform["knots"], normal["gamma"][1], knots), state, data)
     return state, Info(accepted.astype(jnp.float32))
 
 
 def init(key: PRNGKeyArray, data: Data) -> State:
-    """Noisy principal components, with every predictor in."""
+    """Noisy principal components, with every predictor in and the local term's estimate."""
+    if (local := data.local) is not None:
+        deviations = None if local.varying is None else local.varying.start
+        return init(key, less_constant(local.start, less_deviations(deviations, data)))._replace(
+            local_constant=local.start,
+            local_scales=jnp.hypot(local.start, local.scale),
+            local_deviations=deviations,
+        )
     (predictors, rows, knots), size = data.images.shape, len(data.active)
     noise = _draws(jax.random.normal, key, factors=(rows, size), scales=(number_of_scales(data),))
     total = jnp.square(data.outcome).sum()
@@ -237,6 +308,7 @@ def init(key: PRNGKeyArray, data: Data) -> State:
         share=jnp.array(0.5),
         scales=jnp.exp(noise["scales"] / 2),
         variances=jnp.stack([error, spread / 10]),
+        predictor_scales=None if data.scale_spread is None else jnp.ones(predictors),
     )
 
 
@@ -246,16 +318,20 @@ def record(state: State, data: Data) -> dict[str, Array]:
     draws = {
         "loadings": state.loadings / root,
         "factor_coef": state.weights[:knots] * root,
-        "factor_scalar_coef": state.weights[knots:] * root * scalar_weight(state.scales, data),
-        "predictor_weight": state.included * image_weight(state.included, state.scales, data),
+        "factor_scalar_coef": state.weights[knots:] * root * scalar_weight(state, data),
+        "predictor_weight": state.included * predictor_scales(state) * image_weight(state, data),
         "sigma": jnp.sqrt(state.variances[0]),
         "sigma_basis": jnp.sqrt(state.variances[1]),
     }
+    if state.local_constant is not None:
+        draws["local_constant"] = state.local_constant
+    if state.local_deviations is not None:
+        draws["local_deviations"] = data.local.varying.scale * state.local_deviations
     return {name: value.astype(jnp.float32) for name, value in draws.items()}
 
 
 def sites(state: State, data: Data) -> dict[str, Array]:
-    return state._asdict()
+    return {name: value for name, value in state._asdict().items() if value is not None}
 
 
 SAMPLER = Sampler(init, sweep, record, sites)

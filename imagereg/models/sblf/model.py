@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from imagereg.data.atlas import atlas_labels
-from imagereg.data.regression import NewSubjects, Regression
+from imagereg.data.regression import Kind, NewSubjects, Regression
 from imagereg.data.study import Study
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings
@@ -20,10 +20,17 @@ from imagereg.inference.tasks import run_tasks
 from imagereg.messages import InputError, count, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
 from imagereg.models.sblf import exhibits, gibbs, prediction, summaries
-from imagereg.models.sblf.fitting import MOST_FACTORS, Plan, fit_parcel, number_of_knots, tune
+from imagereg.models.sblf.fitting import (
+    MOST_FACTORS,
+    Length,
+    Plan,
+    fit_parcel,
+    number_of_knots,
+    tune,
+)
 from imagereg.models.sblf.problem import Parcel
 from imagereg.models.sblf.program import program
-from imagereg.models.sblf.stitching import covariates, stitch
+from imagereg.models.sblf.stitching import channels_of, covariates, stitch
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, json_attr
 from imagereg.results.prediction import Prediction
@@ -33,27 +40,34 @@ if TYPE_CHECKING:
 
 _FEWEST_SUBJECTS = 5
 _MOST_DRAWS = 1000
+# A sweep over local coefficients that vary costs more, and so does each stored draw.
+_VARYING_LENGTH = Length(samples=1000, kept=250)
 # A client is no option of the model, since options are saved with the result.
 _client: ContextVar[Any] = ContextVar("client", default=None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SBLF(Model):
-    """Predict an image from other images, through a few latent factors.
+    """Predict an image from other images, through a few latent factors and a local term.
 
-        Z_i(v) = U(v) + Σ_m θ_im b_m(v) + e_i(v),   θ_i = Λη_i + ζ_i,
-        η_ik = Σ_v′ β_k(v′) Σ_p γ_p X_ip(v′) + w_iᵀδ_k + ε_ik
+        Z_i(v) = U(v) + Σ_p c_p(v) X_ip(v) + Σ_m θ_im b_m(v) + e_i(v),
+        θ_i = Λη_i + ζ_i,   η_ik = Σ_v′ β_k(v′) Σ_p γ_p ν_p X_ip(v′) + w_iᵀδ_k + ε_ik
 
     Args:
         formula: `task ~ rest + age`. Each channel of an image on the right is a predictor.
         factors: K; or "elbow" (of the significant loading counts), "prediction" (held-out
-            error), or "auto", which is the held-out error.
+            error), or "auto", which is the held-out error. With a local term, K may be 0.
         knots: The size of each parcel's basis: by default a quarter of its locations, up to 100.
         bandwidth: b of exp(−b‖v − knot‖²), in the domain's units, or "cv".
-        prior: "learned" shrinks the predictors' effects as far as the data ask, in any units.
-            "paper" fixes every hyperparameter at 1, in the data's own units.
+        prior: "learned" shrinks the predictors' effects as far as the data ask, in any units,
+            and gives each a scale ν_p of its own, of either sign. "pooled" holds ν at 1. "paper"
+            also fixes every hyperparameter at 1, in the data's own units.
         atlas: A path or an array of labels. Each parcel is fitted by itself.
-        errors: "robust" or "classical". SBLF makes no tests, and both give the model's posterior.
+        errors: "robust" widens the posterior of constant local coefficients where subjects differ
+            in slope or variance, and "classical" does not. SBLF makes no tests.
+        local: The coefficients c_p(v): "constant" over each parcel, "varying" about such a
+            constant, or False for none, as in the paper. "auto" chooses between the first two by
+            held-out error, and is False with prior="paper".
     """
 
     _: KW_ONLY
@@ -63,6 +77,7 @@ class SBLF(Model):
     prior: str = "learned"
     atlas: Any = None
     errors: str = "robust"
+    local: str | bool = "auto"
 
     methods = ("gibbs",)
     citation = (
@@ -72,11 +87,14 @@ class SBLF(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("prior", self.prior, ("learned", "paper"))
+        require_choice("prior", self.prior, ("learned", "pooled", "paper"))
         if isinstance(self.factors, str):
             require_choice("rule for factors", self.factors, ("auto", "elbow", "prediction"))
         else:
-            require_integer("factors", self.factors)
+            require_integer("factors", self.factors, 0)
+        require_choice("kind of local term", self.local, ("auto", "constant", "varying", False))
+        if self.factors == 0 and not self._local_kinds():
+            raise InputError("With factors=0 and no local term, nothing predicts. Use MeanImage.")
         if isinstance(self.bandwidth, str):
             require_choice("rule for bandwidth", self.bandwidth, ("cv",))
         else:
@@ -97,8 +115,15 @@ class SBLF(Model):
             _client.reset(token)
 
     def inclusion(self, idata: Result) -> xr.DataArray:
-        """P(γ_p = 1 | data) over ([parcel,] predictor). It is 0.5 before any data."""
+        """P(γ_p = 1 | data), that a predictor drives the factors, over ([parcel,] predictor).
+
+        It is 0.5 before any data, and stays there in a fit without factors.
+        """
         return summaries.inclusion(idata)
+
+    def local_maps(self, idata: Result, prob: float = 0.95) -> xr.Dataset:
+        """c_p(v), a predictor's effect at its own location, over (predictor, location)."""
+        return summaries.local_maps(idata, prob)
 
     def loading_maps(self, idata: Result, prob: float = 0.95) -> xr.Dataset:
         """Each factor's effect on the outcome: `mean`, `sd`, `lower` and `upper` by location."""
@@ -123,8 +148,8 @@ class SBLF(Model):
             idata: The result.
             row: v, for a map over v′.
             column: v′, for a map over v.
-            predictor: Whose effect, counting 0 where it is left out. By default, the mean over
-                those selected.
+            predictor: Whose effect, counting 0 where it is left out, and with its local term at
+                v = v′. By default, the mean effect through the factors of those selected.
             prob: The intervals' probability.
         """
         given = [location for location in (row, column) if location is not None]
@@ -143,17 +168,22 @@ class SBLF(Model):
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         labels, parcels = self._parcels(regression)
         several = len(parcels) > 1
-        settings = settings.with_defaults(num_warmup=500, num_samples=1000 if several else 4000)
         knots = [number_of_knots(self.knots, parcel.domain.size) for parcel in parcels]
-        factors = MOST_FACTORS if isinstance(self.factors, str) else self.factors
+        factors = MOST_FACTORS if isinstance(self.factors, str) else max(self.factors, 1)
         terms = len(regression.design.names) + len(regression.images) - 1
         values = terms * len(labels) + 2 * len(parcels) * max(knots) * factors
         # While parcels are stitched, their draws are held twice.
-        kept = max(int(settings.memory_budget // (8 * values * settings.num_chains)), 1)
+        room = settings.memory_budget / (8 * settings.num_chains)
+        length = Length(1000 if several else 4000, int(np.clip(room // values, 1, _MOST_DRAWS)))
+        varying = length if several else _VARYING_LENGTH
+        if "varying" in self._local_kinds():
+            largest = max(parcel.predictors[0].size for parcel in parcels)
+            kept = min(varying.kept, length.kept, max(int(room // largest), 1))
+            varying = varying._replace(kept=kept)
         each = replace(settings, progress=settings.progress and not several)
         fits = run_tasks(
             fit_parcel,
-            self._plan(each, min(kept, _MOST_DRAWS)),
+            self._plan(regression, each, varying if several else length, varying),
             list(enumerate(parcels)),
             client=_client.get(),
             label="Parcels",
@@ -166,7 +196,16 @@ class SBLF(Model):
                     f"{name}={asked} is more than the locations or subjects can support, and was "
                     f"lowered{', in some parcels,' if several else ''} to {least}."
                 )
-        return stitch(regression, labels, fits)
+        estimate = stitch(regression, labels, fits)
+        if "held_out_error" in fits[0].details:
+            own, plain = exhibits.held_out_errors(estimate.details, labels)
+            if own >= plain:
+                regression.notes.warn(
+                    f"In held-out subjects the model predicts no better than the mean image "
+                    f"(squared errors of {own:.3g} and {plain:.3g}). Its maps and inclusion "
+                    "probabilities are no ground for a finding."
+                )
+        return estimate
 
     def _program(self, regression: Regression) -> Program:
         return self._sampler(regression)[2]
@@ -174,8 +213,9 @@ class SBLF(Model):
     def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
         if self.atlas is not None:
             raise InputError("Each parcel has a program of its own. Mask the study to one parcel.")
-        reduction, factors, _ = tune(self._plan(Settings(), 1), self._parcels(regression)[1][0])
-        data = reduction.data(factors, factors)
+        plan = self._plan(regression, Settings(), _VARYING_LENGTH, _VARYING_LENGTH)
+        reduction, factors, local, _ = tune(plan, self._parcels(regression)[1][0])
+        data = reduction.data(factors, max(factors, 1), local)
         return gibbs.SAMPLER, data, partial(program, data)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
@@ -183,13 +223,18 @@ class SBLF(Model):
 
     def _describe(self, idata: Result) -> str:
         rule = "the loading counts' elbow" if self.factors == "elbow" else "held-out error"
+        parcels = json_attr(idata, "details")["parcels"].values()
+        scale = "fixed" if self.prior == "paper" else "learned"
+        if any(parcel.get("own_scales") for parcel in parcels):
+            scale += ", with a multiplier for each predictor under a N(1, 1) prior"
         return (
             "A spatial Bayesian latent factor model linked the outcome images to a selected sum "
             "of the predictor images, and was sampled by parameter-expanded Gibbs sampling. "
             + ("" if self.atlas is None else "Each parcel was fitted by itself. ")
+            + exhibits.describe_parcels(idata, robust=self.errors == "robust")
             + (f"The number of factors came from {rule}. " if isinstance(self.factors, str) else "")
-            + ("The bandwidth was cross-validated. " if self.bandwidth == "cv" else "")
-            + f"The coefficients' scale was {'learned' if self.prior == 'learned' else 'fixed'}. "
+            + "The bandwidth was cross-validated. " * any("bandwidths" in p for p in parcels)
+            + f"The scale of the factors' coefficients was {scale}. "
             "The intercept is the image of a subject with average predictors, and a predictor "
             "image's map is the change in the outcome when all its values rise by one."
         )
@@ -201,13 +246,40 @@ class SBLF(Model):
         subjects, predictors, locations = regression.predictors.shape
         knots = number_of_knots(self.knots, locations)
         projections = subjects * (predictors * knots + subjects)
-        return 4.0 * regression.predictors.size + 100.0 * (
-            locations * (subjects + knots) + projections
-        )
+        local = 0.0
+        if kinds := self._local_kinds():
+            largest = locations
+            if self.atlas is not None:
+                labels = atlas_labels(self.atlas, regression.domain)
+                largest = np.unique(labels, return_counts=True)[1].max()
+            local = 32.0 * largest * predictors * (subjects + predictors * ("varying" in kinds))
+        factors = 100.0 * (locations * (subjects + knots) + projections)
+        return 4.0 * regression.predictors.size + factors + local
 
-    def _plan(self, settings: Settings, kept: int) -> Plan:
-        learned, dtype = self.prior == "learned", jnp.result_type(float).name
-        return Plan(self.factors, self.knots, self.bandwidth, learned, settings, dtype, kept)
+    def _revision(self, kind: Kind) -> int:
+        return 3
+
+    def _local_kinds(self) -> tuple[str, ...]:
+        if self.local == "auto":
+            return ("constant", "varying") if self.prior != "paper" else ()
+        return (str(self.local),) if self.local else ()
+
+    def _plan(
+        self, regression: Regression, settings: Settings, length: Length, varying_length: Length
+    ) -> Plan:
+        return Plan(
+            factors=self.factors,
+            knots=self.knots,
+            bandwidth=self.bandwidth,
+            channels=channels_of(regression),
+            local=self._local_kinds(),
+            prior=self.prior,
+            robust=self.errors == "robust",
+            settings=settings,
+            dtype=jnp.result_type(float).name,
+            length=length,
+            varying_length=varying_length,
+        )
 
     def _parcels(self, regression: Regression) -> tuple[np.ndarray, list[Parcel]]:
         if "Intercept" not in regression.design.names:
@@ -216,6 +288,8 @@ class SBLF(Model):
             raise InputError(f"SBLF needs at least {_FEWEST_SUBJECTS} subjects, not {subjects}.")
         domain = regression.domain
         scalars = regression.design.values[:, covariates(regression.design.names)]
+        if self.factors == 0 and scalars.size:
+            raise InputError("Scalar terms act through the factors, so factors cannot be 0.")
         if self.atlas is None:
             whole = Parcel(regression.outcome, regression.predictors, scalars, domain)
             return np.ones(domain.size, int), [whole]

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from imagereg.data.regression import NewSubjects
-from imagereg.models.sblf.fitting import expected_factors
+from imagereg.models.sblf.completion import expected_factors
 from imagereg.models.sblf.stitching import covariates
 from imagereg.models.sblf.summaries import Part, parts
-from imagereg.results.container import Result, group
+from imagereg.results.container import Result, group, group_names
 from imagereg.results.prediction import Prediction, normal_prediction, training_design
 
 
@@ -40,4 +40,10 @@ def predict(idata: Result, new: NewSubjects, prob: float) -> Prediction:
             doubt = ((basis @ (coef.T @ coef / len(coef))) * basis).sum(axis=1)
             mean[row, part.here] = intercept[part.here] + basis @ centre
             variance[row, part.here] = noise + doubt
+    if "local" in group_names(idata):
+        local = group(idata, "local")
+        for row, images in enumerate(new.predictors):
+            centred = images - local["centre"].values
+            mean[row] += (centred * local["mean"].values).sum(axis=0)
+            variance[row] += np.square(centred * local["sd"].values).sum(axis=0)
     return normal_prediction(mean, variance, prob, subjects - 1)

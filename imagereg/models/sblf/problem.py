@@ -1,14 +1,18 @@
 """One parcel's images reduced to what the sampler needs, and its draws taken back."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from imagereg.inference.trace import Arrays
-from imagereg.models.sblf.program import Data, Moves
+from imagereg.models.sblf.local import LocalFit, Standardised, local_effect, standardise
+from imagereg.models.sblf.program import Data, Local, Moves, Varying
 from imagereg.spatial.domain import Domain
 
 _WEAK_RATE = 0.01
+# About the paper's scale of 1, this gives a predictor one chance in six of the opposite sign.
+_SCALE_SPREAD = 1.0
 
 
 class Parcel(NamedTuple):
@@ -19,12 +23,15 @@ class Parcel(NamedTuple):
     scalars: np.ndarray  # (subject, scalar), without the intercept
     domain: Domain
 
+    def subset(self, rows: np.ndarray) -> "Parcel":
+        return Parcel(self.outcome[rows], self.predictors[rows], self.scalars[rows], self.domain)
+
 
 class Reduction:
     """Centred projections on one basis. The paper's priors apply to unscaled data."""
 
-    def __init__(self, parcel: Parcel, basis: np.ndarray, learned: bool) -> None:
-        self.basis, self.learned = basis, learned
+    def __init__(self, parcel: Parcel, basis: np.ndarray, prior: str) -> None:
+        self.basis, self.prior, self._parcel = basis, prior, parcel
         self.directions, singular, self._rotation = np.linalg.svd(basis, full_matrices=False)
         self.mean = parcel.outcome.mean(axis=0, dtype=float)
         self.centred = parcel.outcome - self.mean
@@ -35,7 +42,7 @@ class Reduction:
 
         self.unit, self._basis_unit = 1.0, 1.0
         self.image_unit, self.scalar_unit = np.ones(len(images)), np.ones(self.scalars.shape[1])
-        if learned:
+        if prior != "paper":
             self.unit = float(np.sqrt(np.square(self.centred).mean()))
             self._basis_unit = float(np.sqrt(np.square(basis).sum(axis=1).mean()))
             # Each image is scaled over all locations, which is steadier than its few projections.
@@ -50,14 +57,29 @@ class Reduction:
         self.inside = self.centred @ self.directions
         self.outside = self.centred - self.inside @ self.directions.T
 
-    def data(self, factors: int, padded: int) -> Data:
-        """The sampler's data, on the host."""
-        outcome = _contrasts(self.inside) / self.unit
+    @cached_property
+    def standardised(self) -> Standardised:
+        """The predictors of the local term."""
+        return standardise(self._parcel.predictors)
+
+    @cached_property
+    def local_inside(self) -> np.ndarray:
+        """Those predictors on the basis's directions, as (predictor, subject, knot)."""
+        return np.tensordot(self.directions, self.standardised.values, (0, 0)).T
+
+    def data(self, factors: int, padded: int, local: LocalFit | None = None) -> Data:
+        """The sampler's data, on the host. `local` starts a local term and gives its τ."""
+        outcome = left = _contrasts(self.inside) / self.unit
+        if local is not None:
+            effect = local_effect(self.standardised.values, local.coef)
+            left = outcome - _contrasts(effect @ self.directions) / self.unit
         images = self.images @ self._rotation.T / self.image_unit[:, None, None]
-        components = np.linalg.svd(outcome, full_matrices=False)[0][:, :padded]
+        components = np.linalg.svd(left, full_matrices=False)[0][:, :padded]
         components = components * np.sign(components[0]) * np.sqrt(len(outcome))
         # A move factorises a matrix of this size, so large problems afford fewer in a sweep.
         flips = int(np.clip(25_000 // min(outcome.shape) ** 2, 3, 10))
+        learned = self.prior != "paper"
+        moves = Moves(flips, 1 + flips // 8) if learned else Moves(3, 0)
         return Data(
             outcome=outcome,
             outside_squares=np.square(self.outside).sum() / self.unit**2,
@@ -67,25 +89,65 @@ class Reduction:
             scalars=_contrasts(self.scalars / self.scalar_unit),
             active=1.0 * (np.arange(padded) < factors),
             start=np.pad(components, ((0, 0), (0, padded - components.shape[1]))),
-            rate=_WEAK_RATE if self.learned else 1.0,
-            learned=self.learned,
-            moves=Moves(flips, 1 + flips // 8) if self.learned else Moves(3, 0),
+            rate=_WEAK_RATE if learned else 1.0,
+            learned=learned,
+            moves=moves if factors else None,
+            local=None if local is None else self._local(local),
+            scale_spread=_SCALE_SPREAD if self.prior == "learned" and len(images) > 1 else None,
+        )
+
+    def _local(self, fit: LocalFit) -> Local:
+        images, inside = self.standardised.values, self.local_inside
+        flat = images.reshape(-1, images.shape[2]).astype(float)
+        varying = None
+        if fit.scale.any():
+            rows = _contrasts(images.swapaxes(0, 1).astype(float)).swapaxes(0, 1)
+            gram, scale = rows.mT @ rows, fit.scale / self.unit
+            values, vectors = np.linalg.eigh(scale[:, None] * gram * scale)
+            varying = Varying(
+                outcome=_contrasts(self.centred).T / self.unit,
+                images=rows,
+                directions=self.directions,
+                scale=scale,
+                gram=gram,
+                eigenvalues=values.clip(0),
+                eigenvectors=vectors,
+                start=(fit.coef - fit.constant) / np.where(fit.scale > 0, fit.scale, np.inf),
+            )
+        inside_gram = inside.transpose(2, 0, 1) @ inside.T
+        return Local(
+            inside=_contrasts(inside.swapaxes(0, 1)).swapaxes(0, 1),
+            inside_gram=inside_gram,
+            gram=flat.T @ flat - inside_gram.sum(axis=0),
+            cross=self.outside.T.ravel() @ flat / self.unit,
+            # A horseshoe that expects about one predictor of the P to be as large as the outcome.
+            scale=np.sqrt(np.square(self.centred).mean()) / self.unit / len(inside),
+            start=fit.constant / self.unit,
+            varying=varying,
         )
 
     def restore(self, draws: Arrays, factors: int) -> Arrays:
-        """(draw, ...) values at the knots and in the user's units, with the factors aligned."""
+        """(draw, ...) values at the knots and in the user's units, with the factors aligned.
+
+        The local coefficients stay those of the standardised predictors. Without factors, one
+        is kept that is zero throughout.
+        """
+        factors = max(factors, 1)
         loadings = draws["loadings"][..., :factors]
         turn = self._alignment(loadings)
         back, unit = self._rotation.T.astype(np.float32), self.unit / self._basis_unit
         scalar_coef = draws["factor_scalar_coef"][..., :factors] @ turn
+        sign = _common_sign(draws["predictor_weight"])
         restored = {
             "loadings": back @ loadings @ turn * unit,
-            "factor_coef": back @ draws["factor_coef"][..., :factors] @ turn,
+            "factor_coef": back @ draws["factor_coef"][..., :factors] @ turn * sign[..., None],
             "factor_scalar_coef": scalar_coef / self.scalar_unit[:, None],
-            "predictor_weight": draws["predictor_weight"] / self.image_unit,
+            "predictor_weight": draws["predictor_weight"] * sign / self.image_unit,
             "sigma": draws["sigma"] * self.unit,
             "sigma_basis": draws["sigma_basis"] * unit,
         }
+        for name in {"local_constant", "local_deviations"} & set(draws):
+            restored[name] = draws[name] * self.unit
         return {name: values.astype(np.float32, copy=False) for name, values in restored.items()}
 
     def _alignment(self, loadings: np.ndarray) -> np.ndarray:
@@ -98,6 +160,13 @@ class Reduction:
         target = target * np.sign(shown.max(axis=0) + shown.min(axis=0))
         left, _, right = np.linalg.svd(maps.swapaxes(1, 2) @ target)
         return (left @ right).astype(np.float32)
+
+
+def _common_sign(weights: np.ndarray) -> np.ndarray:
+    """(draw, 1) signs that make the predictors' weights agree. Only their product with α counts."""
+    axis = np.linalg.eigh(weights.T @ weights)[1][:, -1]
+    turned = weights @ axis * axis[np.abs(axis).argmax()] < 0
+    return np.where(turned & (weights < 0).any(axis=1), -1, 1).astype(np.float32)[:, None]
 
 
 def _contrasts(centred: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from imagereg.data.regression import Regression
-from imagereg.models.sblf.fitting import ParcelFit, expected_factors
+from imagereg.models.sblf.completion import expected_factors
+from imagereg.models.sblf.fitting import PROBES, ParcelFit, probe_places
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import maps_from_draws
 
@@ -16,12 +17,18 @@ DIMS = {
     "sigma": (),
     "sigma_basis": (),
 }
-_PROBES = 64
 
 
 def covariates(names: tuple[str, ...]) -> list[int]:
     """The columns of a design other than its intercept."""
     return [k for k, name in enumerate(names) if name != "Intercept"]
+
+
+def channels_of(regression: Regression) -> np.ndarray:
+    """(predictor, image): whether a predictor is one of the image's channels."""
+    images = regression.images[1:]
+    owner = [p if p in images else p.rpartition("[")[0] for p in regression.predictor_names]
+    return np.array(owner)[:, None] == np.array(images)
 
 
 def stitch(regression: Regression, labels: np.ndarray, fits: list[ParcelFit]) -> Estimate:
@@ -31,8 +38,7 @@ def stitch(regression: Regression, labels: np.ndarray, fits: list[ParcelFit]) ->
     names = [regression.design.names[k] for k in columns]
     terms = ["Intercept", *names, *images]
     scalars = regression.design.values[:, columns]
-    owner = [p if p in images else p.rpartition("[")[0] for p in regression.predictor_names]
-    channels = np.array(owner)[:, None] == np.array(images)
+    channels = channels_of(regression)
 
     coef = np.empty((shape[0] * shape[1], len(terms), len(labels)), np.float32)
     basis = np.zeros((len(labels), max(fit.basis.shape[1] for fit in fits)))
@@ -44,16 +50,20 @@ def stitch(regression: Regression, labels: np.ndarray, fits: list[ParcelFit]) ->
         by_image = (draws["predictor_weight"] @ channels)[..., None] * uniform[:, None]
         effects = np.concatenate([draws["factor_scalar_coef"], by_image], axis=1)
         maps = np.tensordot(effects @ draws["loadings"].swapaxes(1, 2), fit.basis.T, 1)
-        maps = np.concatenate([fit.intercept[:, None], maps], axis=1)
+        if fit.local is not None:
+            maps[:, len(names) :] += fit.local.summed
+        maps = np.concatenate([fit.completion.intercept[:, None], maps], axis=1)
         coef[..., here], mean[:, here], sd[:, here] = maps, maps.mean(axis=0), maps.std(axis=0)
         mean[0, here] = regression.outcome[:, here].mean(axis=0, dtype=float)
-        residual_sd[here] = fit.residual_sd
+        residual_sd[here] = fit.completion.residual_sd
         basis[here, : fit.basis.shape[1]] = fit.basis
         probes.append(_probes(fit, regression.predictors, here, scalars - scalars.mean(axis=0)))
 
     stacked = {name: _stack([fit.draws[name] for fit in fits], axis=1) for name in DIMS}
     stacked |= {"coef": coef, "predicted": np.stack(probes, axis=1)}
     dims = {name: ("parcel", *axes) for name, axes in (DIMS | {"predicted": ("probe",)}).items()}
+    if averages := [fit.local.average for fit in fits if fit.local is not None]:
+        stacked["local_coef"], dims["local_coef"] = np.stack(averages, 1), ("parcel", "predictor")
     posterior = draws_dataset(
         {name: values.reshape(shape + values.shape[1:]) for name, values in stacked.items()},
         dims | {"coef": ("term", "location")},
@@ -72,13 +82,16 @@ def stitch(regression: Regression, labels: np.ndarray, fits: list[ParcelFit]) ->
         "parcel_label": ("location", labels),
         "predictor_centre": (("parcel", "predictor", "knot"), centre),
     }
-    log_likelihood = np.sum([fit.log_likelihood for fit in fits], axis=0).reshape(*shape, -1)
+    log_likelihood = np.sum([fit.completion.log_likelihood for fit in fits], axis=0).reshape(
+        *shape, -1
+    )
     acceptance = np.mean([fit.acceptance for fit in fits], axis=0)
     return Estimate(
         "MCMC",
         posterior,
         maps_from_draws(terms, mean, sd, posterior["coef"].values, residual_sd=residual_sd),
         {"constant_data": xr.Dataset(constants)}
+        | _local_group(regression, labels, fits)
         | sampler_groups(log_likelihood, {"acceptance_rate": acceptance}),
         {
             "thinning": fits[0].details["thinning"],
@@ -88,16 +101,31 @@ def stitch(regression: Regression, labels: np.ndarray, fits: list[ParcelFit]) ->
     )
 
 
+def _local_group(
+    regression: Regression, labels: np.ndarray, fits: list[ParcelFit]
+) -> dict[str, xr.Dataset]:
+    """The local coefficients' moments. Their draws would be as large as many studies."""
+    if fits[0].local is None:
+        return {}
+    order, variables = np.argsort(np.argsort(labels, kind="stable")), {}
+    for name in ("mean", "sd", "centre"):
+        joined = np.hstack([getattr(fit.local, name) for fit in fits])
+        variables[name] = (("predictor", "location"), joined[:, order])
+    return {"local": xr.Dataset(variables, {"predictor": list(regression.predictor_names)})}
+
+
 def _probes(
     fit: ParcelFit, predictors: np.ndarray, here: np.ndarray, scalars: np.ndarray
 ) -> np.ndarray:
     """Draws of the predicted images at a few pairs of a subject and a location."""
-    subjects = np.arange(_PROBES) % len(predictors)
-    places = np.linspace(0, len(here) - 1, _PROBES).astype(int)
+    subjects, places = np.arange(PROBES) % len(predictors), probe_places(len(here))
     images = np.stack([predictors[i][:, here] @ fit.basis - fit.image_centre for i in subjects], 1)
     factors = expected_factors(fit.draws, images.astype(np.float32), scalars[subjects])
     signal = (factors * (fit.basis[places] @ fit.draws["loadings"])).sum(axis=-1)
-    return (fit.intercept[:, places] + signal).astype(np.float32)
+    if fit.local is not None:
+        centred = predictors[subjects, :, here[places]].T - fit.local.centre[:, places]
+        signal += np.einsum("dpk,pk->dk", fit.local.probed, centred)
+    return (fit.completion.intercept[:, places] + signal).astype(np.float32)
 
 
 def _stack(arrays: list[np.ndarray], axis: int) -> np.ndarray:

@@ -1,15 +1,16 @@
-"""What is read from a result: factor maps, ψ and inclusion probabilities."""
+"""What is read from a result: factor maps, local maps, ψ and inclusion probabilities."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError, require_between
 from imagereg.models.sblf.stitching import DIMS
-from imagereg.results.container import Result, group
+from imagereg.results.container import Result, group, group_names
 from imagereg.results.maps import interval
 
 _BLOCK_ENTRIES = 2**22
@@ -40,8 +41,11 @@ def parts(idata: Result) -> Iterator[Part]:
 
 def inclusion(idata: Result) -> xr.DataArray:
     next(parts(idata))
-    weights = group(idata, "posterior")["predictor_weight"]
-    return (weights != 0).mean(("chain", "draw")).rename("inclusion")
+    posterior = group(idata, "posterior")
+    chance = (posterior["predictor_weight"] != 0).mean(("chain", "draw"))
+    # Without factors the prior stands, and Monte Carlo error must not seem to select.
+    informed = posterior["loadings"].any(("chain", "draw", "knot", "factor"))
+    return chance.where(informed, 0.5).rename("inclusion")
 
 
 def factor_maps(idata: Result, name: str, prob: float) -> xr.Dataset:
@@ -52,6 +56,17 @@ def factor_maps(idata: Result, name: str, prob: float) -> xr.Dataset:
         coef = part.draws[name] if name == "loadings" else part.draws[name] * _scale(part)
         pieces.append((part.here, _summarise(coef.swapaxes(1, 2), part.basis, prob)))
     return _dataset(idata, pieces, ("factor", "location"))
+
+
+def local_maps(idata: Result, prob: float) -> xr.Dataset:
+    """The local coefficients, with normal intervals."""
+    require_between("prob", prob, 0, 1)
+    next(parts(idata))
+    if "local" not in group_names(idata):
+        raise InputError('This fit has no local term. Fit SBLF with local="constant" or "varying".')
+    local = group(idata, "local")[["mean", "sd"]]
+    half = special.ndtri((1 + prob) / 2) * local["sd"]
+    return local.assign(lower=local["mean"] - half, upper=local["mean"] + half)
 
 
 def psi(
@@ -73,12 +88,20 @@ def psi(
         near, far = far, near
     at_location = part.basis[locations[part.here] == location] @ near
     coef = (far @ at_location.swapaxes(1, 2))[..., 0]
-    return _dataset(idata, [(part.here, _summarise(coef, part.basis, prob))], ("location",))
+    summary = _summarise(coef, part.basis, prob)
+    if predictor is not None and "local" in group_names(idata):
+        own = local_maps(idata, prob).isel(predictor=predictor).sel(location=location)
+        at = locations[part.here] == location
+        mean, sd, lower, upper = summary[:, at]
+        centre, half = mean + own["mean"].item(), (own["upper"] - own["mean"]).item()
+        below, above = np.hypot(mean - lower, half), np.hypot(upper - mean, half)
+        summary[:, at] = centre, np.hypot(sd, own["sd"].item()), centre - below, centre + above
+    return _dataset(idata, [(part.here, summary)], ("location",))
 
 
 def _scale(part: Part) -> np.ndarray:
-    """The mean weight of the predictors that are in, which is 1 under the paper's priors."""
-    weights = part.draws["predictor_weight"]
+    """The mean size of the weights of the predictors that are in: 1 under the paper's priors."""
+    weights = np.abs(part.draws["predictor_weight"])
     return (weights.sum(axis=1) / (weights != 0).sum(axis=1).clip(1))[:, None, None]
 
 

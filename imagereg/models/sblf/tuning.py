@@ -1,14 +1,54 @@
-"""The number of factors and the bandwidth, from one short chain with many factors."""
+"""Held-out errors, which choose the local term, the number of factors and the bandwidth.
+
+Nothing that a fold fits has seen the subjects that it holds out.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from imagereg.evidence.folds import fold_labels
+from imagereg.evidence.folds import held_out_rows
 from imagereg.inference.trace import Arrays
-from imagereg.models.sblf.problem import Reduction
+from imagereg.models.sblf.local import fit_local, leading_scores, local_effect, standardise
+from imagereg.models.sblf.problem import Parcel
 from imagereg.stopping import check_stop
 
 _FOLDS = 5
 _PENALTIES = np.logspace(-3, 3, 7)
+
+
+class Fold(NamedTuple):
+    """What was learned from the subjects outside `test`, applied to all subjects."""
+
+    test: np.ndarray  # (subject,), true where held out
+    outcome: np.ndarray  # (subject, location): centred, and less the local term
+    summed: np.ndarray  # (subject, location): the predictors, as the pilot chain weighs them
+    scalars: np.ndarray
+    pilot: Arrays
+
+
+def held_out_subjects(subjects: int, seed: int) -> list[np.ndarray]:
+    """Masks of five equal folds, which share compiled code. Up to four subjects are in none."""
+    folds = held_out_rows(subjects, _FOLDS, np.random.default_rng(seed), size=subjects // _FOLDS)
+    return [np.isin(np.arange(subjects), rows) for rows in folds]
+
+
+def less_local(parcel: Parcel, test: np.ndarray, kinds: tuple[str, ...]) -> list[np.ndarray]:
+    """The centred outcomes less each kind of local term, fitted without the `test` subjects."""
+    outcome = parcel.outcome - parcel.outcome[~test].mean(axis=0, dtype=float)
+    if not kinds:
+        return [outcome]
+    images = standardise(parcel.predictors, ~test).values
+    fits = [fit_local(images[:, ~test], outcome[~test], kind == "varying") for kind in kinds]
+    return [outcome - local_effect(images, fit.coef) for fit in fits]
+
+
+def local_errors(residuals: list[np.ndarray], test: np.ndarray) -> np.ndarray:
+    """(kind, held-out subject) mean squared errors, apart from the patterns left to the factors."""
+    train = residuals[0][~test]
+    patterns = np.linalg.qr(train.T @ leading_scores(train))[0]
+    held = np.array([residual[test] for residual in residuals])
+    return np.square(held - held @ patterns @ patterns.T).mean(axis=-1)
 
 
 def loading_counts(loadings: np.ndarray) -> np.ndarray:
@@ -29,36 +69,39 @@ def elbow(counts: np.ndarray) -> int:
     return int(before[(excess**2 / (before * (len(counts) - before))).argmax()])
 
 
-def held_out_errors(reduction: Reduction, pilot: Arrays) -> np.ndarray:
-    """(K, subject) mean squared errors for K = 1, 2, …, by five-fold cross-validation.
+def held_out_errors(folds: list[Fold], basis: np.ndarray) -> np.ndarray:
+    """(K, held-out subject) mean squared errors, for K = 0, 1, … up to the pilots' number."""
+    directions, singular, _ = np.linalg.svd(basis, full_matrices=False)
+    errors = np.concatenate([_fold_errors(fold, directions, singular) for fold in folds], axis=2)
+    return errors[errors.mean(axis=2).argmin(axis=0), np.arange(errors.shape[1])] / len(basis)
 
-    Each fold is fitted in closed form, by ridge regression of the outcome's leading components,
-    which is near the posterior mean. The weights of the predictors are the pilot's.
+
+def _fold_errors(fold: Fold, directions: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """(penalty, K, held-out subject) sums of squares.
+
+    The fit is in closed form, by ridge regression of the outcome's leading components, which is
+    near the posterior mean. `reach` holds the basis's singular values.
     """
-    summed = np.tensordot(pilot["predictor_weight"].mean(axis=0), reduction.images, 1)
-    gram = np.zeros((len(summed),) * 2)
-    for block in (summed, reduction.scalars / reduction.scalars.std(axis=0)):
-        gram += block @ block.T / (np.square(block).sum() / len(block) or 1)
+    check_stop()
+    test, train, pilot = fold.test, ~fold.test, fold.pilot
+    images, scalars = (x - x[train].mean(axis=0) for x in (fold.summed, fold.scalars))
+    spread = scalars[train].std(axis=0)
+    kernel = np.zeros((len(test), train.sum()))
+    for block in (images @ directions * reach, scalars / np.where(spread > 0, spread, np.inf)):
+        kernel += block @ block[train].T / (np.square(block[train]).sum() / train.sum() or 1)
     # The basis reaches its weak directions only with large coefficients, which the prior resists.
-    reach = np.linalg.norm(reduction.basis.T @ reduction.directions, axis=0) ** 2
-    noise = np.sqrt(pilot["sigma"].mean() ** 2 + reach * pilot["sigma_basis"].mean() ** 2)
-    most, folds = pilot["loadings"].shape[-1], fold_labels(len(gram), _FOLDS, None)
-    errors = np.zeros((len(_PENALTIES), most, len(gram)))
-    for fold in np.unique(folds):
-        check_stop()
-        test, train = folds == fold, folds != fold
-        inside = reduction.inside - reduction.inside[train].mean(axis=0)
-        outside = reduction.outside[test] - reduction.outside[train].mean(axis=0)
-        kernel = gram - gram[train].mean(axis=0)
-        kernel -= kernel[:, train].mean(axis=1, keepdims=True)
-        values, vectors = np.linalg.eigh(kernel[train][:, train])
-        left, singular, right = np.linalg.svd(inside[train] / noise, full_matrices=False)
-        kept = np.arange(len(singular)) <= np.arange(most)[:, None]
-        for row, penalty in zip(errors, _PENALTIES, strict=True):
-            scores = kernel[test][:, train] @ vectors / (values + penalty) @ vectors.T @ left
-            predicted = (scores * singular * kept[:, None]) @ right * noise
-            row[:, test] = np.square(inside[test] - predicted).sum(-1) + np.square(outside).sum(-1)
-    return errors[errors.mean(axis=2).argmin(axis=0), np.arange(most)] / len(reduction.basis)
+    noise = np.hypot(pilot["sigma"].mean(), reach * pilot["sigma_basis"].mean())
+    inside = fold.outcome @ directions
+    outside = np.square(fold.outcome[test]).sum(axis=1) - np.square(inside[test]).sum(axis=1)
+    values, vectors = np.linalg.eigh(kernel[train])
+    left, singular, right = np.linalg.svd(inside[train] / noise, full_matrices=False)
+    kept = np.arange(len(singular)) < np.arange(1 + pilot["loadings"].shape[-1])[:, None]
+    errors = []
+    for penalty in _PENALTIES:
+        scores = kernel[test] @ vectors / (values + penalty) @ vectors.T @ left
+        predicted = (scores * singular * kept[:, None]) @ right * noise
+        errors.append(np.square(inside[test] - predicted).sum(axis=-1) + outside)
+    return np.array(errors)
 
 
 def first_as_good(errors: np.ndarray) -> int:

@@ -63,6 +63,52 @@ def test_without_signal_it_falls_back_to_the_mean(simulated):
     assert coverage > 0.9
 
 
+def test_a_predictor_may_act_more_weakly_and_with_the_opposite_sign(simulated, idata):
+    study = simulated[0]
+    first, second, third, *rest = study.images["image"].swapaxes(0, 1)
+    # The outcome follows first + second, which is now image[0] − image[2] / 2.
+    images = np.stack([first + second + third / 2, rest[0], third, *rest[::-1]], axis=1)
+    images[:, -1] = np.roll(images[:, -1], 1, axis=0)
+    changed = ir.Study(study.images | {"image": images}, study.table, study.domain)
+    fit = MODEL.fit(changed.subset(TRAIN), **SHORT)
+    weights = group(fit, "posterior")["predictor_weight"].mean(("chain", "draw")).values
+    np.testing.assert_allclose(weights / weights[0], [1, 0, -0.5, 0, 0, 0], atol=0.15)
+    assert held_out(fit, changed)[0] < 1.15 * held_out(idata, study)[0]
+    assert "a multiplier for each predictor" in ir.report(fit).html
+
+
+@pytest.mark.parametrize("kind", ["constant", "varying"])
+def test_a_local_effect_is_found_without_factors(kind):
+    study, truth = sblf_voxelwise(100, side=16, predictors=6)
+    coef = truth["coef"].values[1:] if kind == "varying" else np.outer(np.arange(6) == 4, [2] * 256)
+    signal = (coef * study.images["image"]).sum(axis=1)
+    outcome = signal + 0.1 * np.random.default_rng(0).normal(size=signal.shape)
+    study = ir.Study(study.images | {"outcome": outcome}, None, study.domain)
+    model = ir.SBLF("outcome ~ image", knots=24)
+    fit = model.fit(study.subset(TRAIN), **SHORT)
+    chosen = json.loads(fit.attrs["details"])["parcels"]["1"]
+    assert (chosen["factors"], chosen["local"]) == (0, kind)
+    assert (model.inclusion(fit) == 0.5).all()
+    error, coverage = held_out(fit, study)
+    assert error < 1.25 * 0.1**2 and 0.92 < coverage < 0.98
+    local = model.local_maps(fit)
+    assert ((local["lower"] <= coef) & (coef <= local["upper"])).mean() > 0.8
+    own = model.psi(fit, row=70, predictor="image[4]")["mean"]
+    np.testing.assert_allclose(own, np.eye(256)[70] * local["mean"].values[4], atol=1e-6)
+    assert "It had 0 factors. Each predictor also acted at its own" in ir.report(fit).html
+
+
+def test_robust_errors_allow_for_subjects_whose_slopes_differ():
+    rng = np.random.default_rng(0)
+    images, slopes = rng.normal(size=(60, 256)), rng.normal(1, 0.5, 60)
+    arrays = {"y": slopes[:, None] * images + 0.3 * rng.normal(size=images.shape), "x": images}
+    study, sds = ir.Study(arrays, None, ir.Domain.grid(np.ones((16, 16), bool))), {}
+    for errors in ("robust", "classical"):
+        model = ir.SBLF("y ~ x", factors=0, local="constant", errors=errors)
+        sds[errors] = model.local_maps(model.fit(study, **SHORT))["sd"].mean() / stats.sem(slopes)
+    assert sds["robust"] == pytest.approx(1, abs=0.2) and sds["classical"] < 0.2
+
+
 def test_psi_and_the_maps_are_the_slopes_of_the_prediction(simulated, idata):
     study = simulated[0].subset([0])
 
@@ -107,6 +153,7 @@ def test_log_likelihood_is_the_dense_normal_density(simulated, idata):
         + draw["sigma"] ** 2 * np.eye(256)
     )
     residual = study.images["outcome"] - draw["coef"][0] - factors @ maps.T
+    residual -= draw["local_coef"] @ (images - images.mean(axis=0))
     expected = stats.multivariate_normal(cov=covariance).logpdf(residual)
     np.testing.assert_allclose(group(idata, "log_likelihood")["outcome"][0, 7], expected, atol=0.01)
 
@@ -152,7 +199,14 @@ def test_the_elbow_is_where_the_counts_level_off():
 
 @pytest.mark.parametrize(
     "options",
-    [{"factors": 0}, {"factors": "elbo"}, {"knots": 2.5}, {"bandwidth": -1}, {"prior": "flat"}],
+    [
+        {"factors": -1},
+        {"local": True},
+        {"factors": "elbo"},
+        {"knots": 2.5},
+        {"bandwidth": -1},
+        {"prior": "flat"},
+    ],
 )
 def test_bad_options_are_named(options):
     with pytest.raises(ir.InputError, match=next(iter(options))):
@@ -166,6 +220,8 @@ def test_bad_requests_are_refused(simulated, idata):
         (lambda: MODEL.fit(study.subset(np.arange(4))), "at least 5"),
         (lambda: ir.SBLF("outcome ~ image", bandwidth=1e9, factors=1).fit(study), "bandwidth"),
         (lambda: ir.SBLF("outcome ~ image", bandwidth=1e-3, factors=1).fit(study), "too wide"),
+        (lambda: ir.SBLF("outcome ~ image", factors=0, local=False), "nothing predicts"),
+        (lambda: ir.SBLF(MODEL.formula, factors=0).fit(study), "cannot be 0"),
         (lambda: MODEL.psi(idata), "one of row"),
         (lambda: MODEL.psi(idata, row=256), "not a location"),
         (lambda: MODEL.psi(idata, row=0, predictor="imag[1]"), "Did you mean"),

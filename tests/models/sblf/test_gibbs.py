@@ -13,7 +13,7 @@ from scipy import linalg, stats
 import imagereg as ir
 from imagereg.inference.settings import to_device
 from imagereg.models.sblf import gibbs
-from imagereg.models.sblf.fitting import expected_factors
+from imagereg.models.sblf.completion import expected_factors
 from imagereg.models.sblf.problem import Parcel, Reduction
 from imagereg.models.sblf.program import Moves, State, features, noise_variance, program
 from imagereg.spatial.knots import basis_family
@@ -23,11 +23,11 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @cache
-def reduced(subjects, learned=True):
+def reduced(subjects, prior="learned"):
     rng, domain = np.random.default_rng(0), ir.Domain.grid(np.ones(9, bool))
     shapes = ((subjects, 9), (subjects, 3, 9), (subjects, 1))
     parcel = Parcel(*(3 + 2 * rng.normal(size=shape) for shape in shapes), domain)
-    return parcel, Reduction(parcel, basis_family(domain, 3).at(0.1), learned)
+    return parcel, Reduction(parcel, basis_family(domain, 3).at(0.1), prior)
 
 
 def prior_state(key, data):
@@ -40,7 +40,7 @@ def prior_state(key, data):
         "precision": noise[3:] / data.rate,
     }
     trace = handlers.trace(handlers.substitute(handlers.seed(program, key), given)).get_trace(data)
-    state = State(*(trace[name]["value"].astype(float) for name in State._fields))
+    state = State(**{k: trace[k]["value"].astype(float) for k in State._fields if k in trace})
     padded = ("loadings", "factors", "weights")
     return state._replace(**{name: getattr(state, name) * data.active for name in padded})
 
@@ -51,7 +51,7 @@ def case(subjects):
     data = to_device(reduced(subjects)[1].data(2, 2)._replace(rate=1.0))
     rng = np.random.default_rng(1)
     normal = (rng.normal(size=shape) for shape in ((3, 2), (subjects - 1, 2), (4, 2)))
-    rest = ([0.7, 1.9], [1.0, 0.0, 1.0], 0.4, [0.8, 1.3], [0.6, 0.3])
+    rest = ([0.7, 1.9], [1.0, 0.0, 1.0], 0.4, [0.8, 1.3], [0.6, 0.3], [-1.4, 0.7, 0.5])
     return data, to_device(State(*normal, *map(np.array, rest))), partial(program, data)
 
 
@@ -66,7 +66,7 @@ def implied_normal(draw, shape):
 
 
 def weights_conditional(state, data):
-    fit = gibbs.ridge(features(state.included, state.scales, data), state.factors)
+    fit = gibbs.ridge(features(state, data), state.factors)
     shape = (len(state.weights) + len(state.factors), 2)
     return implied_normal(lambda noise: gibbs.draw_weights(noise, fit, state, data), shape)
 
@@ -76,20 +76,26 @@ def test_normal_blocks_match_the_program(name):
     data, state, model = case(5)
     draw = partial(getattr(gibbs, f"draw_{name}"), state=state, data=data)
     conditional = implied_normal(draw, getattr(state, name).shape)
-    assert_conditional(model, state._asdict(), name, conditional)
+    assert_conditional(model, gibbs.sites(state, data), name, conditional)
 
 
 @pytest.mark.parametrize("subjects", [5, 8])
 def test_weights_match_the_program(subjects):
     data, state, model = case(subjects)
-    assert_conditional(model, state._asdict(), "weights", weights_conditional(state, data))
+    assert_conditional(model, gibbs.sites(state, data), "weights", weights_conditional(state, data))
+
+
+def test_the_predictors_scales_match_the_program():
+    data, state, model = case(5)
+    conditional = gibbs.predictor_scales_conditional(state, data)
+    assert_conditional(model, gibbs.sites(state, data), "predictor_scales", conditional)
 
 
 def test_a_broken_conditional_is_caught():
     data, state, model = case(5)
     wrong = weights_conditional(state._replace(precision=state.precision * 1.1), data)
     with pytest.raises(AssertionError, match="gap"):
-        assert_conditional(model, state._asdict(), "weights", wrong)
+        assert_conditional(model, gibbs.sites(state, data), "weights", wrong)
 
 
 @pytest.mark.parametrize("subjects", [5, 8])
@@ -98,8 +104,8 @@ def test_selection_density_is_the_joint_over_what_it_integrates_out(subjects):
     gaps = []
     for included, scales in (([1, 0, 1], [1, 2]), ([0, 0, 0], [3, 0.1]), ([1, 1, 1], [0.2, 1])):
         moved = state._replace(included=jnp.array(included, float), scales=jnp.array(scales, float))
-        value, fit = jax.jit(gibbs.selection_density)(*moved[4:7:2], moved.factors, data)
-        design = np.asarray(features(moved.included, moved.scales, data))
+        value, fit = jax.jit(gibbs.selection_density)(moved, data)
+        design = np.asarray(features(moved, data))
         covariance = np.linalg.inv(np.eye(4) + design.T @ design)
         centred = state.weights - covariance @ design.T @ state.factors
         rest = sum(
@@ -109,7 +115,9 @@ def test_selection_density_is_the_joint_over_what_it_integrates_out(subjects):
         shape, rate = 1 + (subjects - 1) / 2, 1 + np.diag(fit.squares) / 2
         rest += stats.gamma.logpdf(state.precision, shape, scale=1 / rate).sum()
         rest += stats.beta.logpdf(state.share, 1 + sum(included), 4 - sum(included))
-        gaps.append(joint_density(model, moved._asdict()) + np.log(scales).sum() - rest - value)
+        gaps.append(
+            joint_density(model, gibbs.sites(moved, data)) + np.log(scales).sum() - rest - value
+        )
     assert np.ptp(gaps) < 1e-8
 
 
@@ -117,7 +125,7 @@ def test_variance_density_matches_the_program():
     data, state, model = case(5)
     squares = np.square(data.outcome - state.factors @ state.loadings.T * data.singular).sum(0)
     gaps = [
-        joint_density(model, state._asdict() | {"variances": variances})
+        joint_density(model, gibbs.sites(state, data) | {"variances": variances})
         + np.log(variances).sum()
         - gibbs.variance_density(variances, squares, data)
         for variances in jnp.array([[0.5, 2.0], [1.5, 0.1], [3.0, 1.0]])
@@ -141,9 +149,9 @@ def geweke(sweep):
         )
 
     def statistics(state, data):
-        error = state.factors - features(state.included, state.scales, data) @ state.weights
+        error = state.factors - features(state, data) @ state.weights
         residual = data.outcome - state.factors @ state.loadings.T * data.singular
-        return state._asdict() | {
+        return gibbs.sites(state, data) | {
             "precision": state.precision[:3],
             "error": error.T @ error * state.precision,
             "gram": state.loadings.T @ state.loadings,
@@ -169,9 +177,9 @@ def test_geweke_catches_a_broken_block():
         geweke(sweep)
 
 
-@pytest.mark.parametrize("learned", [True, False])
-def test_working_and_inferential_parameters_give_the_same_images(learned):
-    parcel, reduction = reduced(8, learned)
+@pytest.mark.parametrize("prior", ["learned", "pooled", "paper"])
+def test_working_and_inferential_parameters_give_the_same_images(prior):
+    parcel, reduction = reduced(8, prior)
     data, state = to_device(reduction.data(2, 2)), case(8)[1]
     recorded = {k: np.asarray(v)[None] for k, v in jax.jit(gibbs.record)(state, data).items()}
     draws = reduction.restore(recorded, 2)
@@ -179,7 +187,7 @@ def test_working_and_inferential_parameters_give_the_same_images(learned):
     inferential = expected_factors(draws, reduction.images, reduction.scalars)[0] @ maps.T
 
     working_maps = reduction.unit * reduction.directions @ (data.singular[:, None] * state.loadings)
-    working = features(state.included, state.scales, data) @ state.weights @ working_maps.T
+    working = features(state, data) @ state.weights @ working_maps.T
     contrasts = np.eye(8)[1:] + np.eye(8)[0] / (np.sqrt(8) - 1)
     np.testing.assert_allclose(
         contrasts @ inferential, working, rtol=1e-4, atol=1e-5 * abs(working).max()

@@ -1,0 +1,128 @@
+"""What follows from a parcel's draws: the intercept, log-likelihoods and the residuals' spread."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from imagereg.inference.trace import Arrays
+from imagereg.models.sblf.local import local_effect
+from imagereg.models.sblf.problem import Reduction
+from imagereg.stopping import check_stop
+
+_BLOCK_ENTRIES = 2**22
+_RESIDUAL_DRAWS = 100
+
+
+class Completion(NamedTuple):
+    intercept: np.ndarray  # (draw, location)
+    log_likelihood: np.ndarray  # (draw, subject)
+    residual_sd: np.ndarray  # (location,)
+
+
+def expected_factors(draws: Arrays, images: np.ndarray, scalars: np.ndarray) -> np.ndarray:
+    """E η as (draw, subject, factor), from centred (predictor, subject, knot) projections."""
+    summed = np.tensordot(draws["predictor_weight"], images, 1)
+    return summed @ draws["factor_coef"] + scalars @ draws["factor_scalar_coef"]
+
+
+def complete(reduction: Reduction, draws: Arrays, rng: np.random.Generator) -> Completion:
+    """From draws as `Reduction.restore` gives them."""
+    number = len(draws["sigma"])
+    size = int(np.clip(_BLOCK_ENTRIES // reduction.centred.size, 1, 100))
+    blocks = [
+        _complete_block(reduction, _some(draws, slice(start, start + size)), rng)
+        for start in range(0, number, size)
+    ]
+    intercept, log_likelihood = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    # Squares are averaged over draws, not taken about the posterior mean, which is overfitted.
+    chosen = range(0, number, -(-number // _RESIDUAL_DRAWS))
+    squares = sum(np.square(_residual(reduction, draws, k)).sum(axis=0) for k in chosen)
+    residual_sd = np.sqrt(squares / len(chosen) / (len(reduction.centred) - 1))
+    return Completion(intercept, log_likelihood, residual_sd)
+
+
+def widened_constants(reduction: Reduction, draws: Arrays) -> np.ndarray:
+    """The draws of a, stretched wherever the sandwich over subjects exceeds their covariance.
+
+    The model gives all subjects the same slopes and variance. Where they differ, it counts each
+    of a subject's locations as fresh evidence.
+    """
+    constant, images = draws["local_constant"], reduction.standardised.values
+    chosen = range(0, len(constant), -(-len(constant) // _RESIDUAL_DRAWS))
+    residual = sum(_residual(reduction, draws, k) for k in chosen) / len(chosen)
+    directions, variance = reduction.directions, np.square(draws["sigma"], dtype=float).mean()
+    reach = directions.T @ reduction.basis
+    maps = np.hstack(reach @ draws["loadings"][chosen]) / np.sqrt(len(chosen))
+    covariance = maps @ maps.T + np.mean(draws["sigma_basis"] ** 2) * reach @ reach.T
+    # Σ⁻¹ = (I − Q · shrink · Qᵀ) / σ_e²
+    shrink = np.linalg.solve(covariance + variance * np.eye(len(reach)), covariance)
+    whitened = residual - residual @ directions @ shrink @ directions.T
+    scores = np.einsum("vip,iv->ip", images, whitened) / variance
+    inside, flat = reduction.local_inside, images.reshape(-1, images.shape[2]).astype(float)
+    information = flat.T @ flat - np.tensordot(inside @ shrink, inside, ((1, 2), (1, 2)))
+
+    centred = constant - constant.mean(axis=0)
+    unit, singular, axes = np.linalg.svd(centred, full_matrices=False)
+    root = singular[:, None] * axes / np.sqrt(len(constant))
+    excess = scores.T @ scores - information / variance
+    values, vectors = np.linalg.eigh(root @ excess @ root.T)
+    stretch = vectors * (np.sqrt(1 + values.clip(0)) - 1) @ vectors.T
+    return constant + np.sqrt(len(constant)) * unit @ stretch @ root
+
+
+def _some(draws: Arrays, chosen: slice) -> Arrays:
+    return {name: values[chosen] for name, values in draws.items()}
+
+
+def _less_local(reduction: Reduction, draws: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """Each draw's centred outcomes less the local term, at the locations and on the basis."""
+    if "local_constant" not in draws:
+        return reduction.centred[None], reduction.inside[None]
+    images, constant = reduction.standardised.values, draws["local_constant"]
+    if "local_deviations" in draws:
+        coef = constant[:, None] + draws["local_deviations"]
+        left = reduction.centred - local_effect(images, coef)
+        return left, np.tensordot(left, reduction.directions, 1)
+    left = reduction.centred - np.tensordot(constant, images, (1, 2)).swapaxes(1, 2)
+    return left, reduction.inside - np.tensordot(constant, reduction.local_inside, 1)
+
+
+def _residual(reduction: Reduction, draws: Arrays, number: int) -> np.ndarray:
+    """What the predictors leave of the (subject, location) outcomes, in one draw."""
+    one = _some(draws, slice(number, number + 1))
+    factors = expected_factors(one, reduction.images, reduction.scalars)[0]
+    return _less_local(reduction, one)[0][0] - factors @ (reduction.basis @ one["loadings"][0]).T
+
+
+def _complete_block(
+    reduction: Reduction, draws: Arrays, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The intercept's draws, and log-likelihoods with η and θ integrated out."""
+    check_stop()
+    basis, directions, subjects = reduction.basis, reduction.directions, len(reduction.centred)
+    loadings, sigma, sigma_basis = (
+        draws[name].astype(float) for name in ("loadings", "sigma", "sigma_basis")
+    )
+    number, knots, factors = loadings.shape
+    # Under a flat prior, the intercept is the mean image less the mean of n subjects' errors.
+    coef = (loadings @ rng.normal(size=(number, factors, 1)))[..., 0]
+    coef += sigma_basis[:, None] * rng.normal(size=(number, knots))
+    shift = coef @ basis.T + sigma[:, None] * rng.normal(size=(number, len(basis)))
+    shift /= np.sqrt(subjects)
+
+    left, inside = _less_local(reduction, draws)
+    inside = inside - (shift @ directions)[:, None]
+    outside = np.einsum("div,div->di", left, left) - 2 * np.einsum("div,dv->di", left, shift)
+    outside += np.square(shift).sum(axis=1)[:, None] - np.square(inside).sum(axis=2)
+    reach = directions.T @ basis
+    sd = np.sqrt(sigma[:, None] ** 2 + sigma_basis[:, None] ** 2 * np.square(reach).sum(axis=1))
+    maps = reach @ loadings / sd[..., None]
+    residual = inside / sd[:, None]
+    residual -= expected_factors(draws, reduction.images, reduction.scalars) @ maps.swapaxes(1, 2)
+    root = np.linalg.cholesky(np.eye(factors) + maps.swapaxes(1, 2) @ maps)
+    explained = residual @ (maps @ np.linalg.inv(root).swapaxes(1, 2))
+    squares = np.square(residual).sum(-1) - np.square(explained).sum(-1)
+    volume = np.log(sd).sum(axis=1) + np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+    volume += (len(basis) - knots) * np.log(sigma) + len(basis) * np.log(2 * np.pi) / 2
+    log_likelihood = -(squares + outside / sigma[:, None] ** 2) / 2 - volume[:, None]
+    return (reduction.mean + shift).astype(np.float32), log_likelihood

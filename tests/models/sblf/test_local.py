@@ -1,0 +1,184 @@
+"""The local term: its blocks against the program, and the program against dense algebra."""
+
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro.infer.util import log_density
+from scipy import linalg, stats
+
+from imagereg.inference.settings import to_device
+from imagereg.models.sblf import gibbs, local_gibbs, tuning
+from imagereg.models.sblf.local import LocalFit, fit_local, local_effect, standardise
+from imagereg.models.sblf.program import (
+    Moves,
+    factor_mean,
+    less_constant,
+    less_deviations,
+    noise_variance,
+    program,
+)
+from tests.kit.samplers import assert_conditional, assert_geweke, joint_density
+from tests.models.sblf.test_gibbs import case, implied_normal, prior_state, reduced
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def local_data(subjects, factors, varying):
+    start = LocalFit(np.zeros(3), np.zeros((9, 3)), varying * np.array([0.5, 1.0, 2.0]))
+    data = reduced(subjects)[1].data(factors, max(factors, 1), start)
+    return to_device(data._replace(rate=1.0, moves=Moves(2, 1) if factors else None))
+
+
+@cache
+def local_case(varying):
+    data, rng = local_data(5, 2, varying), np.random.default_rng(2)
+    state = case(5)[1]._replace(
+        local_constant=jnp.array([0.3, -1.0, 0.6]),
+        local_scales=jnp.array([0.5, 2.0, 1.0]),
+        local_deviations=jnp.array(rng.normal(size=(9, 3))) if varying else None,
+    )
+    return data, state, partial(program, data)
+
+
+def dense_likelihood(state, data):
+    """From the images themselves, with a covariance over all locations."""
+    parcel, reduction = reduced(5)
+    centred = parcel.predictors - parcel.predictors.mean(axis=0)
+    images = centred / np.sqrt(np.square(centred).mean(axis=(0, 2), keepdims=True))
+    coef = np.broadcast_to(state.local_constant, (9, 3))
+    if state.local_deviations is not None:
+        coef = coef + data.local.varying.scale * state.local_deviations
+    left = reduction.centred / reduction.unit - np.einsum("ipv,vp->iv", images, coef)
+    contrasts = np.eye(5)[1:] + np.eye(5)[0] / (np.sqrt(5) - 1)
+    basis = reduction.directions * reduction.singular
+    covariance = state.variances[0] * np.eye(9) + state.variances[1] * basis @ basis.T
+    residual = contrasts @ left - state.factors @ state.loadings.T @ basis.T
+    return stats.multivariate_normal(cov=covariance).logpdf(residual).sum()
+
+
+@pytest.mark.parametrize("varying", [False, True])
+def test_the_program_is_the_dense_model(varying):
+    data, state, model = local_case(varying)
+    rng, gaps = np.random.default_rng(0), []
+    for _ in range(3):
+        state = state._replace(local_constant=rng.normal(size=3), variances=rng.gamma(2, size=2))
+        prior = stats.norm.logpdf(state.local_constant, 0, state.local_scales).sum()
+        prior += stats.invgamma.logpdf(state.variances, 1).sum()
+        if varying:
+            state = state._replace(local_deviations=rng.normal(size=(9, 3)))
+            prior += stats.norm.logpdf(state.local_deviations).sum()
+        joint = joint_density(model, gibbs.sites(state, data))
+        gaps.append(joint - prior - dense_likelihood(state, data))
+    assert np.ptp(gaps) < 1e-3  # the images are held in single precision
+
+
+def test_the_constants_match_the_program():
+    data, state, model = local_case(False)
+    conditional = local_gibbs.constant_conditional(state, data)
+    assert_conditional(model, gibbs.sites(state, data), "local_constant", conditional)
+
+
+def test_the_two_steps_for_the_deviations_keep_the_programs_conditional():
+    data, state, model = local_case(True)
+
+    def density(flat):
+        sites = gibbs.sites(state, data) | {"local_deviations": flat.reshape(9, 3)}
+        return log_density(model, (), {}, sites)[0]
+
+    def step(flat, first, second):
+        seen = less_constant(state.local_constant, less_deviations(flat.reshape(9, 3), data))
+        smooth = local_gibbs.draw_smooth(first.reshape(4, 3), state, seen)
+        return local_gibbs.draw_deviations(second.reshape(9, 3), smooth, state, data).ravel()
+
+    zero = jnp.zeros(27)
+    covariance = np.linalg.inv(-jax.jit(jax.hessian(density))(zero))
+    mean = covariance @ jax.jit(jax.grad(density))(zero)
+    slopes = jax.jit(jax.jacfwd(step, (0, 1, 2)))(mean, zero[:12], zero)
+    np.testing.assert_allclose(step(mean, zero[:12], zero), mean, atol=1e-5)
+    after = np.hstack(slopes) @ linalg.block_diag(covariance, np.eye(39)) @ np.hstack(slopes).T
+    np.testing.assert_allclose(after, covariance, atol=1e-5)
+
+
+def test_recentring_draws_the_constants_with_their_sums_held():
+    data, state, model = local_case(True)
+    scale = data.local.varying.scale
+    conditional = implied_normal(lambda z: local_gibbs.recentre(z, state, data).local_constant, 3)
+    gaps = []
+    for noise in np.random.default_rng(0).normal(size=(3, 3)):
+        moved = local_gibbs.recentre(noise, state, data)
+        before, after = (s.local_constant + scale * s.local_deviations for s in (state, moved))
+        np.testing.assert_allclose(after, before)
+        joint = joint_density(model, gibbs.sites(moved, data))
+        gaps.append(joint - conditional.log_prob(moved.local_constant))
+    assert np.ptp(gaps) < 1e-4
+
+
+def geweke(sweep, factors, varying):
+    data, reduction = local_data(4, factors, varying), reduced(4)[1]
+    whole, directions = local_data(4, factors, True).local.varying, reduction.directions
+
+    def draw_data(key, state):
+        first, second = jax.random.split(key)
+        coef = jnp.broadcast_to(state.local_constant, (9, 3))
+        coef += whole.scale * state.local_deviations if varying else 0
+        smooth = jax.random.normal(first, (3, 3)) * data.singular * jnp.sqrt(state.variances[1])
+        images = (factor_mean(state, data) + smooth) @ directions.T
+        images += jnp.sqrt(state.variances[0]) * jax.random.normal(second, (3, 9))
+        images += jnp.einsum("vip,vp->iv", whole.images, coef)
+        outside = images - images @ directions @ directions.T
+        local = data.local._replace(
+            cross=jnp.einsum("vip,iv->p", whole.images, outside),
+            varying=whole._replace(outcome=images.T) if varying else None,
+        )
+        squares = jnp.square(outside).sum()
+        return data._replace(outcome=images @ directions, outside_squares=squares, local=local)
+
+    def statistics(state, data):
+        left = less_constant(state.local_constant, less_deviations(state.local_deviations, data))
+        residual = left.outcome - factor_mean(state, data)
+        return gibbs.sites(state, data) | {
+            "standard": state.local_constant / state.local_scales,
+            "inside": residual / jnp.sqrt(noise_variance(state.variances, data)),
+            "outside": left.outside_squares / state.variances[0],
+        }
+
+    assert_geweke(
+        partial(prior_state, data=data), draw_data, sweep, statistics, chains=2000, sweeps=5
+    )
+
+
+@pytest.mark.parametrize(("factors", "varying"), [(2, True), (0, False)])
+def test_geweke(factors, varying):
+    geweke(gibbs.sweep, factors, varying)
+
+
+def test_geweke_catches_a_broken_scale(monkeypatch):
+    draw = local_gibbs.draw_scales
+    monkeypatch.setattr(local_gibbs, "draw_scales", lambda *given: 1.3 * draw(*given))
+    with pytest.raises(AssertionError, match="local_scales"):
+        geweke(gibbs.sweep, 0, False)
+
+
+def test_the_closed_form_finds_each_predictors_mean_and_spread():
+    rng = np.random.default_rng(0)
+    images = standardise(rng.normal(size=(40, 3, 400))).values
+    coef = rng.normal([1.0, 0.0, -0.5], [0.0, 0.4, 0.1], (400, 3))
+    shared = np.outer(rng.normal(size=40), 3 * rng.normal(size=400))
+    outcome = local_effect(images, coef) + shared + 0.5 * rng.normal(size=(40, 400))
+    fit = fit_local(images, outcome - outcome.mean(axis=0), varying=True)
+    np.testing.assert_allclose(fit.constant, coef.mean(axis=0), atol=0.03)
+    np.testing.assert_allclose(fit.scale, coef.std(axis=0), atol=0.04)
+
+
+def test_a_folds_local_term_has_not_seen_its_held_out_subjects():
+    parcel, test = reduced(8)[0], np.arange(8) < 2
+    changed = parcel._replace(
+        outcome=parcel.outcome + 50 * test[:, None],
+        predictors=parcel.predictors * (1 + 9 * test[:, None, None]),
+    )
+    kinds = ("constant", "varying")
+    before, after = (np.array(tuning.less_local(p, test, kinds)) for p in (parcel, changed))
+    np.testing.assert_allclose(after[:, ~test], before[:, ~test])
