@@ -57,7 +57,7 @@ def fit_local(images: np.ndarray, outcome: np.ndarray, varying: bool) -> LocalFi
     """Empirical Bayes, from centred (subject, location) outcomes. Unless `varying`, τ is 0."""
     unit = np.sqrt(np.square(outcome).mean()) or 1.0
     outcome = outcome / unit
-    fit = _regress(images, outcome, np.empty((len(outcome), 0)), varying=False)
+    fit = _regress(images, outcome, np.empty((len(outcome), 0)), varying)
     for _ in range(_ROUNDS):
         # The patterns come from residuals, as the outcome's own would hold the local term too.
         scores = leading_scores(outcome - local_effect(images, fit.coef))
@@ -66,9 +66,16 @@ def fit_local(images: np.ndarray, outcome: np.ndarray, varying: bool) -> LocalFi
 
 
 def leading_scores(residual: np.ndarray) -> np.ndarray:
-    """Orthonormal (subject, pattern) scores on the leading principal components."""
-    number = min(_MOST_PATTERNS, min(residual.shape) // _SUBJECTS_PER_PATTERN)
-    return np.linalg.eigh(residual @ residual.T)[1][:, len(residual) - number :]
+    """Orthonormal (subject, pattern) scores on the principal components that stand out.
+
+    Each costs the local term a subject, so none is taken that white noise could have made: the
+    bound is Gavish and Donoho's (2014), from the median singular value.
+    """
+    values, vectors = np.linalg.eigh(residual @ residual.T)
+    rank, ratio = min(residual.shape), min(residual.shape) / max(residual.shape)
+    bound = np.polyval([0.56, -0.95, 1.82, 1.43], ratio) ** 2 * np.median(values[-rank:])
+    number = min(_MOST_PATTERNS, rank // _SUBJECTS_PER_PATTERN, (values > bound).sum())
+    return vectors[:, len(residual) - number :]
 
 
 def _regress(

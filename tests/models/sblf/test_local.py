@@ -11,7 +11,13 @@ from scipy import linalg, stats
 
 from imagereg.inference.settings import to_device
 from imagereg.models.sblf import gibbs, local_gibbs, tuning
-from imagereg.models.sblf.local import LocalFit, fit_local, local_effect, standardise
+from imagereg.models.sblf.local import (
+    LocalFit,
+    fit_local,
+    leading_scores,
+    local_effect,
+    standardise,
+)
 from imagereg.models.sblf.program import (
     Moves,
     factor_mean,
@@ -171,6 +177,15 @@ def test_the_closed_form_finds_each_predictors_mean_and_spread():
     fit = fit_local(images, outcome - outcome.mean(axis=0), varying=True)
     np.testing.assert_allclose(fit.constant, coef.mean(axis=0), atol=0.03)
     np.testing.assert_allclose(fit.scale, coef.std(axis=0), atol=0.04)
+
+
+@pytest.mark.parametrize("patterns", [0, 3])
+def test_only_patterns_that_stand_out_cost_the_local_term_a_subject(patterns):
+    rng = np.random.default_rng(0)
+    degrees = rng.normal(size=(60, patterns))
+    scores = leading_scores(degrees @ rng.normal(size=(patterns, 400)) + rng.normal(size=(60, 400)))
+    assert scores.shape == (60, patterns)
+    np.testing.assert_allclose(scores @ (scores.T @ degrees), degrees, atol=0.25)
 
 
 def test_a_folds_local_term_has_not_seen_its_held_out_subjects():
