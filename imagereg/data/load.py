@@ -95,6 +95,16 @@ def load_study(
         replace: Cell values to replace, as in `{"89+": 89}`.
         decimal: The table's decimal mark, "." or ",", where its numbers leave that open.
         encoding: The table's encoding, such as "cp932", where it is not found.
+
+    Returns:
+        A study whose images are (subject, location), or (subject, channel, location).
+
+    Example:
+        >>> import imagereg as ir
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"age": [61, 58, 70], "c1": [7, 8, 6], "c2": [9, 7, 8]})
+        >>> ir.load_study(table, {"area": ["c1", "c2"]}).images["area"].shape
+        (3, 2)
     """
     require_choice("match", match, ("id", "order"))
     if not isinstance(images, Mapping) or not images:

@@ -41,6 +41,11 @@ class Study:
 
     >>> Study({"scan": np.zeros((3, 4, 5))}, {"age": [61, 58, 70]})
     Study(3 subjects; images: scan; columns: age; Domain(grid 4×5, 20 locations))
+
+    Args:
+        images: An array for each name. To predict images from scalars, it may be empty.
+        table: A DataFrame, or a mapping of columns.
+        domain: The locations.
     """
 
     def __init__(

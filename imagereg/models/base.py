@@ -113,6 +113,10 @@ class Model:
             dtype: "float64" (the default on a CPU) or "float32".
             memory_budget: Bytes of draws to store. Beyond it they are thinned.
             optimizer: Any optax transformation, for a method that takes gradient steps.
+
+        Returns:
+            `arviz.InferenceData`, or `xarray.DataTree` under ArviZ 1.x. Its `maps` group is over
+            (term, location), and its `posterior` holds the draws.
         """
         began = time.perf_counter()
         self._method(method)

@@ -25,6 +25,21 @@ def predict(idata: Result, study: Study, prob: float = 0.95) -> xr.Dataset:
 
     New data is put through the training mask, design and scaling. The interval is for a new
     observation, noise included. For a binary outcome, all three are of the probability.
+
+    Args:
+        idata: A result.
+        study: The subjects to predict. They need no outcome.
+        prob: The probability of the intervals.
+
+    Returns:
+        A Dataset over (subject,) for a scalar outcome, and (subject, location) for an image.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> ir.predict(idata, ir.Study({}, {"exposure": [0, 1]}, study.domain))["mean"].shape
+        (2, 64)
     """
     require_between("prob", prob, 0, 1)
     model = model_of(idata)
@@ -42,7 +57,19 @@ def predict(idata: Result, study: Study, prob: float = 0.95) -> xr.Dataset:
 
 
 def corridor(idata: Result, prob: float = 0.95) -> xr.Dataset:
-    """`lower` and `upper` over (term, location) that hold a whole map with chance `prob`."""
+    """`lower` and `upper` over (term, location) that hold a whole map with chance `prob`.
+
+    Args:
+        idata: A result.
+        prob: The probability that a term's true map lies between the two at every location.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> bool((ir.corridor(idata)["upper"] > ir.maps(idata)["upper"]).all())
+        True
+    """
     require_between("prob", prob, 0, 1)
     model = model_of(idata)
     if model._corridor_doubt:
@@ -51,7 +78,23 @@ def corridor(idata: Result, prob: float = 0.95) -> xr.Dataset:
 
 
 def report(idata: Result, path: PathLike | None = None, *, fdr: float = 0.05) -> Report:
-    """One self-contained HTML page, written to `path` if given. It also shows in a notebook."""
+    """One self-contained HTML page, written to `path` if given. It also shows in a notebook.
+
+    Args:
+        idata: A result.
+        path: The file to write.
+        fdr: The false discovery rate of the discoveries shown.
+
+    Returns:
+        The page, whose text is its `html`.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> "Methods" in ir.report(idata).html
+        True
+    """
     require_between("fdr", fdr, 0, 1)
     page = report_with(idata, {}, fdr)
     if path is not None:

@@ -29,6 +29,18 @@ def diagnose(idata: Result) -> xr.Dataset:
 
     `attrs["summary"]` says in plain words how far to trust the fit. An approximation has no
     chains to compare, so its result has the summary and no maps.
+
+    Args:
+        idata: A result.
+
+    Returns:
+        A Dataset over (term, location).
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> summary = ir.diagnose(idata).attrs["summary"]
     """
     record = json_attr(idata, "convergence")
     result = xr.Dataset(attrs={"summary": describe_convergence(idata)})

@@ -48,6 +48,13 @@ def to_image(
         fdr: The false discovery rate, for "discoveries".
         hemisphere: "left" or "right", for that side alone as GIFTI. Without it, a result on both
             hemispheres comes as CIFTI.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> ir.to_image(idata, "exposure", "sd").shape
+        (8, 8)
     """
     values = select_map(idata, term, stat, group, fdr)
     named = term is None or isinstance(term, str)

@@ -21,6 +21,21 @@ def maps(idata: Result, prob: float = 0.95, *, exceeds: float | None = None) -> 
     Means, sds and inclusion probabilities use every draw, also those that thinning dropped.
     Intervals are equal-tailed, from the stored draws or, where there is one, the closed form.
     With `exceeds`, so is `exceedance`: the probability that the effect is larger than that in size.
+
+    Args:
+        idata: A result.
+        prob: The probability of the intervals.
+        exceeds: A size of effect, in the units of the map.
+
+    Returns:
+        A Dataset over (term, location), or (group, term, location) for a model with subgroups.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> ir.maps(idata)["mean"].dims
+        ('term', 'location')
     """
     require_between("prob", prob, 0, 1)
     summary = group(idata, "maps").copy(deep=True)

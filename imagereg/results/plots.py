@@ -52,6 +52,12 @@ def plot_map(
         fdr: Outline the discoveries at this rate or, if there are none, the 95% credible sets.
             None draws no outline.
         view: For a volume, "slices" or "glass".
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> figure = ir.plot_map(idata, "exposure")
     """
     require_choice("view", view, ("slices", "glass"))
     domain, summary = domain_of(idata), result_group(idata, "maps")

@@ -39,6 +39,14 @@ def regions(
         names: The regions' names: by label, as a list, or in a file. By default, the atlas's own.
         fdr: The false discovery rate.
         path: A TSV file to write the table to.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> table = ir.regions(idata, [1] * 32 + [2] * 32, {1: "top", 2: "bottom"})
+        >>> len(table.query("term == 'exposure'"))
+        2
     """
     read = read_atlas(atlas, names)
     labels, tables = atlas_labels(read, domain_of(idata)), []
@@ -67,6 +75,17 @@ def clusters(idata: Result, *, fdr: float = 0.05, path: PathLike | None = None) 
     """A row for each connected set of discoveries of one sign, with the largest first.
 
     The peak is the location whose mean is farthest from zero; x, y and z are its coordinates.
+
+    Args:
+        idata: A result.
+        fdr: The false discovery rate.
+        path: A TSV file to write the table to.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> largest = ir.clusters(idata).query("term == 'exposure'").iloc[0]
     """
     domain, tables = domain_of(idata), []
     weights = neighbour_weights(domain)

@@ -35,6 +35,13 @@ def discoveries(
             enhancement, which favours extended effects and says less of where they end.
         resamples: With `fwer`, their number. Robust errors take as many sign flips as permutations.
         seed: Of the resamples.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> ir.discoveries(idata, fdr=0.1).sel(term="exposure").shape
+        (64,)
     """
     require_between("fdr", fdr, 0, 1)
     check_familywise(fwer, statistic, resamples)

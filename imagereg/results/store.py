@@ -17,7 +17,20 @@ from imagereg.results.container import FORMAT, Result, build_result, group, grou
 
 
 def save(idata: Result, path: PathLike) -> Path:
-    """Write a result to one netCDF file. If that fails, an earlier file there stays whole."""
+    """Write a result to one netCDF file. If that fails, an earlier file there stays whole.
+
+    Args:
+        idata: A result.
+        path: The file, by custom ending in `.nc`. It is returned.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> path = ir.save(idata, "fit.nc")
+        >>> ir.maps(ir.load(path)).equals(ir.maps(idata))
+        True
+    """
     content = to_bytes(idata)
     with replacing(path) as temporary:
         temporary.write_bytes(content)
@@ -37,7 +50,19 @@ def to_bytes(idata: Result) -> bytes:
 
 
 def load(path: PathLike) -> Result:
-    """Read a saved result into memory, and close the file."""
+    """Read a saved result into memory, and close the file.
+
+    Args:
+        path: A file from `save` or the command line, of this release or an earlier one.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> path = ir.save(idata, "fit.nc")
+        >>> ir.maps(ir.load(path)).equals(ir.maps(idata))
+        True
+    """
     if not Path(path).is_file():
         raise InputError(f"{path} does not exist, or is not a file.")
     try:

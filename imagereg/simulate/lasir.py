@@ -28,6 +28,20 @@ def lasir_cube(
     The slopes are a sum of waves, a Gaussian process and a central bump, of which `groups`
     takes the first few. The truth holds `coef`, `shared`, `label` and `probability`: what the
     true parameters make of each subject.
+
+    Args:
+        n: Subjects.
+        shape: The grid.
+        sigma: The noise's sd.
+        groups: Their number, up to 3.
+        sites: Their number.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.lasir_cube(30, shape=(8, 8), sites=2)
+        >>> truth["coef"].dims
+        ('group', 'term', 'location')
     """
     require_integer("n", n)
     require_choice("number of groups", groups, (1, 2, 3))
@@ -55,6 +69,20 @@ def lasir_brain(
 
     Each group has its own intercept and a slope of a few blobs, which is exactly zero between
     them. The default mask is nilearn's MNI template at 3 mm. The truth is as in `lasir_cube`.
+
+    Args:
+        n: Subjects.
+        mask: A boolean image.
+        sigma: The noise's sd.
+        controls: Their number.
+        sites: Their number.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.lasir_brain(20, mask=[[True] * 12] * 12)
+        >>> truth["coef"].dims
+        ('group', 'term', 'location')
     """
     require_integer("n", n)
     require_integer("controls", controls, 0)

@@ -17,6 +17,16 @@ def motor_cohort(n: int = 80, *, seed: int = 0) -> Simulation:
     """`scan ~ dose + age + sex` on the MNI template at 4 mm, where dose's map is a real motor map.
 
     The template and the map (NeuroVault image 10426, kept where |z| > 3) ship with nilearn.
+
+    Args:
+        n: Subjects.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.motor_cohort(4)
+        >>> truth["coef"].dims
+        ('term', 'location')
     """
     import nibabel as nib
     from nilearn import datasets

@@ -19,8 +19,20 @@ def ping_image_on_scalar(
 ) -> Simulation:
     """`image ~ time`: five round lesions that grow in a cube, under Matérn noise.
 
-    The paper's noise variances are 0.09, 0.017 and 0.009. `margin` voxels at each face are left
-    out of the mask. Lengths shrink or grow with `side`.
+    The paper's noise variances are 0.09, 0.017 and 0.009. Lengths shrink or grow with `side`.
+
+    Args:
+        n: Subjects.
+        side: The cube's, in voxels.
+        noise_variance: That of the outcome's noise.
+        margin: Voxels to leave out at each face.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.ping_image_on_scalar(side=10)
+        >>> truth["coef"].dims
+        ('term', 'location')
     """
     _check(n, side, noise_variance)
     require_integer("margin", margin, 0)
@@ -50,6 +62,19 @@ def ping_image_on_image(
 
     The paper's noise variances are 0.57, 0.11 and 0.06. Points lie in the unit square; the
     peaks' widths and the Matérn ranges are in fiftieths of its side.
+
+    Args:
+        n: Subjects.
+        locations: Their number.
+        predictors: The channels of `image`.
+        noise_variance: That of the outcome's noise.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.ping_image_on_image()
+        >>> truth["coef"].dims
+        ('term', 'location')
     """
     _check(n, 2, noise_variance)
     require_integer("locations", locations, 2)
@@ -86,6 +111,18 @@ def ping_scalar_on_image(
     """`outcome ~ image`: five sharp peaks, and images with an exponential covariance of range 3.
 
     The paper's noise sds are 0.1, 1 and 1.5. Lengths shrink or grow with `side`.
+
+    Args:
+        n: Subjects.
+        side: The square's, in pixels.
+        noise_sd: That of the outcome's noise.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.ping_scalar_on_image(side=10)
+        >>> truth["coef"].dims
+        ('term', 'location')
     """
     _check(n, side, noise_sd)
     rng, domain = np.random.default_rng(seed), Domain.grid(np.ones((side, side), bool))

@@ -17,7 +17,20 @@ _STRONG = 5
 
 
 def sblf_linear(n: int = 150, *, side: int = 32, predictors: int = 20, seed: int = 0) -> Simulation:
-    """Scenario 1: coefficients that differ between subjects, and not between locations."""
+    """Scenario 1: coefficients that differ between subjects, and not between locations.
+
+    Args:
+        n: Subjects.
+        side: The square's, in pixels.
+        predictors: The predictor image's channels.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.sblf_linear(10, side=8)
+        >>> truth["coef"].dims
+        ('term', 'location')
+    """
     rng = np.random.default_rng(seed)
     images = 0.1 * _fields(rng, side, n, predictors)
     mean = rng.uniform(-0.5, 0.5, predictors + 1)
@@ -32,7 +45,20 @@ def sblf_linear(n: int = 150, *, side: int = 32, predictors: int = 20, seed: int
 def sblf_voxelwise(
     n: int = 150, *, side: int = 32, predictors: int = 20, seed: int = 0
 ) -> Simulation:
-    """Scenario 2: smooth coefficient maps, each acting at its own location."""
+    """Scenario 2: smooth coefficient maps, each acting at its own location.
+
+    Args:
+        n: Subjects.
+        side: The square's, in pixels.
+        predictors: The predictor image's channels.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.sblf_voxelwise(10, side=8)
+        >>> truth["coef"].dims
+        ('term', 'location')
+    """
     rng = np.random.default_rng(seed)
     images = 0.1 * _fields(rng, side, n, predictors)
     maps = np.sqrt(0.5) * _fields(rng, side, predictors + 1)
@@ -54,6 +80,20 @@ def sblf_latent(
 
     The truth holds `included`, the outcome's `expected` value, and the `loading_maps` and
     `coefficient_maps` whose product is ψ.
+
+    Args:
+        n: Subjects.
+        side: The square's, in pixels.
+        predictors: The predictor image's channels.
+        active: How many of them have an effect.
+        factors: Their number.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.sblf_latent(10, side=8)
+        >>> truth["expected"].dims
+        ('subject', 'location')
     """
     rng = np.random.default_rng(seed)
     images = 0.1 * _fields(rng, side, n, predictors)
@@ -72,7 +112,21 @@ def sblf_latent(
 def sblf_parcels(
     n: int = 98, *, locations: int = 31_870, parcels: int = 19, predictors: int = 32, seed: int = 0
 ) -> Simulation:
-    """Scenario 3 in each parcel of a volume. The truth holds the `atlas` and `expected`."""
+    """Scenario 3 in each parcel of a volume. The truth holds the `atlas` and `expected`.
+
+    Args:
+        n: Subjects.
+        locations: Their number.
+        parcels: Their number.
+        predictors: The predictor image's channels.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.sblf_parcels(10, locations=400, parcels=2)
+        >>> truth["expected"].dims
+        ('subject', 'location')
+    """
     rng = np.random.default_rng(seed)
     side = int(np.ceil(locations ** (1 / 3)))
     domain = Domain.grid((np.arange(side**3) < locations).reshape(side, side, side))

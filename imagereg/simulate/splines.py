@@ -28,6 +28,12 @@ def splines_horseshoe(
         eigenvalues: The variances of the two components of the subject effects.
         noise_sd: σ.
         seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.splines_horseshoe(5)
+        >>> truth["coef"].dims
+        ('term', 'location')
     """
     require_choice("pattern", pattern, ("smooth", "jump"))
     affine = np.array([[5 / 99, 0, -1], [0, 2 / 49, -1], [0, 0, 1]])
@@ -60,6 +66,12 @@ def splines_brain_slice(
         eigenvalues: The variances of the two components of the subject effects.
         noise_sd: σ.
         seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.splines_brain_slice(5)
+        >>> truth["coef"].dims
+        ('term', 'location')
     """
     inside = _slice_mask(mask) if isinstance(mask, str) else np.asarray(mask)
     if inside.ndim != 2 or min(inside.shape) < 2:

@@ -32,6 +32,12 @@ def stcar_scalar_on_image(
         smoothness: Blur the images by this many pixels.
         binary: Draw the outcome as 0 or 1 from the logit, in place of adding noise.
         seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.stcar_scalar_on_image(50, shape=(8, 8))
+        >>> truth["coef"].dims
+        ('term', 'location')
     """
     rng, domain, coef = _begin(n, shape, noise_variance, pattern, smoothness, seed)
     images = smooth_noise(rng, n, domain, smoothness)
@@ -58,8 +64,20 @@ def stcar_image_on_scalar(
     """`image ~ exposure` with the controls `control1 + control2` (the paper's Table A1).
 
     The controls' maps and the subject effects, of sd `subject_sd`, are Gaussian fields that vary
-    over a tenth of the grid. `smoothness` blurs the noise. The rest is as in
-    `stcar_scalar_on_image`.
+    over a tenth of the grid.
+
+    Args:
+        n: Subjects.
+        shape, noise_variance, pattern: As for `stcar_scalar_on_image`.
+        smoothness: Blur the noise by this many pixels.
+        subject_sd: The sd of the subject effects.
+        seed: For the random numbers.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.stcar_image_on_scalar(50, shape=(8, 8))
+        >>> truth["coef"].dims
+        ('term', 'location')
     """
     rng, domain, coef = _begin(n, shape, noise_variance, pattern, smoothness, seed)
     design, width = rng.normal(size=(n, 3)), min(shape) / 10

@@ -62,6 +62,13 @@ def cross_validate(
         squared `error`. Overall, `mse`, `r2`, `coverage` of the 95% intervals, and
         `baseline_mse`, from predicting the training folds' mean. A binary outcome is scored as 0
         and 1, so that `mse` is the Brier score, and also has `log_loss` and `auc`.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> model = ir.MassUnivariate("image ~ exposure")
+        >>> ir.cross_validate(model, study, folds=3, progress=False)["mean"].dims
+        ('subject', 'location')
     """
     results = _validate(
         {"model": model}, study, folds, groups, stratify, seed, client, progress, fit
@@ -83,10 +90,22 @@ def compare(
 ) -> pd.DataFrame:
     """Rank models by held-out error, on the same subjects, folds and locations.
 
-    The arguments are those of `cross_validate`. The table has a row for each model and one,
-    "mean", for predicting the training mean. `difference` is a model's `mse` less the best one's,
-    and `difference_se` its standard error, over subjects or else over `groups`. If any model is
-    logistic, all are scored on the outcome as 0 and 1, and the table adds `log_loss` and `auc`.
+    Args:
+        models: The models, by the names that their rows get.
+        study, folds, groups, stratify, seed, client, progress, **fit: As for `cross_validate`.
+
+    Returns:
+        A row for each model and one, "mean", for predicting the training mean. `difference` is a
+        model's `mse` less the best one's, and `difference_se` its standard error, over subjects or
+        else over `groups`. If any model is logistic, all are scored on the outcome as 0 and 1, and
+        the table adds `log_loss` and `auc`.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> models = {"linear": ir.MassUnivariate("image ~ exposure")}
+        >>> ir.compare(models, study, folds=3, progress=False).index.tolist()
+        ['linear', 'mean']
     """
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must map names to models, as in {'ridge': ElasticNet(...)}.")

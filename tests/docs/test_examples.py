@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import shlex
 import shutil
@@ -26,6 +27,17 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 pytestmark = [pytest.mark.docs, pytest.mark.filterwarnings("ignore::imagereg.ImageregWarning")]
 
 
+@pytest.fixture
+def cohorts_for(request, monkeypatch):
+    """Point an example that reads a cohort at the local copy, so that it downloads nothing."""
+
+    def point(path):
+        if re.search(r"fetch[( ]|IMAGEREG_DATA", path.read_text()):
+            monkeypatch.setenv("IMAGEREG_DATA", str(request.getfixturevalue("shared") / "data"))
+
+    return point
+
+
 def relative(path):
     return str(path.relative_to(ROOT))
 
@@ -33,11 +45,12 @@ def relative(path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=relative
 )
-def test_code_blocks(page, tmp_path, monkeypatch):
+def test_code_blocks(page, tmp_path, monkeypatch, cohorts_for):
     """Python blocks run in order, TOML is saved as job.toml, and `imagereg` commands are run.
 
     The other shell commands install, test or benchmark, which CI itself does.
     """
+    cohorts_for(page)
     monkeypatch.chdir(tmp_path)
     if "demo/cohort" in page.read_text():
         study, truth = ir.simulate.motor_cohort(30)
@@ -73,6 +86,22 @@ def test_the_reference_names_the_whole_public_api():
     ] == []
 
 
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (ir, ir.datasets, ir.simulate)
+    for name in module.__all__
+    if name not in ("Cohort", "Domain", "Simulation", "InputError", "ImageregWarning")
+}
+
+
+@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if callable(value)])
+def test_a_public_name_has_its_arguments_and_an_example(name):
+    text = inspect.getdoc(PUBLIC[name])
+    described = " ".join(re.findall(r"^    (\S[^:]*):", text.partition("Args:")[2], re.MULTILINE))
+    assert set(inspect.signature(PUBLIC[name]).parameters) <= set(re.findall(r"\w+", described))
+    assert ">>>" in text
+
+
 @pytest.mark.parametrize("job", sorted(ROOT.glob("models/*/job.toml")), ids=relative)
 def test_job_files(job, tmp_path):
     assert main(["run", str(job), "--out", str(tmp_path), "--task", "0"]) == 0
@@ -84,7 +113,9 @@ def test_job_files(job, tmp_path):
     [p for p in sorted(ROOT.glob("imagereg/**/*.py")) if ">>>" in p.read_text()],
     ids=relative,
 )
-def test_docstrings(source):
+def test_docstrings(source, tmp_path, monkeypatch, cohorts_for):
+    cohorts_for(source)
+    monkeypatch.chdir(tmp_path)
     module = importlib.import_module(".".join(source.relative_to(ROOT).with_suffix("").parts))
     result = doctest.testmod(module)
     assert result.attempted
@@ -92,14 +123,14 @@ def test_docstrings(source):
 
 
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=relative)
-def test_notebooks(notebook, tmp_path, monkeypatch, request):
+def test_notebooks(notebook, tmp_path, monkeypatch, cohorts_for):
     import nbclient
     import nbformat
 
     content = nbformat.read(notebook, as_version=4)
     assert any(cell.get("outputs") for cell in content.cells), "store it with its outputs"
-    if "IMAGEREG_SHARED" in notebook.read_text():
-        monkeypatch.setenv("IMAGEREG_SHARED", str(request.getfixturevalue("shared")))
+    assert notebook.stat().st_size < 300_000, "keep its outputs small"
+    cohorts_for(notebook)
     monkeypatch.setenv("IMAGEREG_SMALL", "1")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
     nbclient.NotebookClient(

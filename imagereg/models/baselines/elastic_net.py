@@ -36,6 +36,17 @@ class ElasticNet(Model):
         l1_ratio: 0 is ridge regression, and 1 the lasso.
         penalty: λ, or "cv" to choose it by cross-validation (leave-one-out for linear ridge).
         family: "gaussian", or "bernoulli" for logistic regression of a binary scalar.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_scalar_on_image(60, shape=(8, 8))
+        >>> idata = ir.ElasticNet("outcome ~ image", l1_ratio=0).fit(study)
+        >>> ir.maps(idata)["mean"].dims
+        ('term', 'location')
+
+    Reference:
+        Zou, H. and Hastie, T. (2005). Regularization and variable selection via the elastic net.
+        Journal of the Royal Statistical Society B 67, 301–320.
     """
 
     _: KW_ONLY

@@ -33,6 +33,17 @@ class MassUnivariate(Model):
         formula: An image on the left. An image on the right enters by its value at s.
         controls: Terms that are adjusted for, and get no maps.
         errors: "robust" holds when people differ in variance, and "classical" assumes they do not.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> idata = ir.MassUnivariate("image ~ exposure").fit(study)
+        >>> ir.maps(idata)["t"].dims
+        ('term', 'location')
+
+    Reference:
+        Friston, K. J. et al. (1994). Statistical parametric maps in functional imaging: a general
+        linear approach. Human Brain Mapping 2, 189–210.
     """
 
     _: KW_ONLY

@@ -19,6 +19,17 @@ class MeanImage(MassUnivariate):
 
     The right side only decides which subjects and locations are used, so that they are those
     of a model with the same formula. The one term is `Intercept`.
+
+    Args:
+        formula: An image on the left.
+        controls: Terms that, like the right side, only decide who is used.
+        errors: "robust" or "classical".
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.stcar_image_on_scalar(60, shape=(8, 8), noise_variance=0.2)
+        >>> ir.maps(ir.MeanImage("image ~ exposure").fit(study))["mean"].shape
+        (1, 64)
     """
 
     citation = ""

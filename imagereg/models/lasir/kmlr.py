@@ -21,6 +21,16 @@ class KMLR(Subgroups):
     """LASIR's baseline, whose groups come from k-means on the images and ignore the covariates.
 
     The options, the regression and the result are those of `LASIR`, with probabilities of 0 or 1.
+
+    Args:
+        formula, controls, site, groups, restarts, degree, roughness: As for `LASIR`.
+        variance_ratio, eigenvectors, errors: As for `LASIR`.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.lasir_cube(90, shape=(8, 8), sites=2)
+        >>> ir.maps(ir.KMLR("image ~ x", groups=2).fit(study, progress=False))["mean"].dims
+        ('group', 'term', 'location')
     """
 
     methods = ("kmeans",)

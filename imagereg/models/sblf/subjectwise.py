@@ -28,6 +28,12 @@ class SubjectwiseLinear(Model):
     Args:
         formula: Images on both sides, and no scalar term but the intercept.
         errors: "robust" or "classical". For a mean over subjects the two are the same.
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, _ = ir.simulate.sblf_linear(10, side=8, predictors=2)
+        >>> ir.maps(ir.SubjectwiseLinear("outcome ~ image").fit(study))["mean"].shape
+        (3, 64)
     """
 
     _: KW_ONLY

@@ -27,8 +27,9 @@ from imagereg.spatial.graph import local_average, neighbour_weights
 
 _LARGE = 20_000
 _SWEEPS = 25
-# Tuning ends with a round that gains less than this share of least squares' squared error.
-_NEGLIGIBLE = 2e-4
+# Tuning ends with a round that gains less than this share of least squares' squared error. In
+# small maps rounds cost nothing, and a few locations' gain is too noisy to stop on.
+_NEGLIGIBLE, _SMALL = 2e-4, 1_000
 # Held-out error favours a threshold so high that an effect which just escapes the fit falls outside
 # its interval too. So ν/σ_μ leaves this many locations active by chance, within these bounds.
 _FEWEST_ACTIVE, _RATIOS = 25, (1.5, 2.2)
@@ -166,7 +167,8 @@ class DenseCase(ImageCase):
         size = np.sqrt(np.maximum(np.mean(mean**2, axis=1, keepdims=True) - 1, 0.1))
         arrays: Any = (mean, variance * SPLIT_INFLATION, mean, size)
         alone: Any = problem._replace(likelihood=LocalEvidence(*arrays))  # type: ignore[arg-type]
-        limits = limits._replace(tolerance=_NEGLIGIBLE * folds["estimate"].size)
+        if mean.shape[1] > _SMALL:
+            limits = limits._replace(tolerance=_NEGLIGIBLE * folds["estimate"].size)
         with precision("float32"):
             alone, folds = to_device(jax.device_get((alone, folds)))
             return jax.device_get(tune(alone, folds, progress, start, limits))

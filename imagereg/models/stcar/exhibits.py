@@ -47,7 +47,7 @@ def describe(idata: Result, binary: bool) -> str:
         )
     sentences += [
         f"The posterior was {_ALGORITHMS[idata.attrs['method']]}.",
-        "ST-CAR's hyperparameters, where not fixed, were chosen by held-out error.",
+        _prior_values(idata),
     ]
     if weights := details.get("stacking_weights"):
         shares = ", ".join(f"{name} {weight:.2f}" for name, weight in weights.items())
@@ -67,6 +67,21 @@ def describe(idata: Result, binary: bool) -> str:
     gate = "After a permutation test of the whole map, discoveries"
     sentences.append(f"{'Discoveries' if 'dense_share' in details else gate} came from {tests}")
     return " ".join(sentences)
+
+
+def _prior_values(idata: Result) -> str:
+    details, options = json_attr(idata, "details"), json_attr(idata, "options")
+    given = [name for name in Hyper._fields if options.get(name) is not None]
+    terms = []
+    for term in details["threshold"]:
+        values = [f"{name} {details[name][term]:.3g}" for name in Hyper._fields]
+        if "dense_share" in details:
+            values.append(f"with {details['dense_share'][term]:.0%} of the map in the dense part")
+        terms.append(f"for {term}, {', '.join(values)}")
+    how = "chosen by held-out error"
+    if given:
+        how = "fixed" if len(given) == len(Hyper._fields) else f"{how}, but for {', '.join(given)}"
+    return f"ST-CAR's hyperparameters were {how}: {'; '.join(terms)}."
 
 
 def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":

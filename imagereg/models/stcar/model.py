@@ -42,7 +42,8 @@ class STCAR(Model):
     It fits scalar-on-image and image-on-scalar regression. The four hyperparameters tune
     themselves unless they are given, in the units of the coefficients. Real effects are not all
     sparse. So an image outcome's map also has a dense part, and a scalar outcome's posterior is
-    mixed with a focal and a dense one. The data decides how much of each there is.
+    mixed with a focal and a dense one. The data decides how much of each there is. A result's
+    `coef` is over (chain, draw, term, location).
 
     >>> import imagereg as ir
     >>> study, truth = ir.simulate.stcar_scalar_on_image(200, shape=(12, 12))
@@ -64,6 +65,10 @@ class STCAR(Model):
         max_iterations: The cap for the variational methods.
         dense: False gives the paper's prior, which is sparse alone.
         errors: For an image outcome: "robust" to unequal variances, or "classical".
+
+    Reference:
+        Xu, Y. and Kang, J. Bayesian image regression with soft-thresholded conditional
+        autoregressive prior.
     """
 
     _: KW_ONLY
