@@ -31,6 +31,7 @@ _HOMES = {name: f"models.{entry.module}" for name, entry in _MODELS.items()} | {
     "report": "models.dispatch",
     "cross_validate": "workflow.validation",
     "compare": "workflow.validation",
+    "cache_compiled": "inference.cache",
     "InputError": "messages",
     "ImageregWarning": "messages",
 }
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from imagereg import simulate as simulate
     from imagereg.data.load import load_study as load_study
     from imagereg.data.study import Study as Study
+    from imagereg.inference.cache import cache_compiled as cache_compiled
     from imagereg.messages import ImageregWarning as ImageregWarning
     from imagereg.messages import InputError as InputError
     from imagereg.models.baselines.elastic_net import ElasticNet as ElasticNet

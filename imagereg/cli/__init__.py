@@ -38,9 +38,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _configure() -> None:
     """Set what JAX and Matplotlib read when they are imported, unless the user already has."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "imagereg" / "jax"
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    from imagereg.inference.cache import default_folder, remove_broken_entries
+
+    if cache := os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", default_folder()):
+        remove_broken_entries(Path(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     os.environ.setdefault("MPLBACKEND", "agg")
 
 

@@ -3,7 +3,9 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,7 +16,7 @@ import nibabel as nib
 import numpy as np
 from nibabel.filebasedimages import FileBasedImage
 
-from imagereg.data.frames import Frame
+from imagereg.data.frames import Frame, Source
 from imagereg.data.headers import volume_frame
 from imagereg.data.surface_files import (
     gifti_frame,
@@ -24,6 +26,8 @@ from imagereg.data.surface_files import (
 )
 from imagereg.messages import InputError
 from imagereg.resources import require_memory
+
+_READ_AHEAD = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +80,30 @@ class ImageSource:
             return _open_series(self.image.resolve(), self.image.stat().st_mtime_ns)
 
 
+def read_ahead(sources: Sequence[Source]) -> Iterator[Frame]:
+    """Each source's frame, in order. Threads unpack the next few compressed NIfTI files meanwhile.
+
+    Nothing else gains, or is safe: the frames of a series share one open file.
+    """
+
+    def is_packed(source: Source) -> bool:
+        if not isinstance(source, ImageSource) or not isinstance(source.image, Path):
+            return False
+        return source.frame is None and source.image.name.endswith(".nii.gz")
+
+    if not all(map(is_packed, sources)):
+        yield from (source.read() for source in sources)
+        return
+    with ThreadPoolExecutor(_READ_AHEAD) as pool:
+        pending = deque(pool.submit(source.read) for source in sources[:_READ_AHEAD])
+        for source in sources[_READ_AHEAD:]:
+            frame = pending.popleft().result()
+            pending.append(pool.submit(source.read))
+            yield frame
+        while pending:
+            yield pending.popleft().result()
+
+
 def is_file_or_image(given: Any) -> bool:
     """Whether `given` is a path or a nibabel image."""
     return isinstance(given, str | os.PathLike | FileBasedImage)
@@ -112,10 +140,12 @@ def _open_file(path: Path, **options: bool) -> Any:
     # An Analyze .img has no header, so it may begin with any bytes.
     if path.suffix.lower() != ".img" and (frame := read_freesurfer(path)) is not None:
         return frame
+    if path.suffix.lower() not in (".mgz", ".mgh"):
+        return nib.load(path, **({} if ".gii" in path.suffixes else options))
     with warnings.catch_warnings():
         # nibabel leaves an MGZ header's file for the garbage collector to close.
         warnings.simplefilter("ignore", ResourceWarning)
-        return nib.load(path, **({} if ".gii" in path.suffixes else options))
+        return nib.load(path, **options)
 
 
 @lru_cache(maxsize=2)

@@ -48,18 +48,20 @@ def coarse_affine(affine: np.ndarray, factors: tuple[float, ...]) -> np.ndarray:
 
 def coarsen(values: np.ndarray, factors: tuple[float, ...]) -> np.ndarray:
     """Average over large voxels, each small one weighted by its share inside. NaN spreads."""
-    # Files hold the last axis slowest, so the transpose is contiguous. Each step averages the
-    # leading axis and moves it last.
-    result = values.T
-    for factor in reversed(factors):
-        overlap, total = _overlap(len(result), factor)
-        rows = np.ascontiguousarray(result).reshape(len(result), -1)
-        averaged = np.empty((len(total), rows.shape[1]))
-        # A few slices at a time stay in the cache while they are converted.
-        for row, (start, stop) in enumerate(itertools.pairwise(overlap.indptr)):
-            inside = slice(overlap.indices[start], overlap.indices[stop - 1] + 1)
-            averaged[row] = overlap.data[start:stop] @ rows[inside].astype(float) / total[row]
-        result = averaged.T.reshape(*result.shape[1:], -1)
+    # Files hold the last axis slowest, so the transpose is contiguous, and the few slices of one
+    # slab stay in the cache while they are converted.
+    slices = values.T
+    (overlap, total), *within = map(_overlap, slices.shape, reversed(factors))
+    result = np.zeros((len(total), *(len(own) for _, own in within)))
+    for row, (start, stop) in enumerate(itertools.pairwise(overlap.indptr)):
+        slab = slices[overlap.indices[start] : overlap.indices[stop - 1] + 1]
+        if not slab.any():  # as most of a lesion map is
+            continue
+        part = overlap.data[start:stop] @ slab.reshape(len(slab), -1).astype(float) / total[row]
+        # Each step averages the leading axis and moves it last.
+        for weights, sums in within:
+            part = (weights @ part.reshape(weights.shape[1], -1) / sums).T
+        result[row] = part.reshape(result.shape[1:])
     return result.T
 
 

@@ -118,7 +118,8 @@ def _rows_of_files(
     else:
         owners, respelt = find_owners(paths, rows.people)
     known = sorted({session for session in rows.sessions or () if session})
-    sessions = [session_in(path, known) if rows.repeated else bids_session(path) for path in paths]
+    repeated = rows.repeated
+    sessions = [session_in(path, known) if repeated else bids_session(path) for path in paths]
     return join_rows(name, paths, owners, sessions, rows, notes if respelt else None)
 
 

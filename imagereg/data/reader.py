@@ -1,7 +1,7 @@
 """Read images onto one analysis space, with memory that follows the masked matrix."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from imagereg.data import grids
 from imagereg.data.cifti import cifti_domain, positions
-from imagereg.data.formats import ImageSource
+from imagereg.data.formats import ImageSource, read_ahead
 from imagereg.data.frames import Frame, Source, vertex_values
 from imagereg.data.masking import LocationTally
 from imagereg.data.masks import read_mask
@@ -77,9 +77,11 @@ class SpaceReader:
             raise InputError(f"{label} is empty: it keeps no location.")
         self.domain = self.domain.restrict(keep)
 
-    def read(self, source: Source) -> np.ndarray:
-        """One image over the domain's locations, as float32 unless the file is more precise."""
-        frame, label = source.read(), str(source)
+    def read(self, sources: Sequence[Source]) -> Iterator[np.ndarray]:
+        """Each image over the domain's locations, as float32 unless the file is more precise."""
+        return map(self._values, read_ahead(sources), map(str, sources))
+
+    def _values(self, frame: Frame, label: str) -> np.ndarray:
         for doubt in frame.doubts:
             self._doubts[doubt][label] = None
         # Codes from 3 on each name one template, such as Talairach or MNI.
@@ -214,8 +216,7 @@ def read_varying(
 ) -> tuple[LocationTally, "PackedImages"]:
     """Read every image once, before the mask is known."""
     tally, packed = LocationTally(reader.domain.size), PackedImages()
-    for number, source in enumerate(sources, 1):
-        values = reader.read(source)
+    for number, values in enumerate(reader.read(sources), 1):
         tally.add(values[None])
         packed.add(values)
         if number in (2, 10, 100):
@@ -230,7 +231,7 @@ def read_at(reader: SpaceReader, sources: Sequence[Source], domain: Domain) -> n
     position: Any = np.arange(own.mask.size).reshape(own.mask.shape)
     if own.names and domain.names:
         wanted = _positions_of(domain, own.names, str(sources[0]))
-        return np.stack([reader.read(source)[wanted] for source in sources])
+        return np.stack([values[wanted] for values in reader.read(sources)])
     if not own.same_space(domain):
         if own.affine is None or domain.affine is None:
             return None
@@ -238,7 +239,7 @@ def read_at(reader: SpaceReader, sources: Sequence[Source], domain: Domain) -> n
     if position is None:
         return None
     inside = position[domain.mask]
-    return np.stack([own.scatter(reader.read(source)).ravel()[inside] for source in sources])
+    return np.stack([own.scatter(values).ravel()[inside] for values in reader.read(sources)])
 
 
 class PackedImages:

@@ -84,8 +84,12 @@ class DenseCase(ImageCase):
         t, p_values, weighted = self._adjusted_tests(
             state.sites.mean, state.sites.variance, average
         )
-        agrees = np.where(t > 0, summary["lower"].values > 0, summary["upper"].values < 0)
-        q_values = np.where(agrees, benjamini_hochberg(np.where(agrees, weighted, np.inf)), 1)
+        # An effect along the noise's own patterns is partly taken out with them, and there plain
+        # least squares is the stronger test.
+        q_values = np.minimum(
+            _agreeing_q_values(t, weighted, summary),
+            _agreeing_q_values(self._errors.t, self._errors.p_value, summary),
+        )
         # A patch of smooth noise that the sparse part mistakes for an effect is left whole, and so
         # looks too sure. A map's first discovery must therefore come without the sparse part's
         # help: from the same test with that part at zero, or from least squares. The two agree
@@ -242,6 +246,12 @@ class DenseCase(ImageCase):
     def _noise_covariance(self) -> np.ndarray:
         white = np.kron(self._unscaled, np.eye(len(self._noise.components)))
         return white + self._shared_covariance()
+
+
+def _agreeing_q_values(t: np.ndarray, p_values: np.ndarray, summary: xr.Dataset) -> np.ndarray:
+    """Benjamini-Hochberg, in which a test fails unless the map's interval lies on its side."""
+    agrees = np.where(t > 0, summary["lower"].values > 0, summary["upper"].values < 0)
+    return np.where(agrees, benjamini_hochberg(np.where(agrees, p_values, np.inf)), 1)
 
 
 def _settle(state: ep.State, problem: Problem) -> ep.State:

@@ -32,7 +32,8 @@ def describe(idata: Result, binary: bool) -> str:
         ]
         tests = (
             "t tests of the least-squares maps less the fitted subject effects, in "
-            f"{tests} A discovery's 95% interval had to exclude zero on the side tested."
+            f"{tests} Those of plain least squares, by the unweighted procedure, were added. A "
+            "discovery's 95% interval had to exclude zero on the side tested."
         )
     elif details.get("correlated_images"):
         tests = "the posterior probability that an effect has its sign and is not negligible."

@@ -205,3 +205,11 @@ def test_on_cortical_thickness_only_the_papers_model_is_contradicted(shared):
         ir.STCAR("y ~ age_scan", controls="male + wbic", dense=False).fit(study, **QUIET)
     idata = ir.STCAR("y ~ age_scan", controls="male + wbic").fit(study, **QUIET)
     assert json.loads(idata.attrs["details"])["contradictions"] == []
+
+
+def test_an_effect_that_resembles_the_noise_is_found_as_by_least_squares(shared):
+    study = cohorts.caudate()
+    fits = (M("thickness ~ age").fit(study, progress=False) for M in (ir.STCAR, ir.MassUnivariate))
+    own, plain = (ir.discoveries(idata).sel(term="age").values for idata in fits)
+    assert plain.sum() > 200
+    assert own[plain].mean() > 0.9
