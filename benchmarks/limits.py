@@ -80,16 +80,16 @@ def stcar(_):
     entries, rows = study.images["image"].size, []
     with precision("float64"):
         fitting = model._tuned(model._prepare(study), False)
-        problem, solved = fitting._problem, fitting._ep.state
+        problem, solved = fitting._inputs, fitting._ep.state
         starts = {"EP": (ep, solved), "CAVI": (cavi, cavi.init(solved, problem))}
         for name, (module, state) in starts.items():
             arguments = (module.update, state, problem, 0, 10, 0.0)
             seconds = fastest(lambda given=arguments: run_updates(*given), 3) / 10
             rows.append(row(f"{name}, two passes", seconds, 16 * entries, bandwidth(), "GB/s"))
-        seconds = sweeps(fitting.case.sampler, fitting.gibbs_data(), 5)[0]
+        seconds = sweeps(fitting.outcome_model.sampler, fitting.gibbs_data(), 5)[0]
         rows.append(row("Gibbs, five passes", seconds, 40 * entries, bandwidth(), "GB/s"))
     with precision("float32"):
-        problem, folds = to_device((fitting._host, fitting.case._folds))
+        problem, folds = to_device((fitting._host, fitting.outcome_model._folds))
         candidates = Hyper(*(np.tile(value, (9, 1, 1)) for value in problem.hyper))
         states = tuning._initial_states(problem, folds)
         seconds = fastest(lambda: tuning.score(problem, folds, candidates, states, 10), 2) / 10

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.field import Approximation, relative_change, update_field
-from imagereg.models.stcar.problem import Problem
-from imagereg.models.stcar.site import Gaussian
+from imagereg.models.stcar.inputs import Inputs
+from imagereg.models.stcar.tilted import Gaussian
 
 _DECAY = 0.7
 
@@ -27,15 +27,15 @@ class State(NamedTuple):
 
 
 @jax.jit
-def init(solved: ep.State, problem: Problem) -> State:
-    """Start from the fit that tuning ended with. Annealing ends at its sites' variance.
+def init(solved: ep.State, inputs: Inputs) -> State:
+    """Start from the fit that tuning ended with. Annealing ends at its pseudo-prior's variance.
 
     Annealing to zero, as the paper does, ends at a mode, with intervals of no width. It starts no
     higher than the variance of the data's evidence: under a high threshold, a vaguer message
     switches off locations that the data supports, and they never return.
     """
-    likelihood, floor = problem.likelihood, solved.sites.variance
-    precision = likelihood.spread(jnp.ones_like(floor)) / ep.cavity(solved, problem).variance
+    likelihood, floor = inputs.likelihood, solved.pseudo_prior.variance
+    precision = likelihood.spread(jnp.ones_like(floor)) / ep.cavity(solved, inputs).variance
     heat = jnp.minimum(likelihood.size**2, 1 / precision.mean(axis=1, keepdims=True))
     return State(solved.coef, solved.field, solved.coef, solved.noise, floor, floor, heat)
 
@@ -45,26 +45,26 @@ def annealed(iteration: Array, state: State) -> Array:
     return state.floor + state.heat * (1.0 + iteration) ** -_DECAY
 
 
-def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Float[Array, ""]]:
+def update(iteration: Array, state: State, inputs: Inputs) -> tuple[State, Float[Array, ""]]:
     """Update q(β) and the noise in closed form, then q(μ)."""
     slack = annealed(iteration, state)
-    message, noise = problem.likelihood.message(state.effect, slack, state.noise)
-    return follow_coef(message.posterior_mean, state._replace(noise=noise, slack=slack), problem)
+    message, noise = inputs.likelihood.message(state.effect, slack, state.noise)
+    return follow_coef(message.posterior_mean, state._replace(noise=noise, slack=slack), inputs)
 
 
-def follow_coef(coef: Array, state: State, problem: Problem) -> tuple[State, Float[Array, ""]]:
+def follow_coef(coef: Array, state: State, inputs: Inputs) -> tuple[State, Float[Array, ""]]:
     """Update q(μ) for a new mean of β."""
-    slack = problem.likelihood.spread(state.slack)
-    moments = update_field(Gaussian(coef, slack), state.field, problem).moments
+    slack = inputs.likelihood.spread(state.slack)
+    moments = update_field(Gaussian(coef, slack), state.field, inputs).moments
     new = state._replace(coef=coef, field=moments.field.mean, effect=moments.effect.mean)
     return new, relative_change(coef, state.coef, slack)
 
 
 @jax.jit
-def approximation(state: State, problem: Problem) -> Approximation:
+def approximation(state: State, inputs: Inputs) -> Approximation:
     """q(β) q(μ), in which β does not depend on μ."""
-    slack = problem.likelihood.spread(state.slack)
-    message, _ = problem.likelihood.message(state.effect, state.slack, state.noise)
-    field = update_field(Gaussian(state.coef, slack), state.field, problem)
+    slack = inputs.likelihood.spread(state.slack)
+    message, _ = inputs.likelihood.message(state.effect, state.slack, state.noise)
+    field = update_field(Gaussian(state.coef, slack), state.field, inputs)
     variance = 1 / (1 / slack + 1 / message.variance)
     return Approximation(field, Gaussian(state.coef, variance), jnp.zeros_like(variance))

@@ -12,10 +12,14 @@ from scipy import sparse, special, stats
 
 from imagereg.evidence.multiple_testing import bayesian_q_values, benjamini_hochberg
 from imagereg.models.stcar.field import Approximation
-from imagereg.models.stcar.site import exceedance
+from imagereg.models.stcar.tilted import exceedance
 
 NULL_MAPS = 128
 
+# The weights below set the power, and not the error rate: any that average 1 and are independent
+# of a location's own p-value keep the FDR (Genovese, Roeder and Wasserman 2006). They were chosen
+# for power on the designs of benchmarks/stcar.py and benchmarks/real.py.
+#
 # The neighbours' evidence beside an effect, and the most of it that counts, in sds.
 _LEAN, _CAP = 2.0, 2.5
 
@@ -23,6 +27,7 @@ _LEAN, _CAP = 2.0, 2.5
 _NEIGHBOURHOODS = ((1, 2.0, 1.0), (4, 2.5, 0.25))
 _SMALLEST_WEIGHT = 0.01
 # The theory has all weights independent of all null p-values, and here each is only of its own.
+# No theorem covers that, so this margin was set by the realised FDR in `error-rates`.
 _MARGIN = 1.25
 
 
@@ -96,7 +101,7 @@ def posterior_q_values(approximation: Approximation) -> np.ndarray:
     size, sd = (
         np.sum(weights * v, axis=1, keepdims=True) for v in (np.abs(mean), np.sqrt(variance))
     )
-    sure = exceedance(approximation.field.site, np.minimum(0.3 * size, 3 * sd))
+    sure = exceedance(approximation.field.tilted, np.minimum(0.3 * size, 3 * sd))
     return bayesian_q_values(np.clip(1 - np.asarray(sure, float), 0, 1))
 
 

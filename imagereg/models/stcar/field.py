@@ -9,15 +9,15 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from imagereg.inference.batching import in_turn_if_large
+from imagereg.models.stcar.inputs import Inputs, Static
 from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
-from imagereg.models.stcar.problem import Problem, Static
-from imagereg.models.stcar.site import Gaussian, Moments, Site, effect_quantile, site_moments
+from imagereg.models.stcar.tilted import Gaussian, Moments, Tilted, effect_quantile, tilted_moments
 
 
 class Field(NamedTuple):
-    """q(μ_j) is the mixture of `site`, whose prior mean is dropped with 1 − `correlated`."""
+    """q(μ_j) is the mixture of `tilted`, whose prior mean is dropped with 1 − `correlated`."""
 
-    site: Site
+    tilted: Tilted
     correlated: Float[Array, "term location"]  # P(δ_j = 1), where ρ_j = δ_j ρ
     moments: Moments
 
@@ -39,38 +39,38 @@ class Approximation(NamedTuple):
 
 def guide(approximation: Approximation) -> None:
     """The approximation of β as a NumPyro guide. `correlated` may be None if it is all ones."""
-    (site, correlated, _), remainder, gain = approximation
+    (tilted, correlated, _), remainder, gain = approximation
     if correlated is not None:
         linked = numpyro.sample("linked", dist.Bernoulli(correlated, validate_args=False))
-        site = site._replace(prior=Gaussian(linked * site.prior.mean, site.prior.variance))
+        tilted = tilted._replace(prior=Gaussian(linked * tilted.prior.mean, tilted.prior.variance))
     levels: Any = numpyro.sample("levels", dist.Uniform().expand((2, *gain.shape)))
     first, second = levels.clip(jnp.finfo(levels.dtype).eps / 2)
     rest = remainder.mean + jnp.sqrt(2 * remainder.variance) * jax.lax.erf_inv(2 * second - 1)
-    numpyro.deterministic("coef", gain * effect_quantile(site, first) + rest)
+    numpyro.deterministic("coef", gain * effect_quantile(tilted, first) + rest)
 
 
-def approximate(evidence: Gaussian, field_mean: Array, problem: Problem) -> Approximation:
+def approximate(evidence: Gaussian, field_mean: Array, inputs: Inputs) -> Approximation:
     """q(μ) q(β | μ), given the evidence about β and the neighbours' means."""
-    nugget = problem.hyper.nugget**2
-    field = update_field(Gaussian(evidence.mean, evidence.variance + nugget), field_mean, problem)
+    nugget = inputs.hyper.nugget**2
+    field = update_field(Gaussian(evidence.mean, evidence.variance + nugget), field_mean, inputs)
     trust = nugget / (nugget + evidence.variance)
     remainder = Gaussian(trust * evidence.mean, trust * evidence.variance)
     return Approximation(field, remainder, 1 - trust)
 
 
-def update_field(message: Gaussian, mean: Float[Array, "term location"], problem: Problem) -> Field:
+def update_field(message: Gaussian, mean: Float[Array, "term location"], inputs: Inputs) -> Field:
     """q(μ) given a message about T_ν(μ), and the neighbours' means."""
     update = in_turn_if_large(_update, mean)
-    return update(message, mean, problem.graph, problem.hyper, problem.adaptive)
+    return update(message, mean, inputs.graph, inputs.hyper, inputs.adaptive)
 
 
 def _update(message: Gaussian, mean: Array, graph: Graph, hyper: Hyper, adaptive: Static) -> Field:
     prior = conditional_prior(mean, graph, hyper)
-    site = Site(message, prior, hyper.threshold)
-    linked = site_moments(site)
+    tilted = Tilted(message, prior, hyper.threshold)
+    linked = tilted_moments(tilted)
     if not adaptive.value:
-        return Field(site, jnp.ones_like(mean), linked)
-    alone = site_moments(site._replace(prior=Gaussian(jnp.zeros_like(mean), prior.variance)))
+        return Field(tilted, jnp.ones_like(mean), linked)
+    alone = tilted_moments(tilted._replace(prior=Gaussian(jnp.zeros_like(mean), prior.variance)))
     weight = jax.nn.sigmoid(linked.log_evidence - alone.log_evidence)
 
     def mix(first: Gaussian, second: Gaussian) -> Gaussian:
@@ -83,7 +83,7 @@ def _update(message: Gaussian, mean: Array, graph: Graph, hyper: Hyper, adaptive
     moments = Moments(
         mix(linked.field, alone.field), mix(linked.effect, alone.effect), inclusion, evidence
     )
-    return Field(site, weight, moments)
+    return Field(tilted, weight, moments)
 
 
 def relative_change(new: Array, old: Array, variance: Array) -> Float[Array, ""]:

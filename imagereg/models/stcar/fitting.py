@@ -16,12 +16,12 @@ from imagereg.messages import InputError
 from imagereg.models.stcar import cavi, ep, field, guide, ssvi
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.gibbs import colour_blocks
-from imagereg.models.stcar.image_case import ImageCase
-from imagereg.models.stcar.joint_draws import couple, sample_under_cavity
+from imagereg.models.stcar.image_on_scalar.regression import ImageOnScalar
+from imagereg.models.stcar.inputs import Inputs, Static
 from imagereg.models.stcar.prior import Hyper, build_graph
-from imagereg.models.stcar.problem import Problem, Static
 from imagereg.models.stcar.program import Prior
-from imagereg.models.stcar.scalar_case import ScalarCase
+from imagereg.models.stcar.scalar_on_image.joint_draws import couple, sample_under_cavity
+from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import maps_from_draws
 from imagereg.spatial.graph import colour, local_average, neighbour_weights
@@ -45,28 +45,40 @@ class Fitting:
     """
 
     def __init__(
-        self, case: ScalarCase | ImageCase, given: Hyper, adaptive: bool, cap: int, progress: bool
+        self,
+        outcome_model: ScalarOnImage | ImageOnScalar,
+        given: Hyper,
+        adaptive: bool,
+        cap: int,
+        progress: bool,
     ) -> None:
-        self.case, self._cap, self._progress = case, cap, progress
-        self._weights = neighbour_weights(case.regression.domain)
-        self._units = Hyper(case.unit, case.unit, np.ones_like(case.unit), case.unit)
+        self.outcome_model, self._cap, self._progress = outcome_model, cap, progress
+        self._weights = neighbour_weights(outcome_model.regression.domain)
+        self._units = Hyper(
+            outcome_model.unit,
+            outcome_model.unit,
+            np.ones_like(outcome_model.unit),
+            outcome_model.unit,
+        )
         hyper = Hyper(
             *((np.nan if v is None else v) / u for v, u in zip(given, self._units, strict=True))
         )
-        if isinstance(case, ScalarCase):
+        if isinstance(outcome_model, ScalarOnImage):
             # The images of a scalar outcome share one prior, each on its own standardised scale.
             hyper = Hyper(*(np.full_like(values, values[0, 0]) for values in hyper))
-        problem = Problem(case.likelihood, build_graph(self._weights), hyper, Static(adaptive))
-        tuned = jax.device_get(case.tune(problem, progress))
-        self._host = problem._replace(likelihood=case.likelihood, hyper=tuned.hyper)
-        self._problem = to_device(self._host)
+        inputs = Inputs(
+            outcome_model.likelihood, build_graph(self._weights), hyper, Static(adaptive)
+        )
+        tuned = jax.device_get(outcome_model.tune(inputs, progress))
+        self._host = inputs._replace(likelihood=outcome_model.likelihood, hyper=tuned.hyper)
+        self._inputs = to_device(self._host)
         # A high threshold has a second fixed point at zero, so EP starts where the search ended.
         self._start = to_device(jax.tree.map(lambda leaf: leaf[0], tuned.states))
-        self._ep = self._iterate("ep", ep.update, self._start, self._problem, brief=True)
+        self._ep = self._iterate("ep", ep.update, self._start, self._inputs, brief=True)
 
     def gibbs_data(self) -> Any:
         """The data of the sampler and of the program, on the host."""
-        return self.case.gibbs_data(self._prior(), jax.device_get(self._ep.state))
+        return self.outcome_model.gibbs_data(self._prior(), jax.device_get(self._ep.state))
 
     def guide(self) -> Callable[[], None]:
         """CAVI's distribution, as a guide for the program."""
@@ -81,16 +93,16 @@ class Fitting:
         )
 
     def estimate(self, method: str, settings: Settings) -> Estimate:
-        case, regression = self.case, self.case.regression
+        outcome_model, regression = self.outcome_model, self.outcome_model.regression
         details: dict[str, Any] = {
-            name: dict(zip(case.terms, (value * unit)[:, 0].tolist(), strict=True))
+            name: dict(zip(outcome_model.terms, (value * unit)[:, 0].tolist(), strict=True))
             for name, value, unit in zip(Hyper._fields, self._host.hyper, self._units, strict=True)
         }
         groups: dict[str, Any] = {}
         optima, problems = {"ep": self._ep}, []
         if method == "gibbs":
             settings = settings.with_defaults(num_warmup=1000, num_samples=2000)
-            chains = run_chains(case.sampler, to_device(self.gibbs_data()), settings)
+            chains = run_chains(outcome_model.sampler, to_device(self.gibbs_data()), settings)
             draws, details["thinning"] = chains.draws, chains.thinning
             moments = {
                 "mean": chains.mean["coef"],
@@ -99,7 +111,7 @@ class Fitting:
             }
             if "scalar_coef" in draws:
                 moments["scalar_mean"] = chains.mean["scalar_coef"]
-            groups = sampler_groups(case.log_likelihood(draws), chains.stats)
+            groups = sampler_groups(outcome_model.log_likelihood(draws), chains.stats)
         else:
             optima[method], approximation = self._approximate(method, settings)
             draws, moments = self._draw(approximation, method, settings)
@@ -110,19 +122,24 @@ class Fitting:
             if len(optima[method].trace):
                 groups["sample_stats"] = optima[method].sample_stats()
 
-        terms = case.terms if isinstance(case, ScalarCase) else regression.design.names
+        terms = (
+            outcome_model.terms
+            if isinstance(outcome_model, ScalarOnImage)
+            else regression.design.names
+        )
         scalar_mean = moments.pop("scalar_mean", None)
         for name in moments.keys() & {"pip", "correlated"}:
             # A flat prior never sets the intercept to zero.
             moments[name] = np.r_[
-                np.ones((len(terms) - len(case.terms), regression.domain.size)), moments[name]
+                np.ones((len(terms) - len(outcome_model.terms), regression.domain.size)),
+                moments[name],
             ]
         summary = maps_from_draws(terms, draws=draws["coef"], **moments)
         average = local_average(self._weights)
-        if isinstance(case, ScalarCase):
-            evidence = case.evidence(self._problem, self._ep.state, average)
+        if isinstance(outcome_model, ScalarOnImage):
+            evidence = outcome_model.evidence(self._inputs, self._ep.state, average)
         else:
-            evidence = case.evidence(jax.device_get(self._ep.state), average, summary)
+            evidence = outcome_model.evidence(jax.device_get(self._ep.state), average, summary)
         dims = summary["mean"].dims
         summary = summary.assign(
             {name: (dims[-a.ndim :], np.asarray(a, float)) for name, a in evidence.items()}
@@ -139,14 +156,16 @@ class Fitting:
             if not optimum.converged
         ]
         source: Any = "MCMC" if method == "gibbs" else "variational approximation"
-        groups |= case.groups(moments["mean"])
-        return Estimate(source, posterior, summary, groups, case.details | details, problems)
+        groups |= outcome_model.groups(moments["mean"])
+        return Estimate(
+            source, posterior, summary, groups, outcome_model.details | details, problems
+        )
 
     def _approximate(self, method: str, settings: Settings) -> tuple[Optimum, Approximation]:
-        problem, solved = self._problem, self._ep.state
+        inputs, solved = self._inputs, self._ep.state
         if method == "ep":
-            return self._ep, ep.approximation(solved, problem)
-        start, options = cavi.init(solved, problem), dict[str, Any](settings=settings)
+            return self._ep, ep.approximation(solved, inputs)
+        start, options = cavi.init(solved, inputs), dict[str, Any](settings=settings)
 
         def estimate(state: Any) -> cavi.State:
             return state if method == "cavi" else state.average
@@ -154,20 +173,20 @@ class Fitting:
         if self._has_density():
             # The program's data, which shares the images that are on the device already.
             host, likelihood = self.gibbs_data(), dict[str, Any]()
-            if isinstance(self.case, ScalarCase):
-                likelihood["images"] = problem.likelihood.images  # type: ignore[attr-defined]
+            if isinstance(self.outcome_model, ScalarOnImage):
+                likelihood["images"] = inputs.likelihood.images  # type: ignore[attr-defined]
             bound = to_device(host._replace(likelihood=host.likelihood._replace(**likelihood)))
             options["elbo"] = lambda state, _: guide.elbo(estimate(state), bound)
         if method == "cavi":
-            optimum = self._iterate(method, cavi.update, start, problem, **options)
+            optimum = self._iterate(method, cavi.update, start, inputs, **options)
         else:
             optimizer = Optimizer(settings.optimizer or ssvi.STEPS)
             key = jax.random.key(settings.seed)
-            data = ssvi.Data(problem, to_device(self.case.subjects), key, optimizer)
+            data = ssvi.Data(inputs, to_device(self.outcome_model.subjects), key, optimizer)
             optimum = self._iterate(
                 method, ssvi.update, ssvi.init(start, optimizer), data, **options
             )
-        return optimum, cavi.approximation(estimate(optimum.state), problem)
+        return optimum, cavi.approximation(estimate(optimum.state), inputs)
 
     def _prior(self) -> Prior:
         arrays: Any = (colour_blocks(colour(self._weights)), np.asarray(self._ep.state.field))
@@ -181,7 +200,7 @@ class Fitting:
         """Mean-field updates can settle at zero where the signal is weak, and look converged."""
         if method == "ep":
             return []
-        solved = ep.approximation(self._ep.state, self._problem)
+        solved = ep.approximation(self._ep.state, self._inputs)
         (mean, variance), (other, _) = (jax.device_get(a).coef for a in (solved, approximation))
         moved = np.sum((other - mean) ** 2, axis=1) / np.sum(mean**2 + variance, axis=1)
         if moved.max() <= _FARTHEST**2:
@@ -209,25 +228,27 @@ class Fitting:
         host = jax.device_get(approximation)
         mean, variance = host.coef
         moments = {"mean": mean, "sd": np.sqrt(variance), "pip": host.field.moments.inclusion}
-        if self._problem.adaptive.value:
+        if self._inputs.adaptive.value:
             moments["correlated"] = host.field.correlated
         terms = max(
-            len(mean), len(self.case.regression.design.names) * isinstance(self.case, ImageCase)
+            len(mean),
+            len(self.outcome_model.regression.design.names)
+            * isinstance(self.outcome_model, ImageOnScalar),
         )
         number = settings.independent_draws(terms * mean[0].nbytes, default=500)
         state, rng = jax.device_get(self._ep.state), np.random.default_rng(settings.seed)
         made = number
-        if method == "ep" and isinstance(self.case, ScalarCase):
+        if method == "ep" and isinstance(self.outcome_model, ScalarOnImage):
             made = max(number, _FEWEST_JOINT_DRAWS)
             coef = np.zeros((1, made, *mean.shape), mean.dtype)
-            if share := self.case.own_share:
+            if share := self.outcome_model.own_share:
                 count = max(int(np.ceil(share * made)), _FEWEST_JOINT_DRAWS // 4)
                 coef[0, :count] = self._joint_draws(host, settings.seed, count, rng)
                 moments["sd"] = coef[0, :count].std(axis=0)
         else:
             coef = self._independent_draws(host, settings.seed, number)
         coef = coef.astype(mean.dtype, copy=False)
-        draws, moments = self.case.from_approximation(coef, moments, state, rng)
+        draws, moments = self.outcome_model.from_approximation(coef, moments, state, rng)
         if made > number:
             draws = {name: values[:, :number].copy() for name, values in draws.items()}
         return draws, moments
@@ -235,8 +256,8 @@ class Fitting:
     def _joint_draws(
         self, host: Approximation, seed: int, number: int, rng: np.random.Generator
     ) -> np.ndarray:
-        cavity = jax.device_get(ep.cavity(self._ep.state, self._problem))
-        if self._problem.adaptive.value:
+        cavity = jax.device_get(ep.cavity(self._ep.state, self._inputs))
+        if self._inputs.adaptive.value:
             draws = self._independent_draws(host, seed, number)[0]
         else:
             draws = sample_under_cavity(self._prior(), cavity, seed, number)
@@ -245,7 +266,7 @@ class Fitting:
         return couple(draws, np.asarray(host.coef.mean), cavity, images, noise, rng)
 
     def _independent_draws(self, host: Approximation, seed: int, number: int) -> np.ndarray:
-        if not self._problem.adaptive.value:
+        if not self._inputs.adaptive.value:
             host = host._replace(field=host.field._replace(correlated=None))  # type: ignore[arg-type]
         # Independent draws pass no rounding on, and are several times cheaper in float32.
         with precision("float32"):

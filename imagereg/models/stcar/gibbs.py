@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
 from imagereg.models.stcar.program import Prior
-from imagereg.models.stcar.site import Gaussian, Site, SiteMixture, soft_threshold
+from imagereg.models.stcar.tilted import Gaussian, Tilted, TiltedMixture, soft_threshold
 
 Map = Float[Array, "term location"]
 
@@ -34,7 +34,7 @@ def disperse(key: PRNGKeyArray, prior: Prior, most: Any = jnp.inf) -> Map:
     return prior.start + spread * jax.random.normal(key, prior.start.shape)
 
 
-def field_conditional(block: Array, field: Map, message: Gaussian, prior: Prior) -> SiteMixture:
+def field_conditional(block: Array, field: Map, message: Gaussian, prior: Prior) -> TiltedMixture:
     """μ at locations that are not neighbours, given a message about β and the rest of μ."""
     graph = Graph(*(array.at[block].get(mode="clip") for array in prior.graph))
     mean, variance = (
@@ -42,7 +42,7 @@ def field_conditional(block: Array, field: Map, message: Gaussian, prior: Prior)
     )
     about_effect = Gaussian(mean, variance + prior.hyper.nugget**2)
     local = conditional_prior(field, graph, prior.hyper)
-    return SiteMixture(Site(about_effect, local, prior.hyper.threshold))
+    return TiltedMixture(Tilted(about_effect, local, prior.hyper.threshold))
 
 
 def jitter_conditional(field: Map, message: Gaussian, hyper: Hyper) -> dist.Normal:

@@ -21,10 +21,10 @@ from imagereg.inference.settings import to_device
 from imagereg.inference.variational import point_site, white_site
 from imagereg.models.stcar import cavi
 from imagereg.models.stcar.field import Approximation
-from imagereg.models.stcar.image_outcome import ImageOutcome
-from imagereg.models.stcar.problem import Problem
+from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
+from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.program import CAR, SCALAR_SD, ImageData, ScalarData, scalar_design
-from imagereg.models.stcar.site import Gaussian, SiteMixture, soft_threshold
+from imagereg.models.stcar.tilted import Gaussian, TiltedMixture, soft_threshold
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -38,8 +38,8 @@ class Fitted(NamedTuple):
 
 
 def fitted(state: cavi.State, data: ScalarData | ImageData) -> Fitted:
-    problem = Problem(data.likelihood, data.prior.graph, data.prior.hyper)
-    return Fitted(data, state, cavi.approximation(state, problem))
+    inputs = Inputs(data.likelihood, data.prior.graph, data.prior.hyper)
+    return Fitted(data, state, cavi.approximation(state, inputs))
 
 
 def guide(fit: Fitted) -> None:
@@ -50,7 +50,7 @@ def guide(fit: Fitted) -> None:
     with jax.ensure_compile_time_eval():
         data, state, approximation = fit = to_device(fit)
     hyper = data.prior.hyper
-    field: Any = numpyro.sample("field", SiteMixture(approximation.field.site).to_event(2))
+    field: Any = numpyro.sample("field", TiltedMixture(approximation.field.tilted).to_event(2))
     mean: Any = numpyro.param("coef_mean", state.coef)
     scale: Any = numpyro.param("coef_scale", _scale(fit), constraint=dist.constraints.positive)
     white, log_volume = white_site("coef_white", mean.shape), jnp.log(scale / hyper.nugget).sum()
@@ -82,13 +82,13 @@ def elbo(state: cavi.State, data: ScalarData | ImageData) -> Float[Array, ""]:
     """E_q[log p − log q] in closed form, or by quadrature for a binary outcome."""
     fit = fitted(state, data)
     hyper, scale = data.prior.hyper, _scale(fit)
-    site, _, moments = fit.approximation.field
+    tilted, _, moments = fit.approximation.field
     field = CAR(data.prior.graph, hyper.scale, hyper.correlation).log_prob(moments.field.mean)
-    field -= jnp.sum(moments.field.variance / site.prior.variance) / 2
+    field -= jnp.sum(moments.field.variance / tilted.prior.variance) / 2
     field += jnp.sum(
         moments.log_evidence
-        - _expected_log_normal(moments.effect, site.message)
-        - _expected_log_normal(moments.field, site.prior)
+        - _expected_log_normal(moments.effect, tilted.message)
+        - _expected_log_normal(moments.field, tilted.prior)
     )
     variance, entropy = scale**2, jnp.sum(jnp.log(scale) + (_LOG_2PI + 1) / 2)
     if isinstance(data, ScalarData):

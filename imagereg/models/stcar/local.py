@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from imagereg.models.stcar.field import approximate
-from imagereg.models.stcar.problem import Problem
-from imagereg.models.stcar.site import Gaussian
+from imagereg.models.stcar.inputs import Inputs
+from imagereg.models.stcar.tilted import Gaussian
 
 
 class LocalEvidence(NamedTuple):
@@ -31,19 +31,19 @@ class State(NamedTuple):
     coef: Float[Array, "term location"]
 
 
-def init(problem: Problem) -> State:
+def init(inputs: Inputs) -> State:
     """Start from a map of zeros."""
-    evidence: Any = problem.likelihood
+    evidence: Any = inputs.likelihood
     return State(*jnp.zeros((2, *evidence.estimate.shape)))
 
 
-def fit(state: State, problem: Problem, iterations: Any) -> tuple[Float[Array, " term"], State]:
+def fit(state: State, inputs: Inputs, iterations: Any) -> tuple[Float[Array, " term"], State]:
     """Each term's squared error against the second observation, less a constant, and the fit."""
-    evidence: Any = problem.likelihood
+    evidence: Any = inputs.likelihood
     message = Gaussian(evidence.estimate, evidence.variance)
 
     def update(_: Array, state: State) -> State:
-        posterior = approximate(message, state.field, problem)
+        posterior = approximate(message, state.field, inputs)
         return State(posterior.field.moments.field.mean, posterior.coef.mean)
 
     state = jax.lax.fori_loop(0, iterations, update, state)

@@ -14,15 +14,15 @@ from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
-from imagereg.models.stcar.dense_case import DenseCase
 from imagereg.models.stcar.exhibits import describe, exhibits
 from imagereg.models.stcar.fitting import Fitting
-from imagereg.models.stcar.image_case import ImageCase
+from imagereg.models.stcar.image_on_scalar.dense import DenseAndSparse
+from imagereg.models.stcar.image_on_scalar.regression import ImageOnScalar
+from imagereg.models.stcar.image_on_scalar.sparse import SparseOnly
 from imagereg.models.stcar.prediction import predict_image, predict_scalar
 from imagereg.models.stcar.prior import Hyper, build_graph
 from imagereg.models.stcar.program import sample_prior
-from imagereg.models.stcar.scalar_case import ScalarCase
-from imagereg.models.stcar.sparse_case import SparseCase
+from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
 from imagereg.results.prediction import Prediction
@@ -146,7 +146,7 @@ class STCAR(Model):
         self._require_joint_density()
         fitting = self._tuned(regression, progress=False)
         data = fitting.gibbs_data()
-        return fitting.case.sampler, data, partial(fitting.case.program, data)
+        return fitting.outcome_model.sampler, data, partial(fitting.outcome_model.program, data)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         if idata.attrs["kind"] == "image-on-scalar":
@@ -175,13 +175,15 @@ class STCAR(Model):
     def _tuned(self, regression: Regression, progress: bool, stack: bool = False) -> Fitting:
         binary = self.family == "bernoulli"
         if regression.kind == "scalar-on-image":
-            case: ScalarCase | ImageCase = ScalarCase(regression, binary, self.calibrate, stack)
+            outcome_model: ScalarOnImage | ImageOnScalar = ScalarOnImage(
+                regression, binary, self.calibrate, stack
+            )
         elif binary:
             raise InputError('family="bernoulli" is for a scalar outcome, not an image.')
         else:
-            case = (DenseCase if self.dense else SparseCase)(regression, self.errors)
+            outcome_model = (DenseAndSparse if self.dense else SparseOnly)(regression, self.errors)
         given = Hyper(self.threshold, self.scale, self.correlation, self.nugget)
-        return Fitting(case, given, self.adaptive, self.max_iterations, progress)
+        return Fitting(outcome_model, given, self.adaptive, self.max_iterations, progress)
 
     def _fixed(self) -> int:
         """How many of the four hyperparameters are given."""

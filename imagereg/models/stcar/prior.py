@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import sparse
 
-from imagereg.models.stcar.site import Gaussian
+from imagereg.models.stcar.tilted import Gaussian
 from imagereg.spatial.graph import padded_rows
 
 # A location with few neighbours or none still needs a proper prior.

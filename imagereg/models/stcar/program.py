@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from imagereg.inference.settings import to_device
 from imagereg.inference.standardise import Units
-from imagereg.models.stcar.image_outcome import ImageOutcome
+from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
 from imagereg.models.stcar.prior import Graph, Hyper, neighbour_sum
-from imagereg.models.stcar.scalar_outcome import ScalarOutcome
-from imagereg.models.stcar.site import soft_threshold
+from imagereg.models.stcar.scalar_on_image.likelihood import ScalarOutcome
+from imagereg.models.stcar.tilted import soft_threshold
 
 # The prior sd of a standardised scalar coefficient: nearly flat.
 SCALAR_SD = 10.0

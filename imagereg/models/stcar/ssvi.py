@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from imagereg.inference.optimizers import Optimizer
 from imagereg.models.stcar import cavi
 from imagereg.models.stcar.field import relative_change
-from imagereg.models.stcar.image_outcome import ImageOutcome
-from imagereg.models.stcar.problem import Problem
-from imagereg.models.stcar.scalar_outcome import ScalarOutcome
+from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
+from imagereg.models.stcar.inputs import Inputs
+from imagereg.models.stcar.scalar_on_image.likelihood import ScalarOutcome
 
 _BATCH = 100
 _MEMORY = 20
@@ -33,7 +33,7 @@ class Subjects(NamedTuple):
 
 
 class Data(NamedTuple):
-    problem: Problem
+    inputs: Inputs
     subjects: Subjects | None  # a scalar outcome's likelihood holds them itself
     key: PRNGKeyArray
     optimizer: Optimizer
@@ -54,8 +54,8 @@ def init(start: cavi.State, optimizer: Optimizer) -> State:
 
 def update(iteration: Array, state: State, data: Data) -> tuple[State, Float[Array, ""]]:
     """One gradient step on the mean of β, then the closed-form update of q(μ)."""
-    problem, key = data.problem, jax.random.fold_in(data.key, iteration)
-    likelihood: Any = problem.likelihood
+    inputs, key = data.inputs, jax.random.fold_in(data.key, iteration)
+    likelihood: Any = inputs.likelihood
     current = state.current._replace(slack=cavi.annealed(iteration, state.current))
     if data.subjects is None:
         score, curvature = _scalar_gradient(key, current, likelihood)
@@ -66,7 +66,7 @@ def update(iteration: Array, state: State, data: Data) -> tuple[State, Float[Arr
     coef, moved = data.optimizer.step_towards(
         current.coef - gradient, current.coef, state.optimizer
     )
-    current, _ = cavi.follow_coef(coef, current, problem)
+    current, _ = cavi.follow_coef(coef, current, inputs)
     average = optax.incremental_update(current, state.average, 4 / (4.0 + iteration))
     change = relative_change(average.coef, state.average.coef, slack)
     drift = optax.incremental_update(change, state.drift, 1 / _MEMORY)

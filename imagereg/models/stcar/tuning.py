@@ -18,8 +18,8 @@ from imagereg.inference.compiling import jit_for_few_calls
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import to_device
 from imagereg.models.stcar import ep, local
+from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.prior import Hyper
-from imagereg.models.stcar.problem import Problem
 
 # Losses this close count as equal, so that rounding does not steer the search.
 _TIE = 3e-4
@@ -31,8 +31,8 @@ _STARTS = np.log(
     [(nu, scale, 0.02, 0.02) for nu in (1, 1.8) for scale in (0.2, 0.6, 1.8)]
     + [(2.5, 1.8, 0.02, 0.02), (2.5, 6, 0.5, 0.02), (2.5, 0.2, 0.1, 1)]
 )
-_LENIENT = np.log([1.8, 1.8, 0.02, 0.02])
-# A fit with less than this share of the lenient one's sum of squares may have lost the signal.
+_LOW_THRESHOLD = np.log([1.8, 1.8, 0.02, 0.02])
+# A fit with less than this share of that prior's sum of squares may have lost the signal.
 _KEPT = 0.75
 # A threshold below the scale would make nearly every location active a priori. Above a
 # correlation of 0.99, the field diffuses too slowly for the search to see where it settles.
@@ -65,36 +65,38 @@ class Limits(NamedTuple):
 
 
 def tune(
-    problem: Problem,
+    inputs: Inputs,
     folds: Folds,
     progress: bool,
     start: np.ndarray | None = None,
     limits: Limits = Limits(),  # noqa: B008
 ) -> Tuned:
-    """Search for the entries of `problem.hyper` that are NaN, from `start` if it is given."""
+    """Search for the entries of `inputs.hyper` that are NaN, from `start` if it is given."""
     search = partial(_search, folds=folds, progress=progress, start=start, limits=limits)
-    cold, free = _initial_states(problem, folds), np.isnan(jax.device_get(problem.hyper))
+    cold, free = _initial_states(inputs, folds), np.isnan(jax.device_get(inputs.hyper))
     if free.all():
         # Fits from a cold start need longer.
-        return search(problem, cold, 2 * _ITERATIONS)
+        return search(inputs, cold, 2 * _ITERATIONS)
 
     # From ridge regression, a high threshold takes the signal for noise and stays at zero. So a
-    # given prior starts from a lenient fit and, if it still loses the signal, from a tuned one.
-    size, unknown = np.asarray(problem.likelihood.size), Hyper(*np.full(free.shape, np.nan))
+    # given prior starts from a low threshold and, if it still loses the signal, from a tuned fit.
+    size, unknown = np.asarray(inputs.likelihood.size), Hyper(*np.full(free.shape, np.nan))
     # As many candidates as the search has, so that the two compile once.
-    points = np.broadcast_to(_LENIENT, (len(_STARTS) if free.any() else 1, len(size), 4))
-    losses, fitted = score(problem, folds, _hyper(points, size, unknown), cold, _ITERATIONS)
-    lenient = _pick(fitted, np.intp(0))
-    tuned = search(problem, lenient, _ITERATIONS)
-    kept, found = (np.square(np.asarray(fit.coef)).sum((1, 2)) for fit in (tuned.states, lenient))
+    points = np.broadcast_to(_LOW_THRESHOLD, (len(_STARTS) if free.any() else 1, len(size), 4))
+    losses, fitted = score(inputs, folds, _hyper(points, size, unknown), cold, _ITERATIONS)
+    low_threshold = _pick(fitted, np.intp(0))
+    tuned = search(inputs, low_threshold, _ITERATIONS)
+    kept, found = (
+        np.square(np.asarray(fit.coef)).sum((1, 2)) for fit in (tuned.states, low_threshold)
+    )
     if (kept > _KEPT * found).all() or tuned.loss < np.asarray(losses)[0].sum():
         return tuned
-    best = tune(problem._replace(hyper=to_device(unknown)), folds, progress, start, limits)
-    return search(problem, best.states, _ITERATIONS)
+    best = tune(inputs._replace(hyper=to_device(unknown)), folds, progress, start, limits)
+    return search(inputs, best.states, _ITERATIONS)
 
 
 def _search(
-    problem: Problem,
+    inputs: Inputs,
     states: Any,
     first_iterations: int,
     folds: Folds,
@@ -102,7 +104,7 @@ def _search(
     start: np.ndarray | None,
     limits: Limits,
 ) -> Tuned:
-    size, fixed = np.asarray(problem.likelihood.size), jax.device_get(problem.hyper)
+    size, fixed = np.asarray(inputs.likelihood.size), jax.device_get(inputs.hyper)
     terms, steps = np.arange(len(size)), np.tile(_STEPS, (len(size), 1))
     points = np.repeat(_STARTS[:, None], len(size), 1) if start is None else _around(start, steps)
     rounds, points = (_ROUNDS, points) if np.isnan(fixed).any() else (1, points[:1])
@@ -111,7 +113,7 @@ def _search(
         for number in range(rounds):
             points = _within(points, size, limits)
             iterations = _ITERATIONS if number else first_iterations
-            scored, fitted = score(problem, folds, _hyper(points, size, fixed), states, iterations)
+            scored, fitted = score(inputs, folds, _hyper(points, size, fixed), states, iterations)
             losses = np.nan_to_num(np.asarray(scored, float), nan=1e300)
             best, chosen = points[_first_best(losses), terms], _first_best(losses.sum(axis=1))
             states, centre = _pick(fitted, chosen), best
@@ -168,18 +170,18 @@ def _hyper(points: np.ndarray, size: np.ndarray, fixed: Hyper) -> Hyper:
     )
 
 
-def _in_fold(problem: Problem, fold: Folds) -> Problem:
-    likelihood: Any = problem.likelihood
-    return problem._replace(likelihood=likelihood._replace(**fold))
+def _in_fold(inputs: Inputs, fold: Folds) -> Inputs:
+    likelihood: Any = inputs.likelihood
+    return inputs._replace(likelihood=likelihood._replace(**fold))
 
 
-def _algorithm(problem: Problem) -> Any:
-    return local if isinstance(problem.likelihood, local.LocalEvidence) else ep
+def _algorithm(inputs: Inputs) -> Any:
+    return local if isinstance(inputs.likelihood, local.LocalEvidence) else ep
 
 
 @jit_for_few_calls
-def _initial_states(problem: Problem, folds: Folds) -> Any:
-    return jax.vmap(lambda fold: _algorithm(problem).init(_in_fold(problem, fold)))(folds)
+def _initial_states(inputs: Inputs, folds: Folds) -> Any:
+    return jax.vmap(lambda fold: _algorithm(inputs).init(_in_fold(inputs, fold)))(folds)
 
 
 @jit_for_few_calls
@@ -189,13 +191,13 @@ def _pick(states: Any, index: Any) -> Any:
 
 @jax.jit
 def score(
-    problem: Problem, folds: Folds, candidates: Hyper, states: Any, iterations: Any
+    inputs: Inputs, folds: Folds, candidates: Hyper, states: Any, iterations: Any
 ) -> tuple[Array, Any]:
     """The (candidate, term) losses summed over folds, and the (candidate, fold) fits."""
-    algorithm = _algorithm(problem)
+    algorithm = _algorithm(inputs)
 
     def fit(hyper: Hyper, fold: Folds, state: Any) -> tuple[Array, Any]:
-        return algorithm.fit(state, _in_fold(problem, fold)._replace(hyper=hyper), iterations)
+        return algorithm.fit(state, _in_fold(inputs, fold)._replace(hyper=hyper), iterations)
 
     # EP's fits share each pass over the images. Local ones share nothing, and in turn each
     # stays in the cache.

@@ -13,10 +13,10 @@ import imagereg as ir
 from benchmarks import stcar as benchmark
 from imagereg.evidence.whole_map import outcome_test
 from imagereg.inference.settings import to_device
-from imagereg.models.stcar.calibration import fit_curve
 from imagereg.models.stcar.discovery import spatial_q_values
-from imagereg.models.stcar.scalar_case import ScalarCase
-from imagereg.models.stcar.sparse_case import SparseCase
+from imagereg.models.stcar.image_on_scalar.sparse import SparseOnly
+from imagereg.models.stcar.scalar_on_image.calibration import fit_curve
+from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.spatial.graph import local_average, neighbour_weights
 from tests.contract.cases.stcar import ON_IMAGE, ON_SCALAR, image, scalar
@@ -77,7 +77,7 @@ def test_cavi_warns_when_it_loses_a_weak_signal():
 @pytest.mark.parametrize("subjects", [30, 80])
 def test_the_scalar_message_is_the_ridge_posterior(x64, subjects):
     regression = ON_IMAGE._prepare(scalar().subset(slice(subjects)))
-    likelihood = to_device(ScalarCase(regression, False, False).likelihood)
+    likelihood = to_device(ScalarOnImage(regression, False, False).likelihood)
     mean, noise = jnp.linspace(-0.1, 0.1, 64)[None], likelihood.initial_noise()
     message, _ = likelihood.message(mean, jnp.array([[0.03]]), noise)
     images = np.asarray(likelihood.images)
@@ -93,7 +93,7 @@ def test_the_image_message_and_log_likelihood_match_dense_algebra(x64):
     study.images["image"] += np.outer(
         np.random.default_rng(0).normal(0, 4, 40), np.linspace(0, 1, 25)
     )
-    case = SparseCase(ON_SCALAR._prepare(study), "classical")
+    case = SparseOnly(ON_SCALAR._prepare(study), "classical")
     assert case.details["subject_effect_rank"] > 0
     likelihood = to_device(case.likelihood)
     scale, components = np.asarray(likelihood.noise_map[0]), np.asarray(likelihood.components)

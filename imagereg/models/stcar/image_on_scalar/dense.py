@@ -17,11 +17,16 @@ from imagereg.inference.trace import Arrays
 from imagereg.inference.variational import iterate
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import NULL_MAPS, neighbour_evidence, neighbour_weighted
-from imagereg.models.stcar.image_case import SPLIT_INFLATION, ImageCase, noise_maps, split_maps
-from imagereg.models.stcar.image_outcome import Dense, shared_covariance
+from imagereg.models.stcar.image_on_scalar.likelihood import Dense, shared_covariance
+from imagereg.models.stcar.image_on_scalar.regression import (
+    SPLIT_INFLATION,
+    ImageOnScalar,
+    noise_maps,
+    split_maps,
+)
+from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.local import LocalEvidence
 from imagereg.models.stcar.prior import Hyper
-from imagereg.models.stcar.problem import Problem
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
 from imagereg.spatial.graph import local_average, neighbour_weights
 
@@ -35,10 +40,10 @@ _NEGLIGIBLE, _SMALL = 2e-4, 1_000
 _FEWEST_ACTIVE, _RATIOS = 25, (1.5, 2.2)
 # A lower correlation pulls whole patches towards zero, by more than their intervals show.
 _SMALLEST_CORRELATION = 0.9
-_LENIENT = Hyper(threshold=3.6, scale=2.0, correlation=0.9, nugget=0.3)
+_LOW_THRESHOLD = Hyper(threshold=3.6, scale=2.0, correlation=0.9, nugget=0.3)
 
 
-class DenseCase(ImageCase):
+class DenseAndSparse(ImageOnScalar):
     """The dense part and the subject effects share components V. The rest of the noise is white."""
 
     def __init__(self, regression: Regression, errors: str) -> None:
@@ -58,21 +63,21 @@ class DenseCase(ImageCase):
         self._used = np.asarray(noise.components.any(axis=1))
         self._set_dense([np.diag(self._used * (1 + own) / 2) for own in variances])
 
-    def tune(self, problem: Problem, progress: bool) -> Tuned:
+    def tune(self, inputs: Inputs, progress: bool) -> Tuned:
         """Alternate between the two parts' priors, each given EP's fit under the other."""
-        given, limits, start = problem.hyper, self._limits(), None
-        hyper = Hyper(*(np.full(np.shape(given.scale), value) for value in _LENIENT))
-        problem = to_device(problem._replace(hyper=hyper))
-        state = ep.init(problem)
+        given, limits, start = inputs.hyper, self._limits(), None
+        hyper = Hyper(*(np.full(np.shape(given.scale), value) for value in _LOW_THRESHOLD))
+        inputs = to_device(inputs._replace(hyper=hyper))
+        state = ep.init(inputs)
         for refits in (2, 1):
-            state = _settle(state, problem)
-            tuned = self._tune_sparse(state, problem._replace(hyper=given), limits, start, progress)
-            problem, start = problem._replace(hyper=to_device(tuned.hyper)), tuned.point
+            state = _settle(state, inputs)
+            tuned = self._tune_sparse(state, inputs._replace(hyper=given), limits, start, progress)
+            inputs, start = inputs._replace(hyper=to_device(tuned.hyper)), tuned.point
             state = state._replace(field=to_device(tuned.states.field.mean(axis=0)))
             for _ in range(refits):
-                state = _settle(state, problem)
-                self._tune_dense(state, problem)
-                problem = problem._replace(likelihood=to_device(self.likelihood))
+                state = _settle(state, inputs)
+                self._tune_dense(state, inputs)
+                inputs = inputs._replace(likelihood=to_device(self.likelihood))
         self.details["dense_share"] = dict(zip(self.terms, self._dense_share(state), strict=True))
         return tuned._replace(states=jax.tree.map(lambda leaf: np.asarray(leaf)[None], state))
 
@@ -82,7 +87,7 @@ class DenseCase(ImageCase):
         A location can be a discovery only if the map's interval lies on the side that it tests.
         """
         t, p_values, weighted = self._adjusted_tests(
-            state.sites.mean, state.sites.variance, average
+            state.pseudo_prior.mean, state.pseudo_prior.variance, average
         )
         # An effect along the noise's own patterns is partly taken out with them, and there plain
         # least squares is the stronger test.
@@ -94,7 +99,7 @@ class DenseCase(ImageCase):
         # looks too sure. A map's first discovery must therefore come without the sparse part's
         # help: from the same test with that part at zero, or from least squares. The two agree
         # too often, and are each too cautious, to need a correction for being two.
-        unaided = self._adjusted_tests(0.0, state.sites.variance, average)[2]
+        unaided = self._adjusted_tests(0.0, state.pseudo_prior.variance, average)[2]
         first = benjamini_hochberg(np.array([unaided, self._errors.p_value])).min(axis=(0, 2))[
             :, None
         ]
@@ -160,28 +165,28 @@ class DenseCase(ImageCase):
         return Limits(ratio, np.sqrt(common / (1 - common)), _SMALLEST_CORRELATION, np.sqrt(unseen))
 
     def _tune_sparse(
-        self, state: ep.State, problem: Problem, limits: Limits, start: Any, progress: bool
+        self, state: ep.State, inputs: Inputs, limits: Limits, start: Any, progress: bool
     ) -> Tuned:
         """Tune on what the data says of each location given all else, split by real noise."""
-        mean, variance = (np.asarray(values, float) for values in ep.cavity(state, problem))
+        mean, variance = (np.asarray(values, float) for values in ep.cavity(state, inputs))
         variance, probes = variance[:, :1], self._probes / max(self._probes.std(), 1e-30)
         pairs, rng = 1 if mean.size > _LARGE else 2, np.random.default_rng(0)
         noise = noise_maps(np.diag(variance[:, 0]), probes, pairs, rng)
         folds = split_maps(mean, noise)
         size = np.sqrt(np.maximum(np.mean(mean**2, axis=1, keepdims=True) - 1, 0.1))
         arrays: Any = (mean, variance * SPLIT_INFLATION, mean, size)
-        alone: Any = problem._replace(likelihood=LocalEvidence(*arrays))  # type: ignore[arg-type]
+        alone: Any = inputs._replace(likelihood=LocalEvidence(*arrays))  # type: ignore[arg-type]
         if mean.shape[1] > _SMALL:
             limits = limits._replace(tolerance=_NEGLIGIBLE * folds["estimate"].size)
         with precision("float32"):
             alone, folds = to_device(jax.device_get((alone, folds)))
             return jax.device_get(tune(alone, folds, progress, start, limits))
 
-    def _tune_dense(self, state: ep.State, problem: Problem) -> None:
+    def _tune_dense(self, state: ep.State, inputs: Inputs) -> None:
         likelihood, used = self.likelihood, self._used
-        sites = jax.device_get(state.sites)
-        effect = np.asarray(ep.approximation(state, problem).field.moments.effect.mean, float)
-        scores = (likelihood.estimate - sites.mean) @ self._noise.components[used].T
+        pseudo_prior = jax.device_get(state.pseudo_prior)
+        effect = np.asarray(ep.approximation(state, inputs).field.moments.effect.mean, float)
+        scores = (likelihood.estimate - pseudo_prior.mean) @ self._noise.components[used].T
         mean_weights = self._units.coef / self.unit @ self._noise.components[used].T
         covariances = np.zeros((len(scores), len(used), len(used)))
         for term, variances in enumerate(np.asarray(likelihood.variances) if used.any() else ()):
@@ -191,7 +196,7 @@ class DenseCase(ImageCase):
                     levels, self._shapes[term][:, used], total, mean_weights[term]
                 ),
                 scores[term],
-                levels + sites.variance[term],
+                levels + pseudo_prior.variance[term],
                 effect[term] @ effect[term] / total,
             )
         self._set_dense(list(covariances))
@@ -254,9 +259,9 @@ def _agreeing_q_values(t: np.ndarray, p_values: np.ndarray, summary: xr.Dataset)
     return np.where(agrees, benjamini_hochberg(np.where(agrees, p_values, np.inf)), 1)
 
 
-def _settle(state: ep.State, problem: Problem) -> ep.State:
+def _settle(state: ep.State, inputs: Inputs) -> ep.State:
     limits: Any = {"max_iterations": _SWEEPS, "tolerance": 1e-3, "brief": True}
-    return iterate(ep.update, state, problem, **limits).state
+    return iterate(ep.update, state, inputs, **limits).state
 
 
 def _blocks(matrix: np.ndarray, rank: int) -> np.ndarray:

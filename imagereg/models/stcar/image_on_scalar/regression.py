@@ -12,9 +12,10 @@ from imagereg.evidence.noise import NoiseModel
 from imagereg.evidence.sample import Sample
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
-from imagereg.models.stcar import ep, gibbs_image
-from imagereg.models.stcar.image_outcome import ImageOutcome
-from imagereg.models.stcar.problem import Problem
+from imagereg.models.stcar import ep
+from imagereg.models.stcar.image_on_scalar import gibbs as gibbs_image
+from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
+from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.program import ImageData, ImageUnits, Prior, image_on_scalar
 from imagereg.models.stcar.ssvi import Subjects
 from imagereg.models.stcar.tuning import Folds, Tuned
@@ -26,7 +27,7 @@ _SPLIT = 0.3
 SPLIT_INFLATION = 1 + _SPLIT**2
 
 
-class ImageCase:
+class ImageOnScalar:
     """An image outcome. The intercept has a flat prior, unless it is the only term.
 
     It holds the least-squares fit. A subclass adds the noise model, the tuning and the tests.
@@ -63,7 +64,7 @@ class ImageCase:
         )
         self.details: dict[str, Any] = {}
 
-    def tune(self, problem: Problem, progress: bool) -> Tuned:
+    def tune(self, inputs: Inputs, progress: bool) -> Tuned:
         """Choose the hyperparameters that are NaN, and settle `likelihood`. All is on the host."""
         raise NotImplementedError
 

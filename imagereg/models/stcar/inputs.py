@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array, Float
 
 from imagereg.models.stcar.prior import Graph, Hyper
-from imagereg.models.stcar.site import Gaussian
+from imagereg.models.stcar.tilted import Gaussian
 
 
 @jax.tree_util.register_static
@@ -32,7 +32,7 @@ class Message(NamedTuple):
 
 
 class Likelihood(Protocol):
-    """`ScalarOutcome` or `ImageOutcome`. Site variances are (term, 1), shared by all locations."""
+    """`ScalarOutcome` or `ImageOutcome`. The pseudo-prior has one variance for each term."""
 
     @property
     def information(self) -> Float[Array, "term location"]: ...
@@ -40,12 +40,12 @@ class Likelihood(Protocol):
     def size(self) -> Float[Array, "term 1"]: ...
     def initial_noise(self) -> Any: ...
     def message(self, mean: Array, variance: Array, noise: Any) -> tuple[Message, Any]: ...
-    def site_variance(self, variance: Array, message: Message) -> Array: ...
+    def pseudo_prior_variance(self, variance: Array, message: Message) -> Array: ...
     def spread(self, variance: Array) -> Array: ...
     def held_out_loss(self, coef: Array, noise: Any) -> Array: ...
 
 
-class Problem(NamedTuple):
+class Inputs(NamedTuple):
     """The data argument of every variational update."""
 
     likelihood: Likelihood

@@ -15,7 +15,7 @@ from imagereg.evidence.ridge import condition
 from imagereg.inference.settings import precision, to_device
 from imagereg.models.stcar.gibbs import Map, draw_map
 from imagereg.models.stcar.program import Prior
-from imagereg.models.stcar.site import Gaussian, soft_threshold
+from imagereg.models.stcar.tilted import Gaussian, soft_threshold
 from imagereg.stopping import check_stop
 
 _CHUNK = 50

@@ -12,8 +12,13 @@ from imagereg.inference.settings import precision, to_device
 from imagereg.inference.trace import Arrays
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import NULL_MAPS, spatial_q_values
-from imagereg.models.stcar.image_case import SPLIT_INFLATION, ImageCase, noise_maps, split_maps
-from imagereg.models.stcar.problem import Problem
+from imagereg.models.stcar.image_on_scalar.regression import (
+    SPLIT_INFLATION,
+    ImageOnScalar,
+    noise_maps,
+    split_maps,
+)
+from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.tuning import Folds, Tuned, score, tune
 
 _CONTRASTS = 1024
@@ -22,7 +27,7 @@ _CLEAR_INFLATION = 1.5
 _LARGE = 20_000
 
 
-class SparseCase(ImageCase):
+class SparseOnly(ImageOnScalar):
     """The prior is on the coefficients themselves, in units of a typical standard error."""
 
     def __init__(self, regression: Regression, errors: str) -> None:
@@ -38,19 +43,19 @@ class SparseCase(ImageCase):
         self._standardise(noise, unit, error, np.tile(noise.variances, (len(unit), 1)))
 
     @precision("float32")
-    def tune(self, problem: Problem, progress: bool) -> Tuned:
+    def tune(self, inputs: Inputs, progress: bool) -> Tuned:
         """Tune on real noise. If it moves the fit more than white noise, inflate and retune."""
-        rng, likelihood, problem = np.random.default_rng(0), self.likelihood, to_device(problem)
+        rng, likelihood, inputs = np.random.default_rng(0), self.likelihood, to_device(inputs)
         pairs = 1 if likelihood.estimate.size > _LARGE else 3
         real = noise_maps(likelihood.unscaled, self._probes, pairs, rng)
-        tuned = tune(problem, self._folds(real), progress)
+        tuned = tune(inputs, self._folds(real), progress)
 
         white = noise_maps(likelihood.unscaled, rng.normal(size=self._probes.shape), pairs, rng)
-        inflation = self._response(problem, tuned, real) / self._response(problem, tuned, white)
+        inflation = self._response(inputs, tuned, real) / self._response(inputs, tuned, white)
         if inflation > _CLEAR_INFLATION:
             self.likelihood = likelihood._replace(inflation=inflation)
             start = tuned.point + np.log(inflation) / 2 * np.array([0, 1, 0, 0])
-            inflated = problem._replace(likelihood=to_device(self.likelihood))
+            inflated = inputs._replace(likelihood=to_device(self.likelihood))
             # Smooth noise has few degrees of freedom, so one draw of it is a poor judge.
             real = noise_maps(likelihood.unscaled, self._probes, max(pairs, 2), rng)
             tuned = tune(inflated, self._folds(real), progress, start)
@@ -72,13 +77,13 @@ class SparseCase(ImageCase):
         unscaled = np.tile(likelihood.unscaled * SPLIT_INFLATION, (2 * len(whitened), 1, 1))
         return to_device(folds | {"unscaled": unscaled})
 
-    def _response(self, problem: Problem, tuned: Tuned, noise: np.ndarray) -> float:
+    def _response(self, inputs: Inputs, tuned: Tuned, noise: np.ndarray) -> float:
         """The variance that this noise causes in the fitted maps, up to a constant."""
         start = jax.tree.map(
             lambda leaf: np.repeat(np.mean(leaf, 0)[None], len(leaf), 0),
             jax.device_get(tuned.states),
         )
         candidate = jax.tree.map(lambda value: value[None], tuned.hyper)
-        _, fitted = score(problem, self._folds(noise), candidate, start, 100)
+        _, fitted = score(inputs, self._folds(noise), candidate, start, 100)
         plus, minus = np.split(np.asarray(fitted.coef, float)[0] / self.likelihood.noise_map, 2)
         return max(float(np.sum((plus - minus) ** 2)), 1e-30)

@@ -13,7 +13,10 @@ from scipy import optimize, stats
 
 from imagereg.data.regression import NewSubjects, Regression
 from imagereg.evidence.stacking import stacking_weights
-from imagereg.models.stcar.scaled_ridge import fit_scaled_ridge, predict_scaled_ridge
+from imagereg.models.stcar.scalar_on_image.scaled_ridge import (
+    fit_scaled_ridge,
+    predict_scaled_ridge,
+)
 from imagereg.results import held_out
 from imagereg.results.container import Result, group, json_attr
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from imagereg.models.stcar.problem import Message
+from imagereg.models.stcar.inputs import Message
 
 
 class Dense(NamedTuple):
@@ -54,7 +54,7 @@ class ImageOutcome(NamedTuple):
         return Message(mean + self.spread(variance) * score, score, cavity), noise
 
     def solve(self, residual: Array, variance: Array) -> tuple[Array, Array]:
-        """C⁻¹ · residual, and each term's mean of s² diag C⁻¹, where C = Cov(estimate) + sites."""
+        """C⁻¹ · residual, and each term's mean of s² diag C⁻¹, where C = Cov(estimate) + prior."""
         (terms, rank), whitened = self.variances.shape, residual / self.noise_map
         white = self.inflation * self.unscaled + jnp.diag(variance[:, 0])
         plain, scores = jnp.linalg.inv(white), whitened @ self.components.T
@@ -74,13 +74,13 @@ class ImageOutcome(NamedTuple):
         score = (plain @ whitened + loadings @ self.components) / self.noise_map
         return score, (jnp.diag(plain) + diagonal / residual.shape[1])[:, None]
 
-    def site_variance(self, variance: Array, message: Message) -> Array:
-        """For each term, the variance for all sites that matches the posterior's on average."""
+    def pseudo_prior_variance(self, variance: Array, message: Message) -> Array:
+        """For each term, the pseudo-prior variance that matches the posterior's on average."""
         share = jnp.clip(jnp.mean(variance / message.variance, 1, keepdims=True), 1e-12, 0.98)
         return message.variance[:, :1] / self.noise_map[:, :1] ** 2 * share / (1 - share)
 
     def spread(self, variance: Array) -> Array:
-        """A site variance, for each location."""
+        """The pseudo-prior's variance, for each location."""
         return variance * self.noise_map**2
 
     def held_out_loss(self, coef: Array, noise: tuple) -> Array:

@@ -20,18 +20,19 @@ from imagereg.inference.settings import precision, to_device
 from imagereg.inference.standardise import standardise
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
-from imagereg.models.stcar import ep, gibbs_scalar
-from imagereg.models.stcar.calibration import calibrate
+from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import (
     NULL_MAPS,
     are_correlated,
     posterior_q_values,
     spatial_q_values,
 )
-from imagereg.models.stcar.problem import Problem
+from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.program import Prior, ScalarData, scalar_on_image
-from imagereg.models.stcar.scalar_outcome import reduce_scalar_outcome
-from imagereg.models.stcar.stack import NAMES, Stack, build_stack
+from imagereg.models.stcar.scalar_on_image import gibbs as gibbs_scalar
+from imagereg.models.stcar.scalar_on_image.calibration import calibrate
+from imagereg.models.stcar.scalar_on_image.likelihood import reduce_scalar_outcome
+from imagereg.models.stcar.scalar_on_image.stack import NAMES, Stack, build_stack
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
 from imagereg.results import sets
 from imagereg.spatial.graph import neighbour_weights
@@ -42,7 +43,7 @@ _FOLDS = 5
 _ENOUGH_HELD_OUT = 1000
 
 
-class ScalarCase:
+class ScalarOnImage:
     """A scalar outcome, Gaussian or binary."""
 
     sampler = gibbs_scalar.SAMPLER
@@ -76,14 +77,12 @@ class ScalarCase:
         self._disputed = np.zeros((len(self.terms), regression.domain.size), bool)
 
     @precision("float32")
-    def tune(self, problem: Problem, progress: bool) -> Tuned:
+    def tune(self, inputs: Inputs, progress: bool) -> Tuned:
         """Tune by cross-validation, and keep what the held-out predictions show."""
-        problem, folds = to_device((problem, self._folds))
+        inputs, folds = to_device((inputs, self._folds))
         # A gain of less than 1 in the held-out log likelihood is as likely to be noise.
-        tuned = tune(
-            problem, folds, progress, limits=Limits(gain=2 / sum(map(len, self._held_out)))
-        )
-        predictors = np.asarray(_fold_predictors(problem.likelihood, folds["rows"], tuned.states))
+        tuned = tune(inputs, folds, progress, limits=Limits(gain=2 / sum(map(len, self._held_out))))
+        predictors = np.asarray(_fold_predictors(inputs.likelihood, folds["rows"], tuned.states))
         data = self._data
         split = linear_data(data.outcome, data.scalars, data.images, self._held_out)
         own = predictors.T[split.training[:, 1:] == 0].astype(float)
@@ -117,15 +116,15 @@ class ScalarCase:
             prior, self.likelihood._replace(rows=rows), self._data.units, state.noise.variance
         )
 
-    def evidence(self, problem: Problem, state: ep.State, average: sparse.csr_array) -> Arrays:
+    def evidence(self, inputs: Inputs, state: ep.State, average: sparse.csr_array) -> Arrays:
         """Each location's z score, given what the fit believes of all others, and its q-value."""
         rng, data = np.random.default_rng(0), self._data
-        cavity = jax.device_get(ep.cavity(state, problem))
+        cavity = jax.device_get(ep.cavity(state, inputs))
         z = np.asarray(cavity.mean / np.sqrt(cavity.variance), float)
         white = rng.normal(size=(NULL_MAPS, len(data.outcome))) @ self.likelihood.rows.vectors
         dual = white * np.sqrt(self._precision(state)) @ self.likelihood.rows.vectors.T
         noise = np.split(dual.astype(np.float32) @ data.images, len(z), axis=1)
-        approximation = jax.device_get(ep.approximation(state, problem))
+        approximation = jax.device_get(ep.approximation(state, inputs))
         inclusion = np.asarray(approximation.field.moments.inclusion, float).clip(0, 1)
         q_values = posterior_q_values(approximation)
         for term, images in enumerate(np.split(data.images, len(z), axis=1)):
@@ -192,17 +191,19 @@ class ScalarCase:
         return self._groups
 
     def _precision(self, state: ep.State) -> np.ndarray:
-        """(σ²I + MDMᵀ)⁻¹ in the eigenbasis, where D holds the sites' variance."""
-        shared = float(np.mean(state.sites.variance))
+        """(σ²I + MDMᵀ)⁻¹ in the eigenbasis, where D holds the pseudo-prior's variance."""
+        shared = float(np.mean(state.pseudo_prior.variance))
         return 1 / (float(state.noise.variance) + shared * np.asarray(self.likelihood.rows.values))
 
     def _draw_sigma(self, state: ep.State, rng: np.random.Generator, number: int) -> np.ndarray:
-        """Draw σ on a grid, with β integrated over EP's sites."""
+        """Draw σ on a grid, with β integrated over EP's pseudo-prior."""
         data, rows = self._data, self.likelihood.rows
-        residual = data.outcome - data.images @ np.asarray(state.sites.mean, np.float32).ravel()
+        residual = (
+            data.outcome - data.images @ np.asarray(state.pseudo_prior.mean, np.float32).ravel()
+        )
         rotated = np.square(residual @ np.asarray(rows.vectors))
         outside = max(residual @ residual - rotated.sum(), 0)
-        imaged = float(np.mean(state.sites.variance)) * np.asarray(rows.values)
+        imaged = float(np.mean(state.pseudo_prior.variance)) * np.asarray(rows.values)
         unseen = float(rows.dof) - len(rotated)
 
         def log_density(grid: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from scipy import linalg
 
 from imagereg.inference.standardise import Standardised
-from imagereg.models.stcar.problem import Message, Static
+from imagereg.models.stcar.inputs import Message, Static
 
 _SMALLEST_NOISE = 1e-6
 
@@ -68,14 +68,14 @@ class ScalarOutcome(NamedTuple):
         estimate = (left_over @ left_over + noise.variance) / remaining
         return message, Noise(noise.outcome, jnp.clip(estimate, _SMALLEST_NOISE, 2))
 
-    def site_variance(self, variance: Array, message: Message) -> Array:
-        """The one variance for all sites that matches the posterior's on average."""
+    def pseudo_prior_variance(self, variance: Array, message: Message) -> Array:
+        """The one pseudo-prior variance that matches the posterior's on average."""
         share = jnp.clip(jnp.mean(variance / message.variance), 1e-12, 0.98)
         typical = message.variance[0, 0] * self.information[0, 0]
         return jnp.full_like(self.size, typical * share / (1 - share))
 
     def spread(self, variance: Array) -> Array:
-        """A site variance, for each location."""
+        """The pseudo-prior's variance, for each location."""
         return variance
 
     def held_out_loss(self, coef: Array, noise: Noise) -> Array:

@@ -17,9 +17,9 @@ from imagereg.models.stcar.gibbs import (
     included,
     mixing_conditional,
 )
-from imagereg.models.stcar.image_outcome import shared_covariance
+from imagereg.models.stcar.image_on_scalar.likelihood import shared_covariance
 from imagereg.models.stcar.program import ImageData, Prior, dense_map, shared_noise
-from imagereg.models.stcar.site import Gaussian
+from imagereg.models.stcar.tilted import Gaussian
 
 
 class State(NamedTuple):

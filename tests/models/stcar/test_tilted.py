@@ -12,7 +12,13 @@ from imagereg.inference.settings import precision, to_device
 from imagereg.inference.truncated import mills_ratio
 from imagereg.models.stcar.prior import build_graph
 from imagereg.models.stcar.program import CAR
-from imagereg.models.stcar.site import Gaussian, Site, SiteMixture, effect_quantile, site_moments
+from imagereg.models.stcar.tilted import (
+    Gaussian,
+    Tilted,
+    TiltedMixture,
+    effect_quantile,
+    tilted_moments,
+)
 from imagereg.spatial.graph import neighbour_weights
 
 # b, v, m, v₀, ν: ordinary, then with message and prior far apart in every way.
@@ -38,19 +44,19 @@ def quadrature(b, v, m, v0, nu):
 
 def as_site():
     b, v, m, v0, nu = jnp.array(SITES.T.tolist())
-    return Site(Gaussian(b, v), Gaussian(m, v0), nu)
+    return Tilted(Gaussian(b, v), Gaussian(m, v0), nu)
 
 
 @pytest.mark.parametrize("double", [True, False])
 def test_moments_and_draws_match_quadrature_far_into_the_tails(double):
     with jax.enable_x64(double):
-        moments = jax.device_get(jax.jit(site_moments)(as_site()))
+        moments = jax.device_get(jax.jit(tilted_moments)(as_site()))
         draws = np.asarray(
-            jax.jit(lambda s: SiteMixture(s).sample(jax.random.key(0), (20_000,)))(as_site())
+            jax.jit(lambda s: TiltedMixture(s).sample(jax.random.key(0), (20_000,)))(as_site())
         )
     tolerance = 1e-5 if double else 5e-3
-    for k, site in enumerate(SITES):
-        grid, effect, weights, log_evidence = quadrature(*site)
+    for k, tilted in enumerate(SITES):
+        grid, effect, weights, log_evidence = quadrature(*tilted)
         for values, found in ((grid, moments.field), (effect, moments.effect)):
             mean = weights @ values
             assert found.mean[k] == pytest.approx(mean, rel=tolerance, abs=tolerance / 10)
@@ -96,9 +102,9 @@ def test_effect_quantiles_have_the_mixtures_moments(dtype):
     messages = Gaussian(np.array([0.0, 2.5, -3, 40, 0]), np.array([1, 1, 0.3, 1, 1e-4]))
     prior = Gaussian(np.array([0, 0.5, -1, 0, 30]), np.array([1, 2, 0.5, 1, 1.0]))
     with precision(dtype):
-        site, levels = to_device((Site(messages, prior, 1.0), (np.arange(10**5) + 0.5) / 10**5))
-        values = np.asarray(effect_quantile(site, levels[:, None]), float)
-        mean, variance = site_moments(site).effect
+        tilted, levels = to_device((Tilted(messages, prior, 1.0), (np.arange(10**5) + 0.5) / 10**5))
+        values = np.asarray(effect_quantile(tilted, levels[:, None]), float)
+        mean, variance = tilted_moments(tilted).effect
     assert np.diff(values, axis=0).min() > -1e-4
     np.testing.assert_allclose(values.mean(axis=0), mean, rtol=1e-3, atol=1e-5)
     np.testing.assert_allclose(values.var(axis=0), variance, rtol=5e-3)

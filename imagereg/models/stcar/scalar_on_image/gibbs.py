@@ -23,8 +23,8 @@ from imagereg.models.stcar.gibbs import (
     mixing_conditional,
 )
 from imagereg.models.stcar.program import SCALAR_SD, ScalarData, scalar_design
-from imagereg.models.stcar.scalar_outcome import Noise
-from imagereg.models.stcar.site import Gaussian
+from imagereg.models.stcar.scalar_on_image.likelihood import Noise
+from imagereg.models.stcar.tilted import Gaussian
 
 
 class State(NamedTuple):

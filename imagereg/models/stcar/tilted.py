@@ -28,7 +28,7 @@ class Gaussian(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """What a site's mixture implies."""
+    """What the tilted distribution implies."""
 
     field: Gaussian  # μ
     effect: Gaussian  # T_ν(μ)
@@ -36,7 +36,7 @@ class Moments(NamedTuple):
     log_evidence: Array
 
 
-class Site(NamedTuple):
+class Tilted(NamedTuple):
     """A message about T_ν(μ), a prior on μ, and the threshold ν."""
 
     message: Gaussian
@@ -50,15 +50,15 @@ def soft_threshold(field: Array, threshold: Any) -> Array:
 
 
 @jax.jit
-def site_moments(site: Site) -> Moments:
+def tilted_moments(tilted: Tilted) -> Moments:
     """Integrate the mixture."""
-    (below, between, above), log_evidence = _weights(site)
-    sd = _tail_sd(site)
+    (below, between, above), log_evidence = _weights(tilted)
+    sd = _tail_sd(tilted)
     (_, down, down_variance), (_, up, up_variance) = (
-        truncated.positive_moments(_tail_centre(site, side)) for side in (-1, 1)
+        truncated.positive_moments(_tail_centre(tilted, side)) for side in (-1, 1)
     )
-    _, inner, inner_variance = truncated.interval_moments(*_dead_zone(site))
-    inner = _from_dead_zone(site, inner)
+    _, inner, inner_variance = truncated.interval_moments(*_dead_zone(tilted))
+    inner = _from_dead_zone(tilted, inner)
 
     def mix(at_down: Array, at_inner: Any, at_up: Array, variance_inside: Any) -> Gaussian:
         mean = below * at_down + between * at_inner + above * at_up
@@ -66,34 +66,34 @@ def site_moments(site: Site) -> Moments:
         variance += between * ((at_inner - mean) ** 2 + variance_inside)
         return Gaussian(mean, variance + above * ((at_up - mean) ** 2 + sd**2 * up_variance))
 
-    down, up, nu = -sd * down, sd * up, site.threshold
-    field = mix(down - nu, inner, up + nu, site.prior.variance * inner_variance)
+    down, up, nu = -sd * down, sd * up, tilted.threshold
+    field = mix(down - nu, inner, up + nu, tilted.prior.variance * inner_variance)
     return Moments(field, mix(down, 0, up, 0), below + above, log_evidence)
 
 
 @jit_for_few_calls
-def exceedance(site: Site, margin: Any) -> Array:
+def exceedance(tilted: Tilted, margin: Any) -> Array:
     """P(T_ν(μ) > margin) or P(T_ν(μ) < −margin), whichever is larger."""
-    (below, _, above), _ = _weights(site)
+    (below, _, above), _ = _weights(tilted)
 
     def share(side: int) -> Array:
-        centre = _tail_centre(site, side)
+        centre = _tail_centre(tilted, side)
         return jnp.exp(
-            truncated.log_cdf(centre - margin / _tail_sd(site)) - truncated.log_cdf(centre)
+            truncated.log_cdf(centre - margin / _tail_sd(tilted)) - truncated.log_cdf(centre)
         )
 
     return jnp.maximum(below * share(-1), above * share(1))
 
 
-def effect_quantile(site: Site, level: Array) -> Array:
+def effect_quantile(tilted: Tilted, level: Array) -> Array:
     """The quantile function of T_ν(μ), for levels strictly between 0 and 1."""
-    (below, _, above), _ = _weights(site)
+    (below, _, above), _ = _weights(tilted)
     is_low = level < below
 
     def tail(side: int, weight: Array) -> tuple[Array, Array, Array]:
-        centre = _tail_centre(site, side)
+        centre = _tail_centre(tilted, side)
         # A deeper tail has the same shape, and a scale in inverse proportion to its depth.
-        scale = side * _tail_sd(site) * _DEEPEST / jnp.maximum(-centre, _DEEPEST)
+        scale = side * _tail_sd(tilted) * _DEEPEST / jnp.maximum(-centre, _DEEPEST)
         centre = jnp.maximum(centre, -_DEEPEST)
         return centre, scale, special.ndtr(centre) / jnp.maximum(weight, 1e-30)
 
@@ -105,40 +105,40 @@ def effect_quantile(site: Site, level: Array) -> Array:
     return jnp.where(is_low | (1 - level < above), scale * size, 0)
 
 
-class SiteMixture(dist.Distribution):
-    """The distribution of μ at each site."""
+class TiltedMixture(dist.Distribution):
+    """The distribution of μ at each location."""
 
     support = dist.constraints.real
-    pytree_data_fields = ("site",)
+    pytree_data_fields = ("tilted",)
 
-    def __init__(self, site: Site) -> None:
-        self.site = site
-        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(site))))
+    def __init__(self, tilted: Tilted) -> None:
+        self.tilted = tilted
+        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(tilted))))
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        site, (part_key, value_key) = self.site, jax.random.split(key)
-        (below, between, _), _ = _weights(site)
+        tilted, (part_key, value_key) = self.tilted, jax.random.split(key)
+        (below, between, _), _ = _weights(tilted)
         uniform = jax.random.uniform(part_key, sample_shape + self.batch_shape, below.dtype)
         side = jnp.where(uniform < below, -1, 1)
         inside = (uniform >= below) & (uniform < below + between)
-        centre, (low, high) = _tail_centre(site, side), _dead_zone(site)
+        centre, (low, high) = _tail_centre(tilted, side), _dead_zone(tilted)
         standard = truncated.draw_interval(
             value_key, jnp.where(inside, low, -jnp.inf), jnp.where(inside, high, centre)
         )
-        inner = jnp.clip(_from_dead_zone(site, standard), -site.threshold, site.threshold)
+        inner = jnp.clip(_from_dead_zone(tilted, standard), -tilted.threshold, tilted.threshold)
         return jnp.where(
-            inside, inner, side * (site.threshold + _tail_sd(site) * (centre - standard))
+            inside, inner, side * (tilted.threshold + _tail_sd(tilted) * (centre - standard))
         )
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        message, prior, threshold = self.site
+        message, prior, threshold = self.tilted
         joint = _log_normal(soft_threshold(value, threshold), message) + _log_normal(value, prior)
-        return joint - _weights(self.site)[1]
+        return joint - _weights(self.tilted)[1]
 
 
-def _weights(site: Site) -> tuple[tuple[Array, Array, Array], Array]:
+def _weights(tilted: Tilted) -> tuple[tuple[Array, Array, Array], Array]:
     """The probabilities of the three parts, and the log of their normalising sum."""
-    message, prior, threshold = site
+    message, prior, threshold = tilted
     either_side = jax.lax.rsqrt(message.variance + prior.variance)
     inside = jax.lax.rsqrt(message.variance)
 
@@ -147,13 +147,13 @@ def _weights(site: Site) -> tuple[tuple[Array, Array, Array], Array]:
 
     down, up = (
         part(
-            truncated.positive_moments(_tail_centre(site, side))[0],
+            truncated.positive_moments(_tail_centre(tilted, side))[0],
             prior.mean - side * threshold - message.mean,
             either_side,
         )
         for side in (-1, 1)
     )
-    zero = part(truncated.interval_moments(*_dead_zone(site))[0], message.mean, inside)
+    zero = part(truncated.interval_moments(*_dead_zone(tilted))[0], message.mean, inside)
     largest = jnp.maximum(jnp.maximum(down.exponent, up.exponent), zero.exponent)
     below, between, above = (p.factor * jnp.exp(p.exponent - largest) for p in (down, zero, up))
     total = below + between + above
@@ -167,25 +167,25 @@ def _log_normal(value: Any, normal: Gaussian) -> Array:
     )
 
 
-def _tail_sd(site: Site) -> Array:
-    return jax.lax.rsqrt(1 / site.message.variance + 1 / site.prior.variance)
+def _tail_sd(tilted: Tilted) -> Array:
+    return jax.lax.rsqrt(1 / tilted.message.variance + 1 / tilted.prior.variance)
 
 
-def _tail_centre(site: Site, side: Any) -> Array:
+def _tail_centre(tilted: Tilted, side: Any) -> Array:
     """The mean of |T_ν(μ)| on one side before truncation at zero, in sds."""
-    message, prior, threshold = site
+    message, prior, threshold = tilted
     shift = (
         side * message.mean / message.variance + (side * prior.mean - threshold) / prior.variance
     )
-    return _tail_sd(site) * shift
+    return _tail_sd(tilted) * shift
 
 
-def _dead_zone(site: Site) -> tuple[Array, Array]:
+def _dead_zone(tilted: Tilted) -> tuple[Array, Array]:
     """[−ν, ν] in prior sds, mirrored if need be to lie in the lower tail."""
-    sharpness, distance = jax.lax.rsqrt(site.prior.variance), jnp.abs(site.prior.mean)
-    return (-site.threshold - distance) * sharpness, (site.threshold - distance) * sharpness
+    sharpness, distance = jax.lax.rsqrt(tilted.prior.variance), jnp.abs(tilted.prior.mean)
+    return (-tilted.threshold - distance) * sharpness, (tilted.threshold - distance) * sharpness
 
 
-def _from_dead_zone(site: Site, standard: Array) -> Array:
-    mirror = jnp.where(site.prior.mean < 0, -1, 1)
-    return site.prior.mean + mirror * jnp.sqrt(site.prior.variance) * standard
+def _from_dead_zone(tilted: Tilted, standard: Array) -> Array:
+    mirror = jnp.where(tilted.prior.mean < 0, -1, 1)
+    return tilted.prior.mean + mirror * jnp.sqrt(tilted.prior.variance) * standard
