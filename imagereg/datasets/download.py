@@ -149,7 +149,7 @@ def _retrieve(source: Source, file: File, host: str, path: Path) -> None:
         downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS, chunk_size=2**16)
         pooch.retrieve(url, file.sha256, path.name, path.parent, downloader=downloader)
     except requests.HTTPError as error:
-        raise _DownloadError(f"{url} answered {error.response.status_code}.") from error
+        raise _DownloadError(f"The server answered {error}.") from error
     except requests.RequestException as error:
         raise _DownloadError(f"Cannot reach {host}. Is this machine offline?") from error
     except ValueError as error:

@@ -112,7 +112,8 @@ def clusters(idata: Result, *, fdr: float = 0.05, path: PathLike | None = None) 
 
 def _sets_by_region(idata: Result, term: str, labels: np.ndarray) -> pd.DataFrame:
     sets = credible_sets(idata)
-    member = sets["member"][sets["term"].values == term].to_pandas().T
+    own = sets["member"][sets["term"].values == term]
+    member = pd.DataFrame(own.values.T, columns=own["set"].values)
     reached = member.groupby(labels).any().to_numpy(bool)
     return pd.DataFrame(
         {

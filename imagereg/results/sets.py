@@ -55,7 +55,7 @@ def credible_sets(idata: Result, prob: float = 0.95) -> xr.Dataset:
         # A set that holds a smaller one of its kind adds nothing to it.
         alike = [j for j in kept if (term[j], sign[j]) == (term[k], sign[k])]
         if not any(member[k, member[j]].all() for j in alike):
-            kept.append(k)
+            kept.append(int(k))
     reached = np.minimum(np.where(member, 1, before).min(axis=1), total)
     values = {
         "member": (("set", "location"), member[kept]),
@@ -101,7 +101,7 @@ def effects_group(located: Sequence[Located], locations: int) -> xr.Dataset:
     """The group of a result from which sets of any probability are made."""
     before = np.reshape([effect.covered_before for effect in located], (-1, locations))
     kinds = {"probability": float, "term_index": int, "sign": int, "p_value": float, "gate": float}
-    values = {
+    values: dict[str, tuple[str, np.ndarray]] = {
         name: ("effect", np.array([getattr(effect, name) for effect in located], kind))
         for name, kind in kinds.items()
     }

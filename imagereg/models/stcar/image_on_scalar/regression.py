@@ -204,7 +204,7 @@ class ImageOnScalar:
 
 
 def noise_maps(
-    covariance: np.ndarray, whitened: np.ndarray, number: int, rng: np.random.Generator
+    covariance: Any, whitened: np.ndarray, number: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Mix (probe, location) noise images into draws of maps with this (term, term) covariance."""
     terms, root = len(covariance), np.linalg.cholesky(covariance)
