@@ -82,6 +82,13 @@ def compare(replicates):
     print_table(table.reset_index().to_dict("records"))
 
 
+def voxelwise_error(train, test):
+    """`MassUnivariate`'s test error, without the tests of its 21 maps that are most of its fit."""
+    old, new = (np.insert(s.images["image"], 0, 1, axis=1).astype(float) for s in (train, test))
+    coef = np.linalg.pinv(old.transpose(2, 0, 1)) @ train.images["outcome"].T[..., None]
+    return np.square(np.einsum("ipv,vp->iv", new, coef[..., 0]) - test.images["outcome"]).mean()
+
+
 def scenario(number, simulate, replicates):
     models = {"SBLF": ir.SBLF(FORMULA), "paper's SBLF": ir.SBLF(FORMULA, factors=5, prior="paper")}
     errors, coverages, chosen, selected, certain = [], [], [], 0, []
@@ -89,10 +96,11 @@ def scenario(number, simulate, replicates):
         study, truth = simulate(seed=seed)
         train, test = study.subset(np.arange(100)), study.subset(np.arange(100, 150))
         own = [model.fit(train, seed=seed, progress=False, **SHORT) for model in models.values()]
-        fits = [other.fit(train, progress=False, num_samples=10) for other in BASELINES.values()]
-        scores = [score(fit, test) for fit in fits + own]
-        errors.append([error.mean() for error, _ in scores])
-        coverages.append(scores[2][1])
+        linear = BASELINES["linear"].fit(train, progress=False, num_samples=10)
+        scores = [score(fit, test) for fit in (linear, *own)]
+        first, *rest = (error.mean() for error, _ in scores)
+        errors.append([first, voxelwise_error(train, test), *rest])
+        coverages.append(scores[1][1])
         chosen.append(json_attr(own[0], "details")["parcels"]["1"])
         chances = np.array([models["SBLF"].inclusion(fit) for fit in own])
         certain.append((abs(chances - 0.5) > 0.49).mean(axis=1))
