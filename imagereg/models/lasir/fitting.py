@@ -73,7 +73,15 @@ def wald_estimate(
             "theirs. The groups' maps include it."
         )
     reduced = solution._replace(mixture=mixture)
-    return _complete(estimate, regression, problem, choice, reduced, _dense(problem), errors)
+    return _complete(
+        estimate,
+        regression,
+        problem,
+        choice,
+        solution=reduced,
+        basis=_dense(problem),
+        errors=errors,
+    )
 
 
 def gibbs_data(problem: Problem, choice: Choice) -> Data:
@@ -142,7 +150,9 @@ def gibbs_estimate(
     solution = start._replace(
         labels=probability.argmax(axis=1), mixture=mixture, probability=probability
     )
-    return _complete(estimate, regression, problem, choice, solution, basis, errors)
+    return _complete(
+        estimate, regression, problem, choice, solution=solution, basis=basis, errors=errors
+    )
 
 
 def _group_errors(regression: Regression, problem: Problem, solution: Solution) -> Errors:
@@ -168,6 +178,7 @@ def _complete(
     regression: Regression,
     problem: Problem,
     choice: Choice,
+    *,
     solution: Solution,
     basis: np.ndarray,
     errors: Errors,

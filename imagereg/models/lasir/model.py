@@ -30,8 +30,16 @@ class LASIR(Subgroups):
         Pr(group k) ∝ exp(w_kᵀz_i)
 
     The factors f_i ~ N(0, I) let subjects differ by degree, which is then no ground for a group.
-    Maps have a leading `group` dim, numbered from 1 by size. The result's `membership` group
-    holds `probability`, `label` and `stability`, `selection` the BIC, and `mixture` the estimate.
+
+    `fit` gives maps over (group, term, location), with groups numbered from 1 by size. The
+    result's `membership` holds `probability` (subject, group), `label` (subject) and `stability`
+    (resample, group); `selection` holds the BIC (candidate), and `mixture` the point estimate.
+
+    >>> import imagereg as ir
+    >>> study, truth = ir.simulate.lasir_cube(240, shape=(14, 14), sigma=0.3, sites=4)
+    >>> model = ir.LASIR("image ~ x", controls="z", site="site", groups=[1, 3], degree=8)
+    >>> dict(ir.maps(model.fit(study, progress=False))["mean"].sizes)
+    {'group': 3, 'term': 2, 'location': 196}
 
     Args:
         formula: An image on the left, and on the right the terms whose maps differ by group.
@@ -49,6 +57,10 @@ class LASIR(Subgroups):
         max_iterations: Of stochastic EM, for each start.
         factors: How many continuous factors, or "auto" for those that stand out from the noise.
             0 is the paper's model and BIC, which cut a continuum into groups.
+
+    References:
+        Lin, Z., Si, Y. and Kang, J. Latent subgroup identification in image-on-scalar regression.
+        Annals of Applied Statistics.
     """
 
     _: KW_ONLY
@@ -108,14 +120,22 @@ class LASIR(Subgroups):
         return special.softmax(log_joint(mixture_of(idata), scores, *designs), axis=1)
 
     def _describe(self, idata: Result) -> str:
-        inference = "The maps take the likeliest labels as known."
+        inference = (
+            f"The logit's weights had a normal prior (sd {GATE_SCALE:g}), and the maps had none. "
+            "The maps take the likeliest labels as known, and their intervals used the sandwich "
+            "(HC2) error."
+        )
         if idata.attrs["method"] == "gibbs":
             inference = (
                 "Gibbs chains began there and sampled the labels with the maps, and their draws "
                 "were relabelled to agree. Given the factors' loadings, the priors were normal on "
                 f"the coefficients ({COEF_SCALE:g} noise sds) and the logit (sd {GATE_SCALE:g}), "
                 "and inverse gamma on the variances."
-            ) + " A moderated sandwich estimate widened them." * (self.errors == "robust")
+            )
+            if self.errors == "robust":
+                inference += " A moderated sandwich estimate widened the draws."
+            else:
+                inference += " Intervals were classical, and took all subjects to vary alike."
         return (
             "A mixture of image-on-scalar regressions, with membership by a multinomial logit in "
             f"the controls, was fitted by stochastic EM from {self.restarts} starts. {inference} "

@@ -59,10 +59,18 @@ def standardised(problem: Problem, start: np.ndarray, noise: Factors | None = No
     residual += residual @ into * (1 / stretch - 1) @ back
     scale = np.sqrt(np.maximum(np.square(residual).mean(axis=0), problem.floor))
     own, common = np.split(np.linalg.solve(triangle, projection), [terms.shape[1]])
-    volume = np.log(scale).sum() + np.log(stretch).sum()
-    rotations = (to_terms, to_shared, problem.gate_rotation)
-    units = Units(scale, own, common, *rotations, into, (stretch - 1)[:, None] * back, volume)
-    return Data(residual / scale, terms, shared, problem.gate, start, units)
+    units = Units(
+        scale=scale,
+        coef=own,
+        shared=common,
+        term_rotation=to_terms,
+        shared_rotation=to_shared,
+        gate_rotation=problem.gate_rotation,
+        factor_axes=into,
+        factor_stretch=(stretch - 1)[:, None] * back,
+        log_volume=np.log(scale).sum() + np.log(stretch).sum(),
+    )
+    return Data(residual / scale, terms, shared, gate=problem.gate, start=start, units=units)
 
 
 def in_user_units(coef: Any, shared: Any, variance: Any, logit: Any, units: Units) -> dict:

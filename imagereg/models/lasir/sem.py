@@ -113,8 +113,14 @@ def search(
                 iteration=state.iteration + 1,
             )
 
-        logit, evidence = jnp.zeros((groups, data.gate.shape[1])), jnp.zeros((groups, len(labels)))
-        first = State(labels, logit, jnp.array(-jnp.inf), evidence, jnp.array(0), jnp.array(0))
+        first = State(
+            labels=labels,
+            logit=jnp.zeros((groups, data.gate.shape[1])),
+            best=jnp.array(-jnp.inf),
+            evidence=jnp.zeros((groups, len(labels))),
+            stalled=jnp.array(0),
+            iteration=jnp.array(0),
+        )
         last = jax.lax.while_loop(
             lambda state: (state.stalled < _PATIENCE) & (state.iteration < limit), step, first
         )

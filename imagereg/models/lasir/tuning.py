@@ -134,7 +134,7 @@ class StochasticEM:
         problem, root = self.problem, np.sqrt(len(rows))
         terms, shared = (root * column_span(x[rows]) for x in (problem.terms, problem.shared))
         scores = residuals(np.c_[terms, shared], patterns.scores[rows])
-        data = Data(scores, terms, shared, problem.gate[rows], None, None)
+        data = Data(scores, terms, shared, gate=problem.gate[rows], start=None, units=None)
         starts = sem.pattern_starts(rng, data, patterns.strength, groups, self.restarts)
         data = data._replace(scores=np.pad(scores, ((0, 0), (0, -scores.shape[1] % _PADDING))))
         data, squares = to_device((data, patterns.squares[rows]))
@@ -148,9 +148,16 @@ class StochasticEM:
         starts: np.ndarray,
         squares: jax.Array | None = None,
     ) -> sem.Search:
-        inputs = to_device((starts, rng.random((self.restarts, 2, starts.shape[1]))))
-        by_group = self.noise.by_group
-        return jax.device_get(sem.search(groups, by_group, data, *inputs, self.limit, squares))
+        found = sem.search(
+            groups,
+            self.noise.by_group,
+            data,
+            starts=to_device(starts),
+            uniforms=to_device(rng.random((self.restarts, 2, starts.shape[1]))),
+            limit=self.limit,
+            squares=squares,
+        )
+        return jax.device_get(found)
 
     def _best(self, found: sem.Search) -> Labelling:
         """The start of highest likelihood, among those whose groups can all be estimated."""

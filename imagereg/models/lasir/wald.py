@@ -67,8 +67,17 @@ def sandwich(
     # Where a few subjects hold all the variance, as with lesions, the sandwich rests on those
     # few and is often far too small. The classical variance fails in the opposite cases.
     cautious = np.maximum((inside + weight * (2 * cross + outside)).max(axis=0), 1e-6 * inside[0])
-    tests = (weight, mean + weight * gap, cautious)
-    return Errors(influence, residual, unscaled, dof[:, None], mean, inside[0], *tests)
+    return Errors(
+        influence=influence,
+        residual=residual,
+        unscaled=unscaled,
+        dof=dof[:, None],
+        mean=mean,
+        variance=inside[0],
+        weight=weight,
+        tested=mean + weight * gap,
+        test_variance=cautious,
+    )
 
 
 def _noise_moments(

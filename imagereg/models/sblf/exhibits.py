@@ -53,11 +53,15 @@ def held_out_errors(details: dict[str, Any], labels: np.ndarray) -> tuple[float,
 
 
 def describe_parcels(idata: Result, robust: bool) -> str:
-    """The factors and the local term that were fitted, for a methods paragraph."""
+    """The basis, the factors and the local term that were fitted, for a methods paragraph."""
     details = json_attr(idata, "details")
     parcels = list(details["parcels"].values())
     numbers = sorted({parcel["factors"] for parcel in parcels})
-    text = f"It had {f'{numbers[0]} to ' * (len(numbers) > 1)}{count(numbers[-1], 'factor')}. "
+    text = (
+        f"Its basis had {_range([parcel['knots'] for parcel in parcels])} functions and a "
+        f"bandwidth of {_range([parcel['bandwidth'] for parcel in parcels])}. "
+        f"The model had {f'{numbers[0]} to ' * (len(numbers) > 1)}{count(numbers[-1], 'factor')}. "
+    )
     kinds = [parcel["local"] for parcel in parcels if "local" in parcel]
     if kinds:
         text += (
@@ -68,10 +72,14 @@ def describe_parcels(idata: Result, robust: bool) -> str:
         where = f"In {varied} of {len(kinds)} parcels those" if len(kinds) > 1 else "Those"
         text += (
             f"{where} coefficients varied between locations, with a variance for each predictor "
-            "that was estimated beforehand. "
+            "that was estimated beforehand"
         )
+        sds = [sd for parcel in parcels for sd in parcel.get("local_sd", ())]
+        text += f" (sd {_range(sds)}). " if sds else ". "
     if "constant" in kinds:
-        widened = ", and a sandwich estimate over subjects widened their posterior" * robust
+        widened = ", with classical errors that take all subjects to share them"
+        if robust:
+            widened = ", and a sandwich estimate over subjects widened their posterior"
         text += f"{'Elsewhere they' if varied else 'They'} were constant over space{widened}. "
     if "held_out_error" in parcels[0]:
         own, plain = held_out_errors(details, group(idata, "constant_data")["parcel_label"].values)
@@ -80,6 +88,11 @@ def describe_parcels(idata: Result, robust: bool) -> str:
             f"{plain:.3g} for the mean image. "
         )
     return text
+
+
+def _range(values: list[float]) -> str:
+    low, high = (f"{float(f'{value:.3g}'):g}" for value in (min(values), max(values)))
+    return low if low == high else f"{low} to {high}"
 
 
 def local_table(idata: Result) -> pd.DataFrame:

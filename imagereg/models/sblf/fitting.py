@@ -137,6 +137,8 @@ def tune(plan: Plan, parcel: Parcel) -> Tuned:
         details["local"] = plan.local[kind]
         varying = plan.local[kind] == "varying"
         local = fit_local(reduction.standardised.values, reduction.centred, varying)
+        if varying:
+            details["local_sd"] = local.scale * reduction.standardised.gain
     return Tuned(reduction, factors, local, details | {"factors": factors, "bandwidth": bandwidth})
 
 
@@ -159,13 +161,13 @@ def fit_parcel(plan: Plan, task: tuple[int, Parcel]) -> ParcelFit:
         draws["local_constant"] = widened_constants(reduction, draws).astype(np.float32)
     completion = complete(reduction, draws, np.random.default_rng([settings.seed, 2]))
     return ParcelFit(
-        {name: values for name, values in draws.items() if not name.startswith("local")},
-        completion,
-        None if local is None else _local_maps(reduction, draws, plan.channels),
-        acceptance,
-        reduction.basis,
-        reduction.image_centre,
-        details | {"thinning": thinning, "own_scales": bool(factors and data.scale_spread)},
+        draws={name: values for name, values in draws.items() if not name.startswith("local")},
+        completion=completion,
+        local=None if local is None else _local_maps(reduction, draws, plan.channels),
+        acceptance=acceptance,
+        basis=reduction.basis,
+        image_centre=reduction.image_centre,
+        details=details | {"thinning": thinning, "own_scales": bool(factors and data.scale_spread)},
     )
 
 
@@ -188,7 +190,7 @@ def _local_maps(reduction: Reduction, draws: Arrays, channels: np.ndarray) -> Lo
     coef = (coef + draws.get("local_deviations", 0)) * gain.astype(np.float32)
     mean, sd = (np.broadcast_to(f(coef, 0, float).T, centre.shape) for f in (np.mean, np.std))
     summed, probed = (x.mT for x in (coef @ channels, coef[:, probe_places(coef.shape[1])]))
-    return LocalMaps(centre, mean, sd, coef.mean(axis=1), summed, probed)
+    return LocalMaps(centre, mean, sd, average=coef.mean(axis=1), summed=summed, probed=probed)
 
 
 def _require_usable(basis: np.ndarray, bandwidth: float, natural: float) -> None:

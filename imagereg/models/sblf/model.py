@@ -53,6 +53,17 @@ class SBLF(Model):
         Z_i(v) = U(v) + Σ_p c_p(v) X_ip(v) + Σ_m θ_im b_m(v) + e_i(v),
         θ_i = Λη_i + ζ_i,   η_ik = Σ_v′ β_k(v′) Σ_p γ_p ν_p X_ip(v′) + w_iᵀδ_k + ε_ik
 
+    `fit` gives maps over (term, location), and `ir.predict` images over (subject, location). The
+    posterior holds `loadings` and `factor_coef` (knot, factor), and `predictor_weight` and
+    `local_coef` (predictor). With an atlas, each of those has a `parcel` dim first.
+
+    >>> import imagereg as ir
+    >>> study, truth = ir.simulate.sblf_latent(60, side=16, predictors=4, active=2, factors=2)
+    >>> model = ir.SBLF("outcome ~ image", factors=2, bandwidth=0.06, knots=24, local="constant")
+    >>> idata = model.fit(study, num_chains=2, num_samples=1000, progress=False)
+    >>> (model.inclusion(idata) > 0.5).values.tolist()
+    [True, True, False, False]
+
     Args:
         formula: `task ~ rest + age`. Each channel of an image on the right is a predictor.
         factors: K; or "elbow" (of the significant loading counts), "prediction" (held-out
@@ -68,6 +79,10 @@ class SBLF(Model):
         local: The coefficients c_p(v): "constant" over each parcel, "varying" about such a
             constant, or False for none, as in the paper. "auto" chooses between the first two by
             held-out error, and is False with prior="paper".
+
+    References:
+        Guo, C., Kang, J. and Johnson, T. D. (2022). A spatial Bayesian latent factor model for
+        image-on-image regression. Biometrics.
     """
 
     _: KW_ONLY
@@ -224,9 +239,14 @@ class SBLF(Model):
     def _describe(self, idata: Result) -> str:
         rule = "the loading counts' elbow" if self.factors == "elbow" else "held-out error"
         parcels = json_attr(idata, "details")["parcels"].values()
-        scale = "fixed" if self.prior == "paper" else "learned"
+        scale = "fixed at 1" if self.prior == "paper" else "learned under a half-Cauchy prior"
         if any(parcel.get("own_scales") for parcel in parcels):
             scale += ", with a multiplier for each predictor under a N(1, 1) prior"
+        prior = (
+            "Predictors entered the factors under a beta-Bernoulli(1, 1) prior, and were ranked by "
+            "their posterior inclusion probabilities. The scale of the factors' coefficients was "
+            f"{scale}. "
+        )
         return (
             "A spatial Bayesian latent factor model linked the outcome images to a selected sum "
             "of the predictor images, and was sampled by parameter-expanded Gibbs sampling. "
@@ -234,7 +254,8 @@ class SBLF(Model):
             + exhibits.describe_parcels(idata, robust=self.errors == "robust")
             + (f"The number of factors came from {rule}. " if isinstance(self.factors, str) else "")
             + "The bandwidth was cross-validated. " * any("bandwidths" in p for p in parcels)
-            + f"The scale of the factors' coefficients was {scale}. "
+            + prior * any(parcel["factors"] for parcel in parcels)
+            + "No location was tested. "
             "The intercept is the image of a subject with average predictors, and a predictor "
             "image's map is the change in the outcome when all its values rise by one."
         )

@@ -191,8 +191,18 @@ def program(data: Data) -> None:
     if data.scale_spread is not None:
         own_scales = sample("predictor_scales", dist.Normal(1, data.scale_spread), predictors)
     weights = sample("weights", dist.Normal(0, spread), knots + data.scalars.shape[1], size)
-    given = (weights, precision, included, share, scales, variances, own_scales)
-    design = features(State(loadings, jnp.empty(0), *given), data)
+    state = State(
+        loadings=loadings,
+        factors=jnp.empty(0),
+        weights=weights,
+        precision=precision,
+        included=included,
+        share=share,
+        scales=scales,
+        variances=variances,
+        predictor_scales=own_scales,
+    )
+    design = features(state, data)
     factors = sample("factors", dist.Normal(design @ weights, spread), len(design), size)
     mean = (factors * data.active) @ loadings.T * data.singular
     noise = dist.Normal(mean, jnp.sqrt(noise_variance(variances, data)))

@@ -60,6 +60,7 @@ def max_t(multipliers: np.ndarray, fields: np.ndarray, dof: int) -> np.ndarray:
 def recalibrated(
     rng: np.random.Generator,
     resamples: int,
+    *,
     basis: Any,
     design: np.ndarray,
     images: np.ndarray,

@@ -67,7 +67,14 @@ def fit_splines(
                 statistic = bootstrap.max_t(multipliers, rough_fields, problem.dof)
             else:
                 sd, statistic = bootstrap.recalibrated(
-                    band_rng, resamples, basis, design, piece.images, coef, inverse, readout
+                    band_rng,
+                    resamples,
+                    basis=basis,
+                    design=design,
+                    images=piece.images,
+                    coef=coef,
+                    inverse=inverse,
+                    readout=readout,
                 )
                 added = _unscaled(problem) * part.weight * np.square(part.outside).sum(axis=0)
                 part = part._replace(corridor_sd=np.sqrt(sd**2 + added / problem.dof))

@@ -14,6 +14,7 @@ from imagereg.inference.settings import Settings
 from imagereg.messages import (
     InputError,
     count,
+    listing,
     require_between,
     require_choice,
     require_integer,
@@ -170,24 +171,34 @@ class _Triangulated(Model):
                 )
             shape = (
                 f"splines of degree {space.degree} and smoothness {space.smoothness}, with a "
-                f"thin-plate penalty {penalty}"
+                f"thin-plate penalty {penalty} ({self._describe_penalties(idata)})"
             )
         slices = f" in {details['slices']} slices, fitted one by one" * (details["slices"] > 1)
         band = "a studentised multiplier bootstrap of the largest t over all locations"
         if self.band == "recalibrated":
             band = "pointwise intervals, recalibrated by a wild bootstrap"
-        errors = ""
+        errors = " Errors were classical, and gave all subjects one covariance."
         if "person" in group(idata, "constant_data"):
             errors = " Each person had a random map, and errors were clustered by person."
         elif self.errors == "robust":
             errors = " All errors were scaled by a moderated sandwich estimate."
         return (
-            f"The coefficient maps were {shape} ({details['triangles']:,} triangles{slices}). "
+            f"The coefficient maps were {shape}. "
+            f"There were {details['triangles']:,} triangles{slices}. "
             f"{self._describe_remainder(idata)}"
             f"Corridors came from {band} ({group(idata, 'spline').sizes['resample']:,} resamples). "
             "Discoveries came from t tests of the unpenalised spline fit, corrected within each "
             f"map by the Benjamini-Hochberg procedure.{errors}"
         )
+
+    @staticmethod
+    def _describe_penalties(idata: Result) -> str:
+        penalty = group(idata, "spline")["penalty"]
+        pairs = zip(penalty["term"].values, penalty.median("slice").values, strict=True)
+        values = listing(
+            [f"{value:.3g} for {term}" for term, value in pairs], penalty.sizes["term"]
+        )
+        return f"{'median ' * (penalty.sizes['slice'] > 1)}ρ of {values}"
 
     def _describe_remainder(self, idata: Result) -> str:
         weight = group(idata, "spline").get("least_squares_weight")
@@ -217,8 +228,15 @@ class BPST(_Triangulated):
         Y_i(z) = x_iᵀβ(z) + η_i(z) + σ(z) ε_i(z)
         minimise Σ_ij (Y_ij − x_iᵀβ(z_j))² + Σ_l ρ_l ∫ β_l,xx² + 2 β_l,xy² + β_l,yy²
 
-    A volume is fitted slice by slice. The result's `spline` group holds the penalties and the
-    eigenfunctions of the covariance of η, and `maps` holds σ(z) as `noise_sd`.
+    A volume is fitted slice by slice. `fit` gives maps and corridors over (term, location), with
+    σ(z) as `noise_sd` (location). The result's `spline` group holds `penalty` (slice, term) and,
+    for the covariance of η, `eigenfunction` (component, location).
+
+    >>> import imagereg as ir
+    >>> study, truth = ir.simulate.splines_horseshoe(30)
+    >>> band = ir.corridor(ir.BPST("image ~ x", triangles=40).fit(study))
+    >>> band["lower"].dims, band["term"].values.tolist()
+    (('term', 'location'), ['Intercept', 'x'])
 
     Args:
         formula: An image on the left, and scalar terms on the right.
@@ -236,6 +254,10 @@ class BPST(_Triangulated):
         penalty: "cv", or ρ in the units of the coordinates and the design: one number, a list
             with one for each term, or a dict by term.
         folds: Of subjects, for cross-validation.
+
+    References:
+        Yu, S., Wang, G., Wang, L. and Yang, L. (2021). Multivariate spline estimation and
+        inference for image-on-scalar regression. Statistica Sinica 31, 1463–1487.
     """
 
     _: KW_ONLY
@@ -264,13 +286,41 @@ class BPST(_Triangulated):
             object.__setattr__(self, "penalty", np.array(values, float).tolist())
 
     def _space(self) -> Options:
-        space = (self.degree, self.smoothness, self.penalty, self.folds)
-        return Options(self.mesh, self.triangles, self.slice_axis, self.remainder, *space)
+        shared = super()._space()
+        return shared._replace(
+            degree=self.degree, smoothness=self.smoothness, penalty=self.penalty, folds=self.folds
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PCST(_Triangulated):
     """Coefficient maps with sharp edges: a constant on each of many triangles (Yu et al. 2021).
 
-    The model and the options are those of `BPST`, without a degree, smoothness or penalty.
+        Y_i(z) = x_iᵀβ(z) + η_i(z) + σ(z) ε_i(z)
+        minimise Σ_ij (Y_ij − x_iᵀβ(z_j))², with each β_l constant on each triangle
+
+    A volume is fitted slice by slice. The result is laid out as that of `BPST`, with maps and
+    corridors over (term, location).
+
+    >>> import imagereg as ir
+    >>> study, truth = ir.simulate.splines_horseshoe(30, pattern="jump")
+    >>> idata = ir.PCST("image ~ x").fit(study)
+    >>> ir.PCST.significance(idata).dims
+    ('term', 'location')
+
+    Args:
+        formula: An image on the left, and scalar terms on the right.
+        controls: Terms that are adjusted for, and get no maps.
+        mesh: `(vertices, triangles)` in the domain's coordinates. By default it is made.
+        triangles: About how many triangles to make a slice. By default, the paper's rule.
+        slice_axis: The array axis across which a volume is cut. By default, axial slices.
+        band: The corridor: "max-t", or the paper's "recalibrated" pointwise intervals.
+        resamples: For the corridor. By default 2,000, or 200 for "recalibrated".
+        errors: "robust" holds when people differ in variance, and "classical" assumes they do not.
+        remainder: Allow for an edge that crosses a triangle, by leaning on least squares there.
+            False is the paper's model.
+
+    References:
+        Yu, S., Wang, G., Wang, L. and Yang, L. (2021). Multivariate spline estimation and
+        inference for image-on-scalar regression. Statistica Sinica 31, 1463–1487.
     """

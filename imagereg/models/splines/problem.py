@@ -94,7 +94,15 @@ class Problem:
                 penalty /= 3
                 ceiling = corridor_ceiling(self.design, images, scores, basis.roughness)
                 for_corridor = np.minimum(penalty, ceiling)
-            yield Piece(plane, mesh, basis, images, scores, penalty, for_corridor)
+            yield Piece(
+                plane=plane,
+                mesh=mesh,
+                basis=basis,
+                images=images,
+                scores=scores,
+                penalty=penalty,
+                corridor_penalty=for_corridor,
+            )
 
     def _given_penalty(self) -> np.ndarray:
         given, terms = self.options.penalty, self.terms

@@ -46,17 +46,19 @@ def spline_data(problem: Problem) -> SplineData:
     ]
     remainder_sd = np.hstack([estimate_remainder(problem, piece).prior_sd for piece in pieces])
     return SplineData(
-        design,
-        images / scale,
-        [basis.toarray() if sparse.issparse(basis) else basis for basis in bases],
-        np.hstack([np.outer(piece.penalty, piece.basis.roughness) for piece in pieces]),
-        np.concatenate([np.full(b.shape[1], 1 / (FLAT_SD**2 * b.shape[0])) for b in bases]),
-        principal_components(np.hstack(effects), problem.dof)[1],
-        remainder_sd / scale if remainder_sd.any() else None,
-        centring(design, problem.terms),
-        np.argsort(np.concatenate([piece.plane.locations for piece in pieces])),
-        problem.readout[: len(problem.terms)],
-        scale,
+        design=design,
+        images=images / scale,
+        bases=[basis.toarray() if sparse.issparse(basis) else basis for basis in bases],
+        stiffness=np.hstack([np.outer(piece.penalty, piece.basis.roughness) for piece in pieces]),
+        flat_precision=np.concatenate(
+            [np.full(b.shape[1], 1 / (FLAT_SD**2 * b.shape[0])) for b in bases]
+        ),
+        components=principal_components(np.hstack(effects), problem.dof)[1],
+        remainder_sd=remainder_sd / scale if remainder_sd.any() else None,
+        centring=centring(design, problem.terms),
+        order=np.argsort(np.concatenate([piece.plane.locations for piece in pieces])),
+        readout=problem.readout[: len(problem.terms)],
+        scale=scale,
     )
 
 

@@ -95,7 +95,13 @@ def test_a_local_effect_is_found_without_factors(kind):
     assert ((local["lower"] <= coef) & (coef <= local["upper"])).mean() > 0.8
     own = model.psi(fit, row=70, predictor="image[4]")["mean"]
     np.testing.assert_allclose(own, np.eye(256)[70] * local["mean"].values[4], atol=1e-6)
-    assert "It had 0 factors. Each predictor also acted at its own" in ir.report(fit).html
+    html = ir.report(fit).html
+    assert "had 0 factors. Each predictor also acted at its own" in html
+    assert f"24 functions and a bandwidth of {chosen['bandwidth']:.3g}." in html
+    assert "beta-Bernoulli" not in html
+    if kind == "varying":
+        np.testing.assert_allclose(chosen["local_sd"], coef.std(axis=1), rtol=0.15)
+        assert f"to {max(chosen['local_sd']):.3g})" in html
 
 
 def test_robust_errors_allow_for_subjects_whose_slopes_differ():

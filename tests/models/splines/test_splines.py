@@ -298,3 +298,11 @@ def test_unfit_studies_are_refused(study):
         ir.PCST(FORMULA).fit(study.subset(np.arange(5)))
     with pytest.raises(ir.InputError, match="points in a plane"):
         ir.PCST(FORMULA).fit(ir.Study(study.images, study.table))
+
+
+def test_the_methods_paragraph_gives_the_penalties_and_the_kind_of_errors(study):
+    given = {"Intercept": 0.5, "x1": 20, "x2": 0.03}
+    model = ir.BPST(FORMULA, triangles=12, penalty=given, errors="classical")
+    text = model._describe(model.fit(study))
+    assert "ρ of 0.5 for Intercept, 20 for x1, 0.03 for x2" in text
+    assert "Errors were classical" in text and "sandwich" not in text
