@@ -37,7 +37,7 @@ class Study:
     """Images and scalar variables, a row for each subject. `load_study` builds one from files.
 
     An image array is (subject, location), (subject, channel, location) or, where it matches a
-    grid domain or none is given, (subject, *grid).
+    grid domain or none is given, `(subject, *grid)`.
 
     >>> Study({"scan": np.zeros((3, 4, 5))}, {"age": [61, 58, 70]})
     Study(3 subjects; images: scan; columns: age; Domain(grid 4×5, 20 locations))

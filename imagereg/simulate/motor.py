@@ -16,7 +16,7 @@ _ACTIVE_Z = 3.0
 def motor_cohort(n: int = 80, *, seed: int = 0) -> Simulation:
     """`scan ~ dose + age + sex` on the MNI template at 4 mm, where dose's map is a real motor map.
 
-    The template and the map (NeuroVault image 10426, kept where |z| > 3) ship with nilearn.
+    The template and the map (NeuroVault image 10426, kept where `|z| > 3`) ship with nilearn.
 
     Args:
         n: Subjects.

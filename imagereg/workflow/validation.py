@@ -92,7 +92,7 @@ def compare(
 
     Args:
         models: The models, by the names that their rows get.
-        study, folds, groups, stratify, seed, client, progress, **fit: As for `cross_validate`.
+        study, folds, groups, stratify, seed, client, progress, fit: As for `cross_validate`.
 
     Returns:
         A row for each model and one, "mean", for predicting the training mean. `difference` is a
