@@ -1,57 +1,39 @@
-"""PING: the paper's tables, the reference case, and whole brains."""
+"""PING: the paper's tables, the variational fit beside Gibbs, and whole brains."""
 
 import json
+import time
+from functools import partial
 
 import numpy as np
+import pandas as pd
+from scipy import ndimage
 
 import imagereg as ir
 from benchmarks import cohorts
 from benchmarks.common import SHARED, main, memory_gb, print_table, timed
-from imagereg.inference.chains import chain_keys, run_chunk
-from imagereg.inference.sampler import initial_state
-from imagereg.inference.settings import precision, to_device
 from imagereg.results.container import group
 from imagereg.results.diagnostics import chain_statistics
 from imagereg.simulate import ping as designs
 from imagereg.simulate.simulation import smooth_noise
 
-# For each table: the design, its formula, its noise argument, the lengths of one chain, and the
-# paper's total MSE at each noise level for q = 1, 3 and 5.
-TABLES = {
-    "table1": (
-        designs.ping_image_on_scalar,
-        "image ~ time",
-        "noise_variance",
-        (20, 30),
-        {
-            0.09: (2.2e-3, 3.08e-2, 2.3e-3),
-            0.017: (9.63e-4, 1.207e-3, 4.19e-4),
-            0.009: (7.58e-4, 3.79e-4, 2.25e-4),
-        },
-    ),
-    "table2": (
-        designs.ping_image_on_image,
-        "outcome ~ image",
-        "noise_variance",
-        (60, 60),
-        {
-            0.57: (3.69e-3, 1.14e-3, 9.7e-4),
-            0.11: (9.71e-4, 2.56e-4, 2.04e-4),
-            0.06: (5.36e-4, 1.36e-4, 1.06e-4),
-        },
-    ),
-    "table3": (
-        designs.ping_scalar_on_image,
-        "outcome ~ image",
-        "noise_sd",
-        (200, 200),
-        {
-            1.5: (3.01e-2, 6.2e-3, 8.8e-3),
-            1.0: (2.56e-2, 3.3e-3, 4.9e-3),
-            0.1: (2.09e-2, 3.1e-4, 5e-4),
-        },
-    ),
+VI = {"method": "vi"}
+# The paper's total MSE, at each noise level and number of components.
+TABLE_1 = {
+    0.09: {1: 2.2e-3, 3: 3.08e-2, 5: 2.3e-3},
+    0.017: {1: 9.63e-4, 3: 1.207e-3, 5: 4.19e-4},
+    0.009: {1: 7.58e-4, 3: 3.79e-4, 5: 2.25e-4},
 }
+TABLE_2 = {
+    0.57: {1: 3.69e-3, 3: 1.14e-3, 5: 9.7e-4},
+    0.11: {1: 9.71e-4, 3: 2.56e-4, 5: 2.04e-4},
+    0.06: {1: 5.36e-4, 3: 1.36e-4, 5: 1.06e-4},
+}
+TABLE_3 = {
+    1.5: {1: 3.01e-2, 3: 6.2e-3, 5: 8.8e-3},
+    1.0: {1: 2.56e-2, 3: 3.3e-3, 5: 4.9e-3},
+    0.1: {1: 2.09e-2, 3: 3.1e-4, 5: 5e-4},
+}
+TABLE_4 = {1.5: {8: 1.303e-3}, 1.0: {8: 6.8e-4}, 0.1: {8: 2.62e-5}}
 
 
 def accuracy(idata, truth):
@@ -59,13 +41,16 @@ def accuracy(idata, truth):
     summary = ir.maps(idata).isel(term=slice(-len(truth), None))
     mean, lower, upper = (summary[name].values for name in ("mean", "lower", "upper"))
     flagged, found = (lower > 0) | (upper < 0), summary["q_value"].values <= 0.05
+    covered = (lower <= truth) & (truth <= upper)
     return {
         "MSE": np.mean((mean - truth) ** 2),
         "MSE at 0": np.mean(mean[truth == 0] ** 2),
         "true positives": flagged[truth != 0].mean(),
         "false positives": flagged[truth == 0].mean(),
-        "coverage": np.mean((lower <= truth) & (truth <= upper)),
+        "coverage": covered.mean(),
+        "where active": covered[truth != 0].mean(),
         "FDP at 5%": found[truth == 0].sum() / max(found.sum(), 1),
+        "converged": float(idata.attrs["converged"]),
     }
 
 
@@ -74,61 +59,114 @@ def mixing(draws):
     return {"R-hat, 99%": np.quantile(rhat, 0.99), "ESS, 5%": np.quantile(ess, 0.05)}
 
 
-def one_chain(model, study, lengths, **options):
-    warmup, samples = lengths
-    return model.fit(
-        study, num_chains=1, num_warmup=warmup, num_samples=samples, progress=False, **options
-    )
+def one_chain(warmup, samples):
+    return {"num_chains": 1, "num_warmup": warmup, "num_samples": samples}
 
 
 def table1(replicates):
-    """Image-on-scalar."""
-    print_table(_table(*TABLES["table1"], replicates))
+    """Image-on-scalar, by the default fit, which is variational."""
+    model = partial(ir.PING, "image ~ time")
+    _table(TABLE_1, designs.ping_image_on_scalar, "noise_variance", model, {}, replicates)
 
 
 def table2(replicates):
-    """Image-on-image."""
-    print_table(_table(*TABLES["table2"], replicates))
+    """Image-on-image, by the variational fit."""
+    model = partial(ir.PING, "outcome ~ image")
+    _table(TABLE_2, designs.ping_image_on_image, "noise_variance", model, VI, replicates)
 
 
 def table3(replicates):
-    """Scalar-on-image."""
-    print_table(_table(*TABLES["table3"], replicates))
+    """Scalar-on-image, by one short chain."""
+    model, chain = partial(ir.PING, "outcome ~ image"), one_chain(200, 200)
+    _table(TABLE_3, designs.ping_scalar_on_image, "noise_sd", model, chain, replicates)
 
 
-def _table(design, formula, noise, lengths, paper, replicates):
-    for level, published in paper.items():
-        for components, theirs in zip((1, 3, 5), published, strict=True):
-            scores = []
-            for seed in range(replicates):
-                study, truth = design(seed=seed, **{noise: level})
-                idata = one_chain(ir.PING(formula, components=components), study, lengths)
-                slopes = truth["coef"].drop_sel(term="Intercept", errors="ignore").values
-                scores.append(accuracy(idata, slopes))
-            means = {name: np.mean([score[name] for score in scores]) for name in scores[0]}
-            yield {noise: level, "q": components, "paper's MSE": theirs} | means
+def table4(replicates):
+    """The same with eight components, low-rank as in the paper and then spectral."""
+    for knots in (100, None):
+        model, chain = partial(ir.PING, "outcome ~ image", knots=knots), one_chain(300, 300)
+        _table(TABLE_4, designs.ping_scalar_on_image, "noise_sd", model, chain, replicates)
+    print_table(_oracle(level, replicates) for level in TABLE_4)
+
+
+def _oracle(noise_sd, replicates):
+    """Least squares that is told where the truth is not zero, or each peak's place and shape."""
+    errors = []
+    for seed in range(replicates):
+        study, truth = designs.ping_scalar_on_image(seed=seed, noise_sd=noise_sd)
+        truth, images = truth["coef"].values[0], study.images["image"]
+        peaks, number = ndimage.label(study.domain.scatter(truth, 0) != 0)
+        bases = {
+            "told the support": np.eye(len(truth))[truth != 0],
+            "told all but the heights": truth * (peaks.ravel() == 1 + np.arange(number)[:, None]),
+        }
+        errors.append({})
+        for name, basis in bases.items():
+            coef = np.linalg.lstsq(images @ basis.T, study.table["outcome"])[0] @ basis
+            errors[-1][name] = np.mean((coef - truth) ** 2)
+    return {"noise_sd": noise_sd} | pd.DataFrame(errors).mean().to_dict()
+
+
+def _table(paper, design, noise, model, options, replicates):
+    def rows():
+        for level, published in paper.items():
+            for components, theirs in published.items():
+                draws = (design(seed=seed, **{noise: level}) for seed in range(replicates))
+                scores = _mean_accuracy(model(components=components), draws, options)
+                yield {noise: level, "q": components, "paper's MSE": theirs} | scores
+
+    print_table(rows())
+
+
+def _mean_accuracy(model, simulations, options):
+    scores = []
+    for study, truth in simulations:
+        slopes = truth["coef"].drop_sel(term="Intercept", errors="ignore").values
+        scores.append(accuracy(model.fit(study, progress=False, **options), slopes))
+    return pd.DataFrame(scores).mean().to_dict()
 
 
 def reference(replicates):
-    """The image-on-scalar reference file with default options, whole and in the 18³ mask."""
-    case = np.load(SHARED / "reference" / "ping_image_on_scalar.npz")
+    """The variational fit and the default chains, on the two reference files."""
+    scalar, image = (
+        np.load(SHARED / "reference" / f"ping_{kind}.npz")
+        for kind in ("scalar_on_image", "image_on_scalar")
+    )
+    studies = {
+        "outcome ~ image": ir.Study({"image": scalar["images"]}, {"outcome": scalar["outcome"]}),
+        "image ~ time": ir.Study({"image": image["images"]}, {"time": image["time"]}),
+    }
 
-    def row(margin):
-        mask = np.pad(np.ones((20 - 2 * margin,) * 3, bool), margin)
-        study = ir.Study(
-            {"image": case["images"][:, mask]}, {"time": case["time"]}, ir.Domain.grid(mask)
-        )
-        idata, seconds = timed(ir.PING("image ~ time").fit, study, progress=False)
-        scores = accuracy(idata, case["truth"][mask][None])
-        scores |= mixing(group(idata, "posterior")["coef"].values[:, :, 1])
-        return {"voxels": mask.sum()} | scores | {"seconds": seconds}
+    def rows():
+        for (formula, study), file in zip(studies.items(), (scalar, image), strict=True):
+            for method in ("vi", "gibbs"):
+                idata, seconds = timed(ir.PING(formula).fit, study, method=method, progress=False)
+                scores = accuracy(idata, file["truth"].reshape(1, -1))
+                scores |= mixing(group(idata, "posterior")["coef"].values[:, :, -1])
+                yield {"formula": formula, "method": method} | scores | {"seconds": seconds}
 
-    print_table(row(margin) for margin in (0, 1))
+    print_table(rows())
+
+
+def guide(replicates):
+    """The variational fit and one chain, on new draws of the reference files' designs."""
+    kinds = {
+        "outcome ~ image": (designs.ping_scalar_on_image, one_chain(500, 1000)),
+        "image ~ time": (partial(designs.ping_image_on_scalar, margin=0), one_chain(50, 150)),
+    }
+
+    def rows():
+        for formula, (design, chain) in kinds.items():
+            for method, options in {"vi": VI, "gibbs": chain}.items():
+                draws = (design(seed=seed) for seed in range(replicates))
+                scores = _mean_accuracy(ir.PING(formula), draws, options)
+                yield {"formula": formula, "method": method} | scores
+
+    print_table(rows())
 
 
 def brain(replicates):
-    """Twelve images of 91×109×91, for as many sweeps of one chain as there are replicates."""
-    import jax
+    """Twelve images of 91×109×91, with default options."""
     from nilearn.datasets import load_mni152_brain_mask
 
     template = np.asarray(load_mni152_brain_mask(resolution=2).dataobj) > 0
@@ -138,47 +176,42 @@ def brain(replicates):
     slope = sum(np.exp(-np.square(domain.coords - c).sum(axis=1) / 50) for c in centres)
     noise = 0.3 * smooth_noise(rng, 12, domain, 1.5) + 0.1 * smooth_noise(rng, 12, domain, 0)
     study = ir.Study({"image": np.outer(visits, slope) + noise}, {"time": visits}, domain)
-    model, rows = ir.PING("image ~ time"), []
-    with precision("float64"):
-        sampler, data, _ = model._sampler(model._prepare(study))
-        data, keys = to_device(data), chain_keys(0, 1)
-        start = jax.vmap(lambda key, data: initial_state(sampler, key, data), (0, None))
-        states = jax.jit(start)(keys, data)
-        for sweep in range(replicates):
-            (states, output), seconds = timed(
-                lambda *given: jax.block_until_ready(run_chunk(*given)),
-                *(sampler, 1, keys, states, data, sweep, 1, 100),
-            )
-            rows.append(
-                {"sweep": sweep + 1, "seconds": seconds, "peak GB": memory_gb()}
-                | {name: int(output.stats[name].max()) for name in output.stats if "solver" in name}
-                | {"MSE": np.mean((np.asarray(output.draws["coef"])[0, :, 1] - slope) ** 2)}
-            )
+    idata, seconds = timed(ir.PING("image ~ time").fit, study, progress=False)
     print(domain, f"least squares' MSE: {np.mean((visits @ noise / (visits @ visits)) ** 2):.3g}")
-    print_table(rows)
+    error = np.mean((ir.maps(idata)["mean"].values[1] - slope) ** 2)
+    row = {"MSE": error, "converged": idata.attrs["converged"]}
+    print_table([row | {"seconds": seconds, "peak GB": memory_gb()}])
 
 
 def emotion(replicates):
-    """The emotion cohort, with default options."""
-    model = ir.PING("contrast ~ Y_Reappraisal_Success")
-    idata, seconds = timed(model.fit, cohorts.emotion())
-    slope = group(idata, "posterior")["coef"].values[:, :, 1, ::10]
-    found = int(ir.discoveries(idata)[1].sum())
-    times = {"seconds": seconds, "peak GB": memory_gb()}
-    print_table([times | mixing(slope) | {"discoveries": found}])
-    print(model._exhibits(idata)["Hyperparameters"])
+    """A first default fit of the emotion cohort, and then nilearn's 10,000 permutations."""
+    from nilearn.mass_univariate import permuted_ols
+
+    study, term = cohorts.emotion(), "Y_Reappraisal_Success"
+    idata, ours = _clocked(ir.PING(f"contrast ~ {term}").fit, study, progress=False)
+    ours["peak GB"] = memory_gb()
+    success = study.table[[term]].to_numpy(float)
+    theirs = _clocked(permuted_ols, success, study.images["contrast"], random_state=0)[1]
+    print_table([{"fit": "PING"} | ours, {"fit": "permuted OLS"} | theirs | {"peak GB": np.nan}])
+    print("discoveries:", int(ir.discoveries(idata).sel(term=term).sum()))
     print(idata.attrs["details"], json.loads(idata.attrs["convergence"])["problems"])
 
 
+def _clocked(function, *arguments, **options):
+    began = time.process_time()
+    result, seconds = timed(function, *arguments, **options)
+    return result, {"seconds": seconds, "processor seconds": time.process_time() - began}
+
+
 def null(replicates):
-    """The emotion cohort's middle slice, with its covariate permuted."""
+    """The emotion cohort's middle slice, with its covariate permuted, by the variational fit."""
     study, rows = cohorts.emotion(), []
     middle = np.argwhere(study.domain.mask)[:, 2] == 15
     for seed in range(replicates):
         permuted = np.random.default_rng(seed).permutation(study.table["Y_Reappraisal_Success"])
         images = {"contrast": study.images["contrast"][:, middle]}
         part = ir.Study(images, {"x": permuted}, study.domain.restrict(middle))
-        summary = ir.maps(one_chain(ir.PING("contrast ~ x"), part, (40, 60))).sel(term="x")
+        summary = ir.maps(ir.PING("contrast ~ x").fit(part, progress=False, **VI)).sel(term="x")
         flagged = float(((summary["lower"] > 0) | (summary["upper"] < 0)).mean())
         found = int((summary["q_value"] <= 0.05).sum())
         rows.append({"seed": seed, "intervals without 0": flagged, "discoveries": found})
@@ -186,4 +219,4 @@ def null(replicates):
 
 
 if __name__ == "__main__":
-    main([table1, table2, table3, reference, brain, emotion, null], replicates=10)
+    main([table1, table2, table3, table4, reference, guide, brain, emotion, null], replicates=10)

@@ -185,10 +185,14 @@ def lasir(replicates):
 
 
 def ping(replicates):
-    """PING, with one short chain a fit."""
-    short = {"num_chains": 1, "num_warmup": 100, "num_samples": 200}
-    scoreboard({"PING": partial(fitted, ir.PING, fit=short)}, replicates)
+    """The default PING: Gibbs, but on the caudate."""
+    scoreboard({"PING": partial(fitted, ir.PING)}, replicates)
+
+
+def ping_vi(replicates):
+    """PING's variational fit."""
+    scoreboard({"PING, vi": partial(fitted, ir.PING, fit={"method": "vi"})}, replicates)
 
 
 if __name__ == "__main__":
-    main([baselines, stcar, stcar_paper, splines, lasir, ping], replicates=10)
+    main([baselines, stcar, stcar_paper, splines, lasir, ping, ping_vi], replicates=10)

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.inference.conjugate_gradients import single_precision
-from imagereg.inference.hamiltonian import Position
+from imagereg.inference.hamiltonian import Position, rotate
 
 _TARGET_ACCEPTANCE = 0.75
 _LONGEST_STEP = 0.5
 # A guide has the few parameters' sds given the rest, far below their own. So they move faster.
-_HASTE = 4.0
+_PARAMETER_STEP_RATIO = 4.0
 
 
 def guided_trajectory(
@@ -26,28 +26,25 @@ def guided_trajectory(
     log_weight: Callable[[Position, Any], Array],
     data: Any,
     position: Position,
-    step: Array,
-    leaps: int,
+    *,
+    step_size: Array,
+    num_steps: int,
     rate: Array,
 ) -> tuple[Position, Array, Array]:
-    """One transition: the new position, the step tuned at `rate`, and the chance of acceptance.
+    """One transition: the new position, the step size tuned at `rate`, and the acceptance rate.
 
     Forces are computed in float32, which changes the path but not the density that it keeps.
     """
     keys, fast = jax.random.split(key, 4), single_precision(data)
     # Short steps now and then get a chain out of places that are stiffer than the guide.
-    angle = step * jax.random.uniform(keys[0], minval=0.4, maxval=1.2)
-    stride, cos, sin = (
-        jnp.minimum(_HASTE * angle, _LONGEST_STEP),
-        jnp.cos(angle / 2),
-        jnp.sin(angle / 2),
-    )
+    angle = step_size * jax.random.uniform(keys[0], minval=0.4, maxval=1.2)
+    stride = jnp.minimum(_PARAMETER_STEP_RATIO * angle, _LONGEST_STEP)
 
     def drift(position: Position, momentum: Position) -> tuple[Position, Position]:
-        moved = (position[0] + stride / 2 * momentum[0], cos * position[1] + sin * momentum[1])
-        return moved, (momentum[0], cos * momentum[1] - sin * position[1])
+        white, white_momentum = rotate(position[1], momentum[1], angle / 2)
+        return (position[0] + stride / 2 * momentum[0], white), (momentum[0], white_momentum)
 
-    def leap(_: Array, phase: tuple[Position, Position]) -> tuple[Position, Position]:
+    def leapfrog(_: Array, phase: tuple[Position, Position]) -> tuple[Position, Position]:
         position, momentum = drift(*phase)
         force = jax.grad(log_weight)(single_precision(position), fast)
         kicked = (momentum[0] + stride * (force[0] - position[0]), momentum[1] + angle * force[1])
@@ -56,12 +53,13 @@ def guided_trajectory(
     momentum: Any = tuple(
         jax.random.normal(k, part.shape) for k, part in zip(keys[1:3], position, strict=True)
     )
-    ended, last = jax.lax.fori_loop(0, leaps, leap, (position, momentum))
+    ended, last = jax.lax.fori_loop(0, num_steps, leapfrog, (position, momentum))
     pairs = zip((*ended, *last), (*position, *momentum), strict=True)
     ends = jax.tree.map(lambda *both: jnp.stack(both), ended, position)
     after, before = jax.lax.map(lambda at: log_weight(at, data), ends)
     gain = after - before - sum(jnp.sum((new - old) * (new + old)) for new, old in pairs) / 2
-    chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0.0)))
-    accepted = jax.random.uniform(keys[3]) < chance
-    tuned = jnp.minimum(step * jnp.exp(rate / 2 * (chance - _TARGET_ACCEPTANCE)), _LONGEST_STEP)
-    return jax.tree.map(lambda both: jnp.where(accepted, *both), ends), tuned, chance
+    acceptance_rate = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0.0)))
+    accepted = jax.random.uniform(keys[3]) < acceptance_rate
+    tuned = step_size * jnp.exp(rate / 2 * (acceptance_rate - _TARGET_ACCEPTANCE))
+    position = jax.tree.map(lambda both: jnp.where(accepted, *both), ends)
+    return position, jnp.minimum(tuned, _LONGEST_STEP), acceptance_rate

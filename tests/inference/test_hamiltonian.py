@@ -18,7 +18,15 @@ def misfit(position, observed):
 
 def chain(key):
     def step(carry, inputs):
-        position, tuning = trajectory(inputs[0], misfit, jnp.array(OBSERVED), *carry, 8, inputs[1])
+        position, tuning = trajectory(
+            inputs[0],
+            misfit,
+            jnp.array(OBSERVED),
+            carry[0],
+            tuning=carry[1],
+            num_steps=8,
+            rate=inputs[1],
+        )
         return (position, tuning), None
 
     start = (jnp.zeros(1), jnp.zeros(3)), Tuning(jnp.array(0.05), jnp.zeros((1, 1)))

@@ -26,7 +26,7 @@ from imagereg.spatial.matern import embed, restrict
 _ROUNDS = (100, 50)
 _COOLING = 150
 USUAL_CAP = 2000
-_GLIMPSES = 16
+_ROUND_DRAWS = 16
 # The last ELBO is a mean over as many draws as make this many numbers, within these limits.
 _BOUND_NUMBERS, _BOUND_DRAWS = 2**22, (50, 4000)
 # Limits to `vi.drift`.
@@ -75,7 +75,7 @@ def fit_image(
             unsaved = replace(settings, checkpoint=None)
             state = _iterate(state, steps, unsaved, min(length, cap)).state
             state = state._replace(cooled=0 * state.cooled, settled=state.settled & False)
-            maps = np.asarray(_glimpses(Fitted(steps.data, steps.family, state.factors)), float)
+            maps = np.asarray(_draw_maps(Fitted(steps.data, steps.family, state.factors)), float)
             problem = problem.given(maps.mean(axis=0), maps[0])
             data = problem.data(prior, components)
             steps = _problem(data, family, settings, cap)
@@ -152,11 +152,11 @@ def _first_state(problem: vi.Problem, scores: Array, guess: Array, noise: Array)
 
 
 @jax.jit
-def _glimpses(fitted: Fitted) -> Array:
+def _draw_maps(fitted: Fitted) -> Array:
     """A few (draw, term, location) PING maps."""
 
     def one(key: Array) -> Array:
         product = fitted.transform(Normals.draw(key, fitted.factors)).product
         return restrict(fitted.data.prior.space, product)
 
-    return jax.lax.map(one, jax.random.split(jax.random.key(1), _GLIMPSES))
+    return jax.lax.map(one, jax.random.split(jax.random.key(1), _ROUND_DRAWS))

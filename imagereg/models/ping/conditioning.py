@@ -59,6 +59,7 @@ def draw_spectral(
     key: PRNGKeyArray,
     data: ImageData,
     errors: Errors,
+    *,
     root: Array,
     gain: Array,
     target: Array,

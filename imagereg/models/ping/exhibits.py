@@ -1,10 +1,12 @@
 """PING's own tables, and its methods paragraph."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from imagereg.messages import listing
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.diagnostics import chain_statistics
 
@@ -17,6 +19,7 @@ _FORMS = {
     "dense": "Matérn covariances",
     "low-rank": "a low-rank kernel-convolution form",
 }
+_MOST_TERMS = 4
 _HYPERPARAMETERS = (
     "scale",
     "range",
@@ -28,42 +31,65 @@ _HYPERPARAMETERS = (
 )
 
 
-def describe(idata: Result, *, splines: bool, robust: bool) -> str:
-    details, image = json_attr(idata, "details"), idata.attrs["kind"] != "scalar-on-image"
-    held, variational = details.get("noise") == "held", idata.attrs["method"] == "vi"
-    chosen = ", a number chosen by cross-validation" if "held_out_error" in details else ""
-    basis = " in a fixed eigenbasis" * (held and details["path"] == "dense")
-    sentences = [
-        f"Coefficient maps had the PING prior, a product of {details['components']} independent "
-        f"Gaussian processes{chosen}, with {_FORMS[details['path']]}{basis}."
-    ]
+def describe(idata: Result) -> str:
+    """The methods paragraph. It reads what the fit recorded, so that an older fit is told truly."""
+    parts = (_prior_sentences, _error_sentences, _inference_sentences)
+    return " ".join(sentence for part in parts for sentence in part(idata))
+
+
+def _prior_sentences(idata: Result) -> Iterator[str]:
+    details, posterior = json_attr(idata, "details"), group(idata, "posterior")
+    number, path = details["components"], details["path"]
+    product = f"a product of {number} independent Gaussian processes"
+    if number == 1:
+        product = "here a single Gaussian process"
+    if errors := details.get("held_out_error"):
+        product += f" (chosen from {listing(list(errors), len(errors))} by cross-validation)"
+    basis = " in a fixed eigenbasis" * (details.get("noise") == "held" and path == "dense")
+    yield f"Coefficient maps had the PING prior, {product}, with {_FORMS[path]}{basis}."
+    if "ping_term" in posterior.dims:
+        names = ["scale", "range", "smoothness"][: 2 if path == "low-rank" else 3]
+        medians, parts = posterior[names].median(("chain", "draw")), []
+        for term in medians["ping_term"].values[:_MOST_TERMS]:
+            values = (f"{name} {float(medians[name].sel(ping_term=term)):.3g}" for name in names)
+            parts.append(f"{term}: {', '.join(values)}")
+        parts += ["the rest are tabulated"] * (medians.sizes["ping_term"] > _MOST_TERMS)
+        yield f"Its hyperparameters had log-normal priors (posterior medians, {'; '.join(parts)})."
     if details.get("dense"):
-        sentences.append(
-            "Each also had a dense Gaussian part, whose prior was learnt from the data."
-        )
-    if held:
-        sentences.append(
+        yield "Each map also had a dense Gaussian part, whose prior was learnt from the data."
+
+
+def _error_sentences(idata: Result) -> Iterator[str]:
+    options = json_attr(idata, "options")
+    if idata.attrs["kind"] == "scalar-on-image":
+        yield "Errors were independent and normal, with one variance."
+    elif json_attr(idata, "details").get("noise") == "held":
+        yield (
             "The errors' covariance, of a few patterns and a Matérn remainder, was estimated from "
             "the residuals and then held fixed."
         )
-    elif image:
-        effects = " and subject effects on B-splines" * splines
-        sentences.append(f"Errors had a spatially correlated part, a nugget{effects}.")
-    how = "sampled by Metropolis-within-Gibbs"
-    if variational:
+    else:
+        effects = " and subject effects on B-splines" * bool(options.get("large_scale"))
+        yield f"Errors had a spatially correlated part, a nugget{effects}."
+
+
+def _inference_sentences(idata: Result) -> Iterator[str]:
+    image, how = idata.attrs["kind"] != "scalar-on-image", "sampled by Metropolis-within-Gibbs"
+    if idata.attrs["method"] == "vi":
         how = "approximated by structured variational inference, with stochastic gradient steps"
-    elif held:
+    elif json_attr(idata, "details").get("noise") == "held":
         how = "sampled by Gibbs and Hamiltonian steps, from a variational start"
-    sentences.append(f"The posterior, the maps' hyperparameters included, was {how}.")
+    yield f"The posterior, the maps' hyperparameters included, was {how}."
     if "person" in group(idata, "constant_data"):
-        sentences.append("Each person had a random map, and errors clustered by person widened it.")
-    elif image and robust:
-        sentences.append("It was widened by a moderated sandwich estimate.")
-    sentences.append(
-        "Discoveries came from the Benjamini-Hochberg procedure on each posterior mean over its sd"
-        + (", after a permutation test of the whole map." if image else ".")
+        yield "Each person had a random map, and errors clustered by person widened it."
+    elif image and json_attr(idata, "options").get("errors") == "robust":
+        yield "It was widened by a moderated sandwich (HC2) estimate, for robust errors."
+    elif image:
+        yield "Its errors were classical, with one covariance for all subjects."
+    yield (
+        "Discoveries came from the Benjamini-Hochberg procedure on the t tail area of each "
+        f"posterior mean over its sd{', after a permutation test of the whole map' * image}."
     )
-    return " ".join(sentences)
 
 
 def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":

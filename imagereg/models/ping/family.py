@@ -23,6 +23,8 @@ from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.spread import Pointwise, Spread
 
 _FIRST_SD = 0.02
+# Beyond this rank a loop is faster than a batch, whose arrays would not stay in the cache.
+_LARGEST_BATCHED = 4000
 
 
 class Factors(NamedTuple):
@@ -157,7 +159,8 @@ class Family(NamedTuple):
         return isinstance(self.spread, Pointwise)
 
     def _each(self, function: Callable[..., Any], *stacked: Any) -> Any:
-        return each(function, *stacked, in_turn=self.factors_matrices)
+        in_turn = isinstance(self.spread, Pointwise) or self.spread.rank > _LARGEST_BATCHED
+        return each(function, *stacked, in_turn=in_turn)
 
 
 def _rotation(twist: Array) -> Array:

@@ -23,7 +23,7 @@ from imagereg.models.ping.family import Factors, Family, Normals
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held import HeldData
 
-_LEAPS = 24
+_LEAPFROG_STEPS = 24
 
 
 class Data(NamedTuple):
@@ -44,7 +44,7 @@ class State(NamedTuple):
     fields: Array  # (term, site)
     normals: dict[str, Array]  # those of the level and the dense part
     turn: Array  # the component to draw next
-    step: Array
+    step_size: Array
     rate: Array
 
 
@@ -60,18 +60,26 @@ def init(key: PRNGKeyArray, data: Data) -> State:
     draw = data.fitted.transform(Normals.draw(key, data.factors))
     normals, turn = _free_normals(key, data.held), jnp.zeros((), jnp.int32)
     return State(
-        draw.scores, draw.white, draw.product, normals, turn, jnp.array(0.05), jnp.zeros(())
+        scores=draw.scores,
+        white=draw.white,
+        fields=draw.product,
+        normals=normals,
+        turn=turn,
+        step_size=jnp.array(0.05),
+        rate=jnp.zeros(()),
     )
 
 
 def sweep(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
     keys = jax.random.split(key, 3)
     state, effort = _by_chain(draw_component, state, data)(keys[0], state, data)
-    state, chance = _by_chain(_glide, state, data)(keys[1], state, data)
+    state, acceptance_rate = _by_chain(_hamiltonian_move, state, data)(keys[1], state, data)
     turn = (state.turn + 1) % data.held.plan.components
     state = state._replace(normals=_free_normals(keys[2], data.held), turn=turn, rate=jnp.zeros(()))
     densities = held.complete(data.held, state.scores, state.fields, state.normals)[1]
-    return state, Info(densities, effort.iterations, effort.failures, chance, state.step)
+    return state, Info(
+        densities, effort.iterations, effort.failures, acceptance_rate, state.step_size
+    )
 
 
 def _by_chain(block: Callable[..., Any], state: State, data: Data) -> Callable[..., Any]:
@@ -102,7 +110,7 @@ def draw_component(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, 
         return spread(jax.vjp(spread, residual)[1](residual)[0])
 
     rows = data.held.whitening.apply(data.held.rows)
-    target = exact.pull(rows + jax.random.normal(keys[0], rows.shape))
+    target = exact.transpose(rows + jax.random.normal(keys[0], rows.shape))
     target += jax.random.normal(keys[1], target.shape)
     threshold = data.tolerance**2 * target.size
     new, effort = refined_solve(
@@ -119,26 +127,34 @@ class _Conditional(NamedTuple):
     root: Array
     others: Array
 
-    def push(self, white: Array) -> Array:
+    def apply(self, white: Array) -> Array:
         fields = self.others * jax.vmap(self.data.prior.space.colour)(self.root, white)
         return self.data.whitening.apply(self.data.signal(fields))
 
-    def pull(self, rows: Array) -> Array:
+    def transpose(self, rows: Array) -> Array:
         zero = jnp.zeros((len(self.root), self.data.prior.space.rank), rows.dtype)
-        return jax.vjp(self.push, zero)[1](rows)[0]
+        return jax.vjp(self.apply, zero)[1](rows)[0]
 
     def precision(self, white: Array) -> Array:
-        return white + self.pull(self.push(white))
+        return white + self.transpose(self.apply(white))
 
 
-def _glide(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Array]:
+def _hamiltonian_move(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Array]:
     start = data.family.undo(data.held.prior, data.factors, state.scores, state.white)
-    position, step, chance = guided_trajectory(
-        key, _log_weight, data.fitted, (start.scores, start.white), state.step, _LEAPS, state.rate
+    position, step_size, acceptance_rate = guided_trajectory(
+        key,
+        _log_weight,
+        data.fitted,
+        (start.scores, start.white),
+        step_size=state.step_size,
+        num_steps=_LEAPFROG_STEPS,
+        rate=state.rate,
     )
     draw = data.fitted.transform(Normals(*position, start.noise))
-    moved = state._replace(scores=draw.scores, white=draw.white, fields=draw.product, step=step)
-    return moved, chance
+    moved = state._replace(
+        scores=draw.scores, white=draw.white, fields=draw.product, step_size=step_size
+    )
+    return moved, acceptance_rate
 
 
 def _log_weight(position: Position, fitted: Fitted) -> Array:

@@ -21,9 +21,9 @@ from imagereg.spatial.covariance import Circulant, Covariance
 from imagereg.spatial.matern import Torus, embed, restrict
 
 # Beside the solves a step on a torus is cheap. Elsewhere it costs as much as a component.
-_SPECTRAL_MOVES = ((0.5, 5.0, 50.0), 5)
-_DIRECT_MOVES = ((0.3, 10.0), 2)
-_MOST_LEAPS = 100
+_SPECTRAL_MOVES = hyper.Moves(ladder=(0.5, 5.0, 50.0), steps=5)
+_DIRECT_MOVES = hyper.Moves(ladder=(0.3, 10.0), steps=2)
+_MOST_LEAPFROG_STEPS = 100
 
 
 class State(NamedTuple):
@@ -45,7 +45,7 @@ class Info(NamedTuple):
 
 def init(key: PRNGKeyArray, data: ImageData) -> State:
     space, keys = data.prior.space, jax.random.split(key, len(data.weights))
-    moves = len((_SPECTRAL_MOVES if isinstance(space, Torus) else _DIRECT_MOVES)[0])
+    moves = len((_SPECTRAL_MOVES if isinstance(space, Torus) else _DIRECT_MOVES).ladder)
     maps = jax.vmap(
         lambda key, scores, guess: hyper.first_map(
             key, data.prior, scores, guess, data.plan.components, moves
@@ -53,14 +53,14 @@ def init(key: PRNGKeyArray, data: ImageData) -> State:
     )(keys, data.start, data.guess)
     first = noise.first_noise(data)
     return State(
-        maps,
-        jnp.zeros((len(keys), space.size)),
-        jnp.zeros((data.adjusters.shape[1], len(space.index))),
-        jnp.zeros(data.outcome.shape),
-        jnp.zeros((len(data.outcome), len(first.precision_root))),
-        first,
-        jnp.zeros((), jnp.int32),
-        jnp.zeros(()),
+        maps=maps,
+        fields=jnp.zeros((len(keys), space.size)),
+        level=jnp.zeros((data.adjusters.shape[1], len(space.index))),
+        errors=jnp.zeros(data.outcome.shape),
+        effects=jnp.zeros((len(data.outcome), len(first.precision_root))),
+        noise=first,
+        imputed=jnp.zeros((), jnp.int32),
+        rate=jnp.zeros(()),
     )
 
 
@@ -90,9 +90,13 @@ def update_maps(
         errors, effects = whole if direction is None else (direction.T @ part for part in whole)
         target = errors + weights * field
         if isinstance(total, Circulant):
-            term, field, new = spectral_term(key, data, law, term, weights, target, state.rate)
+            term, field, new = spectral_term(
+                key, data, law, term, weights=weights, target=target, rate=state.rate
+            )
         else:
-            term, field = direct_term(key, data, total, term, weights, target, state.rate)
+            term, field = direct_term(
+                key, data, total, term, weights=weights, target=target, rate=state.rate
+            )
             new = Split(target - weights * field, effects, Effort.none())
         if direction is not None:
             new = new._replace(
@@ -114,6 +118,7 @@ def spectral_term(
     data: ImageData,
     law: Errors,
     term: Map,
+    *,
     weights: Array,
     target: Array,
     rate: Array,
@@ -127,7 +132,7 @@ def spectral_term(
         white, fields, before = carry
         gain = weights * hyper.product_without(fields, component)
         new, split = conditioning.draw_spectral(
-            keys[component], data, law, root, gain, target, inside
+            keys[component], data, law, root=root, gain=gain, target=target, inside=inside
         )
         fields = fields.at[component].set(space.colour(root, new))
         split = split._replace(effort=before.effort.plus(split.effort))
@@ -146,15 +151,15 @@ def spectral_term(
     precision = jnp.sum(weights**2) / len(space.index) / law.noise.spectrum
     term = term._replace(white=hyper.rebalance(keys[-1], white))
     term = hyper.move_scores(
-        keys[-2], prior, term, log_likelihood, precision, *_SPECTRAL_MOVES, rate
+        keys[-2], prior, term, log_likelihood, precision=precision, moves=_SPECTRAL_MOVES, rate=rate
     )
-    glide = in_turn_if_large(_glide, target)
-    term = glide(keys[-3], term, (prior, law.noise, weights, small_scale), rate)
+    move = in_turn_if_large(_hamiltonian_move, target)
+    term = move(keys[-3], term, (prior, law.noise, weights, small_scale), rate)
     field = prior.field(term.scores, term.white)
     return term, field, split._replace(errors=completed - weights * field)
 
 
-def _glide(key: PRNGKeyArray, term: Map, given: Any, rate: Array) -> Map:
+def _hamiltonian_move(key: PRNGKeyArray, term: Map, given: Any, rate: Array) -> Map:
     """Move all components and hyperparameters at once, along the ridges where β changes little."""
 
     def misfit(position: Position, given: Any) -> Array:
@@ -162,9 +167,14 @@ def _glide(key: PRNGKeyArray, term: Map, given: Any, rate: Array) -> Map:
         residual = target - weights * prior.field(*position)
         return prior.space.transform(residual) * jax.lax.rsqrt(noise.spectrum)
 
-    start, leaps = (term.scores, term.white), min(math.isqrt(term.white.shape[1]), _MOST_LEAPS)
-    (scores, white), tuning = trajectory(key, misfit, given, start, term.glide, leaps, rate)
-    return term._replace(scores=scores, white=white, glide=tuning)
+    start, num_steps = (
+        (term.scores, term.white),
+        min(math.isqrt(term.white.shape[1]), _MOST_LEAPFROG_STEPS),
+    )
+    (scores, white), tuning = trajectory(
+        key, misfit, given, start, tuning=term.tuning, num_steps=num_steps, rate=rate
+    )
+    return term._replace(scores=scores, white=white, tuning=tuning)
 
 
 def direct_term(
@@ -172,6 +182,7 @@ def direct_term(
     data: ImageData,
     total: Covariance,
     term: Map,
+    *,
     weights: Array,
     target: Array,
     rate: Array,
@@ -193,7 +204,9 @@ def direct_term(
     white = hyper.rebalance(keys[-1], jax.lax.fori_loop(0, components, redraw, term.white))
     precision = jnp.sum(weights**2) / len(shift) / jnp.exp(total.log_determinant() / len(shift))
     term = term._replace(white=white)
-    term = hyper.move_scores(keys[-2], prior, term, log_likelihood, precision, *_DIRECT_MOVES, rate)
+    term = hyper.move_scores(
+        keys[-2], prior, term, log_likelihood, precision=precision, moves=_DIRECT_MOVES, rate=rate
+    )
     return term, prior.field(term.scores, term.white)
 
 

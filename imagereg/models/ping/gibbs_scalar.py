@@ -18,9 +18,8 @@ from imagereg.models.ping.program import ScalarData, noise_sd, scalar_values
 from imagereg.models.ping.ridge import Ridge
 
 # Multiples of the information, for the cheap moves and for the one with a component integrated out.
-_LADDER = (0.03,)
+_MOVES = hyper.Moves(ladder=(0.03,), steps=3)
 _COLLAPSED = 0.01
-_STEPS = 3
 _SIZE_STEPS = 2
 
 
@@ -39,7 +38,7 @@ class Info(NamedTuple):
 
 def init(key: PRNGKeyArray, data: ScalarData) -> State:
     terms, components = len(data.images), data.plan.components
-    guess, moves = jnp.full(data.prior.space.size, data.prior.scale), len(_LADDER) + 1
+    guess, moves = jnp.full(data.prior.space.size, data.prior.scale), len(_MOVES.ladder) + 1
     maps = jax.vmap(
         lambda key: hyper.first_map(key, data.prior, jnp.zeros(3), guess, components, moves)
     )(jax.random.split(key, terms))
@@ -56,7 +55,14 @@ def sweep(key: PRNGKeyArray, state: State, data: ScalarData) -> tuple[State, Inf
         (residual, noise_score), (key, term, field, proposal, images) = carry, inputs
         target = residual + images @ field
         term, field, noise_score, proposal = update_term(
-            key, data, term, images, target, noise_score, proposal, state.rate
+            key,
+            data,
+            term,
+            images=images,
+            target=target,
+            noise_score=noise_score,
+            proposal=proposal,
+            rate=state.rate,
         )
         return (target - images @ field, noise_score), (term, field, proposal)
 
@@ -79,6 +85,7 @@ def update_term(
     key: PRNGKeyArray,
     data: ScalarData,
     term: Map,
+    *,
     images: Array,
     target: Array,
     noise_score: Array,
@@ -94,7 +101,9 @@ def update_term(
     def log_likelihood(field: Array) -> Array:
         return -jnp.sum((target - images @ field) ** 2) / (2 * noise_sd(noise_score) ** 2)
 
-    term = hyper.move_scores(keys[0], prior, term, log_likelihood, precision, _LADDER, _STEPS, rate)
+    term = hyper.move_scores(
+        keys[0], prior, term, log_likelihood, precision=precision, moves=_MOVES, rate=rate
+    )
     # The components are exchangeable, and take turns at being integrated out.
     others = jnp.roll(hyper.rebalance(keys[1], term.white), 1, axis=0)[1:]
     information = _COLLAPSED * term.information * precision

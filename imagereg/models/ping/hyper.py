@@ -25,7 +25,14 @@ class Map(NamedTuple):
     white: Array  # (component, rank)
     information: Array  # the mean square of the other components, as the data weights them
     proposals: Array  # (move, 3, 3)
-    glide: Tuning
+    tuning: Tuning
+
+
+class Moves(NamedTuple):
+    """The random walks of one sweep."""
+
+    ladder: tuple[float, ...]  # multiples of the information
+    steps: int  # at each
 
 
 def first_map(
@@ -49,8 +56,8 @@ def first_map(
     )
     step = jnp.minimum(3 / space.rank**0.5, 0.3) * jnp.eye(3)
     information = prior.amplitude(scores) ** (2 - 2 / components)
-    glide = Tuning(jnp.array(0.005, float), jnp.zeros((3, 3)))
-    return Map(scores, white, information, jnp.tile(step, (moves, 1, 1)), glide)
+    tuning = Tuning(jnp.array(0.005, float), jnp.zeros((3, 3)))
+    return Map(scores, white, information, jnp.tile(step, (moves, 1, 1)), tuning)
 
 
 def learn_information(term: Map, field: Array, weight: Array, rate: Array) -> Map:
@@ -82,15 +89,16 @@ def move_scores(
     prior: Prior,
     term: Map,
     log_likelihood: Callable[[Array], Array],
+    *,
     precision: Array,
-    ladder: tuple[float, ...],
-    steps: int,
+    moves: Moves,
     rate: Array,
 ) -> Map:
-    """Metropolis steps at each multiple in `ladder` of the information.
+    """Metropolis steps at each rung of a ladder.
 
     `precision` is the data's for β at a typical site or, on a torus, at each frequency.
     """
+    ladder, steps = moves
 
     def rung(term: Map, inputs: tuple[Array, ...]) -> tuple[Map, Array]:
         key, multiple, proposal = inputs

@@ -16,11 +16,11 @@ from imagereg.inference.settings import Settings, precision, resolve_dtype
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
 from imagereg.models.ping import guide, prediction
-from imagereg.models.ping.cases import Case, HeldCase, SampledCase, ScalarCase
 from imagereg.models.ping.exhibits import describe, exhibits
 from imagereg.models.ping.prior import Form, check_form, choose_path, is_scattered, sample_map
 from imagereg.models.ping.problem import Options, is_separable
 from imagereg.models.ping.tuning import held_out_errors
+from imagereg.models.ping.variants import HeldNoise, SampledNoise, ScalarOutcome, Variant
 from imagereg.models.ping.widening import rows_to_fit, widen
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
@@ -42,15 +42,12 @@ class PING(Model):
 
         β(v) = σ · β₁(v) ⋯ β_q(v),   each β_k a Matérn process of unit variance
 
-    It fits scalar-on-image, image-on-scalar and image-on-image regression, with σ and every
-    Matérn parameter. One component is the Gaussian process, and more are sparser. The method is
-    "gibbs" up to 2,000 locations or if `fit` is given the chains' lengths, and otherwise "vi".
+        image outcome:   Y_i(v) = α(v) + Σ_j X_ij(v) β_j(v) + ε_i(v)
+        scalar outcome:  y_i = x_iᵀa + Σ_j Σ_v X_ij(v) β_j(v) + e_i
 
-    >>> import imagereg as ir
-    >>> study, truth = ir.simulate.ping_scalar_on_image(60, side=10)
-    >>> idata = ir.PING("outcome ~ image").fit(study, progress=False)
-    >>> ir.maps(idata)["mean"].shape
-    (1, 100)
+    Each map's σ, range and smoothness are learnt with it. One component is the Gaussian process,
+    and more are sparser. `fit` uses "gibbs" up to 2,000 locations or if it is given the chains'
+    number or lengths, and otherwise "vi".
 
     Args:
         formula: `score ~ image + age`, `image ~ bs(time, df=4)` or `image ~ other + another`.
@@ -72,6 +69,23 @@ class PING(Model):
         noise: An image outcome's noise is "held" as the residuals show it, or "sampled" from the
             paper's Matérn model. "auto" holds it, unless `large_scale` is given.
         dense: With held noise, add a dense Gaussian part to each scalar term's map.
+
+    Returns:
+        From `fit`, a result whose `posterior` has, after (chain, draw): `coef` (term, location),
+        `sigma`, and `scale`, `range` and `smoothness` (ping_term). A scalar outcome adds
+        `scalar_coef` (scalar_term), and an image outcome `control_coef` (control, location) and
+        the `noise_*` parameters. With "vi", `sample_stats` has the `elbo` (iteration).
+
+    Example:
+        >>> import imagereg as ir
+        >>> study, truth = ir.simulate.ping_scalar_on_image(60, side=10)
+        >>> idata = ir.PING("outcome ~ image").fit(study, method="vi", progress=False)
+        >>> ir.maps(idata)["mean"].sizes
+        Frozen({'term': 1, 'location': 100})
+
+    References:
+        Roy, Reich, Guinness, Shinohara and Staicu (2020). Spatial shrinkage via the product
+        independent Gaussian process prior.
     """
 
     _: KW_ONLY
@@ -149,7 +163,9 @@ class PING(Model):
         if options.get("optimizer") is not None:
             return "vi"
         sampling = any(options.get(name) for name in ("num_chains", "num_samples"))
-        sampling |= options.get("num_warmup") is not None or self._case(regression) is SampledCase
+        sampling |= (
+            options.get("num_warmup") is not None or self._variant(regression) is SampledNoise
+        )
         return "gibbs" if sampling or regression.domain.size <= _LARGEST_SAMPLED else "vi"
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
@@ -181,31 +197,31 @@ class PING(Model):
         errors: str | None = None,
     ) -> Estimate:
         """Without `errors` the posterior is left as it is, which is enough for its mean."""
-        case, rows = self._bound(regression, components)
-        result = case.variational(settings) if method == "vi" else case.sampled(settings)
+        variant, rows = self._bound(regression, components)
+        result = variant.variational(settings) if method == "vi" else variant.sampled(settings)
         if regression.kind != "scalar-on-image" and errors is not None:
             widen(result, rows, errors)
         return result
 
     def _program(self, regression: Regression) -> Program:
-        return self._only_case(regression).program()
+        return self._only_variant(regression).program()
 
     def _guide(self, regression: Regression) -> Program:
         self._require_guide(regression)
         with precision(resolve_dtype(None)):
-            fitted = self._only_case(regression).approximation(Settings()).fitted
+            fitted = self._only_variant(regression).approximation(Settings()).fitted
         return partial(guide.guide, fitted)
 
     def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
-        case = self._only_case(regression)
-        return case.sampler, case.chain_data(Settings()), case.program()
+        variant = self._only_variant(regression)
+        return variant.sampler, variant.chain_data(Settings()), variant.program()
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         scalar = idata.attrs["kind"] == "scalar-on-image"
         return (prediction.predict_scalar if scalar else prediction.predict_image)(idata, new, prob)
 
     def _describe(self, idata: Result) -> str:
-        return describe(idata, splines=bool(self.large_scale), robust=self.errors == "robust")
+        return describe(idata)
 
     def _gated(self) -> bool:
         return True
@@ -217,17 +233,17 @@ class PING(Model):
         return exhibits(idata)
 
     def _memory(self, regression: Regression, method: str) -> float:
-        case, sites = self._case(regression), regression.domain.size
+        variant, sites = self._variant(regression), regression.domain.size
         if self._form(regression).path == "spectral":
-            grid = matern.torus if case is SampledCase else matern.box
+            grid = matern.torus if variant is SampledNoise else matern.box
             sites = grid(regression.domain, self.padding).size
         subjects, channels = len(regression.subjects), len(regression.predictor_names)
         terms = channels + len(regression.design.names)
         maps = 20.0 * sites * terms * max(self._candidates())
-        if case is HeldCase:
+        if variant is HeldNoise:
             return 8.0 * (regression.domain.size * ((8 + 6 * channels) * subjects + 500) + 2 * maps)
         # Doubles at each site for the default four chains, with the copies that a sweep makes.
-        rows = 8 * channels + 12 if case is ScalarCase else 24
+        rows = 8 * channels + 12 if variant is ScalarOutcome else 24
         rows += (4 * terms + 50) * (regression.kind == "image-on-image")
         return 8.0 * (sites * (8 * channels if method == "vi" else rows) * subjects + maps)
 
@@ -241,11 +257,11 @@ class PING(Model):
             require_integer("components", number)
         return tuple(dict.fromkeys(int(number) for number in numbers))
 
-    def _case(self, regression: Regression) -> type[Case]:
+    def _variant(self, regression: Regression) -> type[Variant]:
         if regression.kind == "scalar-on-image":
             if self.large_scale is not None:
                 raise InputError("large_scale describes an image outcome's errors. Leave it out.")
-            return ScalarCase
+            return ScalarOutcome
         # Without least squares there are no stand-in rows, and gaps have to be imputed.
         imputes = not (is_separable(regression) or np.isfinite(regression.outcome).all())
         if self.noise == "held" and imputes:
@@ -253,23 +269,23 @@ class PING(Model):
                 'With gaps, noise="held" needs more subjects than terms and predictor images. '
                 'Use noise="sampled".'
             )
-        return SampledCase if self.noise == "sampled" or self.large_scale or imputes else HeldCase
+        return SampledNoise if self.noise == "sampled" or self.large_scale or imputes else HeldNoise
 
     def _form(self, regression: Regression) -> Form:
-        case, domain = self._case(regression), regression.domain
-        path = choose_path(domain, self.path, self.knots, meshes=case is not SampledCase)
+        variant, domain = self._variant(regression), regression.domain
+        path = choose_path(domain, self.path, self.knots, meshes=variant is not SampledNoise)
         free = (self.path, self.knots, self.padding) == ("auto", None, None)
-        if free and case is HeldCase and is_scattered(domain):
+        if free and variant is HeldNoise and is_scattered(domain):
             path = "dense"
         return Form(path, self.knots, self.padding)
 
-    def _bound(self, regression: Regression, components: int) -> tuple[Case, IndependentRows]:
-        case = self._case(regression)
-        rows = rows_to_fit(regression, complete=case is HeldCase)
+    def _bound(self, regression: Regression, components: int) -> tuple[Variant, IndependentRows]:
+        variant = self._variant(regression)
+        rows = rows_to_fit(regression, complete=variant is HeldNoise)
         options = Options(*(getattr(self, name) for name in Options._fields))
-        return case(rows.regression, self._form(regression), components, options), rows
+        return variant(rows.regression, self._form(regression), components, options), rows
 
-    def _only_case(self, regression: Regression) -> Case:
+    def _only_variant(self, regression: Regression) -> Variant:
         if len(candidates := self._candidates()) > 1:
             raise InputError(
                 "A program, a guide or a kernel needs one number of components. Give it."
@@ -277,7 +293,7 @@ class PING(Model):
         return self._bound(regression, candidates[0])[0]
 
     def _require_guide(self, regression: Regression) -> None:
-        if self._case(regression) is SampledCase:
+        if self._variant(regression) is SampledNoise:
             raise InputError(
                 'The variational fit holds the noise fixed. It cannot have noise="sampled" or '
                 "large_scale, nor gaps with more predictor images than the subjects can separate. "

@@ -117,14 +117,14 @@ def standard_images(regression: Regression, components: int, uneven_noise: bool)
     offset = basis.T @ outcome
     centred = outcome - basis @ offset
     units = ImageUnits(
-        typical,
-        unevenness,
-        damping,
-        typical / term_scale,
-        rotation @ offset,
-        rotation,
-        rotation @ projection,
-        np.zeros(first),
+        outcome=typical,
+        unevenness=unevenness,
+        damping=damping,
+        coef=typical / term_scale,
+        offset=rotation @ offset,
+        rotation=rotation,
+        overlap=rotation @ projection,
+        intercept=np.zeros(first),
     )
     squares = np.maximum(np.sum(terms**2, axis=1), 0.1 * len(design))
     slopes = np.sum(terms * centred / typical, axis=1) / squares
@@ -168,21 +168,21 @@ def image_data(
         noise_start = residuals.noise_start(prior, images.residuals, images.dof)
     gaps = not images.observed.all()
     return ImageData(
-        Plan(components, gaps),
-        prior,
-        _embed(space, np.where(images.observed, images.outcome, 0)),
-        _embed(space, images.observed),
-        images.adjusters,
-        directions,
-        _embed(space, weights),
-        _splines(regression, space, options.large_scale),
-        images.units,
-        images.start,
-        noise_start,
-        _embed(space, np.abs(images.guess)),
-        -(-subjects // (3 if gaps or directions is None else 15)),
-        options.tolerance,
-        options.max_iterations,
+        plan=Plan(components, gaps),
+        prior=prior,
+        outcome=_embed(space, np.where(images.observed, images.outcome, 0)),
+        observed=_embed(space, images.observed),
+        adjusters=images.adjusters,
+        directions=directions,
+        weights=_embed(space, weights),
+        splines=_splines(regression, space, options.large_scale),
+        units=images.units,
+        start=images.start,
+        noise_start=noise_start,
+        guess=_embed(space, np.abs(images.guess)),
+        imputations=-(-subjects // (3 if gaps or directions is None else 15)),
+        tolerance=options.tolerance,
+        max_iterations=options.max_iterations,
     )
 
 

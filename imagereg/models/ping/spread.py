@@ -43,6 +43,10 @@ class Banded:
     rotations: tuple[Any, ...]  # on a mesh, each band's (place, mode) transform
     shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
 
+    @property
+    def rank(self) -> int:
+        return self.ramps.shape[1]
+
     def first(self, information: Array) -> Widths:
         scales = tuple(jnp.zeros(math.prod(shape)) for shape in self.shapes)
         return Widths(jnp.full(len(self.ramps), jnp.log(information)), scales)

@@ -23,7 +23,14 @@ STEPS = optax.adam(0.05, b1=0.8, b2=0.98)
 # Steps over which the bound is averaged.
 WINDOW = 50
 # How far a step of 1 moves each kind of parameter, so that one learning rate suits them all.
-_PACE = Factors(0.4, 1.0, 4.0, Widths(2.0, 1.0), 0.2, 0.5)  # type: ignore[arg-type]
+_STEP_SIZES = Factors(
+    scores=0.4,
+    log_sd=1.0,
+    mean=4.0,
+    widths=Widths(information=2.0, scales=1.0),  # type: ignore[arg-type]
+    twist=0.2,
+    noise=0.5,
+)
 
 
 class Problem(NamedTuple):
@@ -42,13 +49,24 @@ class State(NamedTuple):
     bounds: Array  # (2, WINDOW): the estimates of the last two windows
     cooled: Array  # steps since they began to shorten
     settled: Array  # whether the bound had stopped rising by then
-    pulls: Array  # (2, parameter): since then, the sums of the means' gradients and their squares
+    # Since then, for the scores and for the white noise: the sums of the means' gradients.
+    gradient_sums: tuple[Array, Array]
+    gradient_squares: tuple[Array, Array]
 
 
 def init(factors: Factors, optimizer: Optimizer) -> State:
     position, zero = optax.tree.zeros_like(factors), jnp.zeros((), jnp.int32)
-    bounds, pulls = jnp.zeros((2, WINDOW)), jnp.zeros((2, factors.scores.size + factors.mean.size))
-    return State(factors, position, optimizer.init(position), zero, bounds, zero, zero > 0, pulls)
+    return State(
+        factors=factors,
+        position=position,
+        memory=optimizer.init(position),
+        taken=zero,
+        bounds=jnp.zeros((2, WINDOW)),
+        cooled=zero,
+        settled=zero > 0,
+        gradient_sums=(position.scores, position.mean),
+        gradient_squares=(position.scores, position.mean),
+    )
 
 
 def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Array]:
@@ -75,9 +93,18 @@ def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Arr
     due = ((iteration + 1) % WINDOW == 0) & (iteration >= WINDOW) & (state.cooled == 0)
     settled = state.settled | (due & _has_levelled(bounds))
     cooled = state.cooled + (settled | (iteration >= problem.patience))
-    pull = jnp.append(gradient.scores, gradient.mean) * (cooled > 0)
-    pulls = state.pulls + jnp.stack([pull, pull**2])
-    state = State(factors, position, memory, state.taken + 1, bounds, cooled, settled, pulls)
+    counted = (gradient.scores * (cooled > 0), gradient.mean * (cooled > 0))
+    state = State(
+        factors=factors,
+        position=position,
+        memory=memory,
+        taken=state.taken + 1,
+        bounds=bounds,
+        cooled=cooled,
+        settled=settled,
+        gradient_sums=optax.tree.add(state.gradient_sums, counted),
+        gradient_squares=optax.tree.add(state.gradient_squares, optax.tree.mul(counted, counted)),
+    )
     return state, jnp.where(jnp.isfinite(value), 1 - cooled / problem.cooling, jnp.nan)
 
 
@@ -91,16 +118,16 @@ def drift(state: State) -> tuple[float, float]:
 
     At an optimum both are about 1. A bound can also stop rising because the steps are too short.
     """
-    total, squares = jax.device_get(state.pulls)
-    ratio, scores = total**2 / squares.clip(1e-30), state.factors.scores.size
-    return float(ratio[:scores].max()), float(ratio[scores:].sum() / max(len(ratio) - scores, 1))
+    pairs = zip(*jax.device_get((state.gradient_sums, state.gradient_squares)), strict=True)
+    scores, white = (total**2 / squares.clip(1e-30) for total, squares in pairs)
+    return float(scores.max()), float(white.sum() / max(white.size, 1))
 
 
 def _moved(state: State, position: Factors) -> tuple[Factors, Array]:
     """The factors at a position, and apart from them the step of the means."""
     steps = jax.tree.map(
-        lambda pace, new, old: optax.tree.scale(pace, optax.tree.sub(new, old)),
-        *(_PACE, position, state.position),
+        lambda size, new, old: optax.tree.scale(size, optax.tree.sub(new, old)),
+        *(_STEP_SIZES, position, state.position),
     )
     return optax.tree.add(state.factors, steps)._replace(mean=state.factors.mean), steps.mean
 

@@ -55,7 +55,7 @@ def prior_state(key, data):
         white=values["white"],
         information=state.maps.information + 0.3,
         proposals=state.maps.proposals + 0.5 * jnp.eye(3),
-        glide=state.maps.glide._replace(step=state.maps.glide.step + 0.2),
+        tuning=state.maps.tuning._replace(step_size=state.maps.tuning.step_size + 0.2),
     )
     state = state._replace(maps=maps, fields=jax.vmap(data.prior.field)(maps.scores, maps.white))
     if scalar:

@@ -65,7 +65,9 @@ def test_spectral_draw_on_a_masked_grid_matches_dense_algebra():
 
     def draw(key):
         gain = data.weights[0] * others
-        white, split = conditioning.draw_spectral(key, data, law, root, gain, target, inside)
+        white, split = conditioning.draw_spectral(
+            key, data, law, root=root, gain=gain, target=target, inside=inside
+        )
         unseen = (split.errors - data.splines.expand(split.effects))[:, ~np.asarray(inside)]
         return jnp.concatenate([white, split.effects.ravel(), unseen.ravel()])
 

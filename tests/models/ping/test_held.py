@@ -145,7 +145,7 @@ def check_sweep():
     data = built("scalars")[1]
     # Weak data, so that a few sweeps carry the state across its prior.
     data = data._replace(held=data.held._replace(design=0.2 * data.held.design))
-    start = jax.jit(gibbs_held.init)(jax.random.key(0), data)._replace(step=jnp.array(0.1))
+    start = jax.jit(gibbs_held.init)(jax.random.key(0), data)._replace(step_size=jnp.array(0.1))
     whiten = jax.jit(jax.jacfwd(data.held.whitening.apply))(data.held.rows).reshape(18, 18)
     colour = np.linalg.inv(whiten)
 

@@ -11,11 +11,15 @@ import optax
 import pytest
 from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO
+from scipy import special, stats
 
 import imagereg as ir
+from imagereg.inference.settings import Settings, to_device
+from imagereg.models.ping import program
 from imagereg.models.ping.ridge import Ridge
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_image_on_scalar, ping_scalar_on_image
+from imagereg.spatial.matern import restrict
 from imagereg.stopping import Interrupted, stopping_when
 from tests.contract.cases.ping import image, scalar
 
@@ -85,6 +89,54 @@ def test_a_ridge_as_a_map_of_normals_is_its_posterior(columns, x64):
     np.testing.assert_allclose(mean, covariance @ design.T @ target[:, 0] / 0.25)
     np.testing.assert_allclose(root @ root.T, covariance, atol=1e-12)
     np.testing.assert_allclose(log_volume, np.linalg.slogdet(root)[1])
+
+
+def exact_posterior(model, study):
+    """The last map's mean and sd under one component, by quadrature over the hyperparameters."""
+    data = to_device(model._only_variant(model._prepare(study)).chain_data(Settings()))
+    if on_image := isinstance(data, program.ScalarData):
+        design, target = data.images[0], data.outcome
+        unit, free = data.units.coef[0], data.scalars.shape[1]
+    else:
+        data = data.held._replace(dense=None)
+        slopes = jax.jacfwd(data.misfit)(zero := jnp.zeros((1, data.prior.space.size)))
+        design, target = -slopes[0, :, 0], data.misfit(zero)[0]
+        unit, free = data.units.coef[0] * data.units.damping, 0
+    space = data.prior.space
+
+    def given(scores):
+        root = space.colour(data.prior.root(scores[:3], 1), jnp.eye(space.rank))
+        seen, mapped = root @ design.T, unit * restrict(space, root)
+        sd = program.noise_sd(scores[3]) if on_image else 1.0
+        total, cross = seen.T @ seen + sd**2 * jnp.eye(len(target)), seen.T @ mapped
+        evidence = jax.scipy.stats.multivariate_normal.logpdf(target, 0 * target, total)
+        gain = jnp.linalg.solve(total, cross)
+        variance = jnp.sum(mapped**2, axis=0) - jnp.sum(gain * cross, axis=0)
+        return evidence + free * jnp.log(sd), target @ gain, variance
+
+    uniform = stats.qmc.Sobol(4, seed=0).random(1024)
+    normals, centre, root = special.ndtri(uniform), np.zeros(4), np.eye(4)
+    for _ in range(3):
+        scores = centre + normals @ root.T
+        evidence, means, variances = map(np.asarray, jax.lax.map(given, scores))
+        weights = special.softmax(evidence + np.sum(normals**2 - scores**2, axis=1) / 2)
+        centre = weights @ scores
+        root = np.linalg.cholesky(2 * np.cov(scores.T, aweights=weights) + 0.01 * np.eye(4))
+    assert 1 / np.sum(weights**2) > 100
+    mean = weights @ means
+    return mean, np.sqrt(weights @ (variances + (means - mean) ** 2))
+
+
+@pytest.mark.parametrize("kind", ["scalar-on-image", "image-on-scalar"])
+def test_one_component_gives_the_exact_posterior(kind, x64):
+    formula, study = CASES[kind][0], CASES[kind][1]()
+    model = ir.PING(formula, components=1, dense=False, errors="classical")
+    maps = ir.maps(model.fit(study, num_samples=4000, **VI)).isel(term=-1)
+    mean, sd = exact_posterior(model, study)
+    gap, ratio = (maps["mean"].values - mean) / sd, maps["sd"].values / sd
+    assert np.sqrt(np.mean(gap**2)) < 0.1
+    assert 0.95 < ratio.mean() < 1.05
+    assert 0.85 < ratio.min() < ratio.max() < 1.15
 
 
 @pytest.mark.parametrize("kind", CASES)

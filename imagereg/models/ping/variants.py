@@ -30,7 +30,7 @@ from imagereg.results.assemble import Estimate
 
 
 @dataclass(eq=False)
-class Case:
+class Variant:
     """A regression of independent rows, with one number of components."""
 
     regression: Regression
@@ -69,7 +69,7 @@ class Case:
         raise NotImplementedError
 
 
-class ScalarCase(Case):
+class ScalarOutcome(Variant):
     """A scalar outcome."""
 
     sampler = gibbs_scalar.SAMPLER
@@ -89,7 +89,7 @@ class ScalarCase(Case):
         return fitting.scalar_estimate(self.regression, chains)
 
 
-class SampledCase(Case):
+class SampledNoise(Variant):
     """An image outcome with the paper's noise, which has no variational fit."""
 
     sampler = gibbs_image.SAMPLER
@@ -111,7 +111,7 @@ class SampledCase(Case):
         return estimate
 
 
-class HeldCase(Case):
+class HeldNoise(Variant):
     """An image outcome whose noise and dense prior are learnt in the variational fit."""
 
     sampler = gibbs_held.SAMPLER
