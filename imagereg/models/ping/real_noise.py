@@ -53,6 +53,15 @@ class _Table(NamedTuple):
     rates: Any
 
 
+class _Neighbourhoods(NamedTuple):
+    """A sample of the locations, each with its earlier neighbours."""
+
+    offsets: Any  # (location, slot, axis)
+    present: Any  # (location, slot)
+    products: Any  # (location, slot, slot): means over the images
+    images: Any  # their number
+
+
 def fit_real_noise(
     residuals: np.ndarray,
     dof: int,
@@ -79,9 +88,12 @@ def fit_real_noise(
     coords, prior = domain.coords - domain.coords.mean(axis=0), _hyperprior(domain)
     with precision("float64"):
         table, offsets = _table(coords, neighbours), coords[neighbours] - coords[:, None]
-        scores = _fit_scores(prior, table, offsets, present, rounded(probes / scale), neighbours)
-        weights = np.asarray(_all_weights(*to_device((scores, prior, table, offsets, present))))
-        weights = weights / scale[neighbours]
+        some = np.random.default_rng(1).permutation(domain.size)[:_FITTED_LOCATIONS]
+        local = rounded(_refilled(factors)[:, neighbours[some]] / scale[neighbours[some]])
+        products = np.einsum("nla,nlb->lab", local, local, optimize=True) / len(probes)
+        sample = _Neighbourhoods(offsets[some], present[some], products, float(len(probes)))
+        scores = _fit_scores(prior, table, sample)
+        weights = _all_weights(scores, prior, table, offsets, present) / scale[neighbours]
         # Real images are rougher in some places than in others, which one correlation cannot show.
         errors = np.asarray(_whiten_each(*to_device((Whitener(neighbours, weights), probes))))
         fine = noise_parameters(prior, jnp.asarray(scores))[1]
@@ -100,6 +112,18 @@ def whiten_each(whitener: Whitener, images: np.ndarray) -> np.ndarray:
 @jax.jit
 def _whiten_each(whitener: Whitener, images: Array) -> Array:
     return jax.lax.map(whitener.apply, images)
+
+
+def _refilled(factors: NoiseModel) -> np.ndarray:
+    """The probes, and rows that give them back a moderate variance along each pattern.
+
+    The patterns are broad. Without them the spectrum has a hole at its lowest frequencies, which
+    a Matérn fits by too short a range, and so with too little noise at the scale of a map.
+    """
+    levels = 1 + factors.variances
+    typical = np.median(levels[factors.components.any(axis=1)]) if factors.components.any() else 0
+    lengths = np.sqrt(len(factors.probes) * np.minimum(levels, typical))
+    return np.r_[factors.probes, lengths[:, None] * factors.components * factors.sd]
 
 
 def _hyperprior(domain: Domain) -> Prior:
@@ -123,6 +147,7 @@ def _correlations(scores: Array, prior: Prior, table: _Table) -> Array:
     return jnp.exp(-jnp.minimum(jnp.outer(table.squares, table.rates), 40)) @ weights
 
 
+@jax.jit
 def _weights(scores: Array, prior: Prior, table: _Table, offsets: Array, present: Array) -> Array:
     sd, fine = noise_parameters(prior, scores)
     squares = sum((axis[:, None] - axis[..., None]) ** 2 for axis in jnp.moveaxis(offsets, -1, 0))
@@ -135,29 +160,19 @@ def _weights(scores: Array, prior: Prior, table: _Table, offsets: Array, present
     return prediction_weights(correlation, present) / sd
 
 
-@jax.jit
 def _all_weights(
-    scores: Array, prior: Prior, table: _Table, offsets: Array, present: Array
-) -> Array:
-    def one(local: tuple[Array, Array]) -> Array:
-        return _weights(scores, prior, table, local[0][None], local[1][None])[0]
-
-    return jax.lax.map(one, (offsets, present), batch_size=_BATCH)
-
-
-def _fit_scores(
-    prior: Prior,
-    table: _Table,
-    offsets: np.ndarray,
-    present: np.ndarray,
-    images: np.ndarray,
-    neighbours: np.ndarray,
+    scores: np.ndarray, prior: Prior, table: _Table, offsets: np.ndarray, present: np.ndarray
 ) -> np.ndarray:
-    """The mode of the correlation's six scores, from a sample of the locations."""
-    some = np.random.default_rng(1).permutation(len(offsets))[:_FITTED_LOCATIONS]
-    local = images[:, neighbours[some]].transpose(1, 2, 0)
-    products, count = local @ local.mT / len(images), float(len(images) * len(some))
-    given = to_device((prior, table, offsets[some], present[some], products, count))
+    """One batch at a time: two in one program can wait for each other, as `batching.each` says."""
+    given, size = to_device((scores, prior, table)), len(offsets)
+    batches = np.resize(np.arange(size), (-(-size // _BATCH), min(size, _BATCH)))
+    parts = [np.asarray(_weights(*given, offsets[rows], present[rows])) for rows in batches]
+    return np.concatenate(parts)[:size]
+
+
+def _fit_scores(prior: Prior, table: _Table, sample: _Neighbourhoods) -> np.ndarray:
+    """The mode of the correlation's six scores."""
+    given = to_device((prior, table, sample))
     found = optimize.minimize(
         lambda scores: jax.device_get(_misfit(scores, *given)),
         np.zeros(6),
@@ -172,15 +187,8 @@ def _fit_scores(
 
 @jax.jit
 @jax.value_and_grad
-def _misfit(
-    scores: Array,
-    prior: Prior,
-    table: _Table,
-    offsets: Array,
-    present: Array,
-    products: Array,
-    count: Array,
-) -> Array:
-    weights = _weights(scores, prior, table, offsets, present)
-    squares = jnp.einsum("la,lab,lb->l", weights, products, weights)
-    return jnp.mean(squares - 2 * jnp.log(weights[:, -1])) + scores @ scores / count
+def _misfit(scores: Array, prior: Prior, table: _Table, sample: _Neighbourhoods) -> Array:
+    weights = _weights(scores, prior, table, sample.offsets, sample.present)
+    squares = jnp.einsum("la,lab,lb->l", weights, sample.products, weights)
+    penalty = scores @ scores / (sample.images * len(weights))
+    return jnp.mean(squares - 2 * jnp.log(weights[:, -1])) + penalty
