@@ -11,7 +11,7 @@ from scipy import linalg, stats
 
 import imagereg as ir
 from imagereg.inference.settings import to_device
-from imagereg.models.ping import gibbs_held, held, problem
+from imagereg.models.ping import family, gibbs_held, held, problem
 from imagereg.models.ping.family import Family
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held_problem import HeldProblem
@@ -42,9 +42,9 @@ def built(name):
     standard = problem.standard_images(regression, 2, True)
     own = HeldProblem.of(regression, standard, uneven_noise=True, dense=True)
     prior = problem.image_prior(regression, model._form(regression).for_held_noise(domain))
-    data, family = to_device((own.data(prior, 2), Family(spread_for(prior.space), np.ones(2))))
+    data, form = to_device((own.data(prior, 2), Family(spread_for(prior.space), np.ones(2))))
     guess = jnp.full((2, 2, prior.space.size), 0.1)
-    factors = jax.jit(family.first, static_argnums=1)(
+    factors = jax.jit(form.first, static_argnums=1)(
         data.prior, 2, jnp.zeros((2, 3)), guess, jnp.zeros(0)
     )
     scales = jax.tree.map(lambda s: 0.1 * rng.normal(size=s.shape), factors.widths.scales)
@@ -53,7 +53,7 @@ def built(name):
         widths=factors.widths._replace(scales=scales),
         twist=rng.normal(size=(2, 2, 2)),
     )
-    return own, to_device(gibbs_held.Data(data, family, factors, 1e-3, 100))
+    return own, to_device(gibbs_held.Data(data, form, factors, 1e-3, 100))
 
 
 def noise_covariance(own):
@@ -139,6 +139,15 @@ def test_the_guides_volume_is_its_jacobian_and_it_can_be_undone(name):
     np.testing.assert_allclose(draw.log_volume, np.linalg.slogdet(jacobian)[1], rtol=1e-6)
     undone = jax.jit(data.family.undo)(data.held.prior, data.factors, draw.scores, draw.white)
     np.testing.assert_allclose(np.append(*undone[:2]), vector, atol=1e-6)
+
+
+def test_the_loop_for_large_images_gives_the_batchs_draw(monkeypatch):
+    data = built("scalars")[1]
+    normals = gibbs_held.Normals.draw(jax.random.key(0), data.factors)
+    batched = jax.jit(lambda fit: fit.transform(normals))(data.fitted)
+    monkeypatch.setattr(family, "_LARGEST_BATCHED", 0)
+    looped = jax.jit(lambda fit: fit.transform(normals))(data.fitted)
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-10), looped, batched)
 
 
 def check_sweep():

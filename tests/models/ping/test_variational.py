@@ -161,6 +161,33 @@ def test_the_result_has_all_that_the_first_releases_sampler_gave(kind):
     assert "variational inference" in page
 
 
+def test_the_methods_paragraph_states_the_prior_its_values_and_the_errors():
+    model, _, idata = fitted("image-on-scalar")
+    text, length = model._describe(idata), float(group(idata, "posterior")["range"].median())
+    for part in (
+        "product of 3",
+        f"range {length:.3g}",
+        "dense",
+        "held fixed",
+        "sandwich",
+        "t tail",
+    ):
+        assert part in text
+    # The first release recorded no kind of errors, and had classical ones.
+    older, options = idata.copy(), json.loads(idata.attrs["options"])
+    del options["errors"]
+    older.attrs = idata.attrs | {"options": json.dumps(options)}
+    assert "classical" in model._describe(older)
+    assert "sandwich" not in model._describe(older)
+
+
+def test_float32_gives_the_same_maps():
+    model, study, idata = fitted("scalar-on-image")
+    double, single = ir.maps(idata), ir.maps(model.fit(study, dtype="float32", **VI))
+    assert (abs(single["mean"] - double["mean"]) < 0.25 * double["sd"]).all()
+    np.testing.assert_allclose(single["sd"].mean(), double["sd"].mean(), rtol=0.05)
+
+
 def test_the_default_is_variational_above_2000_locations_unless_chains_are_asked_for():
     def method(side, model=ir.PING("outcome ~ image"), **options):  # noqa: B008
         study = ping_scalar_on_image(5, side=side).study
