@@ -1,10 +1,11 @@
 """The variational distribution over the hyperparameters and the components.
 
-    q = q(noise) · Π_terms q(scores) · q(white | scores)
+    q = q(noise, scores) · Π_terms q(white | scores)
 
-All are normal. The white noise's mean moves with the scores so that the patterns which the data
-pins down stay in place. The components' deviations are a rotation of independent ones, whose
-covariances are in `spread`: the data fixes their product, and so little of their differences.
+All are normal, and the scores are correlated only with a scalar outcome. The white noise's mean
+moves with the scores so that the patterns which the data pins down stay in place. The components'
+deviations are a rotation of independent ones, whose covariances are in `spread`: the data fixes
+their product, and so little of their differences.
 """
 
 import math
@@ -36,10 +37,11 @@ class Factors(NamedTuple):
     widths: Any  # `Widths`, stacked over components
     twist: Any  # (component, component): its skew part turns the rotation
     noise: Any  # the mean and log sd of a scalar outcome's noise score, for all terms; or empty
+    coupling: Any  # its lower part correlates all those scores and the noise's; or empty
 
     @property
     def by_term(self) -> "Factors":
-        return self._replace(noise=None)
+        return self._replace(noise=None, coupling=None)
 
 
 class Normals(NamedTuple):
@@ -98,13 +100,19 @@ class Family(NamedTuple):
             mean = space.tighten(space.stiffness(root, anchor), space.loosen(stiffness, centre)[0])
             widths = jax.vmap(self.spread.first)(jnp.full(len(guess), anchor + closeness))
             log_sd, twist = jnp.full_like(scores, np.log(_FIRST_SD)), jnp.zeros((len(guess),) * 2)
-            return Factors(scores, log_sd, mean, widths, twist, None)
+            return Factors(scores, log_sd, mean, widths, twist, noise=None, coupling=None)
 
         noise = jnp.stack([noise, jnp.full_like(noise, np.log(_FIRST_SD))])
-        return self._each(one_term, scores, guess, self.anchor)._replace(noise=noise)
+        coupling = jnp.zeros((scores.size + 1 if noise.size else 0,) * 2, scores.dtype)
+        factors = self._each(one_term, scores, guess, self.anchor)
+        return factors._replace(noise=noise, coupling=coupling)
 
     def transform(self, prior: Prior, components: int, factors: Factors, normals: Normals) -> Draw:
         """A draw."""
+        if factors.coupling.size:
+            joined = jnp.append(normals.scores, normals.noise)
+            joined += jnp.tril(factors.coupling, -1) @ joined
+            normals = normals._replace(scores=joined[:-1].reshape(-1, 3), noise=joined[-1:])
         space, scores = prior.space, factors.scores + jnp.exp(factors.log_sd) * normals.scores
 
         def one_term(factors: Factors, scores: Array, normals: Array, anchor: Array) -> Any:

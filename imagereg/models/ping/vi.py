@@ -30,6 +30,7 @@ _STEP_SIZES = Factors(
     widths=Widths(information=2.0, scales=1.0),  # type: ignore[arg-type]
     twist=0.2,
     noise=0.5,
+    coupling=1.0,
 )
 
 

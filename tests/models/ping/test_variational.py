@@ -16,6 +16,7 @@ from scipy import special, stats
 import imagereg as ir
 from imagereg.inference.settings import Settings, to_device
 from imagereg.models.ping import program
+from imagereg.models.ping.family import Normals
 from imagereg.models.ping.ridge import Ridge
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_image_on_scalar, ping_scalar_on_image
@@ -91,14 +92,13 @@ def test_a_ridge_as_a_map_of_normals_is_its_posterior(columns, x64):
     np.testing.assert_allclose(log_volume, np.linalg.slogdet(root)[1])
 
 
-def exact_posterior(model, study):
-    """The last map's mean and sd under one component, by quadrature over the hyperparameters."""
-    data = to_device(model._only_variant(model._prepare(study)).chain_data(Settings()))
+def exact_given_scores(data):
+    """From four scores to the evidence, and the map's mean and variance, under one component."""
     if on_image := isinstance(data, program.ScalarData):
         design, target = data.images[0], data.outcome
         unit, free = data.units.coef[0], data.scalars.shape[1]
     else:
-        data = data.held._replace(dense=None)
+        data = data._replace(dense=None)
         slopes = jax.jacfwd(data.misfit)(zero := jnp.zeros((1, data.prior.space.size)))
         design, target = -slopes[0, :, 0], data.misfit(zero)[0]
         unit, free = data.units.coef[0] * data.units.damping, 0
@@ -114,29 +114,62 @@ def exact_posterior(model, study):
         variance = jnp.sum(mapped**2, axis=0) - jnp.sum(gain * cross, axis=0)
         return evidence + free * jnp.log(sd), target @ gain, variance
 
-    uniform = stats.qmc.Sobol(4, seed=0).random(1024)
-    normals, centre, root = special.ndtri(uniform), np.zeros(4), np.eye(4)
-    for _ in range(3):
-        scores = centre + normals @ root.T
-        evidence, means, variances = map(np.asarray, jax.lax.map(given, scores))
-        weights = special.softmax(evidence + np.sum(normals**2 - scores**2, axis=1) / 2)
-        centre = weights @ scores
-        root = np.linalg.cholesky(2 * np.cov(scores.T, aweights=weights) + 0.01 * np.eye(4))
-    assert 1 / np.sum(weights**2) > 100
+    return jax.jit(lambda scores: jax.lax.map(given, scores))
+
+
+def mixture(weights, means, variances):
     mean = weights @ means
     return mean, np.sqrt(weights @ (variances + (means - mean) ** 2))
 
 
-@pytest.mark.parametrize("kind", ["scalar-on-image", "image-on-scalar"])
-def test_one_component_gives_the_exact_posterior(kind, x64):
+NORMALS = special.ndtri(stats.qmc.Sobol(4, seed=0).random(1024))
+
+
+@cache
+def one_component(kind):
     formula, study = CASES[kind][0], CASES[kind][1]()
     model = ir.PING(formula, components=1, dense=False, errors="classical")
     maps = ir.maps(model.fit(study, num_samples=4000, **VI)).isel(term=-1)
-    mean, sd = exact_posterior(model, study)
-    gap, ratio = (maps["mean"].values - mean) / sd, maps["sd"].values / sd
-    assert np.sqrt(np.mean(gap**2)) < 0.1
+    fit = to_device(model._only_variant(model._prepare(study)).approximation(Settings()).fitted)
+
+    def compare(mean, sd):
+        """The means' root-mean-square gap in sds, and the sds' ratios."""
+        return np.sqrt(np.mean(((maps["mean"].values - mean) / sd) ** 2)), maps["sd"].values / sd
+
+    return fit, exact_given_scores(fit.data), compare
+
+
+@pytest.mark.parametrize("kind", ["scalar-on-image", "image-on-scalar"])
+def test_one_component_is_exact_given_the_guides_hyperparameters(kind, x64):
+    fit, exact, compare = one_component(kind)
+
+    def scores(normals):
+        noise = normals[3 : 3 + fit.factors.noise.shape[1]]
+        draw = fit.transform(Normals(normals[None, :3], 0 * fit.factors.mean, noise))
+        return jnp.append(draw.scores, draw.noise.sum())
+
+    _, means, variances = exact(jax.jit(jax.vmap(scores))(NORMALS))
+    gap, ratio = compare(*mixture(np.full(len(means), 1 / len(means)), means, variances))
+    assert gap < 0.1
     assert 0.95 < ratio.mean() < 1.05
     assert 0.85 < ratio.min() < ratio.max() < 1.15
+
+
+@pytest.mark.parametrize("kind", ["scalar-on-image", "image-on-scalar"])
+def test_one_component_is_near_the_posterior_over_all_hyperparameters(kind, x64):
+    """Their guide is normal and too narrow, which makes the maps' sds a little too small."""
+    (_, exact, compare), centre, root = one_component(kind), np.zeros(4), np.eye(4)
+    for _ in range(3):  # adaptive importance sampling
+        scores = centre + NORMALS @ root.T
+        evidence, means, variances = map(np.asarray, exact(scores))
+        weights = special.softmax(evidence + np.sum(NORMALS**2 - scores**2, axis=1) / 2)
+        centre = weights @ scores
+        root = np.linalg.cholesky(2 * np.cov(scores.T, aweights=weights) + 0.01 * np.eye(4))
+    assert 1 / np.sum(weights**2) > 100
+    gap, ratio = compare(*mixture(weights, means, variances))
+    assert gap < 0.15
+    assert 0.9 < ratio.mean() < 1.05
+    assert 0.75 < ratio.min() < ratio.max() < 1.15
 
 
 @pytest.mark.parametrize("kind", CASES)
