@@ -10,8 +10,11 @@ import numpy as np
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
-# On a CPU such a program compiles about six times as fast, and runs up to ten times as slowly.
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# XLA's older code generator for CPUs compiles long elementwise programs about twice as fast, and
+# they run as fast.
+_OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
+# With this too, a program compiles about six times as fast, and runs up to ten times as slowly.
+_UNOPTIMISED = ("xla_backend_optimization_level", 0)
 # Up to this many entries in its largest argument, a few unoptimised calls cost under a second.
 _SMALL = 4_000_000
 
@@ -28,10 +31,29 @@ def jit_for_few_calls(function: Callable[Arguments, Output]) -> Callable[Argumen
     return call
 
 
+def jit_elementwise(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """`jax.jit`, for a hot function that is mostly long elementwise arithmetic."""
+    nested = jax.jit(function)
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Output:
+        is_nested = largest_array((arguments, keywords)) == np.inf
+        return (nested if is_nested else elementwise(function))(*arguments, **keywords)
+
+    return call
+
+
+@cache
+def elementwise(function: Callable[..., Output], *static: int) -> Callable[..., Output]:
+    """`jax.jit` with the older code generator. `static` is as for `unoptimised`."""
+    return jax.jit(function, static_argnums=static, compiler_options=_accepted(_OLDER_EMITTERS))
+
+
 @cache
 def unoptimised(function: Callable[..., Output], *static: int) -> Callable[..., Output]:
     """`jax.jit` without the optimiser. The arguments at the `static` positions are not traced."""
-    return jax.jit(function, static_argnums=static, compiler_options=_accepted_options())
+    options = _accepted(_OLDER_EMITTERS) | _accepted(_UNOPTIMISED)
+    return jax.jit(function, static_argnums=static, compiler_options=options)
 
 
 def largest_array(tree: Any) -> float:
@@ -43,12 +65,12 @@ def largest_array(tree: Any) -> float:
 
 
 @cache
-def _accepted_options() -> dict[str, Any] | None:
-    """XLA promises nothing about its options, so they are tried first."""
+def _accepted(option: tuple[str, Any]) -> dict[str, Any]:
+    """XLA promises nothing about its options, so each is tried first."""
     if jax.default_backend() != "cpu":
-        return None
+        return {}
     try:
-        jax.jit(lambda: None, compiler_options=_UNOPTIMISED).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return _UNOPTIMISED
+        return {}
+    return dict([option])

@@ -29,7 +29,7 @@ def test_a_later_process_finds_the_program_and_mends_a_truncated_entry(tmp_path)
         return int(subprocess.check_output(command, env=environment))
 
     assert hits() == 0
-    (entry,) = tmp_path.glob("*-cache")
+    (entry,) = tmp_path.glob("*lambda*-cache")
     entry.write_bytes(entry.read_bytes()[:-20])
     assert [hits(), hits()] == [0, 1]
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from imagereg.inference.compiling import jit_for_few_calls
+from imagereg.inference.compiling import jit_elementwise, jit_for_few_calls
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import to_device
 from imagereg.models.stcar import ep, local
@@ -70,10 +70,16 @@ def tune(
     progress: bool,
     start: np.ndarray | None = None,
     limits: Limits = Limits(),  # noqa: B008
+    warm: Any = None,
 ) -> Tuned:
-    """Search for the entries of `inputs.hyper` that are NaN, from `start` if it is given."""
+    """Search for the entries of `inputs.hyper` that are NaN.
+
+    An earlier search may give its best point as `start`, and its fits as `warm`.
+    """
     search = partial(_search, folds=folds, progress=progress, start=start, limits=limits)
     cold, free = _initial_states(inputs, folds), np.isnan(jax.device_get(inputs.hyper))
+    if free.all() and warm is not None:
+        return search(inputs, warm, _ITERATIONS)
     if free.all():
         # Fits from a cold start need longer.
         return search(inputs, cold, 2 * _ITERATIONS)
@@ -189,7 +195,7 @@ def _pick(states: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], states)
 
 
-@jax.jit
+@jit_elementwise
 def score(
     inputs: Inputs, folds: Folds, candidates: Hyper, states: Any, iterations: Any
 ) -> tuple[Array, Any]:

@@ -50,9 +50,13 @@ def test_the_reported_elbo_is_numpyros(name, x64):
 def test_svi_raises_the_bound_from_where_cavi_ends(x64):
     model, study = CASES["dense"][0], image()
     program, own = model.program(study), model.guide(study)
-    svi, key = SVI(program, own, optax.adam(0.02), Trace_ELBO()), jax.random.key(0)
-    losses = svi.run(key, 400, progress_bar=False).losses
-    assert losses[-100:].mean() < losses[:5].mean()
+    steps, key = optax.adam(optax.cosine_decay_schedule(0.01, 1500)), jax.random.key(0)
+    result = SVI(program, own, steps, Trace_ELBO()).run(key, 1500, progress_bar=False)
+    sites = handlers.trace(handlers.seed(own, key)).get_trace()
+    start = {name: sites[name]["value"] for name in result.params}
+    # The same draws for both, as one step's loss is far noisier than the gain.
+    loss = jax.jit(lambda values: Trace_ELBO(2000).loss(key, values, program, own))
+    assert loss(result.params) < loss(start)
 
 
 @pytest.mark.parametrize("name", ["scalar", "dense", "sparse"])

@@ -65,14 +65,15 @@ class DenseAndSparse(ImageOnScalar):
 
     def tune(self, inputs: Inputs, progress: bool) -> Tuned:
         """Alternate between the two parts' priors, each given EP's fit under the other."""
-        given, limits, start = inputs.hyper, self._limits(), None
+        given, limits = inputs.hyper, self._limits()
+        tuned: Any = None
         hyper = Hyper(*(np.full(np.shape(given.scale), value) for value in _LOW_THRESHOLD))
         inputs = to_device(inputs._replace(hyper=hyper))
         state = ep.init(inputs)
         for refits in (2, 1):
             state = _settle(state, inputs)
-            tuned = self._tune_sparse(state, inputs._replace(hyper=given), limits, start, progress)
-            inputs, start = inputs._replace(hyper=to_device(tuned.hyper)), tuned.point
+            tuned = self._tune_sparse(state, inputs._replace(hyper=given), limits, tuned, progress)
+            inputs = inputs._replace(hyper=to_device(tuned.hyper))
             state = state._replace(field=to_device(tuned.states.field.mean(axis=0)))
             for _ in range(refits):
                 state = _settle(state, inputs)
@@ -165,7 +166,7 @@ class DenseAndSparse(ImageOnScalar):
         return Limits(ratio, np.sqrt(common / (1 - common)), _SMALLEST_CORRELATION, np.sqrt(unseen))
 
     def _tune_sparse(
-        self, state: ep.State, inputs: Inputs, limits: Limits, start: Any, progress: bool
+        self, state: ep.State, inputs: Inputs, limits: Limits, earlier: Any, progress: bool
     ) -> Tuned:
         """Tune on what the data says of each location given all else, split by real noise."""
         mean, variance = (np.asarray(values, float) for values in ep.cavity(state, inputs))
@@ -179,8 +180,10 @@ class DenseAndSparse(ImageOnScalar):
         if mean.shape[1] > _SMALL:
             limits = limits._replace(tolerance=_NEGLIGIBLE * folds["estimate"].size)
         with precision("float32"):
-            alone, folds = to_device(jax.device_get((alone, folds)))
-            return jax.device_get(tune(alone, folds, progress, start, limits))
+            start = earlier and earlier.point
+            warm = earlier.states if earlier and mean.size > _LARGE else None
+            alone, folds, warm = to_device(jax.device_get((alone, folds, warm)))
+            return jax.device_get(tune(alone, folds, progress, start, limits, warm))
 
     def _tune_dense(self, state: ep.State, inputs: Inputs) -> None:
         likelihood, used = self.likelihood, self._used

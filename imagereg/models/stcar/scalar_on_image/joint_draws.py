@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.evidence.ridge import condition
+from imagereg.inference.compiling import jit_elementwise
 from imagereg.inference.settings import precision, to_device
 from imagereg.models.stcar.gibbs import Map, draw_map
 from imagereg.models.stcar.program import Prior
@@ -64,7 +65,7 @@ def couple(
     return draws
 
 
-@jax.jit
+@jit_elementwise
 def _advance(
     key: PRNGKeyArray, field: Map, prior: Prior, cavity: Gaussian, sweeps: int
 ) -> tuple[Map, Array]:
