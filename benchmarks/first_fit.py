@@ -1,7 +1,8 @@
 """The times that a user waits for, each in a new process, beside a release's.
 
 Set $IMAGEREG_RELEASE to a checkout of the release. Without it, only this code is timed. A fit's
-time leaves out imports and the making of its input. The stroke command's time is the whole.
+time is in processor seconds, which other work on the machine disturbs less, and leaves out imports
+and the making of its input. The stroke command's time is the whole.
 """
 
 import json
@@ -27,9 +28,9 @@ idle = psutil.Process().memory_info().rss
 open("/proc/self/clear_refs", "w").write("5")
 times = []
 for _ in range(fits):
-    began = time.perf_counter()
+    began = time.process_time()
     model.fit(study, progress=False)
-    times.append(time.perf_counter() - began)
+    times.append(time.process_time() - began)
 peak = next(1024 * int(l.split()[1]) for l in open("/proc/self/status") if "VmHWM" in l)
 size = sum(4 * images.size for images in study.images.values())
 print(json.dumps([times, (peak - idle) / size]))

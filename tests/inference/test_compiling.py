@@ -17,7 +17,7 @@ assert jax.config.jax_compilation_cache_dir is None
 ir.cache_compiled(sys.argv[1])
 events = []
 jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
-assert jax.jit(lambda x: x * 3)(2.0) == 6
+assert float(jax.jit(lambda x: x * 3)(2.0)) == 6
 print(events.count("cache_hits"))
 """
 
