@@ -20,6 +20,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 include_patterns = ["*.md", "docs/*", "inference/*", "models/*/*", "notebooks/*"]
 html_theme, html_show_copyright, html_copy_source = "furo", False, False
 html_title = f"imagereg {release}"
+html_static_path, html_css_files = ["static"], ["site.css"]
 myst_heading_anchors = 4
 nb_execution_mode = "off"  # `make test-docs` runs the notebooks
 default_role = "code"

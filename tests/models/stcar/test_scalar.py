@@ -105,7 +105,11 @@ def test_eps_spread_is_that_of_gibbs_at_null_locations_in_sums_and_in_corridors(
         )
         draws, band = group(idata, "posterior")["coef"].values.reshape(-1, 144), ir.corridor(idata)
         null, width = ir.maps(idata)["sd"][0, ~active].mean(), band["upper"] - band["lower"]
-        spreads.append([null, (draws @ active).std(), (draws @ ~active).std(), width.mean()])
+        effects = ir.maps(idata)["sd"][0, active].mean()
+        spreads.append(
+            [effects, null, (draws @ active).std(), (draws @ ~active).std(), width.mean()]
+        )
     # In smooth images the chains mix slowly and EP errs wide, so only narrowness has a tight bound.
     ratios = np.divide(*spreads)
+    assert ratios[0] > 0.92
     assert (ratios > 0.8).all() and (ratios < 1.2 + 0.5 * smoothness).all()

@@ -24,7 +24,8 @@ _WARMUP_CHUNKS = 2
 # Sweeps between draws: many where they are cheap, and at least 2.
 _UPDATES_BETWEEN, _MOST_SWEEPS = 20_000, 10
 # A location that may be on or off can vary more than its cavity, which no Gaussian prior gives.
-_LARGEST_SHARE = 0.7
+# A clear effect varies nearly as much as its cavity, so a lower bound would narrow its interval.
+_LARGEST_SHARE = 0.95
 
 
 def sample_under_cavity(prior: Prior, cavity: Gaussian, seed: int, number: int) -> np.ndarray:
