@@ -101,11 +101,11 @@ def stcar(_):
 def ping(_):
     """A sweep in the paper's image-on-scalar and scalar-on-image designs."""
     designs = {
-        "image ~ time": ir.simulate.ping_image_on_scalar,
-        "outcome ~ image": ir.simulate.ping_scalar_on_image,
+        ir.PING("image ~ time", noise="sampled", padding=4): ir.simulate.ping_image_on_scalar,
+        ir.PING("outcome ~ image"): ir.simulate.ping_scalar_on_image,
     }
     with precision("float64"):
-        bound = [(m := ir.PING(f))._sampler(m._prepare(d().study))[:2] for f, d in designs.items()]
+        bound = [model._sampler(model._prepare(d().study))[:2] for model, d in designs.items()]
         (spectral, stats), (scalar, _) = sweeps(*bound[0], 5), sweeps(*bound[1], 50)
     # Six for an iteration of a solve, and eight for each of 100 Hamiltonian steps.
     transforms, shape = (
