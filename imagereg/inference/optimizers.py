@@ -50,6 +50,20 @@ class Optimizer:
         return self.step(loss, parameters, state)
 
 
+def clip_spikes(
+    limit: float, part: Callable[[Any], Array], decay: float = 0.9
+) -> optax.GradientTransformation:
+    """Scale a gradient down where the norm of its `part` exceeds `limit` times the recent norms."""
+
+    def update(gradient: Any, recent: Array, parameters: Any = None) -> tuple[Any, Array]:
+        norm = jnp.sqrt(jnp.sum(part(gradient) ** 2))
+        recent = jnp.where(recent > 0, recent, norm)
+        factor = jnp.where(norm > limit * recent, limit * recent / norm, 1.0)
+        return optax.tree.scale(factor, gradient), decay * recent + (1 - decay) * factor * norm
+
+    return optax.GradientTransformation(lambda parameters: jnp.zeros(()), update)
+
+
 def require_optimizer(given: Any) -> None:
     """Refuse what is no optax transformation."""
     if not isinstance(given, optax.GradientTransformation):

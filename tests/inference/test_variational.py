@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import imagereg as ir
-from imagereg.inference.optimizers import Optimizer
+from imagereg.inference.optimizers import Optimizer, clip_spikes
 from imagereg.inference.settings import Settings
 from imagereg.inference.variational import iterate
 from imagereg.stopping import Interrupted, stopping_when
@@ -63,3 +63,12 @@ def test_a_stopped_run_resumes_to_the_same_result(tmp_path):
 def test_a_run_that_diverges_names_the_optimizer():
     with pytest.raises(FloatingPointError, match="lower learning rate"):
         run(Settings(optimizer=optax.sgd(10.0)))
+
+
+def test_a_spike_is_clipped_and_does_not_raise_the_limit_for_the_next():
+    clip, direction = clip_spikes(2.0, lambda gradient: gradient), jnp.array([0.6, 0.8])
+    state, norms = clip.init(direction), []
+    for size in (1.0, 1.0, 1e6, 1e6, 0.5):
+        update, state = clip.update(size * direction, state)
+        norms.append(update @ direction)
+    np.testing.assert_allclose(norms, [1, 1, 2, 2.2, 0.5], rtol=1e-5)

@@ -12,14 +12,17 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from imagereg.inference.optimizers import Optimizer
+from imagereg.inference.optimizers import Optimizer, clip_spikes
 from imagereg.models.ping.family import Factors, Family, Normals
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held import HeldData
 from imagereg.models.ping.program import ScalarData
 from imagereg.models.ping.spread import Widths
 
-STEPS = optax.adam(0.05, b1=0.8, b2=0.98)
+# A product's gradient has heavy tails. Unclipped, one spike widens the guide, which brings more.
+STEPS = optax.chain(
+    clip_spikes(2.0, lambda gradient: gradient.mean), optax.adam(0.05, b1=0.8, b2=0.98)
+)
 # Steps over which the bound is averaged.
 WINDOW = 50
 # How far a step of 1 moves each kind of parameter, so that one learning rate suits them all.
@@ -32,6 +35,8 @@ _STEP_SIZES = Factors(
     noise=0.5,
     coupling=1.0,
 )
+# The more places there are, the further the widest of their scales strays, so they move less.
+_MANY_PLACES = 20_000
 
 
 class Problem(NamedTuple):
@@ -126,9 +131,12 @@ def drift(state: State) -> tuple[float, float]:
 
 def _moved(state: State, position: Factors) -> tuple[Factors, Array]:
     """The factors at a position, and apart from them the step of the means."""
+    sizes = _STEP_SIZES
+    if position.mean.shape[-1] > _MANY_PLACES:
+        sizes = sizes._replace(widths=sizes.widths._replace(scales=sizes.widths.scales / 2))
     steps = jax.tree.map(
         lambda size, new, old: optax.tree.scale(size, optax.tree.sub(new, old)),
-        *(_STEP_SIZES, position, state.position),
+        *(sizes, position, state.position),
     )
     return optax.tree.add(state.factors, steps)._replace(mean=state.factors.mean), steps.mean
 
