@@ -11,12 +11,11 @@ from scipy import ndimage
 import imagereg as ir
 from benchmarks import cohorts
 from benchmarks.common import SHARED, main, memory_gb, print_table, timed
-from imagereg.results.container import group
-from imagereg.results.diagnostics import chain_statistics
 from imagereg.simulate import ping as designs
-from imagereg.simulate.simulation import smooth_noise
+from imagereg.simulate.simulation import smooth_noise, truth_maps
 
 VI = {"method": "vi"}
+PAPER = partial(ir.PING, noise="sampled", errors="classical")
 # The paper's total MSE, at each noise level and number of components.
 TABLE_1 = {
     0.09: {1: 2.2e-3, 3: 3.08e-2, 5: 2.3e-3},
@@ -54,25 +53,20 @@ def accuracy(idata, truth):
     }
 
 
-def mixing(draws):
-    rhat, ess, _ = chain_statistics(draws)
-    return {"R-hat, 99%": np.quantile(rhat, 0.99), "ESS, 5%": np.quantile(ess, 0.05)}
-
-
 def one_chain(warmup, samples):
     return {"num_chains": 1, "num_warmup": warmup, "num_samples": samples}
 
 
 def table1(replicates):
-    """Image-on-scalar, by the default fit, which is variational."""
-    model = partial(ir.PING, "image ~ time")
-    _table(TABLE_1, designs.ping_image_on_scalar, "noise_variance", model, {}, replicates)
+    """Image-on-scalar, under the paper's model."""
+    model, chain = partial(PAPER, "image ~ time", padding=4), one_chain(20, 30)
+    _table(TABLE_1, designs.ping_image_on_scalar, "noise_variance", model, chain, replicates)
 
 
 def table2(replicates):
-    """Image-on-image, by the variational fit."""
-    model = partial(ir.PING, "outcome ~ image")
-    _table(TABLE_2, designs.ping_image_on_image, "noise_variance", model, VI, replicates)
+    """Image-on-image, under the paper's model."""
+    model, chain = partial(PAPER, "outcome ~ image"), one_chain(60, 60)
+    _table(TABLE_2, designs.ping_image_on_image, "noise_variance", model, chain, replicates)
 
 
 def table3(replicates):
@@ -127,42 +121,34 @@ def _mean_accuracy(model, simulations, options):
 
 
 def reference(replicates):
-    """The variational fit and the default chains, on the two reference files."""
-    scalar, image = (
-        np.load(SHARED / "reference" / f"ping_{kind}.npz")
-        for kind in ("scalar_on_image", "image_on_scalar")
-    )
-    studies = {
-        "outcome ~ image": ir.Study({"image": scalar["images"]}, {"outcome": scalar["outcome"]}),
-        "image ~ time": ir.Study({"image": image["images"]}, {"time": image["time"]}),
-    }
+    """The variational fit and one chain, on the two reference files."""
 
-    def rows():
-        for (formula, study), file in zip(studies.items(), (scalar, image), strict=True):
-            for method in ("vi", "gibbs"):
-                idata, seconds = timed(ir.PING(formula).fit, study, method=method, progress=False)
-                scores = accuracy(idata, file["truth"].reshape(1, -1))
-                scores |= mixing(group(idata, "posterior")["coef"].values[:, :, -1])
-                yield {"formula": formula, "method": method} | scores | {"seconds": seconds}
+    def read(kind, covariate):
+        file = np.load(SHARED / "reference" / f"ping_{kind}.npz")
+        study = ir.Study({"image": file["images"]}, {covariate: file[covariate]})
+        return [(study, truth_maps({"map": file["truth"].ravel()}))]
 
-    print_table(rows())
+    _beside_gibbs(read("scalar_on_image", "outcome"), read("image_on_scalar", "time"))
 
 
 def guide(replicates):
-    """The variational fit and one chain, on new draws of the reference files' designs."""
-    kinds = {
-        "outcome ~ image": (designs.ping_scalar_on_image, one_chain(500, 1000)),
-        "image ~ time": (partial(designs.ping_image_on_scalar, margin=0), one_chain(50, 150)),
-    }
+    """The same on new draws of those designs."""
+    _beside_gibbs(
+        [designs.ping_scalar_on_image(seed=seed) for seed in range(replicates)],
+        [designs.ping_image_on_scalar(margin=0, seed=seed) for seed in range(replicates)],
+    )
 
-    def rows():
-        for formula, (design, chain) in kinds.items():
-            for method, options in {"vi": VI, "gibbs": chain}.items():
-                draws = (design(seed=seed) for seed in range(replicates))
-                scores = _mean_accuracy(ir.PING(formula), draws, options)
-                yield {"formula": formula, "method": method} | scores
 
-    print_table(rows())
+def _beside_gibbs(scalar_outcomes, image_outcomes):
+    kinds = [
+        (ir.PING("outcome ~ image"), scalar_outcomes, one_chain(500, 1000)),
+        (ir.PING("image ~ time"), image_outcomes, one_chain(50, 150)),
+    ]
+    print_table(
+        {"formula": model.formula, "method": method} | _mean_accuracy(model, simulations, options)
+        for model, simulations, chain in kinds
+        for method, options in {"vi": VI, "gibbs": chain}.items()
+    )
 
 
 def brain(replicates):

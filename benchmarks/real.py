@@ -185,8 +185,9 @@ def lasir(replicates):
 
 
 def ping(replicates):
-    """The default PING: Gibbs, but on the caudate."""
-    scoreboard({"PING": partial(fitted, ir.PING)}, replicates)
+    """PING by Gibbs, with two short chains a fit."""
+    short = {"num_chains": 2, "num_warmup": 50, "num_samples": 150}
+    scoreboard({"PING, gibbs": partial(fitted, ir.PING, fit=short)}, replicates)
 
 
 def ping_vi(replicates):
