@@ -7,7 +7,6 @@ from functools import partial
 import jax
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 
 import imagereg as ir
 from benchmarks import cohorts
@@ -82,25 +81,6 @@ def table4(replicates):
     for knots in (100, None):
         model, chain = partial(ir.PING, "outcome ~ image", knots=knots), one_chain(300, 300)
         _table(TABLE_4, designs.ping_scalar_on_image, "noise_sd", model, chain, replicates)
-    print_table(_oracle(level, replicates) for level in TABLE_4)
-
-
-def _oracle(noise_sd, replicates):
-    """Least squares that is told where the truth is not zero, or each peak's place and shape."""
-    errors = []
-    for seed in range(replicates):
-        study, truth = designs.ping_scalar_on_image(seed=seed, noise_sd=noise_sd)
-        truth, images = truth["coef"].values[0], study.images["image"]
-        peaks, number = ndimage.label(study.domain.scatter(truth, 0) != 0)
-        bases = {
-            "told the support": np.eye(len(truth))[truth != 0],
-            "told all but the heights": truth * (peaks.ravel() == 1 + np.arange(number)[:, None]),
-        }
-        errors.append({})
-        for name, basis in bases.items():
-            coef = np.linalg.lstsq(images @ basis.T, study.table["outcome"])[0] @ basis
-            errors[-1][name] = np.mean((coef - truth) ** 2)
-    return {"noise_sd": noise_sd} | pd.DataFrame(errors).mean().to_dict()
 
 
 def _table(paper, design, noise, model, options, replicates):
