@@ -144,7 +144,9 @@ def test_logistic_regression_by_every_method():
         if method == "ssvi":
             # It starts at EP's answer, where one small step is no sign of convergence.
             assert json.loads(idata.attrs["details"])["iterations"] > 100
-    assert abs(means["ep"] - means["gibbs"]).max() < 0.12
+    # The default EP fit is a stack of priors, and the sampler's is ST-CAR alone.
+    alone = ir.STCAR("outcome ~ image", family="bernoulli", dense=False).fit(study, **QUIET)
+    assert abs(ir.maps(alone)["mean"] - means["gibbs"]).max() < 0.12
 
 
 def test_adaptive_correlation_drops_at_an_isolated_effect():
