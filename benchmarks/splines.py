@@ -7,7 +7,7 @@ import numpy as np
 import imagereg as ir
 from benchmarks import cohorts
 from benchmarks.common import SHARED, main, memory_gb, print_table, timed
-from imagereg.models.splines.problem import triangle_count
+from imagereg.models.splines.inputs import triangle_count
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.simulate.splines import splines_brain_slice, splines_horseshoe
 from imagereg.spatial.slices import slices_of

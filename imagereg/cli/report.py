@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
         require_writable(page)
         _require_same_fit(fit, page)
         answers = answer(idata := load(fit), questions, fdr)
-        report_with(idata, answers.exhibits(fdr), fdr).save(page)
+        report_with(idata, answers.figures_and_tables(fdr), fdr).save(page)
     else:
         with claim_folder(options.out, (page.name, "maps"), options.overwrite) as claim:
             _require_same_fit(fit, page)

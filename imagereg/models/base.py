@@ -250,7 +250,7 @@ class Model:
     def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
         return corridor(idata, prob)
 
-    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+    def _figures_and_tables(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
         """The model's own figures and tables for the report, by caption."""
         return {}
 

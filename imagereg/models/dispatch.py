@@ -102,13 +102,15 @@ def report(idata: Result, path: PathLike | None = None, *, fdr: float = 0.05) ->
     return page
 
 
-def report_with(idata: Result, exhibits: dict[str, Any], fdr: float) -> Report:
+def report_with(idata: Result, figures_and_tables: dict[str, Any], fdr: float) -> Report:
     """The page, with further figures and tables by caption."""
     model = model_of(idata)
     if "contrast" in idata.attrs:
-        return render_report(idata, describe_contrast(idata), model.citation, exhibits, fdr)
-    exhibits = exhibits | model._exhibits(idata)
-    return render_report(idata, model._describe(idata), model.citation, exhibits, fdr)
+        return render_report(
+            idata, describe_contrast(idata), model.citation, figures_and_tables, fdr
+        )
+    figures_and_tables = figures_and_tables | model._figures_and_tables(idata)
+    return render_report(idata, model._describe(idata), model.citation, figures_and_tables, fdr)
 
 
 def model_of(idata: Result) -> Model:

@@ -46,9 +46,9 @@ class Report:
 
 
 def render_report(
-    idata: Result, methods: str, citation: str, exhibits: dict[str, Any], fdr: float
+    idata: Result, methods: str, citation: str, figures_and_tables: dict[str, Any], fdr: float
 ) -> Report:
-    """Fill the page. `exhibits` are the model's own figures and tables, by caption."""
+    """Fill the page. `figures_and_tables` are the model's own, by caption."""
     import jinja2
 
     left_out = defaultdict(list)
@@ -80,11 +80,11 @@ def render_report(
         checks=details.get("least_squares_check", {}),
         map_p_values=details.get("map_p_value", {}),
         unshown=total - len(sections),
-        exhibits={
+        figures_and_tables={
             caption: {"table": _table(item)}
             if isinstance(item, pd.DataFrame)
             else {"picture": _figure(item)}
-            for caption, item in (exhibits | _elbo_exhibit(idata)).items()
+            for caption, item in (figures_and_tables | _elbo_figure(idata)).items()
         },
         fdr=fdr,
         methods=methods,
@@ -141,7 +141,7 @@ def _is_volume(domain: Domain) -> bool:
     return domain.mask.ndim == 3 and min(domain.mask.shape) > 1
 
 
-def _elbo_exhibit(idata: Result) -> dict[str, Any]:
+def _elbo_figure(idata: Result) -> dict[str, Any]:
     if "sample_stats" not in group_names(idata) or "elbo" not in group(idata, "sample_stats"):
         return {}
     import matplotlib.pyplot as plt

@@ -77,7 +77,7 @@ def write_views(idata: Result, claim: Claim, fdr: float, answers: Answers) -> No
     """Write the maps, and last of all the report."""
     with _staged(claim) as stage:
         write_maps(idata, stage / "maps", fdr, answers.summary)
-        report_with(idata, answers.exhibits(fdr), fdr).save(stage / "report.html")
+        report_with(idata, answers.figures_and_tables(fdr), fdr).save(stage / "report.html")
         _remove_views(claim)
 
 

@@ -63,7 +63,7 @@ class Answers(NamedTuple):
     tables: dict[str, pd.DataFrame]  # by caption
     pictures: dict[str, tuple[Result, Any]]  # by caption, the arguments of `plot_map`
 
-    def exhibits(self, fdr: float) -> dict[str, Any]:
+    def figures_and_tables(self, fdr: float) -> dict[str, Any]:
         """For the report."""
         from imagereg.results.plots import plot_map
 

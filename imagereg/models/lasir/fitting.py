@@ -18,12 +18,12 @@ from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import count, listing
 from imagereg.models.lasir import gibbs
 from imagereg.models.lasir.factors import Factors
+from imagereg.models.lasir.inputs import Inputs
 from imagereg.models.lasir.mixture import (
     Mixture,
     Solution,
     joint_design,
 )
-from imagereg.models.lasir.problem import Problem
 from imagereg.models.lasir.program import Data, standardised
 from imagereg.models.lasir.tuning import Choice
 from imagereg.models.lasir.wald import Errors, Images, draw_errors, sandwich, wald_maps, wald_tests
@@ -42,11 +42,11 @@ _DIMS = {
 
 
 def wald_estimate(
-    regression: Regression, problem: Problem, choice: Choice, by_group: bool, settings: Settings
+    regression: Regression, inputs: Inputs, choice: Choice, by_group: bool, settings: Settings
 ) -> Estimate:
     """The maps of the chosen labels, which are taken as known."""
     solution = choice.best.solution
-    mixture, errors = solution.mixture, _group_errors(regression, problem, solution)
+    mixture, errors = solution.mixture, _group_errors(regression, inputs, solution)
     rng = np.random.default_rng(settings.seed)
     number = settings.independent_draws(12 * mixture.coef.size, default=400)
     subjects, variance = len(solution.labels), mixture.variance
@@ -61,13 +61,13 @@ def wald_estimate(
         "sigma": np.sqrt(variance * sizes / chi_square)[None],
     }
     dims = _DIMS | ({"sigma": ("group", "basis_function")} if by_group else {})
-    mixture = mixture._replace(logit=mixture.logit @ problem.gate_rotation.T)
+    mixture = mixture._replace(logit=mixture.logit @ inputs.gate_rotation.T)
     estimate = Estimate(
         "asymptotic normal", draws_dataset(draws, dims), _maps(wald_maps(errors), mixture)
     )
     if not choice.best.converged:
         estimate.problems.append("The best start had not converged. Raise max_iterations.")
-    if aliased := [n for n, k in zip(problem.shared_names, solution.kept, strict=True) if not k]:
+    if aliased := [n for n, k in zip(inputs.shared_names, solution.kept, strict=True) if not k]:
         regression.notes.warn(
             f"The groups coincide with {listing(aliased)}, whose effect cannot be told from "
             "theirs. The groups' maps include it."
@@ -76,27 +76,27 @@ def wald_estimate(
     return _complete(
         estimate,
         regression,
-        problem,
+        inputs,
         choice,
         solution=reduced,
-        basis=_dense(problem),
+        basis=_dense(inputs),
         errors=errors,
     )
 
 
-def gibbs_data(problem: Problem, choice: Choice) -> Data:
+def gibbs_data(inputs: Inputs, choice: Choice) -> Data:
     """The sampler's data, with chains that start from the chosen membership probabilities."""
     solution = choice.best.solution
     noise = Factors(solution.mixture.loadings, solution.mixture.variance.mean(axis=0))
-    return standardised(problem, solution.probability, noise)
+    return standardised(inputs, solution.probability, noise)
 
 
 def gibbs_estimate(
-    regression: Regression, problem: Problem, choice: Choice, kind: str, settings: Settings
+    regression: Regression, inputs: Inputs, choice: Choice, kind: str, settings: Settings
 ) -> Estimate:
     """Run the chains, give their groups common numbers, and summarise."""
     start, settings = choice.best.solution, settings.with_defaults(num_warmup=200, num_samples=400)
-    chains = run_chains(gibbs.SAMPLER, to_device(gibbs_data(problem, choice)), settings)
+    chains = run_chains(gibbs.SAMPLER, to_device(gibbs_data(inputs, choice)), settings)
     shape = chains.draws["sigma"].shape[:2]
     flat = {k: v.reshape(shape[0] * shape[1], *v.shape[2:]) for k, v in chains.draws.items()}
     orders = gibbs.relabel(flat["probability"], start.probability)
@@ -109,9 +109,9 @@ def gibbs_estimate(
     loadings, logit = start.mixture.loadings, means["membership_coef"]
     mixture = Mixture(means["basis_coef"], means["shared_coef"], variance, logit, loadings)
 
-    factor = _widening(problem, start, kind)
+    factor = _widening(inputs, start, kind)
     flat["basis_coef"] += (factor - 1) * (flat["basis_coef"] - mixture.coef)
-    basis, mean = _dense(problem), _expand(problem, mixture.coef)
+    basis, mean = _dense(inputs), _expand(inputs, mixture.coef)
     centred = (flat["basis_coef"] - mixture.coef).astype(np.float32)
     sd, bounds = np.empty(mean.shape), np.empty((2, *mean.shape))
     for block in location_blocks(np.broadcast_to(0, (centred[..., 0].size, len(basis)))):
@@ -119,11 +119,11 @@ def gibbs_estimate(
         sd[..., block], bounds[..., block] = values.std(axis=0, dtype=float), interval(values)
     # The posterior takes the scores' noise as the model's, and alike for all subjects. Tests
     # swap that part of its variance for the sandwich's, and keep what the labels add.
-    errors = _group_errors(regression, problem, start)
+    errors = _group_errors(regression, inputs, start)
     mean, sd, bounds = (x.reshape(*x.shape[:-3], *errors.mean.shape) for x in (mean, sd, bounds))
     stretch = factor.reshape(len(mean), -1)
     assumed = np.einsum("vl,vl,ml->mv", basis, basis, stretch**2 * variance[0])
-    assumed += sum(np.square(problem.basis.expand(stretch * row)) for row in loadings)
+    assumed += sum(np.square(inputs.basis.expand(stretch * row)) for row in loadings)
     assumed *= errors.unscaled
     maps = {"mean": mean, "sd": sd, "lower": mean + bounds[0], "upper": mean + bounds[1]}
     tested = errors.tested + mean - errors.mean
@@ -143,7 +143,7 @@ def gibbs_estimate(
     estimate = Estimate("MCMC", draws_dataset(draws, _DIMS), _maps(maps, mixture), groups)
     estimate.details["thinning"] = chains.thinning
     estimate.monitored = ("basis_coef", "sigma", "membership_coef")
-    if chains.stats["smallest_group"].min() < problem.terms.shape[1]:
+    if chains.stats["smallest_group"].min() < inputs.terms.shape[1]:
         estimate.problems.append(
             "A group emptied while sampling, so its maps come from the prior. Ask for fewer groups."
         )
@@ -151,32 +151,32 @@ def gibbs_estimate(
         labels=probability.argmax(axis=1), mixture=mixture, probability=probability
     )
     return _complete(
-        estimate, regression, problem, choice, solution=solution, basis=basis, errors=errors
+        estimate, regression, inputs, choice, solution=solution, basis=basis, errors=errors
     )
 
 
-def _group_errors(regression: Regression, problem: Problem, solution: Solution) -> Errors:
+def _group_errors(regression: Regression, inputs: Inputs, solution: Solution) -> Errors:
     """The errors of each group's maps in turn."""
     groups, width, _ = solution.mixture.coef.shape
-    design = joint_design(problem.terms, problem.shared[:, solution.kept], solution.labels, groups)
-    images = Images(regression.outcome, regression.domain.coords, problem.basis, problem.scores)
+    design = joint_design(inputs.terms, inputs.shared[:, solution.kept], solution.labels, groups)
+    images = Images(regression.outcome, regression.domain.coords, inputs.basis, inputs.scores)
     members = np.repeat(np.eye(groups)[solution.labels].T, width, axis=0)
     return sandwich(images, design, np.eye(design.shape[1])[: groups * width], members)
 
 
-def _widening(problem: Problem, solution: Solution, kind: str) -> np.ndarray:
+def _widening(inputs: Inputs, solution: Solution, kind: str) -> np.ndarray:
     """Over (group, term, basis): how far errors of this kind exceed the classical ones."""
-    shape, shared = solution.mixture.coef.shape, problem.shared[:, solution.kept]
-    design = joint_design(problem.terms, shared, solution.labels, shape[0])
+    shape, shared = solution.mixture.coef.shape, inputs.shared[:, solution.kept]
+    design = joint_design(inputs.terms, shared, solution.labels, shape[0])
     contrasts = np.eye(design.shape[1])[: shape[0] * shape[1]]
-    inflation = standard_errors(Sample(design, problem.scores), contrasts, kind).inflation
+    inflation = standard_errors(Sample(design, inputs.scores), contrasts, kind).inflation
     return np.maximum(inflation, 1).reshape(shape)
 
 
 def _complete(
     estimate: Estimate,
     regression: Regression,
-    problem: Problem,
+    inputs: Inputs,
     choice: Choice,
     *,
     solution: Solution,
@@ -185,9 +185,9 @@ def _complete(
 ) -> Estimate:
     """Add what prediction and assignment need, and the coordinates."""
     mixture, groups = solution.mixture, solution.probability.shape[1]
-    design = joint_design(problem.terms, problem.shared, solution.labels, groups)
+    design = joint_design(inputs.terms, inputs.shared, solution.labels, groups)
     coef = np.r_[mixture.coef.reshape(-1, basis.shape[1]), mixture.shared]
-    fitted, (remainder, noise) = problem.basis.expand(coef), np.empty((2, len(basis)))
+    fitted, (remainder, noise) = inputs.basis.expand(coef), np.empty((2, len(basis)))
     for block in location_blocks(np.broadcast_to(0, (16, *regression.outcome.shape))):
         residual = regression.outcome[:, block] - design @ fitted[:, block]
         remainder[block] = residual.mean(axis=0)
@@ -203,7 +203,7 @@ def _complete(
     }
     if len(mixture.loadings):
         point["loadings"] = (("factor", "basis_function"), mixture.loadings)
-    if problem.shared_names:
+    if inputs.shared_names:
         point["shared_coef"] = (_DIMS["shared_coef"], mixture.shared)
     membership = {
         "probability": (("subject", "group"), solution.probability),
@@ -220,7 +220,7 @@ def _complete(
     coords = {
         "group": np.arange(1, groups + 1),
         "term": np.array(regression.design.names),
-        "shared_term": np.array(problem.shared_names, str),
+        "shared_term": np.array(inputs.shared_names, str),
         "membership_term": np.array(("Intercept", *regression.controls.names)),
     }
 
@@ -229,12 +229,12 @@ def _complete(
 
     estimate.posterior, estimate.maps = labelled(estimate.posterior), labelled(estimate.maps)
     estimate.groups = {name: labelled(dataset) for name, dataset in estimate.groups.items()}
-    estimate.details |= problem.details | {"groups": groups, "iterations": choice.best.iterations}
+    estimate.details |= inputs.details | {"groups": groups, "iterations": choice.best.iterations}
     estimate.details |= {"factors": len(mixture.loadings), "bic_advantage": choice.advantage}
     if choice.patterns is not None:
         estimate.details["patterns"] = choice.patterns
     if groups == 1:
-        adjusted = replace(regression, controls=Design(problem.shared, problem.shared_names))
+        adjusted = replace(regression, controls=Design(inputs.shared, inputs.shared_names))
         estimate.details |= check_maps(adjusted, estimate.maps["mean"].values[0])
     _warn_of_groups(regression, choice, groups)
     return estimate
@@ -270,9 +270,9 @@ def _maps(arrays: dict[str, Any], mixture: Mixture) -> xr.Dataset:
     return xr.Dataset({name: (_MAP, values.reshape(shape)) for name, values in arrays.items()})
 
 
-def _expand(problem: Problem, coef: np.ndarray) -> np.ndarray:
-    return problem.basis.expand(coef.reshape(-1, coef.shape[-1])).reshape(*coef.shape[:-1], -1)
+def _expand(inputs: Inputs, coef: np.ndarray) -> np.ndarray:
+    return inputs.basis.expand(coef.reshape(-1, coef.shape[-1])).reshape(*coef.shape[:-1], -1)
 
 
-def _dense(problem: Problem) -> np.ndarray:
-    return problem.basis.expand(np.eye(problem.scores.shape[1], dtype=np.float32)).T
+def _dense(inputs: Inputs) -> np.ndarray:
+    return inputs.basis.expand(np.eye(inputs.scores.shape[1], dtype=np.float32)).T

@@ -38,17 +38,17 @@ class KMLR(Subgroups):
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         from sklearn.cluster import KMeans
 
-        problem = self._problem(regression)
+        inputs = self._inputs(regression)
 
         def fit(groups: int) -> Candidate:
             means = KMeans(groups, n_init=self.restarts, random_state=settings.seed)
-            labels = dissolve(problem, -means.fit_transform(problem.scores))
-            solution = solve(problem, labels, Noise())
+            labels = dissolve(inputs, -means.fit_transform(inputs.scores))
+            solution = solve(inputs, labels, Noise())
             solution = solution._replace(probability=np.eye(labels.max() + 1)[labels])
             return Candidate(solution, means.n_iter_ < means.max_iter, means.n_iter_)
 
-        choice = choose(problem, fit, self._numbers(problem), Noise(), settings.progress)
-        return wald_estimate(regression, problem, choice, False, settings)
+        choice = choose(inputs, fit, self._numbers(inputs), Noise(), settings.progress)
+        return wald_estimate(regression, inputs, choice, False, settings)
 
     def _membership(
         self, idata: Result, scores: np.ndarray, designs: tuple[np.ndarray, ...]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from imagereg.models.lasir.factors import Factors, factor_analysis, factor_scores, mahalanobis
-from imagereg.models.lasir.problem import Problem
+from imagereg.models.lasir.inputs import Inputs
 from imagereg.spatial.hermite import orthonormaliser
 from imagereg.stopping import check_stop
 
@@ -70,33 +70,33 @@ def log_prior(logit: np.ndarray, gate: np.ndarray) -> np.ndarray:
     return special.log_softmax(gate @ logit.T, axis=1)
 
 
-def solve(problem: Problem, labels: np.ndarray, noise: Noise) -> Solution:
+def solve(inputs: Inputs, labels: np.ndarray, noise: Noise) -> Solution:
     """The M-step as one least-squares system for all scores, and then the E-step."""
-    groups, width = labels.max() + 1, problem.terms.shape[1]
-    design = joint_design(problem.terms, problem.shared, labels, groups)
+    groups, width = labels.max() + 1, inputs.terms.shape[1]
+    design = joint_design(inputs.terms, inputs.shared, labels, groups)
     kept = independent_columns(design)
     orthonormal, triangle = np.linalg.qr(design[:, kept])
-    projection = orthonormal.T @ problem.scores
+    projection = orthonormal.T @ inputs.scores
     coef = np.zeros((len(kept), projection.shape[1]))
     coef[kept] = np.linalg.solve(triangle, projection)
     members = np.eye(groups)[labels]
-    residual = problem.scores - orthonormal @ projection
-    loadings, variance = _fit_noise(residual, members, kept.sum(), noise, problem.floor)
+    residual = inputs.scores - orthonormal @ projection
+    loadings, variance = _fit_noise(residual, members, kept.sum(), noise, inputs.floor)
     own, shared = np.split(coef, [groups * width])
-    logit = fit_logit(problem.gate, members)
+    logit = fit_logit(inputs.gate, members)
     mixture = Mixture(own.reshape(groups, width, -1), shared, variance, logit, loadings)
-    joint = log_joint(mixture, problem.scores, problem.terms, problem.shared, problem.gate)
-    evidence = log_prior(logit, problem.gate)
+    joint = log_joint(mixture, inputs.scores, inputs.terms, inputs.shared, inputs.gate)
+    evidence = log_prior(logit, inputs.gate)
     free = 1 - np.square(orthonormal).sum(axis=1)
     usable, free = free > 1e-6, np.maximum(free, 1e-6)
     # A subject drags its own group's fit towards itself, by an amount that grows with the size
     # of the basis. So each is judged by the predictive density of the fit without it.
-    left, inverse = problem.scores - problem.shared @ shared, np.linalg.inv(triangle)
+    left, inverse = inputs.scores - inputs.shared @ shared, np.linalg.inv(triangle)
     for k in range(groups):
-        rows = joint_design(problem.terms, problem.shared, np.full_like(labels, k), groups)
+        rows = joint_design(inputs.terms, inputs.shared, np.full_like(labels, k), groups)
         rows = rows[:, kept] @ inverse
         overlap = (rows * orthonormal).sum(axis=1)
-        error = left - problem.terms @ mixture.coef[k] + (overlap / free)[:, None] * residual
+        error = left - inputs.terms @ mixture.coef[k] + (overlap / free)[:, None] * residual
         spread = 1 + np.square(rows).sum(axis=1) + overlap**2 / free
         squares, volume = mahalanobis(error, Factors(loadings, variance[k]))
         evidence[:, k] -= usable * (squares / spread + error.shape[1] * np.log(spread) + volume) / 2
@@ -127,29 +127,29 @@ def _fit_noise(
     return loadings, variance
 
 
-def settle(problem: Problem, labels: np.ndarray, noise: Noise) -> Solution:
+def settle(inputs: Inputs, labels: np.ndarray, noise: Noise) -> Solution:
     """Move subjects to their likeliest groups until none moves, or a group would be too small."""
-    solution = solve(problem, labels, noise)
+    solution = solve(inputs, labels, noise)
     for _ in range(_SETTLING_STEPS):
         check_stop()
         moved, groups = solution.probability.argmax(axis=1), solution.probability.shape[1]
-        if (moved == solution.labels).all() or not supported(problem, moved, groups).all():
+        if (moved == solution.labels).all() or not supported(inputs, moved, groups).all():
             break
-        solution = solve(problem, moved, noise)
+        solution = solve(inputs, moved, noise)
     return solution
 
 
-def supported(problem: Problem, labels: np.ndarray, groups: int) -> np.ndarray:
+def supported(inputs: Inputs, labels: np.ndarray, groups: int) -> np.ndarray:
     """Whether each group has the subjects to estimate its maps and their errors."""
-    parts = [problem.terms[(labels == k) & problem.informative] for k in range(groups)]
+    parts = [inputs.terms[(labels == k) & inputs.informative] for k in range(groups)]
     return np.array([len(x) >= x.shape[1] + 3 and independent_columns(x).all() for x in parts])
 
 
-def dissolve(problem: Problem, affinity: np.ndarray) -> np.ndarray:
+def dissolve(inputs: Inputs, affinity: np.ndarray) -> np.ndarray:
     """Labels from (subject, group) affinities, without the groups that cannot be estimated."""
     while True:
         labels, groups = affinity.argmax(axis=1), affinity.shape[1]
-        sound = supported(problem, labels, groups)
+        sound = supported(inputs, labels, groups)
         if sound.all() or groups == 1:
             return labels
         sizes = np.where(sound, np.inf, np.bincount(labels, minlength=groups))

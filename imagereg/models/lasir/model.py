@@ -13,9 +13,9 @@ from imagereg.inference.settings import Settings
 from imagereg.messages import InputError, require_choice, require_integer
 from imagereg.models.base import Program
 from imagereg.models.lasir import fitting, gibbs, tuning
+from imagereg.models.lasir.inputs import Inputs
 from imagereg.models.lasir.mixture import GATE_SCALE, Noise, log_joint
 from imagereg.models.lasir.prediction import mixture_of
-from imagereg.models.lasir.problem import Problem
 from imagereg.models.lasir.program import COEF_SCALE, lasir, standardised
 from imagereg.models.lasir.subgroups import Subgroups
 from imagereg.results.assemble import Estimate
@@ -82,32 +82,32 @@ class LASIR(Subgroups):
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         if method == "gibbs":
             self._require_shared_variance()
-        problem = self._problem(regression)
-        choice = self._choose(problem, settings, tuning.RESAMPLES)
+        inputs = self._inputs(regression)
+        choice = self._choose(inputs, settings, tuning.RESAMPLES)
         if method == "gibbs":
-            return fitting.gibbs_estimate(regression, problem, choice, self.errors, settings)
+            return fitting.gibbs_estimate(regression, inputs, choice, self.errors, settings)
         by_group = self.variance == "group"
-        return fitting.wald_estimate(regression, problem, choice, by_group, settings)
+        return fitting.wald_estimate(regression, inputs, choice, by_group, settings)
 
-    def _choose(self, problem: Problem, settings: Settings, resamples: int = 0) -> tuning.Choice:
+    def _choose(self, inputs: Inputs, settings: Settings, resamples: int = 0) -> tuning.Choice:
         factors = None if isinstance(self.factors, str) else self.factors
         noise = Noise(self.variance == "group", factors)
-        em = tuning.StochasticEM(problem, noise, self.restarts, self.max_iterations, settings.seed)
-        return em.choose(self._numbers(problem), settings.progress, resamples)
+        em = tuning.StochasticEM(inputs, noise, self.restarts, self.max_iterations, settings.seed)
+        return em.choose(self._numbers(inputs), settings.progress, resamples)
 
     def _program(self, regression: Regression) -> Program:
-        problem = self._problem(regression)
-        groups, *others = self._numbers(problem)
+        inputs = self._inputs(regression)
+        groups, *others = self._numbers(inputs)
         if others or self.factors != 0:
-            data = fitting.gibbs_data(problem, self._choose(problem, Settings()))
+            data = fitting.gibbs_data(inputs, self._choose(inputs, Settings()))
         else:
-            data = standardised(problem, np.full((len(problem.scores), groups), 1 / groups))
+            data = standardised(inputs, np.full((len(inputs.scores), groups), 1 / groups))
         return partial(lasir, data, self.variance == "group", sum_labels=True)
 
     def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
         self._require_shared_variance()
-        problem = self._problem(regression)
-        data = fitting.gibbs_data(problem, self._choose(problem, Settings()))
+        inputs = self._inputs(regression)
+        data = fitting.gibbs_data(inputs, self._choose(inputs, Settings()))
         return gibbs.SAMPLER, data, partial(lasir, data)
 
     def _require_shared_variance(self) -> None:

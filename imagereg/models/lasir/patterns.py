@@ -17,13 +17,13 @@ from imagereg.models.lasir.factors import (
     most_factors,
     principal_components,
 )
+from imagereg.models.lasir.inputs import Inputs
 from imagereg.models.lasir.mixture import (
     POOLING,
     fit_logit,
     joint_design,
     log_prior,
 )
-from imagereg.models.lasir.problem import Problem
 
 _NEARBY_SCORES = 15
 # Of the sinh-arcsinh family (Jones and Pewsey 2009). With tails no lighter than the normal's,
@@ -47,11 +47,11 @@ class Fit(NamedTuple):
     price: float  # of a parameter, in the BIC
 
 
-def leading_patterns(problem: Problem, least: int, by_group: bool) -> Patterns:
+def leading_patterns(inputs: Inputs, least: int, by_group: bool) -> Patterns:
     """The components that stand out from the noise, and at least `least` if there are as many."""
-    design = np.c_[problem.terms, problem.shared]
-    residual, dof = residuals(design, problem.scores), len(design) - design.shape[1]
-    noise = factor_analysis(residual, dof, None, problem.floor).variance
+    design = np.c_[inputs.terms, inputs.shared]
+    residual, dof = residuals(design, inputs.scores), len(design) - design.shape[1]
+    noise = factor_analysis(residual, dof, None, inputs.floor).variance
     # A pattern that is one basis function correlates with nothing, but outgrows its neighbours.
     usual = ndimage.median_filter(noise, _NEARBY_SCORES, mode="mirror")
     residual /= np.sqrt(np.where(noise > 2 * usual, usual, noise))
@@ -64,16 +64,16 @@ def leading_patterns(problem: Problem, least: int, by_group: bool) -> Patterns:
     return Patterns(scores / strength, strength, np.square(left) + 1e-10)
 
 
-def score_labels(problem: Problem, patterns: Patterns, labels: np.ndarray) -> Fit:
+def score_labels(inputs: Inputs, patterns: Patterns, labels: np.ndarray) -> Fit:
     """The classification likelihood, which pays for groups that overlap (Biernacki et al. 2000)."""
     groups, (subjects, number) = labels.max() + 1, patterns.scores.shape
-    design = joint_design(problem.terms, problem.shared, labels, groups)
+    design = joint_design(inputs.terms, inputs.shared, labels, groups)
     members = np.eye(groups)[labels]
     errors = residuals(design, patterns.scores * patterns.strength)
     within, singular, _ = np.linalg.svd(errors, full_matrices=False)
     spread = np.maximum(singular**2 / subjects, 1e-10)
     total = -subjects * (1 + np.log(2 * np.pi * spread)).sum() / 2
-    total += (members * log_prior(fit_logit(problem.gate, members), problem.gate)).sum()
+    total += (members * log_prior(fit_logit(inputs.gate, members), inputs.gate)).sum()
 
     gains = skew_gain(skewed_axes(within * np.sqrt(subjects)))
     skewed = gains > np.log(subjects)  # BIC's price for two parameters
@@ -81,7 +81,7 @@ def score_labels(problem: Problem, patterns: Patterns, labels: np.ndarray) -> Fi
     variance = (members.T @ patterns.squares + POOLING * pooled) / (sizes + POOLING)
     total -= (patterns.squares / variance[labels] + np.log(variance)[labels]).sum() / 2
     parameters = number * design.shape[1] + number * (number + 1) // 2 + 2 * skewed.sum()
-    parameters += (groups - 1) * problem.gate.shape[1] + variance.size
+    parameters += (groups - 1) * inputs.gate.shape[1] + variance.size
     # Hurvich and Tsai's factor for small samples, in which a search fits chance groups well.
     price = np.log(subjects) * subjects / max(subjects - design.shape[1] - number - 1, 1)
     return Fit(float(total + gains[skewed].sum()), int(parameters), price)

@@ -4,8 +4,8 @@ import numpy as np
 
 from imagereg.data.regression import NewSubjects
 from imagereg.evidence.least_squares import location_blocks
+from imagereg.models.lasir.inputs import shared_design
 from imagereg.models.lasir.mixture import Mixture, log_prior
-from imagereg.models.lasir.problem import shared_design
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.prediction import Prediction, normal_prediction

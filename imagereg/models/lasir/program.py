@@ -12,8 +12,8 @@ import numpyro
 import numpyro.distributions as dist
 
 from imagereg.models.lasir.factors import Factors
+from imagereg.models.lasir.inputs import Inputs, whiten
 from imagereg.models.lasir.mixture import GATE_SCALE
-from imagereg.models.lasir.problem import Problem, whiten
 
 VARIANCE_SHAPE = 1.0
 VARIANCE_RATE = 0.01
@@ -46,18 +46,18 @@ class Data(NamedTuple):
     units: Any  # `Units`
 
 
-def standardised(problem: Problem, start: np.ndarray, noise: Factors | None = None) -> Data:
-    """The problem in the form that the algorithms and the program share."""
-    (terms, to_terms), (shared, to_shared) = whiten(problem.terms), whiten(problem.shared)
-    orthonormal, triangle = np.linalg.qr(np.c_[problem.terms, problem.shared])
-    projection = orthonormal.T @ problem.scores
-    residual = problem.scores - orthonormal @ projection
+def standardised(inputs: Inputs, start: np.ndarray, noise: Factors | None = None) -> Data:
+    """The inputs in the form that the algorithms and the program share."""
+    (terms, to_terms), (shared, to_shared) = whiten(inputs.terms), whiten(inputs.shared)
+    orthonormal, triangle = np.linalg.qr(np.c_[inputs.terms, inputs.shared])
+    projection = orthonormal.T @ inputs.scores
+    residual = inputs.scores - orthonormal @ projection
     noise = noise or Factors(np.empty((0, residual.shape[1])), np.ones(residual.shape[1]))
     sd = np.sqrt(noise.variance)
     _, singular, axes = np.linalg.svd(noise.loadings / sd, full_matrices=False)
     stretch, into, back = np.sqrt(1 + singular**2), (axes / sd).T, axes * sd
     residual += residual @ into * (1 / stretch - 1) @ back
-    scale = np.sqrt(np.maximum(np.square(residual).mean(axis=0), problem.floor))
+    scale = np.sqrt(np.maximum(np.square(residual).mean(axis=0), inputs.floor))
     own, common = np.split(np.linalg.solve(triangle, projection), [terms.shape[1]])
     units = Units(
         scale=scale,
@@ -65,12 +65,12 @@ def standardised(problem: Problem, start: np.ndarray, noise: Factors | None = No
         shared=common,
         term_rotation=to_terms,
         shared_rotation=to_shared,
-        gate_rotation=problem.gate_rotation,
+        gate_rotation=inputs.gate_rotation,
         factor_axes=into,
         factor_stretch=(stretch - 1)[:, None] * back,
         log_volume=np.log(scale).sum() + np.log(stretch).sum(),
     )
-    return Data(residual / scale, terms, shared, gate=problem.gate, start=start, units=units)
+    return Data(residual / scale, terms, shared, gate=inputs.gate, start=start, units=units)
 
 
 def in_user_units(coef: Any, shared: Any, variance: Any, logit: Any, units: Units) -> dict:

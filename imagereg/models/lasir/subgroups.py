@@ -19,9 +19,9 @@ from imagereg.messages import (
     require_integer,
 )
 from imagereg.models.base import Model
-from imagereg.models.lasir import exhibits, prediction, summaries
+from imagereg.models.lasir import prediction, reporting, summaries
+from imagereg.models.lasir.inputs import BasisOptions, Inputs, set_up
 from imagereg.models.lasir.mixture import log_prior
-from imagereg.models.lasir.problem import BasisOptions, Problem, set_up
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.prediction import Prediction
@@ -122,14 +122,14 @@ class Subgroups(Model):
         `p` is from a Kruskal-Wallis or a chi-square test that takes the labels as known.
         """
         if study is None:
-            return exhibits.covariate_table(idata, training_of(idata).table)
+            return reporting.covariate_table(idata, training_of(idata).table)
         subjects = group(idata, "membership")["subject"].values
         rows = pd.Index(study.subjects).get_indexer(subjects)
         if (rows < 0).any():
             raise InputError(f"The study lacks {listing(subjects[rows < 0])}. Give the fitted one.")
         table = study.table.iloc[rows]
         names = [c for c in table if table[c].dtype.kind in "iuf" or not table[c].is_unique]
-        return exhibits.covariate_table(idata, table[names])
+        return reporting.covariate_table(idata, table[names])
 
     @staticmethod
     def validate(
@@ -148,7 +148,7 @@ class Subgroups(Model):
     @staticmethod
     def plot_bic(idata: Result) -> "Figure":
         """The BIC against the number of groups."""
-        return exhibits.plot_bic(idata)
+        return reporting.plot_bic(idata)
 
     def _membership(
         self, idata: Result, scores: np.ndarray, designs: tuple[np.ndarray, ...]
@@ -159,14 +159,14 @@ class Subgroups(Model):
     def _question(self) -> Question:
         return _question(self.formula, self.controls, self.site)
 
-    def _problem(self, regression: Regression) -> Problem:
+    def _inputs(self, regression: Regression) -> Inputs:
         options = BasisOptions(self.degree, self.roughness, self.variance_ratio, self.eigenvectors)
         return set_up(regression, self.site, options)
 
-    def _numbers(self, problem: Problem) -> list[int]:
+    def _numbers(self, inputs: Inputs) -> list[int]:
         """The numbers of groups to try."""
-        subjects, width = problem.terms.shape
-        most = max((subjects - problem.shared.shape[1]) // (width + 3), 1)
+        subjects, width = inputs.terms.shape
+        most = max((subjects - inputs.shared.shape[1]) // (width + 3), 1)
         if isinstance(self.groups, str):
             return list(range(1, min(most, _MOST_GROUPS) + 1))
         numbers = np.atleast_1d(self.groups).tolist()
@@ -205,14 +205,15 @@ class Subgroups(Model):
             )
         return (
             f"The images were projected on {details['basis_size']:,} orthonormal {basis}. The "
-            f"model had {count(details['groups'], 'group')}{how}.{exhibits.describe_groups(idata)} "
+            f"model had {count(details['groups'], 'group')}{how}."
+            f"{reporting.describe_groups(idata)} "
             "Discoveries came from Wald tests with the larger of the sandwich (HC2) and the "
             "classical error, corrected within each map by the Benjamini-Hochberg procedure."
             f"{remainder}"
         )
 
-    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
-        return exhibits.exhibits(idata)
+    def _figures_and_tables(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+        return reporting.figures_and_tables(idata)
 
 
 def _question(formula: str, controls: str | None, site: str | None) -> Question:

@@ -6,9 +6,9 @@ import xarray as xr
 
 from imagereg.evidence.folds import held_out_rows
 from imagereg.messages import InputError
+from imagereg.models.lasir.inputs import site_design, site_effects
 from imagereg.models.lasir.mixture import independent_columns, joint_design
 from imagereg.models.lasir.prediction import scores_of
-from imagereg.models.lasir.problem import site_design, site_effects
 from imagereg.models.lasir.wald import Images, sandwich, wald_maps
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr

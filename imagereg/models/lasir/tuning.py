@@ -11,6 +11,7 @@ import xarray as xr
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import to_device
 from imagereg.models.lasir import sem
+from imagereg.models.lasir.inputs import Inputs
 from imagereg.models.lasir.mixture import (
     Noise,
     Solution,
@@ -29,7 +30,6 @@ from imagereg.models.lasir.patterns import (
     residuals,
     score_labels,
 )
-from imagereg.models.lasir.problem import Problem
 from imagereg.models.lasir.program import Data, standardised
 from imagereg.stopping import check_stop
 
@@ -65,7 +65,7 @@ class Labelling(NamedTuple):
 class StochasticEM:
     """The search for labels."""
 
-    problem: Problem
+    inputs: Inputs
     noise: Noise
     restarts: int
     limit: int
@@ -75,21 +75,21 @@ class StochasticEM:
         """Fit each number of groups, and take that of the least BIC."""
         if self.noise.factors != 0:
             return self._choose_on_patterns(numbers, progress, resamples)
-        host = standardised(self.problem, np.ones((len(self.problem.scores), 1)))
+        host = standardised(self.inputs, np.ones((len(self.inputs.scores), 1)))
         data = to_device(host)
 
         def fit(groups: int) -> Candidate:
             rng = np.random.default_rng([self.seed, groups])
             starts = sem.starting_labels(rng, host, groups, self.restarts)
             labels, converged, iterations = self._best(self._search(rng, groups, data, starts))
-            return Candidate(settle(self.problem, labels, self.noise), converged, iterations)
+            return Candidate(settle(self.inputs, labels, self.noise), converged, iterations)
 
-        return choose(self.problem, fit, numbers, self.noise, progress)
+        return choose(self.inputs, fit, numbers, self.noise, progress)
 
     def _choose_on_patterns(self, numbers: Sequence[int], progress: bool, resamples: int) -> Choice:
-        problem, (subjects, width) = self.problem, self.problem.terms.shape
+        inputs, (subjects, width) = self.inputs, self.inputs.terms.shape
         least = (self.noise.factors or 0) + width * max(min(numbers) - 1, 1)
-        patterns = leading_patterns(problem, least, self.noise.by_group)
+        patterns = leading_patterns(inputs, least, self.noise.by_group)
         together, found = Labelling(np.zeros(subjects, int)), []
         with progress_bar("Numbers of groups", len(numbers), progress) as advance:
             for groups in numbers:
@@ -99,11 +99,11 @@ class StochasticEM:
                 else:
                     found.append(together)
                 advance(len(found))
-        fits = [score_labels(problem, patterns, one.labels) for one in (together, *found)]
+        fits = [score_labels(inputs, patterns, one.labels) for one in (together, *found)]
         sizes = [one.labels.max() + 1 for one in found]
         table, best, advantage = _compare(numbers, fits, sizes)
         labels, converged, iterations = found[best]
-        solution = by_size(settle(problem, labels, self.noise))
+        solution = by_size(settle(inputs, labels, self.noise))
         stability = None
         if resamples and solution.labels.any():
             stability = self._stability(patterns, solution.labels, resamples)
@@ -131,10 +131,10 @@ class StochasticEM:
     def _search_patterns(
         self, rng: np.random.Generator, groups: int, patterns: Patterns, rows: np.ndarray
     ) -> sem.Search:
-        problem, root = self.problem, np.sqrt(len(rows))
-        terms, shared = (root * column_span(x[rows]) for x in (problem.terms, problem.shared))
+        inputs, root = self.inputs, np.sqrt(len(rows))
+        terms, shared = (root * column_span(x[rows]) for x in (inputs.terms, inputs.shared))
         scores = residuals(np.c_[terms, shared], patterns.scores[rows])
-        data = Data(scores, terms, shared, gate=problem.gate[rows], start=None, units=None)
+        data = Data(scores, terms, shared, gate=inputs.gate[rows], start=None, units=None)
         starts = sem.pattern_starts(rng, data, patterns.strength, groups, self.restarts)
         data = data._replace(scores=np.pad(scores, ((0, 0), (0, -scores.shape[1] % _PADDING))))
         data, squares = to_device((data, patterns.squares[rows]))
@@ -163,28 +163,28 @@ class StochasticEM:
         """The start of highest likelihood, among those whose groups can all be estimated."""
         ranked, evidence = np.argsort(-found.log_likelihood), np.asarray(found.evidence)
         groups = evidence.shape[1]
-        whole = (k for k in ranked if supported(self.problem, evidence[k].argmax(0), groups).all())
+        whole = (k for k in ranked if supported(self.inputs, evidence[k].argmax(0), groups).all())
         best = next(whole, ranked[0])
-        labels = dissolve(self.problem, evidence[best].T)
+        labels = dissolve(self.inputs, evidence[best].T)
         return Labelling(labels, bool(found.converged[best]), int(found.iterations[best]))
 
 
 def choose(
-    problem: Problem,
+    inputs: Inputs,
     fit: Callable[[int], Candidate],
     numbers: Sequence[int],
     noise: Noise,
     progress: bool,
 ) -> Choice:
     """The paper's choice, for independent scores: the least M log(nL) − 2 log-likelihood."""
-    candidates, single = [], Candidate(solve(problem, np.zeros(len(problem.scores), int), noise))
+    candidates, single = [], Candidate(solve(inputs, np.zeros(len(inputs.scores), int), noise))
     with progress_bar("Numbers of groups", len(numbers), progress) as advance:
         for groups in numbers:
             one = fit(groups) if groups > 1 else single
             candidates.append(one._replace(solution=by_size(one.solution)))
             advance(len(candidates))
     solutions = [candidate.solution for candidate in (single, *candidates)]
-    price = np.log(problem.scores.size)
+    price = np.log(inputs.scores.size)
     fits = [
         Fit(s.log_likelihood, parameter_count(s.mixture, noise.by_group), price) for s in solutions
     ]

@@ -16,9 +16,9 @@ from imagereg.inference.settings import Settings, precision, resolve_dtype
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
 from imagereg.models.ping import guide, prediction
-from imagereg.models.ping.exhibits import describe, exhibits
 from imagereg.models.ping.prior import Form, check_form, choose_path, is_scattered, sample_map
 from imagereg.models.ping.problem import Options, is_separable
+from imagereg.models.ping.reporting import describe, figures_and_tables
 from imagereg.models.ping.tuning import held_out_errors
 from imagereg.models.ping.variants import HeldNoise, SampledNoise, ScalarOutcome, Variant
 from imagereg.models.ping.widening import rows_to_fit, widen
@@ -229,8 +229,8 @@ class PING(Model):
     def _revision(self, kind: Kind) -> int:
         return super()._revision(kind) + 1
 
-    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
-        return exhibits(idata)
+    def _figures_and_tables(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+        return figures_and_tables(idata)
 
     def _memory(self, regression: Regression, method: str) -> float:
         variant, sites = self._variant(regression), regression.domain.size

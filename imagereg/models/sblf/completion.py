@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from imagereg.inference.trace import Arrays
+from imagereg.models.sblf.inputs import Reduction
 from imagereg.models.sblf.local import local_effect
-from imagereg.models.sblf.problem import Reduction
 from imagereg.stopping import check_stop
 
 _BLOCK_ENTRIES = 2**22

@@ -12,8 +12,8 @@ from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
 from imagereg.models.sblf import gibbs, tuning
 from imagereg.models.sblf.completion import Completion, complete, widened_constants
+from imagereg.models.sblf.inputs import Parcel, Reduction
 from imagereg.models.sblf.local import LocalFit, fit_local
-from imagereg.models.sblf.problem import Parcel, Reduction
 from imagereg.models.sblf.program import Data
 from imagereg.spatial.knots import basis_family
 

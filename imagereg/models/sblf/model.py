@@ -19,7 +19,7 @@ from imagereg.inference.settings import Settings
 from imagereg.inference.tasks import run_tasks
 from imagereg.messages import InputError, count, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
-from imagereg.models.sblf import exhibits, gibbs, prediction, summaries
+from imagereg.models.sblf import gibbs, prediction, reporting, summaries
 from imagereg.models.sblf.fitting import (
     MOST_FACTORS,
     Length,
@@ -28,7 +28,7 @@ from imagereg.models.sblf.fitting import (
     number_of_knots,
     tune,
 )
-from imagereg.models.sblf.problem import Parcel
+from imagereg.models.sblf.inputs import Parcel
 from imagereg.models.sblf.program import program
 from imagereg.models.sblf.stitching import channels_of, covariates, stitch
 from imagereg.results.assemble import Estimate
@@ -178,7 +178,7 @@ class SBLF(Model):
 
     def plot_factors(self, idata: Result) -> "Figure":
         """The significant loading counts and the held-out errors, with each rule's choice."""
-        return exhibits.plot_factors(idata)
+        return reporting.plot_factors(idata)
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         labels, parcels = self._parcels(regression)
@@ -213,7 +213,7 @@ class SBLF(Model):
                 )
         estimate = stitch(regression, labels, fits)
         if "held_out_error" in fits[0].details:
-            own, plain = exhibits.held_out_errors(estimate.details, labels)
+            own, plain = reporting.held_out_errors(estimate.details, labels)
             if own >= plain:
                 regression.notes.warn(
                     f"In held-out subjects the model predicts no better than the mean image "
@@ -251,7 +251,7 @@ class SBLF(Model):
             "A spatial Bayesian latent factor model linked the outcome images to a selected sum "
             "of the predictor images, and was sampled by parameter-expanded Gibbs sampling. "
             + ("" if self.atlas is None else "Each parcel was fitted by itself. ")
-            + exhibits.describe_parcels(idata, robust=self.errors == "robust")
+            + reporting.describe_parcels(idata, robust=self.errors == "robust")
             + (f"The number of factors came from {rule}. " if isinstance(self.factors, str) else "")
             + "The bandwidth was cross-validated. " * any("bandwidths" in p for p in parcels)
             + prior * any(parcel["factors"] for parcel in parcels)
@@ -260,8 +260,8 @@ class SBLF(Model):
             "image's map is the change in the outcome when all its values rise by one."
         )
 
-    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
-        return exhibits.exhibits(idata)
+    def _figures_and_tables(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+        return reporting.figures_and_tables(idata)
 
     def _memory(self, regression: Regression, method: str) -> float:
         subjects, predictors, locations = regression.predictors.shape

@@ -9,8 +9,8 @@ import numpy as np
 
 from imagereg.evidence.folds import held_out_rows
 from imagereg.inference.trace import Arrays
+from imagereg.models.sblf.inputs import Parcel
 from imagereg.models.sblf.local import fit_local, leading_scores, local_effect, standardise
-from imagereg.models.sblf.problem import Parcel
 from imagereg.stopping import check_stop
 
 _FOLDS = 5

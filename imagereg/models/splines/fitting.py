@@ -13,8 +13,8 @@ from imagereg.evidence.sample import Sample
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import Settings
 from imagereg.models.splines import bootstrap
+from imagereg.models.splines.inputs import Inputs, Piece
 from imagereg.models.splines.penalised import fit_scores
-from imagereg.models.splines.problem import Piece, Problem
 from imagereg.models.splines.remainder import Remainder, estimate_remainder
 from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.maps import maps_from_student
@@ -38,33 +38,33 @@ class SliceMaps(NamedTuple):
 
 
 def fit_splines(
-    problem: Problem, band: str, resamples: int, errors: str, settings: Settings
+    inputs: Inputs, band: str, resamples: int, errors: str, settings: Settings
 ) -> Estimate:
     """The estimate, the corridor's bootstrap, and the covariance of the subject effects."""
-    terms, design, size = problem.terms, problem.design, problem.regression.domain.size
+    terms, design, size = inputs.terms, inputs.design, inputs.regression.domain.size
     fold_rng, band_rng, draw_rng = np.random.default_rng(settings.seed).spawn(3)
-    readout = problem.readout[: len(terms)]
+    readout = inputs.readout[: len(terms)]
     # Every slice takes the same multipliers, which carries the dependence between slices.
     multipliers = bootstrap.draw_multipliers(band_rng, design, resamples)
     number = settings.independent_draws(4 * len(terms) * size, default=400)
-    weights = _draw_weights(draw_rng, problem, number)
+    weights = _draw_weights(draw_rng, inputs, number)
     draws = np.empty((1, number, len(terms), size), np.float32)
     parts, statistics, meshes, penalties, splines = [], [], [], [], []
-    squares, shown = np.zeros(len(design)), settings.progress and len(problem.slices) > 1
-    with progress_bar("Slices", len(problem.slices), shown) as advance:
-        for piece in problem.pieces(fold_rng):
+    squares, shown = np.zeros(len(design)), settings.progress and len(inputs.slices) > 1
+    with progress_bar("Slices", len(inputs.slices), shown) as advance:
+        for piece in inputs.pieces(fold_rng):
             basis, roughness = piece.basis
             coef, inverse = fit_scores(design, piece.scores, roughness, piece.penalty)
-            remainder = estimate_remainder(problem, piece)
-            part, fields = _slice_maps(problem, piece, remainder, coef, inverse)
-            drawn = _with_bias(problem, part, fields)
+            remainder = estimate_remainder(inputs, piece)
+            part, fields = _slice_maps(inputs, piece, remainder, coef, inverse)
+            drawn = _with_bias(inputs, part, fields)
             if band == "max-t":
                 rough, rough_fields = part, fields
                 if (piece.corridor_penalty != piece.penalty).any():
                     refit = fit_scores(design, piece.scores, roughness, piece.corridor_penalty)
-                    rough, rough_fields = _slice_maps(problem, piece, remainder, *refit)
+                    rough, rough_fields = _slice_maps(inputs, piece, remainder, *refit)
                 part = part._replace(corridor_centre=rough.corridor_centre, corridor_sd=rough.sd)
-                statistic = bootstrap.max_t(multipliers, rough_fields, problem.dof)
+                statistic = bootstrap.max_t(multipliers, rough_fields, inputs.dof)
             else:
                 sd, statistic = bootstrap.recalibrated(
                     band_rng,
@@ -76,8 +76,8 @@ def fit_splines(
                     inverse=inverse,
                     readout=readout,
                 )
-                added = _unscaled(problem) * part.weight * np.square(part.outside).sum(axis=0)
-                part = part._replace(corridor_sd=np.sqrt(sd**2 + added / problem.dof))
+                added = _unscaled(inputs) * part.weight * np.square(part.outside).sum(axis=0)
+                part = part._replace(corridor_sd=np.sqrt(sd**2 + added / inputs.dof))
             part = part._replace(sd=np.linalg.norm(drawn, axis=1))
             for term, field in enumerate(drawn):
                 draws[0, :, term][:, piece.plane.locations] = (
@@ -88,36 +88,36 @@ def fit_splines(
             statistics.append(statistic)
             meshes.append(piece.mesh)
             splines.append(basis.shape[1])
-            penalties.append((piece.penalty / np.diag(problem.readout) ** 2)[: len(terms)])
+            penalties.append((piece.penalty / np.diag(inputs.readout) ** 2)[: len(terms)])
             advance(len(parts))
 
-    order = np.argsort(np.concatenate([plane.locations for plane in problem.slices]))
+    order = np.argsort(np.concatenate([plane.locations for plane in inputs.slices]))
     whole = SliceMaps(*(np.concatenate(a, axis=-1)[..., order] for a in zip(*parts, strict=True)))
-    factor, dof = _widening(problem, whole, errors)
-    _stretch(draws[0], whole.coef[: len(terms)], factor, problem.dof, dof)
+    factor, dof = _widening(inputs, whole, errors)
+    _stretch(draws[0], whole.coef[: len(terms)], factor, inputs.dof, dof)
     whole = whole._replace(
         sd=whole.sd * factor,
         corridor_sd=whole.corridor_sd * factor,
-        noise_sd=whole.noise_sd / problem.rows.noise_scale,
+        noise_sd=whole.noise_sd / inputs.rows.noise_scale,
     )
     p_value = 2 * stats.t.sf(np.abs(whole.t) / factor, dof)
     summary = maps_from_student(
         terms,
         whole.coef[: len(terms)],
         whole.sd,
-        problem.dof,
+        inputs.dof,
         dof,
         p_value=p_value,
         q_value=benjamini_hochberg(p_value),
         noise_sd=whole.noise_sd,
     )
-    numbers = np.array([plane.number for plane in problem.slices])
-    slice_of = np.repeat(numbers, [len(plane.points) for plane in problem.slices])[order]
-    eigenvalues, eigenfunctions = principal_components(whole.effects, problem.dof)
+    numbers = np.array([plane.number for plane in inputs.slices])
+    slice_of = np.repeat(numbers, [len(plane.points) for plane in inputs.slices])[order]
+    eigenvalues, eigenfunctions = principal_components(whole.effects, inputs.dof)
     fit = xr.Dataset(
         {
             "coef": (("column", "location"), whole.coef),
-            "residual_sd": ("location", _residual_sd(problem.rows.source, whole.coef)),
+            "residual_sd": ("location", _residual_sd(inputs.rows.source, whole.coef)),
             "corridor_centre": (("term", "location"), whole.corridor_centre),
             "corridor_sd": (("term", "location"), whole.corridor_sd),
             "statistic": (("slice", "resample", "term"), np.array(statistics)),
@@ -126,11 +126,11 @@ def fit_splines(
             "slice_of": ("location", slice_of),
             "eigenvalue": ("component", eigenvalues),
             "eigenfunction": (("component", "location"), eigenfunctions),
-            "effect_sd": ("location", np.linalg.norm(whole.effects, axis=0) / problem.dof**0.5),
+            "effect_sd": ("location", np.linalg.norm(whole.effects, axis=0) / inputs.dof**0.5),
         },
         {"slice": numbers, "term": np.array(terms)},
     )
-    if problem.options.remainder:
+    if inputs.options.remainder:
         fit["least_squares_weight"] = (("term", "location"), whole.weight)
     # Subjects are the independent units, so the noise scale is resampled by reweighting them.
     shares = draw_rng.dirichlet(np.ones(len(design)), (1, number))
@@ -155,11 +155,11 @@ def principal_components(effects: np.ndarray, dof: int) -> tuple[np.ndarray, np.
 
 
 def _slice_maps(
-    problem: Problem, piece: Piece, remainder: Remainder, coef: np.ndarray, inverse: np.ndarray
+    inputs: Inputs, piece: Piece, remainder: Remainder, coef: np.ndarray, inverse: np.ndarray
 ) -> tuple[SliceMaps, np.ndarray]:
     """The maps, and the (term, subject, location) error fields of the fit with its remainder."""
-    design, basis, dof = problem.design, piece.basis.values, problem.dof
-    readout, outside = problem.readout[: len(problem.terms)], remainder.outside
+    design, basis, dof = inputs.design, piece.basis.values, inputs.dof
+    readout, outside = inputs.readout[: len(inputs.terms)], remainder.outside
     plain = least_squares(design, piece.scores)
     residuals = piece.scores - design @ plain.coef
     effects = residuals @ basis.T
@@ -167,7 +167,7 @@ def _slice_maps(
     # that the penalty expects when read as a prior. Without that term, corridors miss.
     filters = np.sqrt(np.einsum("tc,kcd,td->tk", readout, inverse, readout) / dof)
     fields = np.array([residuals * weights @ basis.T for weights in filters])
-    error, scales = np.empty(remainder.weight.shape), np.sqrt(_unscaled(problem) / dof)
+    error, scales = np.empty(remainder.weight.shape), np.sqrt(_unscaled(inputs) / dof)
     for term, share in enumerate(np.sqrt(remainder.weight)):
         fields[term] += share * (scales[term] * (effects + outside) - fields[term])
         error[term] = scales[term] * np.linalg.norm(effects + share * outside, axis=0)
@@ -186,7 +186,7 @@ def _slice_maps(
     fitted = coef @ basis.T
     centre = remainder.added_to(fitted)
     maps = SliceMaps(
-        coef=problem.readout @ (fitted if problem.options.fixes_estimate else centre),
+        coef=inputs.readout @ (fitted if inputs.options.fixes_estimate else centre),
         sd=sd,
         corridor_centre=readout @ centre,
         corridor_sd=sd,
@@ -199,28 +199,28 @@ def _slice_maps(
     return maps, fields
 
 
-def _with_bias(problem: Problem, part: SliceMaps, fields: np.ndarray) -> np.ndarray:
+def _with_bias(inputs: Inputs, part: SliceMaps, fields: np.ndarray) -> np.ndarray:
     """The fields, stretched to the root mean square error of an estimate without its remainder."""
-    if not problem.options.fixes_estimate:
+    if not inputs.options.fixes_estimate:
         return fields
     bias = part.corridor_centre - part.coef[: len(fields)]
     relative = np.divide(bias, part.sd, out=np.zeros_like(bias), where=part.sd > 0)
     return fields * np.hypot(1, relative)[:, None]
 
 
-def _unscaled(problem: Problem) -> np.ndarray:
+def _unscaled(inputs: Inputs) -> np.ndarray:
     """(term, 1): least squares' variance, for noise of variance 1."""
-    root = problem.readout[: len(problem.terms)] @ np.linalg.inv(np.linalg.qr(problem.design, "r"))
+    root = inputs.readout[: len(inputs.terms)] @ np.linalg.inv(np.linalg.qr(inputs.design, "r"))
     return np.square(root).sum(axis=1, keepdims=True)
 
 
-def _widening(problem: Problem, whole: SliceMaps, errors: str) -> Widening:
+def _widening(inputs: Inputs, whole: SliceMaps, errors: str) -> Widening:
     """From sds that give all rows one variance, by the residuals as each map sees them."""
-    contrasts = np.eye(problem.design.shape[1])[: len(problem.terms)]
-    factor, dof = problem.rows.widening(contrasts, errors, whole.effects)
+    contrasts = np.eye(inputs.design.shape[1])[: len(inputs.terms)]
+    factor, dof = inputs.rows.widening(contrasts, errors, whole.effects)
     for term in np.flatnonzero(whole.weight.any(axis=1)):
         seen = whole.effects + np.sqrt(whole.weight[term]) * whole.outside
-        factor[[term]], dof[[term]] = problem.rows.widening(contrasts[[term]], errors, seen)
+        factor[[term]], dof[[term]] = inputs.rows.widening(contrasts[[term]], errors, seen)
     return Widening(factor, dof)
 
 
@@ -242,12 +242,12 @@ def _residual_sd(sample: Sample, coef: np.ndarray) -> np.ndarray:
     return np.sqrt(squares / (sample.count - len(coef)))
 
 
-def _draw_weights(rng: np.random.Generator, problem: Problem, number: int) -> np.ndarray:
+def _draw_weights(rng: np.random.Generator, inputs: Inputs, number: int) -> np.ndarray:
     """(term, draw, subject) Student multipliers, correlated across terms as least squares is."""
-    root = problem.readout[: len(problem.terms)] @ np.linalg.inv(np.linalg.qr(problem.design, "r"))
+    root = inputs.readout[: len(inputs.terms)] @ np.linalg.inv(np.linalg.qr(inputs.design, "r"))
     root /= np.linalg.norm(root, axis=1, keepdims=True)
-    normal = np.tensordot(root, rng.normal(size=(root.shape[1], number, len(problem.design))), 1)
-    return normal * np.sqrt(problem.dof / rng.chisquare(problem.dof, (number, 1)))
+    normal = np.tensordot(root, rng.normal(size=(root.shape[1], number, len(inputs.design))), 1)
+    return normal * np.sqrt(inputs.dof / rng.chisquare(inputs.dof, (number, 1)))
 
 
 def _mesh_group(meshes: list[Mesh], numbers: np.ndarray) -> xr.Dataset:

@@ -22,8 +22,8 @@ from imagereg.messages import (
 )
 from imagereg.models.base import Model, Program
 from imagereg.models.splines.fitting import fit_splines
+from imagereg.models.splines.inputs import Options, Penalty, set_up
 from imagereg.models.splines.prediction import predict
-from imagereg.models.splines.problem import Options, Penalty, set_up
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.geometry import domain_of
@@ -118,7 +118,7 @@ class _Triangulated(Model):
     @classmethod
     def plot_mesh(cls, idata: Result, slice: int | None = None) -> "Figure":
         """The mesh over the mean image. For a volume, by default the largest slice."""
-        from imagereg.models.splines.exhibits import plot_mesh
+        from imagereg.models.splines.reporting import plot_mesh
 
         return plot_mesh(idata, cls._plane(idata, slice), cls.mesh_of(idata, slice))
 
@@ -214,11 +214,13 @@ class _Triangulated(Model):
             f"each location, and it entered the {estimates}intervals, corridors and tests. "
         )
 
-    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
-        from imagereg.models.splines.exhibits import exhibits
+    def _figures_and_tables(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+        from imagereg.models.splines.reporting import figures_and_tables
 
         plane, mesh = self._plane(idata, None), self.mesh_of(idata)
-        return exhibits(idata, plane, mesh, self.significance(idata), self._space().degree > 0)
+        return figures_and_tables(
+            idata, plane, mesh, self.significance(idata), self._space().degree > 0
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

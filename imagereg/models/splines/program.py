@@ -11,7 +11,7 @@ from scipy import sparse
 from imagereg.evidence.least_squares import least_squares
 from imagereg.inference.settings import to_device
 from imagereg.models.splines.fitting import principal_components
-from imagereg.models.splines.problem import Problem, centring
+from imagereg.models.splines.inputs import Inputs, centring
 from imagereg.models.splines.remainder import estimate_remainder
 
 # The prior sd of a map's unpenalised part, over the outcome's root mean square: nearly flat.
@@ -34,17 +34,17 @@ class SplineData(NamedTuple):
     scale: Any
 
 
-def spline_data(problem: Problem) -> SplineData:
+def spline_data(inputs: Inputs) -> SplineData:
     """The program's data. The penalties, τ and the eigenfunctions are the fit's, at seed 0."""
-    pieces = list(problem.pieces(np.random.default_rng(0).spawn(1)[0]))
-    design, images = problem.design, np.hstack([piece.images for piece in pieces])
+    pieces = list(inputs.pieces(np.random.default_rng(0).spawn(1)[0]))
+    design, images = inputs.design, np.hstack([piece.images for piece in pieces])
     scale = np.sqrt(np.mean(images**2))
     bases = [piece.basis.values for piece in pieces]
     effects = [
         (piece.scores - design @ least_squares(design, piece.scores).coef) @ basis.T
         for piece, basis in zip(pieces, bases, strict=True)
     ]
-    remainder_sd = np.hstack([estimate_remainder(problem, piece).prior_sd for piece in pieces])
+    remainder_sd = np.hstack([estimate_remainder(inputs, piece).prior_sd for piece in pieces])
     return SplineData(
         design=design,
         images=images / scale,
@@ -53,11 +53,11 @@ def spline_data(problem: Problem) -> SplineData:
         flat_precision=np.concatenate(
             [np.full(b.shape[1], 1 / (FLAT_SD**2 * b.shape[0])) for b in bases]
         ),
-        components=principal_components(np.hstack(effects), problem.dof)[1],
+        components=principal_components(np.hstack(effects), inputs.dof)[1],
         remainder_sd=remainder_sd / scale if remainder_sd.any() else None,
-        centring=centring(design, problem.terms),
+        centring=centring(design, inputs.terms),
         order=np.argsort(np.concatenate([piece.plane.locations for piece in pieces])),
-        readout=problem.readout[: len(problem.terms)],
+        readout=inputs.readout[: len(inputs.terms)],
         scale=scale,
     )
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from imagereg.evidence.least_squares import least_squares
-from imagereg.models.splines.problem import Piece, Problem, centring
+from imagereg.models.splines.inputs import Inputs, Piece, centring
 from imagereg.spatial.approximation import NULL_MAPS, layout_of, remainder_weight
 
 
 class Remainder(NamedTuple):
-    """Of one slice, on the problem's scaled design."""
+    """Of one slice, on the scaled design."""
 
     least_squares: np.ndarray  # (column, location)
     outside: np.ndarray  # (subject, location): the residuals' part outside the splines
@@ -27,11 +27,11 @@ class Remainder(NamedTuple):
         return fitted + np.einsum("vcd,dv->cv", self.gain, self.least_squares - fitted)
 
 
-def estimate_remainder(problem: Problem, piece: Piece) -> Remainder:
+def estimate_remainder(inputs: Inputs, piece: Piece) -> Remainder:
     """τ is zero for a map unless its gap stands out from the noise somewhere in the slice."""
-    design, basis, (subjects, size) = problem.design, piece.basis.values, piece.images.shape
+    design, basis, (subjects, size) = inputs.design, piece.basis.values, piece.images.shape
     # An uncentred intercept would inherit every other map's remainder.
-    turn = centring(design, problem.terms)
+    turn = centring(design, inputs.terms)
     centred = design @ turn
     plain, smooth = least_squares(centred, piece.images), least_squares(centred, piece.scores)
     fitted = smooth.coef @ basis.T
@@ -39,26 +39,26 @@ def estimate_remainder(problem: Problem, piece: Piece) -> Remainder:
     outside = piece.images - piece.scores @ basis.T - centred @ gap
     # Splines that span the locations leave only rounding outside them.
     squares = np.square(outside) + 1e-10 * plain.variance.mean() + 1e-300
-    variance, unscaled = squares.sum(axis=0) / problem.dof, plain.unscaled
+    variance, unscaled = squares.sum(axis=0) / inputs.dof, plain.unscaled
     ratio = np.zeros(gap.shape)
-    if problem.options.remainder:
+    if inputs.options.remainder:
         influence = unscaled @ centred.T
         free = np.maximum(1 - (influence.T * centred).sum(axis=1), 1e-6)
         # On lesions the sandwich alone is far too small, and so is the classical variance
         # where people differ in spread.
         noise = np.maximum(influence**2 / free @ squares, np.outer(np.diag(unscaled), variance))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (NULL_MAPS, subjects))
-        null = signs @ outside / np.sqrt(problem.dof * variance)
+        null = signs @ outside / np.sqrt(inputs.dof * variance)
         layout = layout_of(piece.plane.points)
         for column, t in enumerate(gap / np.sqrt(noise)):
-            weight = remainder_weight(layout, fitted[column], t, problem.dof, null)
+            weight = remainder_weight(layout, fitted[column], t, inputs.dof, null)
             ratio[column] = unscaled[column, column] * weight / (1 - weight)
 
     gain = np.zeros((size, *unscaled.shape))
     some = ratio.any(axis=0)
     prior = ratio.T[some, :, None] * np.eye(len(unscaled))
     gain[some] = prior @ np.linalg.inv(prior + unscaled)
-    readout = (problem.readout @ turn)[: len(problem.terms)]
+    readout = (inputs.readout @ turn)[: len(inputs.terms)]
     spread = np.einsum("tc,vct->tv", readout, gain @ (unscaled @ readout.T))
     weight = (spread / np.diag(readout @ unscaled @ readout.T)[:, None]).clip(0, 1)
     gain = turn @ gain @ np.linalg.inv(turn)

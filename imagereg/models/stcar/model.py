@@ -14,7 +14,6 @@ from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, to_device
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
-from imagereg.models.stcar.exhibits import describe, exhibits
 from imagereg.models.stcar.fitting import Fitting
 from imagereg.models.stcar.image_on_scalar.dense import DenseAndSparse
 from imagereg.models.stcar.image_on_scalar.regression import ImageOnScalar
@@ -22,6 +21,7 @@ from imagereg.models.stcar.image_on_scalar.sparse import SparseOnly
 from imagereg.models.stcar.prediction import predict_image, predict_scalar
 from imagereg.models.stcar.prior import Hyper, build_graph
 from imagereg.models.stcar.program import sample_prior
+from imagereg.models.stcar.reporting import describe, figures_and_tables
 from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
@@ -160,8 +160,8 @@ class STCAR(Model):
         # The default model's tests keep their rate without it, and see effects that it misses.
         return not self.dense
 
-    def _exhibits(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
-        return exhibits(idata)
+    def _figures_and_tables(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+        return figures_and_tables(idata)
 
     def _memory(self, regression: Regression, method: str) -> float:
         subjects, entries = (

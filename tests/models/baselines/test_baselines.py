@@ -87,7 +87,7 @@ def test_elastic_net_equals_scikit_learn(l1_ratio, locations):
 def test_elastic_net_discoveries_keep_their_rate_on_independent_pixels():
     false, found = 0, 0
     for seed in range(10):
-        study, _ = ir.simulate.stcar_scalar_on_image(
+        study, truth = ir.simulate.stcar_scalar_on_image(
             150, shape=(14, 14), pattern="triangle", seed=seed
         )
         selected = ir.discoveries(

@@ -106,7 +106,7 @@ def test_groups_are_found_beside_a_continuum_and_the_report_shows_the_evidence()
     assert nmi(truth["label"][:240], labels(idata)) > best - 0.08
     chance = model().assign(idata, study.subset(np.arange(240, 340)))
     assert nmi(truth["label"][240:], chance.values.argmax(axis=1)) > 0.8
-    methods, shown = model_of(idata)._describe(idata), model()._exhibits(idata)
+    methods, shown = model_of(idata)._describe(idata), model()._figures_and_tables(idata)
     bic = group(idata, "selection")["bic"].values
     for words in ("3 groups", "2 continuous factors", f"{bic[0] - bic[2]:,.0f} below", "Jaccard"):
         assert words in methods
@@ -139,8 +139,8 @@ def test_the_compiled_step_on_patterns_is_the_dense_normal_density(x64, monkeypa
     monkeypatch.setattr(sem, "_RIDGE", 0.0)
     monkeypatch.setattr(sem, "_JITTER", 0.0)
     study, truth = square()
-    problem, true = model()._problem(model()._prepare(study)), truth["label"].values - 1
-    data = standardised(problem._replace(scores=problem.scores[:, :4]), np.ones((240, 1)))
+    inputs, true = model()._inputs(model()._prepare(study)), truth["label"].values - 1
+    data = standardised(inputs._replace(scores=inputs.scores[:, :4]), np.ones((240, 1)))
     step = jax.jit(lambda *given: sem.correlated_evidence(*given))
     evidence, offset = step(np.eye(3)[true].T, to_device(data), np.empty((240, 0)))
     designs = [mixture.joint_design(data.terms, data.shared, 0 * true + k, 3) for k in range(3)]
@@ -176,12 +176,12 @@ def test_maps_are_least_squares_with_hc2_errors():
 def test_the_compiled_step_agrees_with_dense_algebra(by_group, x64, monkeypatch):
     monkeypatch.setattr(sem, "_RIDGE", 0.0)
     study, truth = square()
-    problem, true = model()._problem(model()._prepare(study)), truth["label"].values - 1
-    data, members = standardised(problem, np.ones((240, 1))), np.eye(3)[true].T
+    inputs, true = model()._inputs(model()._prepare(study)), truth["label"].values - 1
+    data, members = standardised(inputs, np.ones((240, 1))), np.eye(3)[true].T
     step = sem.unequal_evidence if by_group else sem.equal_evidence
     evidence, offset = jax.jit(lambda *given: step(*given))(members, to_device(data))
-    solution = mixture.solve(problem, true, mixture.Noise(by_group))
-    joint = evidence.T + mixture.log_prior(solution.mixture.logit, problem.gate)
+    solution = mixture.solve(inputs, true, mixture.Noise(by_group))
+    joint = evidence.T + mixture.log_prior(solution.mixture.logit, inputs.gate)
     constant = 240 * np.log(np.sqrt(2 * np.pi) * data.units.scale).sum()
     total = special.logsumexp(joint, axis=1).sum() + offset - constant
     assert total == pytest.approx(solution.log_likelihood, rel=1e-8)
@@ -189,17 +189,17 @@ def test_the_compiled_step_agrees_with_dense_algebra(by_group, x64, monkeypatch)
 
 def test_a_subjects_probabilities_come_from_the_fit_without_it():
     study, truth = square(sigma=3)
-    problem, true = model()._problem(model()._prepare(study)), truth["label"].values - 1
-    solution = mixture.solve(problem, true, mixture.Noise())
+    inputs, true = model()._inputs(model()._prepare(study)), truth["label"].values - 1
+    solution = mixture.solve(inputs, true, mixture.Noise())
     i = solution.probability.max(axis=1).argmin()
-    others = np.delete(mixture.joint_design(problem.terms, problem.shared, true, 3), i, 0)
-    coef = np.linalg.lstsq(others, np.delete(problem.scores, i, 0))[0]
-    joint = mixture.log_prior(solution.mixture.logit, problem.gate)[i]
+    others = np.delete(mixture.joint_design(inputs.terms, inputs.shared, true, 3), i, 0)
+    coef = np.linalg.lstsq(others, np.delete(inputs.scores, i, 0))[0]
+    joint = mixture.log_prior(solution.mixture.logit, inputs.gate)[i]
     for k in range(3):
-        row = mixture.joint_design(problem.terms, problem.shared, 0 * true + k, 3)[i]
+        row = mixture.joint_design(inputs.terms, inputs.shared, 0 * true + k, 3)[i]
         spread = 1 + row @ np.linalg.solve(others.T @ others, row)
         sd = np.sqrt(spread * solution.mixture.variance[k])
-        joint[k] += stats.norm.logpdf(problem.scores[i], row @ coef, sd).sum()
+        joint[k] += stats.norm.logpdf(inputs.scores[i], row @ coef, sd).sum()
     np.testing.assert_allclose(solution.probability[i], special.softmax(joint), atol=1e-8)
 
 
@@ -304,8 +304,8 @@ def test_a_group_that_cannot_be_estimated_is_dissolved():
 
 
 def test_an_empty_group_leaves_the_search_finite(x64):
-    problem = model()._problem(model()._prepare(square().study))
-    data = to_device(standardised(problem, np.ones((240, 1))))
+    inputs = model()._inputs(model()._prepare(square().study))
+    data = to_device(standardised(inputs, np.ones((240, 1))))
     starts = to_device((np.zeros((20, 240), int), np.random.default_rng(0).random((20, 2, 240))))
     found = sem.search(3, False, data, *starts, 100)
     assert np.isfinite(found.evidence).all()

@@ -24,8 +24,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 @cache
 def small():
     model = ir.LASIR("image ~ x", controls="z", degree=1)
-    problem = model._problem(model._prepare(lasir_cube(12, shape=(6,)).study))
-    data = standardised(problem, np.full((12, 3), 1 / 3))
+    inputs = model._inputs(model._prepare(lasir_cube(12, shape=(6,)).study))
+    data = standardised(inputs, np.full((12, 3), 1 / 3))
     # Small terms keep the prior's groups close together, so that the labels move.
     return data._replace(terms=data.terms / 30, shared=data.shared / 30)
 
@@ -106,9 +106,9 @@ def test_summing_out_the_labels_gives_the_stored_likelihood():
 
 def test_with_factors_the_stored_likelihood_is_the_dense_normal_mixture():
     model = ir.LASIR("image ~ x", controls="z", degree=1)
-    problem = model._problem(model._prepare(lasir_cube(12, shape=(6,)).study))
+    inputs = model._inputs(model._prepare(lasir_cube(12, shape=(6,)).study))
     noise = Factors(np.array([[1.5, -0.7]]), np.array([0.3, 0.8]))
-    data = standardised(problem, np.full((12, 3), 1 / 3), noise)
+    data = standardised(inputs, np.full((12, 3), 1 / 3), noise)
     rng = np.random.default_rng(0)
     state = drawn()[0]._replace(
         deviation=rng.normal(size=(3, 2, 2)),
@@ -117,8 +117,8 @@ def test_with_factors_the_stored_likelihood_is_the_dense_normal_mixture():
     )
     draw = jax.device_get(jax.jit(gibbs.record)(state, data))
     dense = stats.multivariate_normal(cov=noise.loadings.T @ noise.loadings + np.diag(noise[1]))
-    left = problem.scores - problem.shared @ draw["shared_coef"]
-    joint = np.transpose([dense.logpdf(left - problem.terms @ c) for c in draw["basis_coef"]])
+    left = inputs.scores - inputs.shared @ draw["shared_coef"]
+    joint = np.transpose([dense.logpdf(left - inputs.terms @ c) for c in draw["basis_coef"]])
     joint += special.log_softmax(data.gate @ np.asarray(state.logit).T, axis=1)
     np.testing.assert_allclose(draw["log_likelihood"], special.logsumexp(joint, axis=1))
 

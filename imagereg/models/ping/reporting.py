@@ -92,7 +92,7 @@ def _inference_sentences(idata: Result) -> Iterator[str]:
     )
 
 
-def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+def figures_and_tables(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
     posterior, details, rows = group(idata, "posterior"), json_attr(idata, "details"), []
     sampled = idata.attrs["draws_from"] == "MCMC"
     for name in (name for name in _HYPERPARAMETERS if name in posterior):

@@ -85,7 +85,7 @@ def _prior_values(idata: Result) -> str:
     return f"ST-CAR's hyperparameters were {how}: {'; '.join(terms)}."
 
 
-def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+def figures_and_tables(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
     details = json_attr(idata, "details")
     table = pd.DataFrame({name: details[name] for name in Hyper._fields})
     if "dense_share" in details:

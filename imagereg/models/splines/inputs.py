@@ -52,7 +52,7 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Inputs:
     """`design` is that of `rows` times `readout`, which takes its coefficients to the user's."""
 
     rows: IndependentRows
@@ -120,7 +120,7 @@ class Problem:
         return penalty * np.diag(self.readout) ** 2
 
 
-def set_up(regression: Regression, options: Options) -> Problem:
+def set_up(regression: Regression, options: Options) -> Inputs:
     """Scale the design and cut the domain into slices."""
     if not regression.design.names:
         raise InputError("The formula has no term to map.")
@@ -137,7 +137,7 @@ def set_up(regression: Regression, options: Options) -> Problem:
     readout = centring(design, regression.design.names) if chosen else np.eye(columns)
     readout /= np.sqrt(np.mean((design @ readout) ** 2, axis=0))
     slices = slices_of(regression.domain, options.slice_axis)
-    return Problem(rows, options, design @ readout, readout, slices)
+    return Inputs(rows, options, design @ readout, readout, slices)
 
 
 def centring(design: np.ndarray, terms: tuple[str, ...]) -> np.ndarray:

@@ -15,7 +15,7 @@ from imagereg.spatial.slices import Slice
 _MOST_PANELS = 9
 
 
-def exhibits(
+def figures_and_tables(
     idata: Result, plane: Slice, mesh: Mesh, signs: xr.DataArray, penalised: bool
 ) -> dict[str, Figure | pd.DataFrame]:
     """The report's, for one slice and its mesh. `signs` is the significance map."""

@@ -27,7 +27,7 @@ class BasisOptions(NamedTuple):
     eigenvectors: int | None
 
 
-class Problem(NamedTuple):
+class Inputs(NamedTuple):
     """Everything in the user's units, and in float64."""
 
     basis: Basis
@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     details: dict[str, Any]
 
 
-def set_up(regression: Regression, site: str | None, options: BasisOptions) -> Problem:
+def set_up(regression: Regression, site: str | None, options: BasisOptions) -> Inputs:
     """Build the basis and the designs, and project the images."""
     terms, controls = regression.design, regression.controls
     if not terms.names:
@@ -68,7 +68,7 @@ def set_up(regression: Regression, site: str | None, options: BasisOptions) -> P
     if not spread > 0:
         raise InputError("The images do not vary on the basis. Raise degree.")
     gate, rotation = whiten(np.c_[np.ones(subjects), controls.values])
-    return Problem(
+    return Inputs(
         basis=basis,
         scores=scores,
         terms=terms.values,
@@ -117,7 +117,7 @@ def site_design(training: pd.DataFrame, table: pd.DataFrame, site: str | None) -
 
 
 def shared_design(training: pd.DataFrame, new: NewSubjects, site: str | None) -> np.ndarray:
-    """`Problem.shared` for new subjects."""
+    """`Inputs.shared` for new subjects."""
     return np.c_[new.controls.values, site_design(training, new.table, site).values]
 
 

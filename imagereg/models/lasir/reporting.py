@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+def figures_and_tables(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
     """The evidence for the groups, and who is in them."""
     shown: dict[str, Figure | pd.DataFrame] = {}
     membership, details = group(idata, "membership"), json_attr(idata, "details")

@@ -114,7 +114,7 @@ def local_table(idata: Result) -> pd.DataFrame:
     return table.iloc[np.argsort(-strength)[:_MOST_PREDICTORS]].reset_index(drop=True)
 
 
-def exhibits(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
+def figures_and_tables(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
     parcels = json_attr(idata, "details")["parcels"]
     chance = inclusion(idata)
     names, by_parcel = chance["predictor"].values, np.atleast_2d(chance.values)
