@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from imagereg.models.registry import MODELS as _MODELS
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {name: f"models.{entry.module}" for name, entry in _MODELS.items()} | {
     "Domain": "spatial.domain",
