@@ -16,7 +16,7 @@ from imagereg.models.ping import guide, vi
 from imagereg.models.ping.family import Family, Normals
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held import HeldData
-from imagereg.models.ping.held_problem import HeldProblem
+from imagereg.models.ping.held_inputs import HeldInputs
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import ScalarData
 from imagereg.models.ping.spread import spread_for
@@ -34,12 +34,12 @@ _MOST_DRIFT = (50.0, 4.0)
 
 
 class Approximation(NamedTuple):
-    """A finished fit, on the host. `problem` is None for a scalar outcome."""
+    """A finished fit, on the host. `inputs` is None for a scalar outcome."""
 
     fitted: Fitted
     optimum: Optimum
     problems: list[str]
-    problem: HeldProblem | None = None
+    inputs: HeldInputs | None = None
 
 
 def fit_scalar(data: ScalarData, settings: Settings, cap: int) -> Approximation:
@@ -50,16 +50,16 @@ def fit_scalar(data: ScalarData, settings: Settings, cap: int) -> Approximation:
     family = Family(spread_for(prior.space), anchor)
     guess = np.full((terms, components - 1, prior.space.size), typical)
     scores = np.tile([0, 0, 1.0], (terms, 1))
-    problem = _problem(data, family, settings, cap)
-    state = _first_state(problem, *to_device((scores, guess, np.zeros(1))))
+    inputs = _inputs(data, family, settings, cap)
+    state = _first_state(inputs, *to_device((scores, guess, np.zeros(1))))
     return _finish(data, family, state, settings, cap)
 
 
 def fit_image(
-    problem: HeldProblem, prior: Prior, components: int, settings: Settings, cap: int
+    inputs: HeldInputs, prior: Prior, components: int, settings: Settings, cap: int
 ) -> Approximation:
     """The steps are taken in float32, whose rounding is far below their noise."""
-    images, data = problem.images, problem.data(prior, components)
+    images, data = inputs.images, inputs.data(prior, components)
     sizes = prior.scale * np.exp(2 * images.start[:, 0])
     anchor = len(images.outcome) * sizes ** (2 - 2 / components)
     family = Family(spread_for(prior.space), anchor)
@@ -67,19 +67,19 @@ def fit_image(
     guess[:, 0] *= np.sign(images.guess)
     guess[:, 1:] = np.maximum(guess[:, 1:], sizes[:, None, None] ** (1 / components))
     with precision("float32"):
-        steps = _problem(data, family, settings, cap)
+        steps = _inputs(data, family, settings, cap)
         start: Any = to_device((images.start, guess, np.zeros(0)))
         state = _first_state(steps, start[0], embed(steps.data.prior.space, start[1]), start[2])
-        for length in _ROUNDS if problem.learns else ():
+        for length in _ROUNDS if inputs.learns else ():
             # A round is too short to cool, and is cheaper to repeat than to keep.
             unsaved = replace(settings, checkpoint=None)
             state = _iterate(state, steps, unsaved, min(length, cap)).state
             state = state._replace(cooled=0 * state.cooled, settled=state.settled & False)
             maps = np.asarray(_draw_maps(Fitted(steps.data, steps.family, state.factors)), float)
-            problem = problem.given(maps.mean(axis=0), maps[0])
-            data = problem.data(prior, components)
-            steps = _problem(data, family, settings, cap)
-        return _finish(data, family, state, settings, cap)._replace(problem=problem)
+            inputs = inputs.given(maps.mean(axis=0), maps[0])
+            data = inputs.data(prior, components)
+            steps = _inputs(data, family, settings, cap)
+        return _finish(data, family, state, settings, cap)._replace(inputs=inputs)
 
 
 def draw(approximation: Approximation, settings: Settings) -> tuple[Chains, Optimum]:
@@ -105,28 +105,26 @@ def draw(approximation: Approximation, settings: Settings) -> tuple[Chains, Opti
     return Chains(draws, stats, mean, sd, 1), optimum._replace(trace=trace)
 
 
-def _problem(
-    data: HeldData | ScalarData, family: Family, settings: Settings, cap: int
-) -> vi.Problem:
+def _inputs(data: HeldData | ScalarData, family: Family, settings: Settings, cap: int) -> vi.Inputs:
     cooling = min(_COOLING, max(cap // 2, 1))
     optimizer = Optimizer(settings.optimizer or vi.STEPS)
-    return to_device(vi.Problem(data, family, optimizer, cap - cooling, cooling))
+    return to_device(vi.Inputs(data, family, optimizer, cap - cooling, cooling))
 
 
 def _iterate(
-    state: vi.State, problem: vi.Problem, settings: Settings, cap: int, **options: Any
+    state: vi.State, inputs: vi.Inputs, settings: Settings, cap: int, **options: Any
 ) -> Optimum:
-    label = f"PING, q = {problem.data.plan.components}"
+    label = f"PING, q = {inputs.data.plan.components}"
     options |= {"max_iterations": cap, "tolerance": 1e-6, "chunk": vi.WINDOW, "label": label}
-    return iterate(vi.update, state, problem, settings=settings, **options)
+    return iterate(vi.update, state, inputs, settings=settings, **options)
 
 
 def _finish(
     data: HeldData | ScalarData, family: Family, state: vi.State, settings: Settings, cap: int
 ) -> Approximation:
-    problem = _problem(data, family, settings, cap)
+    inputs = _inputs(data, family, settings, cap)
     optimum = _iterate(
-        state, problem, settings, cap, elbo=vi.recent_bound, progress=settings.progress
+        state, inputs, settings, cap, elbo=vi.recent_bound, progress=settings.progress
     )
     optimum = optimum._replace(state=jax.device_get(optimum.state), trace=optimum.trace[1:])
     problems = []
@@ -144,10 +142,10 @@ def _finish(
 
 
 @jax.jit
-def _first_state(problem: vi.Problem, scores: Array, guess: Array, noise: Array) -> vi.State:
-    data = problem.data
-    factors = problem.family.first(data.prior, data.plan.components, scores, guess, noise)
-    state = vi.init(factors, problem.optimizer)
+def _first_state(inputs: vi.Inputs, scores: Array, guess: Array, noise: Array) -> vi.State:
+    data = inputs.data
+    factors = inputs.family.first(data.prior, data.plan.components, scores, guess, noise)
+    state = vi.init(factors, inputs.optimizer)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 

@@ -9,7 +9,7 @@ from imagereg.data.regression import Regression
 from imagereg.inference.trace import Chains
 from imagereg.inference.variational import Optimum
 from imagereg.models.ping import discovery
-from imagereg.models.ping.problem import has_flat_intercept
+from imagereg.models.ping.inputs import has_flat_intercept
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import maps_from_draws
 

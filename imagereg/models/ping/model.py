@@ -16,8 +16,8 @@ from imagereg.inference.settings import Settings, precision, resolve_dtype
 from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
 from imagereg.models.ping import guide, prediction
+from imagereg.models.ping.inputs import Options, is_separable
 from imagereg.models.ping.prior import Form, check_form, choose_path, is_scattered, sample_map
-from imagereg.models.ping.problem import Options, is_separable
 from imagereg.models.ping.reporting import describe, figures_and_tables
 from imagereg.models.ping.tuning import held_out_errors
 from imagereg.models.ping.variants import HeldNoise, SampledNoise, ScalarOutcome, Variant

@@ -18,8 +18,8 @@ from scipy import optimize
 from imagereg.evidence.dense_prior import broad_images
 from imagereg.evidence.noise import NoiseModel, unevenness, validated_noise
 from imagereg.inference.settings import precision, to_device
+from imagereg.models.ping.inputs import rounded
 from imagereg.models.ping.prior import Prior
-from imagereg.models.ping.problem import rounded
 from imagereg.models.ping.program import broad_part, broad_share, noise_parameters
 from imagereg.spatial import matern
 from imagereg.spatial.domain import Domain

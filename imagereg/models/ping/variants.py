@@ -19,12 +19,12 @@ from imagereg.models.ping import (
     gibbs_image,
     gibbs_scalar,
     held,
+    inputs,
     noise,
-    problem,
     program,
 )
 from imagereg.models.ping.approximation import Approximation
-from imagereg.models.ping.held_problem import HeldProblem
+from imagereg.models.ping.held_inputs import HeldInputs
 from imagereg.models.ping.prior import Form
 from imagereg.results.assemble import Estimate
 
@@ -36,7 +36,7 @@ class Variant:
     regression: Regression
     form: Form
     components: int
-    options: problem.Options
+    options: inputs.Options
 
     sampler: ClassVar[Sampler]
 
@@ -83,7 +83,7 @@ class ScalarOutcome(Variant):
     @cached_property
     def _data(self) -> program.ScalarData:
         space = self.form.space(self.regression.domain)
-        return problem.scalar_data(self.regression, space, self.components)
+        return inputs.scalar_data(self.regression, space, self.components)
 
     def _estimate(self, chains: Chains) -> Estimate:
         return fitting.scalar_estimate(self.regression, chains)
@@ -100,7 +100,7 @@ class SampledNoise(Variant):
     @cached_property
     def _data(self) -> program.ImageData:
         space = self.form.for_sampled_noise(self.regression.domain)
-        return problem.image_data(self.regression, space, self.components, self.options)
+        return inputs.image_data(self.regression, space, self.components, self.options)
 
     def _estimate(self, chains: Chains) -> Estimate:
         units = self._data.units
@@ -135,17 +135,15 @@ class HeldNoise(Variant):
     def _fit(self, settings: Settings, cap: int) -> Approximation:
         if self._found is None:
             regression, uneven = self.regression, self.options.uneven_noise
-            images = problem.standard_images(regression, self.components, uneven)
-            prior = problem.image_prior(regression, self.form.for_held_noise(regression.domain))
-            first = HeldProblem.of(
-                regression, images, uneven_noise=uneven, dense=self.options.dense
-            )
+            images = inputs.standard_images(regression, self.components, uneven)
+            prior = inputs.image_prior(regression, self.form.for_held_noise(regression.domain))
+            first = HeldInputs.of(regression, images, uneven_noise=uneven, dense=self.options.dense)
             self._found = approximation.fit_image(first, prior, self.components, settings, cap)
         return self._found
 
     def _estimate(self, chains: Chains) -> Estimate:
         assert self._found is not None
-        learnt = self._found.problem
+        learnt = self._found.inputs
         assert learnt is not None
         estimate = fitting.image_estimate(self.regression, chains, learnt.noise_sd)
         estimate.details |= {"noise": "held", "dense": learnt.covariances is not None}

@@ -39,7 +39,7 @@ _STEP_SIZES = Factors(
 _MANY_PLACES = 20_000
 
 
-class Problem(NamedTuple):
+class Inputs(NamedTuple):
     data: HeldData | ScalarData
     family: Family
     optimizer: Optimizer
@@ -75,9 +75,9 @@ def init(factors: Factors, optimizer: Optimizer) -> State:
     )
 
 
-def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Array]:
+def update(iteration: Array, state: State, inputs: Inputs) -> tuple[State, Array]:
     """One step. The change is the share of the cooling that is left."""
-    data, family = problem.data, problem.family
+    data, family = inputs.data, inputs.family
     normals = Normals.draw(jax.random.fold_in(jax.random.key(0), state.taken), state.factors)
 
     def loss(position: Factors) -> Array:
@@ -89,16 +89,14 @@ def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Arr
         )
         return -Fitted(data, family, factors).log_weight(shifted) - control
 
-    value, gradient, position, memory = problem.optimizer.descend(
-        loss, state.position, state.memory
-    )
-    left = 1 - state.cooled / problem.cooling
+    value, gradient, position, memory = inputs.optimizer.descend(loss, state.position, state.memory)
+    left = 1 - state.cooled / inputs.cooling
     position = jax.tree.map(lambda old, new: old + left**2 * (new - old), state.position, position)
     factors = family.shifted(data.prior, data.plan.components, *_moved(state, position))
     bounds = jnp.append(state.bounds.ravel()[1:], -value).reshape(2, WINDOW)
     due = ((iteration + 1) % WINDOW == 0) & (iteration >= WINDOW) & (state.cooled == 0)
     settled = state.settled | (due & _has_levelled(bounds))
-    cooled = state.cooled + (settled | (iteration >= problem.patience))
+    cooled = state.cooled + (settled | (iteration >= inputs.patience))
     counted = (gradient.scores * (cooled > 0), gradient.mean * (cooled > 0))
     state = State(
         factors=factors,
@@ -111,10 +109,10 @@ def update(iteration: Array, state: State, problem: Problem) -> tuple[State, Arr
         gradient_sums=optax.tree.add(state.gradient_sums, counted),
         gradient_squares=optax.tree.add(state.gradient_squares, optax.tree.mul(counted, counted)),
     )
-    return state, jnp.where(jnp.isfinite(value), 1 - cooled / problem.cooling, jnp.nan)
+    return state, jnp.where(jnp.isfinite(value), 1 - cooled / inputs.cooling, jnp.nan)
 
 
-def recent_bound(state: State, problem: Problem) -> Array:
+def recent_bound(state: State, inputs: Inputs) -> Array:
     """The mean of the last window's estimates."""
     return state.bounds[1].sum() / jnp.clip(state.taken, 1, WINDOW)
 

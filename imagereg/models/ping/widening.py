@@ -14,7 +14,7 @@ from imagereg.evidence.independent_rows import (
 from imagereg.evidence.least_squares import location_blocks
 from imagereg.messages import InputError, count
 from imagereg.models.ping.discovery import posterior_q_values
-from imagereg.models.ping.problem import is_separable
+from imagereg.models.ping.inputs import is_separable
 from imagereg.results.assemble import Estimate
 from imagereg.spatial.graph import local_average, neighbour_weights
 

@@ -11,10 +11,10 @@ from scipy import linalg, stats
 
 import imagereg as ir
 from imagereg.inference.settings import to_device
-from imagereg.models.ping import family, gibbs_held, held, problem
+from imagereg.models.ping import family, gibbs_held, held, inputs
 from imagereg.models.ping.family import Family
 from imagereg.models.ping.guide import Fitted
-from imagereg.models.ping.held_problem import HeldProblem
+from imagereg.models.ping.held_inputs import HeldInputs
 from imagereg.models.ping.spread import spread_for
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.spatial.matern import restrict
@@ -31,7 +31,7 @@ MODELS = {
 
 @cache
 def built(name):
-    """The problem, and the sampler's data with a guide that is fitted to nothing."""
+    """The inputs, and the sampler's data with a guide that is fitted to nothing."""
     rng, mask = np.random.default_rng(0), np.ones((2, 5), bool)
     mask[1, 1] = False
     domain, (x, w, c, size) = ir.Domain.grid(mask), rng.normal(size=(4, 12))
@@ -39,9 +39,9 @@ def built(name):
     images = {"y": y, "a": rng.normal(size=y.shape)}
     model = MODELS[name]
     regression = model._prepare(ir.Study(images, {"x": x, "w": x + w, "c": c + x}, domain))
-    standard = problem.standard_images(regression, 2, True)
-    own = HeldProblem.of(regression, standard, uneven_noise=True, dense=True)
-    prior = problem.image_prior(regression, model._form(regression).for_held_noise(domain))
+    standard = inputs.standard_images(regression, 2, True)
+    own = HeldInputs.of(regression, standard, uneven_noise=True, dense=True)
+    prior = inputs.image_prior(regression, model._form(regression).for_held_noise(domain))
     data, form = to_device((own.data(prior, 2), Family(spread_for(prior.space), np.ones(2))))
     guess = jnp.full((2, 2, prior.space.size), 0.1)
     factors = jax.jit(form.first, static_argnums=1)(

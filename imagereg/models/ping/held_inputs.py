@@ -9,8 +9,8 @@ from imagereg.data.regression import Regression
 from imagereg.evidence import dense_prior
 from imagereg.evidence.noise import moderate
 from imagereg.models.ping.held import DensePart, HeldData, Subjects, Whitening
+from imagereg.models.ping.inputs import Images, rounded
 from imagereg.models.ping.prior import Prior
-from imagereg.models.ping.problem import Images, rounded
 from imagereg.models.ping.program import Plan
 from imagereg.models.ping.real_noise import RealNoise, fit_real_noise, whiten_each
 
@@ -18,7 +18,7 @@ _EXAMPLES = 64
 
 
 @dataclass(frozen=True, eq=False)
-class HeldProblem:
+class HeldInputs:
     """The images with an estimate of their noise, and each term's Γ if there is a dense part."""
 
     regression: Regression
@@ -30,7 +30,7 @@ class HeldProblem:
     @classmethod
     def of(
         cls, regression: Regression, images: Images, *, uneven_noise: bool, dense: bool
-    ) -> "HeldProblem":
+    ) -> "HeldInputs":
         """With the noise of least squares' residuals, and a dense part as large as its error."""
         noise = _noise_of(regression, images, uneven_noise)
         if not dense or regression.predictor_names:
@@ -43,8 +43,8 @@ class HeldProblem:
         """Whether `given` changes anything."""
         return self.covariances is not None or bool(self.regression.predictor_names)
 
-    def given(self, mean: np.ndarray, draw: np.ndarray) -> "HeldProblem":
-        """The problem, given the mean and one draw of the (term, location) PING maps.
+    def given(self, mean: np.ndarray, draw: np.ndarray) -> "HeldInputs":
+        """These inputs, given the mean and one draw of the (term, location) PING maps.
 
         With image predictors, least squares takes another part of the noise out at each location,
         so its residuals are rougher than the noise is. Those of a draw are not.
