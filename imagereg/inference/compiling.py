@@ -38,15 +38,14 @@ def jit_elementwise(function: Callable[Arguments, Output]) -> Callable[Arguments
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Output:
         is_nested = largest_array((arguments, keywords)) == np.inf
-        return (nested if is_nested else elementwise(function))(*arguments, **keywords)
+        return (nested if is_nested else _with_older_emitters(function))(*arguments, **keywords)
 
     return call
 
 
 @cache
-def elementwise(function: Callable[..., Output], *static: int) -> Callable[..., Output]:
-    """`jax.jit` with the older code generator. `static` is as for `unoptimised`."""
-    return jax.jit(function, static_argnums=static, compiler_options=_accepted(_OLDER_EMITTERS))
+def _with_older_emitters(function: Callable[..., Output]) -> Callable[..., Output]:
+    return jax.jit(function, compiler_options=_accepted(_OLDER_EMITTERS))
 
 
 @cache

@@ -5,7 +5,6 @@ EP in one batch, so that they share each pass over the images, and starts from t
 It needs no more than single precision, which halves its time.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from imagereg.inference.batching import each
 from imagereg.inference.compiling import jit_elementwise, jit_for_few_calls
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import to_device
@@ -77,9 +77,10 @@ def tune(
     An earlier search may give its best point as `start`, and its fits as `warm`.
     """
     search = partial(_search, folds=folds, progress=progress, start=start, limits=limits)
-    cold, free = _initial_states(inputs, folds), np.isnan(jax.device_get(inputs.hyper))
+    free = np.isnan(jax.device_get(inputs.hyper))
     if free.all() and warm is not None:
         return search(inputs, warm, _ITERATIONS)
+    cold = _initial_states(inputs, folds)
     if free.all():
         # Fits from a cold start need longer.
         return search(inputs, cold, 2 * _ITERATIONS)
@@ -207,10 +208,6 @@ def score(
 
     # EP's fits share each pass over the images. Local ones share nothing, and in turn each
     # stays in the cache.
-    each = _in_turn if algorithm is local else jax.vmap
-    losses, fitted = each(lambda hyper: each(partial(fit, hyper))(folds, states))(candidates)
+    over = partial(each, in_turn=algorithm is local)
+    losses, fitted = over(lambda hyper: over(partial(fit, hyper), folds, states), candidates)
     return jnp.sum(losses, axis=1), fitted
-
-
-def _in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *batches: jax.lax.map(lambda rows: function(*rows), batches)
