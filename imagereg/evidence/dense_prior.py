@@ -30,7 +30,7 @@ _MEAN = 25.0
 # The largest prior chance that a map is sparse alone, and the sparse size that earns half of it.
 _ALONE, _HALF_WAY = 0.75, 0.5
 # A dense part below this share of the noise's variance cannot be told from none.
-_UNSEEN = 0.2
+UNSEEN = 0.2
 _CANDIDATES = 2048
 # Candidates this far below the best, in log evidence, are not worth inverting.
 _NEGLIGIBLE = 12
@@ -70,7 +70,7 @@ def candidates(
     with_mean = levels * mean_weights
     drawn += _MEAN * np.outer(with_mean, with_mean) / max(with_mean @ mean_weights, 1e-300)
     drawn[0] = 0
-    return drawn + np.diag(_UNSEEN * levels)
+    return drawn + np.diag(UNSEEN * levels)
 
 
 def averaged_covariance(

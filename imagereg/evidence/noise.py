@@ -31,6 +31,13 @@ class NoiseModel(NamedTuple):
     probes: np.ndarray  # (probe, location): noise images that had no part in the components
 
 
+class HeldOut(NamedTuple):
+    """Some people's noise, and the patterns s ∘ V that the others show."""
+
+    patterns: np.ndarray  # (rank, location)
+    images: np.ndarray  # (image, location)
+
+
 def residual_contrasts(
     design: np.ndarray, residuals: np.ndarray, number: int, rng: np.random.Generator
 ) -> np.ndarray:
@@ -49,12 +56,15 @@ def fit_noise(contrasts: np.ndarray, variance: np.ndarray, dof: int) -> NoiseMod
 
 def validated_noise(
     residuals: np.ndarray, dof: int, directions: np.ndarray, people: np.ndarray | None = None
-) -> NoiseModel:
+) -> tuple[NoiseModel, list[HeldOut]]:
     """The noise of unit-variance residuals, in components that also span the given images.
 
     Principal components overstate their own variance and understate what is left, so both are
     measured in held-out people. Held-out mixtures of people would not do: they are independent of
     the rest only if everyone has one variance. The probes are what the components leave.
+
+    Returns:
+        The model, and the folds that it was measured in.
     """
     (number, size), ones = residuals.shape, np.ones(residuals.shape[1])
     rank = min(dof // 4, size // 8, _LARGEST_RANK - len(directions))
@@ -70,11 +80,12 @@ def validated_noise(
         return sd, np.linalg.eigh(scores.T.astype(float) @ scores)[1].T[::-1] @ basis
 
     sd, components = span(residuals)
-    scores, left, labels = [], [], fold_labels(number, _FOLDS, None, people)
+    scores, left, folds, labels = [], [], [], fold_labels(number, _FOLDS, None, people)
     for fold in np.unique(labels)[: -(-_ENOUGH * _FOLDS // number)]:
         own_sd, own = span(residuals[labels != fold])
         own = np.pad(own, ((0, len(components)), (0, 0)))[: len(components)]
         whitened = residuals[labels == fold] * lift / own_sd
+        folds.append((own * own_sd, residuals[labels == fold] * lift))
         scores.append(whitened @ own.T)
         left.append((whitened - scores[-1] @ own).astype(residuals.dtype))
     probes = np.concatenate(left)
@@ -83,7 +94,9 @@ def validated_noise(
     if len(levels):
         levels = optimize.isotonic_regression(levels, increasing=False).x
     probes *= sd.astype(probes.dtype)
-    return _padded(NoiseModel(sd * np.sqrt(white), components, (levels - 1).clip(0), probes))
+    model = _padded(NoiseModel(sd * np.sqrt(white), components, (levels - 1).clip(0), probes))
+    rows = ((0, len(model.components) - len(components)), (0, 0))
+    return model, [HeldOut(np.pad(own * np.sqrt(white), rows), images) for own, images in folds]
 
 
 def moderate(variance: np.ndarray, dof: np.ndarray | float) -> np.ndarray:

@@ -23,8 +23,8 @@ from imagereg.spatial.surface import harmonics
 # Added to a dense correlation matrix, so that a smooth one can be factored in float32.
 JITTER = 1e-4
 
-# Up to this length a matrix product transforms an axis faster than an FFT does.
-_SHORT_AXIS = 128
+# Up to these lengths a matrix product transforms an axis faster than an FFT does.
+_SHORT_AXIS, _SHORT_COSINE_AXIS = 128, 400
 _QUADRATURE_STEP = 0.35
 # At this many ranges, a correlation is below 0.06 for every smoothness from 1/2 up.
 _UNCORRELATED = 1.4
@@ -278,7 +278,7 @@ def cosine_transform(
     result = values
     for length in reversed(shape):
         rows = result.reshape(-1, length)
-        if length <= _SHORT_AXIS:
+        if length <= _SHORT_COSINE_AXIS:
             matrix = (fft.idct if inverse else fft.dct)(np.eye(length), axis=0, norm="ortho")
             result = jnp.einsum("ij,kj->ik", jnp.asarray(matrix, values.dtype), rows)
         else:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
@@ -29,9 +30,17 @@ class Whitener(NamedTuple):
     neighbours: Any  # (location, slot): earlier locations, and last the location itself
     weights: Any  # (location, slot)
 
+    def matrix(self) -> sparse.csr_array:
+        """The same map, on the host."""
+        size, slots = self.weights.shape
+        parts = (self.weights.ravel(), self.neighbours.ravel(), slots * np.arange(size + 1))
+        return sparse.csr_array(parts, shape=(size, size))
+
     def apply(self, fields: Float[Array, "*batch location"]) -> Float[Array, "*batch location"]:
         if fields.ndim > 1 and 0 < len(fields) < _FEWEST_TOGETHER:
             return jax.lax.map(self.apply, fields)
+        # Without the barrier, what makes the fields is worked out again for each neighbour.
+        fields = jax.lax.optimization_barrier(fields)
         gathered = jnp.moveaxis(fields, -1, 0).at[self.neighbours]
         values = gathered.get(mode="promise_in_bounds", wrap_negative_indices=False)
         weights = jnp.expand_dims(self.weights, tuple(range(2, values.ndim)))

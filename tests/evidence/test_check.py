@@ -34,7 +34,7 @@ def test_the_noise_model_states_the_variance_of_new_images():
     patterns = rng.normal(size=(3, 400)) * np.array([[1], [0.5], [0.2]])
     images = rng.normal(size=(2060, 3)) @ patterns + rng.normal(size=(2060, 400))
     seen, new = np.split(images / images[:60].std(axis=0), [60])
-    noise = validated_noise(seen, 60, np.ones((1, 400)))
+    noise, _ = validated_noise(seen, 60, np.ones((1, 400)))
     used = noise.components.any(axis=1)
     components, whitened = noise.components[used], new / noise.sd
     np.testing.assert_allclose(components @ components.T, np.eye(used.sum()), atol=1e-9)
@@ -55,7 +55,7 @@ def test_the_noise_left_is_not_understated_when_people_differ_in_variance():
     domain, spread = ir.Domain.grid(np.ones((24, 24), bool)), np.tile([3.0, 1, 1, 1, 1, 1], 100)
     images = smooth_noise(np.random.default_rng(0), 600, domain, 1.5) * spread[:, None]
     seen, new = np.split(images / images[:120].std(axis=0), [120])
-    noise = validated_noise(seen, 120, np.ones((1, 576)))
+    noise, _ = validated_noise(seen, 120, np.ones((1, 576)))
     whitened, rank = new / noise.sd, noise.components.any(axis=1).sum()
     left = whitened - whitened @ noise.components.T @ noise.components
     assert 0.75 < left.var() * 576 / (576 - rank) < 1.05

@@ -94,7 +94,7 @@ def test_splines_on_a_grid_are_those_at_its_points():
     np.testing.assert_allclose(grid.variance(sigma), np.diag(basis @ sigma @ basis.T))
 
 
-@pytest.mark.parametrize("shape", [(140,), (4, 5), (2, 3, 2)])
+@pytest.mark.parametrize("shape", [(410,), (4, 5), (2, 3, 2)])
 def test_box_has_the_covariance_of_the_reflecting_laplacian(shape):
     space = to_device(matern.box(Domain.grid(np.ones(shape, bool)), 0))
     cells = np.argwhere(np.ones(shape))

@@ -68,7 +68,8 @@ def fit_image(
     guess[:, 1:] = np.maximum(guess[:, 1:], sizes[:, None, None] ** (1 / components))
     with precision("float32"):
         steps = _inputs(data, family, settings, cap)
-        start: Any = to_device((images.start, guess, np.zeros(0)))
+        # From a smooth start, steps never find a patch that only its edge gives away.
+        start: Any = to_device((images.start * [1, 1, 0], guess, np.zeros(0)))
         state = _first_state(steps, start[0], embed(steps.data.prior.space, start[1]), start[2])
         for length in _ROUNDS if inputs.learns else ():
             # A round is too short to cool, and is cheaper to repeat than to keep.
@@ -76,7 +77,7 @@ def fit_image(
             state = _iterate(state, steps, unsaved, min(length, cap)).state
             state = state._replace(cooled=0 * state.cooled, settled=state.settled & False)
             maps = np.asarray(_draw_maps(Fitted(steps.data, steps.family, state.factors)), float)
-            inputs = inputs.given(maps.mean(axis=0), maps[0])
+            inputs = inputs.given(maps)
             data = inputs.data(prior, components)
             steps = _inputs(data, family, settings, cap)
         return _finish(data, family, state, settings, cap)._replace(inputs=inputs)

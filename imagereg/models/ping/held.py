@@ -1,11 +1,17 @@
 """An image outcome whose noise is held as estimated, and whose maps may have a dense part.
 
-    Y_i = Σ_a Q_ia level_a + Σ_j X_ij ∘ (β_j + δ_jV) + u_iV + ε_i,   δ_j ~ N(0, Γ_j)
+    Y_i = Σ_a Q_ia level_a + Σ_j X_ij ∘ (β_j + δ_jV + ζ_j) + ε_i,   ε_i ~ N(0, Σ)
+    δ_j ~ N(0, Γ_j),   ζ ~ N(0, (XᵀX)⁻¹ ⊗ (gΣ + τ²I))
 
-β is the PING map. The level, δ and u are normal given β, and are integrated out of its likelihood.
-With scalar terms that needs only as many combinations of the images as there are terms.
+β is the PING map, and δV + ζ the dense part. An effect that looks like the noise, and is a small
+share g of it, cannot be ruled out anywhere. τ² takes what is too fine for β, such as an edge.
+Without it smooth noise takes the edge, and with that the height of all that lies inside.
+
+The level, δ and ζ are normal given β, and are integrated out of its likelihood. With scalar terms
+that needs only as many combinations of the images as there are terms.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +19,7 @@ import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array, Float
 
+from imagereg.inference.batching import each
 from imagereg.inference.settings import to_device
 from imagereg.models.ping.prior import Prior, sample_fields, standard_normal
 from imagereg.models.ping.program import ImageUnits, Plan
@@ -20,6 +27,8 @@ from imagereg.spatial.matern import restrict
 from imagereg.spatial.vecchia import Whitener
 
 Rows = Float[Array, "row location"]
+
+_FEW_ROWS = 6
 
 
 class Whitening(NamedTuple):
@@ -29,14 +38,35 @@ class Whitening(NamedTuple):
     basis: Any  # (rank, location): orthonormal or zero rows that span the whitened patterns
     shrinkage: Any  # Cov^−½ − I of the scores on the basis, for one row or for all rows together
 
-    def apply(self, rows: Rows) -> Rows:
-        return self.finish(self.local.apply(rows))
+    def scores(self, rows: Rows) -> Float[Array, "row rank"]:
+        """Of rows that `local` has whitened. A few are faster one at a time than as a matrix."""
+        return each(partial(jnp.matmul, self.basis), rows, in_turn=1 < len(rows) < _FEW_ROWS)
 
-    def finish(self, rows: Rows) -> Rows:
-        """The second step."""
-        scores = jnp.einsum("ns,rs->nr", rows, self.basis)
+    def apply(self, rows: Rows) -> Rows:
+        rows = self.local.apply(rows)
+        scores = self.scores(rows)
         change = scores.reshape(-1, len(self.shrinkage)) @ self.shrinkage
         return rows + change.reshape(scores.shape) @ self.basis
+
+    def squares(self, rows: Rows) -> Float[Array, " group"]:
+        """The sum of `apply`'s squares, for each group of rows that the shrinkage spans.
+
+        It reads the basis once, where `apply` reads it twice.
+        """
+        rows = self.local.apply(rows)
+        scores = self.scores(rows).reshape(-1, len(self.shrinkage))
+        change = scores @ self.shrinkage
+        plain = jnp.sum(rows.reshape(len(scores), -1) ** 2, axis=1)
+        return plain + jnp.sum(change * (2 * scores + change), axis=1)
+
+
+class FinePart(NamedTuple):
+    """ζ in the rows, where it is independent."""
+
+    share: Any  # g
+    white: Any  # τ²
+    shrinkage: Any  # (rank, rank), for one row without δ
+    solver: Any  # (term, row): takes rows to their least-squares maps
 
 
 class DensePart(NamedTuple):
@@ -45,13 +75,15 @@ class DensePart(NamedTuple):
     patterns: Any  # (rank, location)
     gain: Any  # (term · rank, row · rank)
     root: Any  # (term · rank, term · rank)
+    fine: FinePart
 
 
 class Subjects(NamedTuple):
     """What gives each subject's density. Their errors are residuals + mixing @ the fit's errors."""
 
-    shrinkage: Any  # (rank, rank), for one subject
-    residuals: Any  # (subject, location), whitened; None with image predictors
+    whitening: Whitening  # for one subject
+    residuals: Any  # (subject, location), times the precision; None with image predictors
+    squares: Any  # (subject,): those of the whitened residuals
     mixing: Any  # (subject, adjuster + row); with image predictors, (subject, adjuster)
     log_normaliser: Any
 
@@ -66,7 +98,7 @@ class HeldData(NamedTuple):
     whitening: Whitening
     log_normaliser: Any
     dense: DensePart | None
-    examples: Any  # (example, location): a root of the residuals' covariance, for the level
+    examples: Any  # (example, location): a root of the residuals' covariance, for the level and ζ
     subjects: Subjects
     units: ImageUnits
     noise: dict[str, Any]  # the held parameters, by their names in a result
@@ -79,17 +111,18 @@ class HeldData(NamedTuple):
         maps = self.gain * restrict(self.prior.space, fields)
         return jnp.sum(self.design * maps[:, None], axis=0)
 
-    def misfit(self, fields: Float[Array, "term site"]) -> Rows:
-        """Standard normals, if these are the PING maps."""
-        return self.whitening.apply(self.rows - self.signal(fields))
-
     def log_likelihood(self, fields: Float[Array, "term site"]) -> Array:
-        return self.log_normaliser - jnp.sum(self.misfit(fields) ** 2) / 2
+        return (
+            self.log_normaliser - self.whitening.squares(self.rows - self.signal(fields)).sum() / 2
+        )
 
     def normal_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The sites whose standard normals give the level and δ. The data does not bear on them."""
-        dense = {} if self.dense is None else {"dense": (len(self.dense.root),)}
-        return {"level": (len(self.units.offset), len(self.examples)), **dense}
+        """The sites whose standard normals give the level, δ and ζ. No data bears on them."""
+        (rows, size), examples = self.rows.shape, len(self.examples)
+        shapes = {"level": (len(self.units.offset), examples)}
+        if self.dense is None:
+            return dict(shapes)
+        return {**shapes, "dense": (len(self.dense.root),), "fine": (rows, size + 2 * examples)}
 
 
 def program(data: HeldData) -> None:
@@ -111,24 +144,43 @@ def complete(
     maps = data.gain * restrict(data.prior.space, fields)
     errors, level = data.rows - data.signal(fields), normals["level"] @ data.examples
     if data.dense is not None:
-        along = jnp.einsum("ns,rs->nr", whitening.local.apply(errors), whitening.basis)
+        along = whitening.scores(whitening.local.apply(errors))
         weights = data.dense.gain @ along.ravel() + data.dense.root @ normals["dense"]
         dense = weights.reshape(len(maps), -1) @ data.dense.patterns
-        maps, errors = maps + dense, errors - data.design[..., 0].T @ dense
+        errors -= data.design[..., 0].T @ dense
+        fine = _fine_part(data, data.dense.fine, errors, normals["fine"])
+        maps, errors = maps + dense + data.dense.fine.solver @ fine, errors - fine
     values = units.all_maps(units.coef[:, None] * units.unevenness * maps, level)
     values |= data.noise | data.prior.describe(scores, units.coef)
     return values, _subject_densities(data, errors, level)
 
 
+def _fine_part(data: HeldData, part: FinePart, errors: Rows, normals: Array) -> Rows:
+    """ζ given its sum with the noise, by Matheron's rule."""
+    size = errors.shape[1]
+    white, like_noise, noise = jnp.split(normals, [size, size + len(data.examples)], axis=1)
+    fine = jnp.sqrt(part.white) * white + jnp.sqrt(part.share) * (like_noise @ data.examples)
+    gap = errors - fine - noise @ data.examples
+
+    def solve(rows: Rows) -> Rows:
+        misfit, transpose = jax.vjp(data.whitening._replace(shrinkage=part.shrinkage).apply, rows)
+        return transpose(misfit)[0]
+
+    solved = jax.lax.cond(part.white > 0, solve, jnp.zeros_like, gap)
+    return fine + (part.share * gap + part.white * solved) / (1 + part.share)
+
+
 def _subject_densities(data: HeldData, errors: Rows, level: Array) -> Array:
     subjects = data.subjects
-    whiten = data.whitening._replace(shrinkage=subjects.shrinkage).apply
     if subjects.residuals is None:
-        squares = jnp.sum(whiten(errors - subjects.mixing @ level) ** 2, axis=1)
+        squares = subjects.whitening.squares(errors - subjects.mixing @ level)
     else:
         # Expanding the square saves making an image for each subject.
-        shared, mixing = whiten(jnp.vstack([-level, errors])), subjects.mixing
-        cross = 2 * jnp.einsum("ns,rs->nr", subjects.residuals, shared)
-        squares = jnp.sum(mixing * (cross + mixing @ (shared @ shared.T)), axis=1)
-        squares += jnp.sum(subjects.residuals**2, axis=1)
+        shared, mixing = jnp.vstack([-level, errors]), subjects.mixing
+        cross = each(partial(jnp.matmul, subjects.residuals), shared, in_turn=True).T
+        shared = subjects.whitening.local.apply(shared)
+        scores = subjects.whitening.scores(shared)
+        shrunk = scores + scores @ subjects.whitening.shrinkage
+        gram = shared @ shared.T + shrunk @ shrunk.T - scores @ scores.T
+        squares = subjects.squares + jnp.sum(mixing * (2 * cross + mixing @ gram), axis=1)
     return subjects.log_normaliser - squares / 2

@@ -8,13 +8,14 @@ from scipy import linalg
 from imagereg.data.regression import Regression
 from imagereg.evidence import dense_prior
 from imagereg.evidence.noise import moderate
-from imagereg.models.ping.held import DensePart, HeldData, Subjects, Whitening
+from imagereg.models.ping.held import DensePart, FinePart, HeldData, Subjects, Whitening
 from imagereg.models.ping.inputs import Images, rounded
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import Plan
-from imagereg.models.ping.real_noise import RealNoise, fit_real_noise, whiten_each
+from imagereg.models.ping.real_noise import Covariance, RealNoise, fit_real_noise
 
 _EXAMPLES = 64
+_INFLATION = 1 + dense_prior.UNSEEN
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,9 @@ class HeldInputs:
     images: Images
     uneven_noise: bool
     noise: RealNoise
+    of_subject: Covariance  # Σ
+    of_row: Covariance  # Σ + white · I
+    white: float = 0.0
     covariances: np.ndarray | None = None  # (term, rank, rank), in units of least squares' error
 
     @classmethod
@@ -33,18 +37,19 @@ class HeldInputs:
     ) -> "HeldInputs":
         """With the noise of least squares' residuals, and a dense part as large as its error."""
         noise = _noise_of(regression, images, uneven_noise)
+        own = cls(regression, images, uneven_noise, noise, *(noise.covariance(),) * 2)
         if not dense or regression.predictor_names:
-            return cls(regression, images, uneven_noise, noise)
+            return own
         levels = np.diag(noise.patterns.any(axis=1) * (1 + noise.factors.variances))
-        return cls(regression, images, uneven_noise, noise, np.array([levels] * len(images.terms)))
+        return replace(own, covariances=np.array([levels] * len(images.terms)))
 
     @property
     def learns(self) -> bool:
         """Whether `given` changes anything."""
         return self.covariances is not None or bool(self.regression.predictor_names)
 
-    def given(self, mean: np.ndarray, draw: np.ndarray) -> "HeldInputs":
-        """These inputs, given the mean and one draw of the (term, location) PING maps.
+    def given(self, draws: np.ndarray) -> "HeldInputs":
+        """These inputs, given (draw, term, location) PING maps.
 
         With image predictors, least squares takes another part of the noise out at each location,
         so its residuals are rougher than the noise is. Those of a draw are not.
@@ -52,51 +57,56 @@ class HeldInputs:
         images = self.images
         gain = images.units.damping / images.units.unevenness
         if self.covariances is not None:
-            return replace(self, covariances=self._dense_covariances(gain * mean))
-        residuals = rounded(images.outcome - np.sum(images.terms * (gain * draw)[:, None], axis=0))
+            span, triangle = np.linalg.qr(images.terms[..., 0].T)
+            errors = span.T @ images.outcome - triangle @ (gain * draws)
+            white = self.noise.white_excess(np.concatenate(errors) / _INFLATION**0.5)
+            of_row = self.of_row if white == self.white else self.noise.covariance(white)
+            covariances = self._dense_covariances(gain * draws.mean(axis=0))
+            return replace(self, of_row=of_row, white=white, covariances=covariances)
+        signal = np.sum(images.terms * (gain * draws[0])[:, None], axis=0)
+        residuals = rounded(images.outcome - signal)
         images = images._replace(residuals=residuals, dof=-np.diff(images.adjusters.shape)[0])
         noise = _noise_of(self.regression, images, self.uneven_noise)
-        return replace(self, images=images, noise=noise)
+        own = noise.covariance()
+        return replace(self, images=images, noise=noise, of_subject=own, of_row=own)
 
     def data(self, prior: Prior, components: int) -> HeldData:
         """The program's data, on the host."""
-        images, local = self.images, self.noise.whitener
-        basis, loadings, variances = self._whitened_patterns()
-        own = (loadings.T * variances) @ loadings
-        shrinkage, log_determinant = _shrinkage(own)
-        size = images.outcome.shape[1]
-        each = np.log(local.weights[:, -1]).sum() - size * np.log(2 * np.pi) / 2
+        images, (one, each) = self.images, _whitening(self.of_subject)
         log_unit = np.log(images.units.outcome * images.units.unevenness).sum()
-        subjects = Subjects(
-            shrinkage, None, images.adjusters, each - log_determinant / 2 - log_unit
-        )
+        subjects = Subjects(one, None, None, images.adjusters, each - log_unit)
         rows, design, dense = images.outcome, images.terms, None
-        log_normaliser = len(rows) * (each - log_determinant / 2)
+        whitening, log_normaliser = one, len(rows) * each
         if not self.regression.predictor_names:
             span, triangle = np.linalg.qr(images.terms[..., 0].T)
             rows, design = span.T @ images.outcome, triangle.T[..., None]
-            residuals = whiten_each(local, images.outcome - span @ rows)
+            residuals, squares = _weighted(one, images.outcome - span @ rows)
             subjects = subjects._replace(
-                residuals=residuals + residuals @ basis.T @ shrinkage @ basis,
-                mixing=np.c_[images.adjusters, span],
+                residuals=residuals, squares=squares, mixing=np.c_[images.adjusters, span]
             )
-            excess = np.kron(np.eye(len(rows)), own)
+            excess = np.kron(np.eye(len(rows)), self.of_row.broad.excess)
+            noise = self.of_row
             if self.covariances is not None:
-                dense, excess = self._dense_part(np.kron(triangle, loadings.T), excess)
-            shrinkage, log_determinant = _shrinkage(excess)
-            log_normaliser = len(rows) * each - log_determinant / 2
+                # Only the whitener has units: the basis and the excess are the same for (1 + g)Σ.
+                local, broad = noise
+                noise = Covariance(
+                    local._replace(weights=local.weights / _INFLATION**0.5),
+                    broad._replace(loadings=broad.loadings / _INFLATION**0.5),
+                )
+                dense, excess = self._dense_part(noise, triangle, excess)
+            whitening, log_normaliser = _whitening(noise, excess)
         return HeldData(
             plan=Plan(components),
             prior=prior,
             rows=rows,
             design=design,
-            whitening=Whitening(local, basis, shrinkage),
+            whitening=whitening,
             log_normaliser=log_normaliser,
             dense=dense,
             examples=self._examples(),
             subjects=subjects,
             units=images.units,
-            noise={"sigma": np.sqrt(np.mean(self.noise_sd**2)), **self.noise.parameters},
+            noise={"sigma": np.sqrt(np.mean(self.noise_sd**2)), **self.noise.local.parameters},
         )
 
     @property
@@ -114,32 +124,26 @@ class HeldInputs:
         variance = moderate(np.sum(self.images.residuals**2, axis=0) / dof, dof)
         return residuals * np.sqrt(variance / np.maximum(np.sum(residuals**2, axis=0), 1e-30))
 
-    def _whitened_patterns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """An orthonormal basis of the whitened patterns, their loadings on it, and Λ."""
-        whitened = whiten_each(self.noise.whitener, self.noise.patterns)
-        values, vectors = np.linalg.eigh(whitened @ whitened.T)
-        kept = values > 1e-12 * values[-1]
-        # The symmetric root, which unlike the eigenvectors moves smoothly with the data.
-        inverse = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
-        basis = inverse @ whitened
-        # The remainder accounts for some of the variance that was measured along each pattern.
-        variances = 1 + self.noise.factors.variances - np.sum(inverse**2, axis=0)
-        return basis, whitened @ basis.T, variances.clip(0)
-
     def _unscaled(self) -> np.ndarray:
         terms = self.images.terms[..., 0]
         return np.linalg.inv(terms @ terms.T)
 
-    def _dense_part(self, effect: np.ndarray, excess: np.ndarray) -> tuple[DensePart, np.ndarray]:
+    def _dense_part(
+        self, noise: Covariance, triangle: np.ndarray, excess: np.ndarray
+    ) -> tuple[DensePart, np.ndarray]:
         """For scores = effect @ δ + N(0, I + excess). Also the excess with δ integrated out."""
         assert self.covariances is not None
+        patterns = self.noise.patterns
+        effect = np.kron(triangle, noise.broad.loadings[: len(patterns)].T)
         prior = linalg.block_diag(*(np.diag(self._unscaled())[:, None, None] * self.covariances))
         excess = excess + effect @ prior @ effect.T
         gain = np.linalg.solve(np.eye(len(excess)) + excess, effect @ prior).T
         left = prior - gain @ effect @ prior
         values, vectors = np.linalg.eigh((left + left.T) / 2)
         root = vectors * np.sqrt(values.clip(0)) @ vectors.T
-        return DensePart(self.noise.patterns, gain, root), excess
+        shrinkage, white = _whitening(noise)[0].shrinkage, _INFLATION * self.white
+        fine = FinePart(dense_prior.UNSEEN, white, shrinkage, np.linalg.inv(triangle))
+        return DensePart(patterns, gain, root, fine), excess
 
     def _dense_covariances(self, maps: np.ndarray) -> np.ndarray:
         assert self.covariances is not None
@@ -151,16 +155,18 @@ class HeldInputs:
         total, error = len(factors.sd) + factors.variances.sum(), np.sqrt(np.diag(unscaled))
         drawn = dense_prior.candidates(
             levels,
-            self.noise.directions / factors.sd @ components.T,
+            self.noise.trends / factors.sd @ components.T,
             total,
             components @ (self.images.units.unevenness * factors.sd),
         )
         estimates = unscaled @ self.images.terms[..., 0] @ self.images.outcome
         for term, estimate in enumerate(estimates):
             sparse, rest = np.array([maps[term], estimate - maps[term]]) / error[term] / factors.sd
-            covariances[term][np.ix_(used, used)] = dense_prior.averaged_covariance(
+            whole = dense_prior.averaged_covariance(
                 drawn, components @ rest, levels, sparse @ sparse / total
             )
+            # ζ supplies the least variance that every candidate has.
+            covariances[term][np.ix_(used, used)] = whole - np.diag(dense_prior.UNSEEN * levels)
         return covariances
 
 
@@ -170,12 +176,27 @@ def _noise_of(regression: Regression, images: Images, uneven: bool) -> RealNoise
         max(round(images.dof), 1),
         regression.domain,
         constant=1 / images.units.unevenness,
+        gain=images.units.damping / images.units.unevenness,
         people=regression.people,
         uneven=uneven,
     )
 
 
-def _shrinkage(excess: np.ndarray) -> tuple[np.ndarray, float]:
-    """(I + excess)^−½ − I, and log det(I + excess)."""
+def _whitening(noise: Covariance, excess: np.ndarray | None = None) -> tuple[Whitening, float]:
+    """The whitening and its density's log normaliser: of one image, or of the rows in `excess`."""
+    local, (basis, _, own) = noise
+    excess = own if excess is None else excess
     values, vectors = np.linalg.eigh((excess + excess.T) / 2)
-    return vectors * ((1 + values) ** -0.5 - 1) @ vectors.T, float(np.log1p(values).sum())
+    shrinkage = vectors * ((1 + values) ** -0.5 - 1) @ vectors.T
+    each = np.sum(np.log(local.weights[:, -1]) - np.log(2 * np.pi) / 2)
+    log_normaliser = len(excess) // len(own) * each - np.log1p(values).sum() / 2
+    return Whitening(local, basis, shrinkage), float(log_normaliser)
+
+
+def _weighted(whitening: Whitening, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The images times the noise's precision, and their whitened sums of squares."""
+    root, (_, basis, shrinkage) = whitening.local.matrix(), whitening
+    white = images @ root.T
+    white += white @ basis.T @ (2 * shrinkage + shrinkage @ shrinkage) @ basis
+    weighted = white @ root
+    return weighted, np.vecdot(weighted, images)

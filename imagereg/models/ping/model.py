@@ -241,7 +241,9 @@ class PING(Model):
         terms = channels + len(regression.design.names)
         maps = 20.0 * sites * terms * max(self._candidates())
         if variant is HeldNoise:
-            return 8.0 * (regression.domain.size * ((8 + 6 * channels) * subjects + 500) + 2 * maps)
+            return 8.0 * (
+                regression.domain.size * ((8 + 6 * channels) * subjects + 1200) + 2 * maps
+            )
         # Doubles at each site for the default four chains, with the copies that a sweep makes.
         rows = 8 * channels + 12 if variant is ScalarOutcome else 24
         rows += (4 * terms + 50) * (regression.kind == "image-on-image")

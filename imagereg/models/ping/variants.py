@@ -147,4 +147,5 @@ class HeldNoise(Variant):
         assert learnt is not None
         estimate = fitting.image_estimate(self.regression, chains, learnt.noise_sd)
         estimate.details |= {"noise": "held", "dense": learnt.covariances is not None}
+        estimate.details["white_share"] = learnt.white
         return estimate

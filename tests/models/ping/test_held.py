@@ -1,5 +1,6 @@
 """Held noise: the reduced program against the whole model, and the sweep against the program."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import jax
@@ -41,6 +42,13 @@ def built(name):
     regression = model._prepare(ir.Study(images, {"x": x, "w": x + w, "c": c + x}, domain))
     standard = inputs.standard_images(regression, 2, True)
     own = HeldInputs.of(regression, standard, uneven_noise=True, dense=True)
+    if name == "scalars":
+        # With one scale for each location, eight neighbours make the sparse root exact.
+        local = own.noise.local
+        local = local._replace(scales=local.scales[:, -1][local.whitener.neighbours])
+        noise = own.noise._replace(local=local._replace(whitener=local.plus_white(1e-30)))
+        covariances = {"of_subject": noise.covariance(), "of_row": noise.covariance(0.25)}
+        own = replace(own, noise=noise, white=0.25, **covariances)
     prior = inputs.image_prior(regression, model._form(regression).for_held_noise(domain))
     data, form = to_device((own.data(prior, 2), Family(spread_for(prior.space), np.ones(2))))
     guess = jnp.full((2, 2, prior.space.size), 0.1)
@@ -57,22 +65,23 @@ def built(name):
 
 
 def noise_covariance(own):
-    """Of one image, in units of the noise: the local remainder, and the patterns."""
-    root = np.asarray(to_device(own.noise.whitener).apply(jnp.eye(9)))
-    patterns, variances = own.noise.patterns, own._whitened_patterns()[2]
-    return np.linalg.inv(root @ root.T) + patterns.T * variances @ patterns
+    """Of one image, in units of the noise: the local remainder, and the broad part."""
+    root, broad = own.noise.local.whitener.matrix().toarray(), own.noise.directions
+    return np.linalg.inv(root.T @ root) + broad.T * own.noise.variances @ broad
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_reduced_likelihood_is_that_of_all_the_images(name):
     own, data = built(name)[0], built(name)[1].held
-    images, noise = own.images, np.kron(np.eye(12), noise_covariance(own))
+    each = noise_covariance(own)
+    images, noise = own.images, np.kron(np.eye(12), each)
     design = np.hstack([np.vstack([np.diag(row * np.ones(9)) for row in t]) for t in images.terms])
     dense = np.zeros((18, 18))
     if name == "scalars":
         patterns, errors = own.noise.patterns, np.diag(own._unscaled())
         parts = zip(errors, own.covariances, strict=True)
         dense = linalg.block_diag(*(e * patterns.T @ own @ patterns for e, own in parts))
+        dense += np.kron(own._unscaled(), 0.2 * each + 1.2 * own.white * np.eye(9))
     total, gaps = noise + design @ dense @ design.T, []
     for fields in np.random.default_rng(1).normal(size=(3, 2, data.prior.space.size)):
         maps = np.asarray(data.gain * restrict(data.prior.space, fields)).ravel()
@@ -81,12 +90,14 @@ def test_the_reduced_likelihood_is_that_of_all_the_images(name):
     assert np.ptp(gaps) < 1e-5
 
     # The dense part given the PING maps, which is affine in its normals.
+    data = data._replace(examples=np.linalg.cholesky(each).T)
+    zero = {name: jnp.zeros(shape) for name, shape in data.normal_shapes().items()}
+    zero, unravel = jax.flatten_util.ravel_pytree(zero)
+
     def whole(normals):
-        given = {"level": jnp.zeros(data.normal_shapes()["level"]), "dense": normals}
-        coef = held.complete(data, jnp.zeros((2, 3)), fields, given)[0]["coef"][1:]
+        coef = held.complete(data, jnp.zeros((2, 3)), fields, unravel(normals))[0]["coef"][1:]
         return (coef / data.units.coef[:, None] / data.units.unevenness).ravel()
 
-    zero = jnp.zeros(data.normal_shapes().get("dense", 1))
     gain, root = np.linalg.solve(total, design @ dense).T, jax.jit(jax.jacfwd(whole))(zero)
     np.testing.assert_allclose(jax.jit(whole)(zero), maps + gain @ left, atol=1e-6)
     np.testing.assert_allclose(root @ root.T, dense - gain @ design @ dense, atol=1e-6)
@@ -170,7 +181,7 @@ def check_sweep():
         return data.held._replace(rows=data.held.signal(state.fields) + errors.reshape(2, 9)).rows
 
     def statistics(state, rows):
-        misfit = data.held._replace(rows=rows).misfit(state.fields)
+        misfit = data.held.whitening.apply(rows - data.held.signal(state.fields))
         white = (state.white**2).sum(axis=2)
         return {"scores": state.scores, "fields": state.fields, "white": white, "misfit": misfit}
 

@@ -17,7 +17,7 @@ import imagereg as ir
 from imagereg.inference.settings import Settings, to_device
 from imagereg.models.ping import program
 from imagereg.models.ping.family import Normals
-from imagereg.models.ping.ridge import Ridge
+from imagereg.models.ping.ridge import Ridge, log_evidence
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_image_on_scalar, ping_scalar_on_image
 from imagereg.spatial.matern import restrict
@@ -92,6 +92,20 @@ def test_a_ridge_as_a_map_of_normals_is_its_posterior(columns, x64):
     np.testing.assert_allclose(log_volume, np.linalg.slogdet(root)[1])
 
 
+@pytest.mark.parametrize("columns", [3, 8])
+def test_the_evidences_gradient_is_that_of_a_normal_density(columns, x64):
+    design, target = np.split(np.random.default_rng(0).normal(size=(5, columns + 1)), [-1], axis=1)
+
+    def density(design, target, sd):
+        covariance = design @ design.T + sd**2 * jnp.eye(5)
+        return jax.scipy.stats.multivariate_normal.logpdf(target, jnp.zeros(5), covariance)
+
+    own, exact = (
+        jax.grad(f, (0, 1, 2))(design, target[:, 0], 0.5) for f in (log_evidence, density)
+    )
+    jax.tree.map(np.testing.assert_allclose, own, exact)
+
+
 def exact_given_scores(data):
     """From four scores to the evidence, and the map's mean and variance, under one component."""
     if on_image := isinstance(data, program.ScalarData):
@@ -99,8 +113,9 @@ def exact_given_scores(data):
         unit, free = data.units.coef[0], data.scalars.shape[1]
     else:
         data = data._replace(dense=None)
-        slopes = jax.jacfwd(data.misfit)(zero := jnp.zeros((1, data.prior.space.size)))
-        design, target = -slopes[0, :, 0], data.misfit(zero)[0]
+        zero, whiten = jnp.zeros((1, data.prior.space.size)), data.whitening.apply
+        design = jax.jacfwd(lambda fields: whiten(data.signal(fields)))(zero)[0, :, 0]
+        target = whiten(data.rows)[0]
         unit, free = data.units.coef[0] * data.units.damping, 0
     space = data.prior.space
 
@@ -253,3 +268,14 @@ def test_a_stopped_fit_resumes_to_the_same_result(tmp_path):
 def test_sampled_noise_has_no_guide():
     with pytest.raises(ir.InputError, match="holds the noise fixed"):
         ir.PING("image ~ time", large_scale=2).fit(visits(), **VI)
+
+
+@pytest.mark.optimised
+def test_the_step_at_a_lesions_rim_is_not_taken_from_its_height():
+    """Without a white part, this map is too low by a third of the step, and covers 0.7."""
+    study, truth = ping_image_on_scalar(margin=0, seed=2)
+    summary = ir.maps(ir.PING("image ~ time").fit(study, progress=False)).sel(term="time")
+    slope = truth["coef"].values[-1]
+    error, inside = summary["mean"].values - slope, slope != 0
+    assert abs(error[inside].mean() - error[~inside].mean()) < 0.015
+    assert ((summary["lower"] <= slope) & (slope <= summary["upper"]))[inside].mean() > 0.9

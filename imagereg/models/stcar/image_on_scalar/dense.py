@@ -52,7 +52,7 @@ class DenseAndSparse(ImageOnScalar):
         error = self._spread[:, None] * self._excess * np.sqrt(total)
         constants, broad = error.min() / error, dense_prior.broad_images(regression.domain)
         directions = np.r_[[constants.mean(axis=0)], broad]
-        noise = noise_model.validated_noise(
+        noise, _ = noise_model.validated_noise(
             self._residuals, self._dof, directions, regression.people
         )
         self._probes = (noise.probes / noise.sd)[:NULL_MAPS]
