@@ -10,6 +10,7 @@ from imagereg.evidence import dense_prior
 from imagereg.evidence.noise import moderate
 from imagereg.models.ping.held import DensePart, FinePart, HeldData, Subjects, Whitening
 from imagereg.models.ping.inputs import Images, rounded
+from imagereg.models.ping.local_noise import whiten_each
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import Plan
 from imagereg.models.ping.real_noise import Covariance, RealNoise, fit_real_noise
@@ -61,8 +62,8 @@ class HeldInputs:
             errors = span.T @ images.outcome - triangle @ (gain * draws)
             white = self.noise.white_excess(np.concatenate(errors) / _INFLATION**0.5)
             of_row = self.of_row if white == self.white else self.noise.covariance(white)
-            covariances = self._dense_covariances(gain * draws.mean(axis=0))
-            return replace(self, of_row=of_row, white=white, covariances=covariances)
+            new = replace(self, of_row=of_row, white=white)
+            return replace(new, covariances=new._dense_covariances(gain * draws.mean(axis=0)))
         signal = np.sum(images.terms * (gain * draws[0])[:, None], axis=0)
         residuals = rounded(images.outcome - signal)
         images = images._replace(residuals=residuals, dof=-np.diff(images.adjusters.shape)[0])
@@ -146,27 +147,34 @@ class HeldInputs:
         return DensePart(patterns, gain, root, fine), excess
 
     def _dense_covariances(self, maps: np.ndarray) -> np.ndarray:
+        """Each term's Γ, from the generalised least squares of what its map leaves on V."""
         assert self.covariances is not None
         factors, unscaled = self.noise.factors, self._unscaled()
         used, covariances = factors.components.any(axis=1), np.zeros_like(self.covariances)
         if not used.any():
             return covariances
-        components, levels = factors.components[used], 1 + factors.variances[used]
-        total, error = len(factors.sd) + factors.variances.sum(), np.sqrt(np.diag(unscaled))
+        local, (basis, loadings, excess) = self.of_row
+        loadings = loadings[: len(used)][used]
+        weighted = np.linalg.solve(np.eye(len(excess)) + excess, loadings.T).T
+        # The prior is set out along the directions in which the estimate's errors are independent.
+        information, rotation = np.linalg.eigh(weighted @ loadings.T)
+        components, levels = rotation.T @ factors.components[used], 1 / information
+        total, error = len(factors.sd) + np.sum((levels - 1).clip(0)), np.sqrt(np.diag(unscaled))
         drawn = dense_prior.candidates(
             levels,
             self.noise.trends / factors.sd @ components.T,
             total,
             components @ (self.images.units.unevenness * factors.sd),
         )
-        estimates = unscaled @ self.images.terms[..., 0] @ self.images.outcome
-        for term, estimate in enumerate(estimates):
-            sparse, rest = np.array([maps[term], estimate - maps[term]]) / error[term] / factors.sd
+        rests = (unscaled @ self.images.terms[..., 0] @ self.images.outcome - maps) / error[:, None]
+        scores = whiten_each(local, rests) @ basis.T @ weighted.T @ rotation * levels
+        for term, sparse in enumerate(maps / error[:, None] / factors.sd):
             whole = dense_prior.averaged_covariance(
-                drawn, components @ rest, levels, sparse @ sparse / total
+                drawn, scores[term], levels, sparse @ sparse / total
             )
             # ζ supplies the least variance that every candidate has.
-            covariances[term][np.ix_(used, used)] = whole - np.diag(dense_prior.UNSEEN * levels)
+            whole -= np.diag(dense_prior.UNSEEN * levels)
+            covariances[term][np.ix_(used, used)] = rotation @ whole @ rotation.T
         return covariances
 
 
