@@ -94,7 +94,7 @@ def in_r(package, script, **arrays):
 
 
 def hold(case, entrants, by="seconds"):
-    """Print a row for each entrant. The last column is its speed over the first one's."""
+    """Print a row for each entrant. The last columns are its speed over the first one's."""
 
     def rows():
         first = None
@@ -102,9 +102,12 @@ def hold(case, entrants, by="seconds"):
             if (row := alone(_enter, case, entrant)) is None:
                 print(f"Skipped {name}, which is not installed.\n")
                 continue
-            speed = 1 / row["seconds"] if by == "seconds" else row[by]
-            first = first or speed
-            yield {"fit": name} | row | {"ratio": speed / first}
+            first = first or row
+            ratio = first["seconds"] / row["seconds"]
+            if by != "seconds":
+                ratio = row[by] / first[by]
+            cold = first["seconds"] / row["with compilation, s"]
+            yield {"fit": name} | row | {"ratio": ratio, "ratio of a first fit's time": cold}
 
     print_table(rows())
 

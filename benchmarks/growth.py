@@ -30,12 +30,12 @@ def _stcar_image(n, voxels):
 
 def _ping_scalar(n, voxels):
     study = ir.simulate.ping_scalar_on_image(n, side=_side(voxels, 2)).study
-    return ir.PING("outcome ~ image"), study, SHORT
+    return ir.PING("outcome ~ image"), study, {}
 
 
 def _ping_image(n, voxels):
     study = ir.simulate.ping_image_on_scalar(n, side=_side(voxels, 3), margin=0).study
-    return ir.PING("image ~ time"), study, SHORT | {"num_warmup": 15, "num_samples": 15}
+    return ir.PING("image ~ time"), study, {}
 
 
 def _sblf(n, voxels):
@@ -93,8 +93,8 @@ def stcar(_):
 
 
 def ping(_):
-    """One chain of 200 sweeps for a scalar outcome, and of 30 for an image."""
-    _grow({"scalar-on-image": (_ping_scalar, 50, 400), "image-on-scalar": (_ping_image, 20, 1728)})
+    """The variational fit, which is the default at these sizes."""
+    _grow({"scalar-on-image": (_ping_scalar, 50, 2025), "image-on-scalar": (_ping_image, 20, 2197)})
 
 
 def sblf(_):

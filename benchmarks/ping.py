@@ -4,7 +4,6 @@ import json
 import time
 from functools import partial
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -15,7 +14,6 @@ from imagereg.simulate import ping as designs
 from imagereg.simulate.simulation import smooth_noise, truth_maps
 
 VI = {"method": "vi"}
-COMPILER_EVENTS = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
 PAPER = partial(ir.PING, noise="sampled", errors="classical")
 # The paper's total MSE, at each noise level and number of components.
 TABLE_1 = {
@@ -171,26 +169,6 @@ def _clocked(function, *arguments, **options):
     return result, {"seconds": seconds, "processor seconds": time.process_time() - began}
 
 
-def growth(replicates):
-    """The default fit's processor seconds, less the share of its time that went on compiling."""
-    compiling = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds * event.endswith(COMPILER_EVENTS))
-    )
-
-    def cost(formula, design, n, side):
-        study = design(n, side=side).study
-        compiling.clear()
-        times = _clocked(ir.PING(formula).fit, study, progress=False)[1]
-        seconds = times["processor seconds"] * (1 - sum(compiling) / times["seconds"])
-        return {"formula": formula, "n": n, "voxels": study.domain.size, "seconds": seconds}
-
-    image = ("image ~ time", partial(designs.ping_image_on_scalar, margin=0))
-    scalar = ("outcome ~ image", designs.ping_scalar_on_image)
-    sizes = {image: [(20, 13), (20, 28), (200, 13)], scalar: [(50, 45), (50, 142), (500, 45)]}
-    print_table(cost(*kind, *size) for kind in sizes for size in sizes[kind])
-
-
 def null(replicates):
     """The emotion cohort's middle slice, with its covariate permuted, by the variational fit."""
     study, rows = cohorts.emotion(), []
@@ -208,6 +186,6 @@ def null(replicates):
 
 if __name__ == "__main__":
     main(
-        [table1, table2, table3, table4, reference, guide, brain, emotion, growth, null],
+        [table1, table2, table3, table4, reference, guide, brain, emotion, null],
         replicates=10,
     )

@@ -30,6 +30,7 @@ def stcar_scalar(_):
     entrants = {
         "R package, CAVI": _stcar_scalar_in_r,
         "CAVI, the same prior": partial(ours, given, method="cavi"),
+        "EP, the same prior": partial(ours, given),
         "Default, self-tuned": partial(ours, ON_IMAGE),
         "Gibbs, self-tuned": partial(ours, ON_IMAGE, method="gibbs"),
         "NUTS, the tuned prior": partial(nuts, ON_IMAGE),
@@ -45,6 +46,7 @@ def stcar_image(_):
         "1,000 SSVI steps, the same prior": partial(ours, given, method="ssvi"),
         "SSVI, self-tuned": partial(ours, PAPER, method="ssvi"),
         "EP, self-tuned": partial(ours, PAPER),
+        "Default": partial(ours, replace(PAPER, dense=True, errors="robust")),
     }
     hold(partial(_stcar_case, "image_on_scalar"), entrants)
 
@@ -55,6 +57,7 @@ def ping(_):
     entrants = {
         "R package, 1,000 sweeps": _ping_in_r,
         "Default": partial(ours, model),
+        "Variational": partial(ours, model, method="vi"),
         "NUTS": partial(nuts, model, warmup=500, samples=500),
     }
     hold(_ping_case, entrants, by="ESS a second")
@@ -73,14 +76,23 @@ def sblf(_):
 
 def lasir(_):
     """The basis, 20 restarts and inference on the cube."""
-    fit = partial(ours, ir.LASIR(**CUBE, groups=3), estimate=_labels)
-    hold(_lasir_case, {"R package": _lasir_in_r, "Default": fit})
+    models = {
+        "Default": ir.LASIR(**CUBE, groups=3),
+        "The paper's model": ir.LASIR(**CUBE, groups=3, factors=0, errors="classical"),
+    }
+    entrants = {name: partial(ours, model, estimate=_labels) for name, model in models.items()}
+    hold(_lasir_case, {"R package": _lasir_in_r} | entrants)
 
 
 def splines(_):
     """The basis, cross-validation and corridor on one mesh of about 4,400 pixels, with n 50."""
     model = ir.BPST("image ~ x1 + x2", mesh=_mesh(_splines_case()[0]))
-    entrants = {"R package": _splines_in_r, "Default": partial(ours, model, estimate=_maps)}
+    paper = replace(model, remainder=False, errors="classical")
+    entrants = {
+        "R package": _splines_in_r,
+        "Default": partial(ours, model, estimate=_maps),
+        "The paper's model": partial(ours, paper, estimate=_maps),
+    }
     hold(_splines_case, entrants)
 
 

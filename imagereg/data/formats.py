@@ -14,6 +14,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 from nibabel.filebasedimages import FileBasedImage
 
 from imagereg.data.frames import Frame, Source
@@ -85,13 +86,7 @@ def read_ahead(sources: Sequence[Source]) -> Iterator[Frame]:
 
     Nothing else gains, or is safe: the frames of a series share one open file.
     """
-
-    def is_packed(source: Source) -> bool:
-        if not isinstance(source, ImageSource) or not isinstance(source.image, Path):
-            return False
-        return source.frame is None and source.image.name.endswith(".nii.gz")
-
-    if not all(map(is_packed, sources)):
+    if not all(map(_is_packed, sources)):
         yield from (source.read() for source in sources)
         return
     with ThreadPoolExecutor(_READ_AHEAD) as pool:
@@ -188,11 +183,25 @@ def _read_frame(image: Any, source: ImageSource) -> Frame:
     if isinstance(image, nib.Cifti2Image):
         return _cifti_frame(image, frame, source)
     if source.frame is None:
-        values = np.asanyarray(image.dataobj).reshape(shape, order="A")
+        values = _all_values(image, source).reshape(shape, order="A")
     else:
         position = np.unravel_index(frame, image.shape[3:])
         values = np.asarray(image.dataobj[(..., *map(int, position))])
     return volume_frame(image, values)
+
+
+def _all_values(image: Any, source: ImageSource) -> np.ndarray:
+    if not _is_packed(source):
+        return np.asanyarray(image.dataobj)
+    # ISA-L unpacks three times as fast as zlib, which nibabel would use.
+    with igzip.open(str(source.image)) as image.dataobj.file_like:
+        return np.asanyarray(image.dataobj)
+
+
+def _is_packed(source: Source) -> bool:
+    if not isinstance(source, ImageSource) or not isinstance(source.image, Path):
+        return False
+    return source.frame is None and source.image.name.endswith(".nii.gz")
 
 
 def _cifti_frame(image: nib.Cifti2Image, number: int, source: ImageSource) -> Frame:

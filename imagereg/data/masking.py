@@ -24,8 +24,10 @@ class LocationTally:
             self.covered.append(int(np.count_nonzero(finite)))
             self.finite += finite
             self.nonzero += finite & (row != 0)
-            np.fmin(self.low, row, out=self.low, where=finite)
-            np.fmax(self.high, row, out=self.high, where=finite)
+            # Few subjects set a new record at any one location.
+            for record, beyond in ((self.low, row < self.low), (self.high, row > self.high)):
+                where = np.flatnonzero(beyond & finite)
+                record[where] = row[where]
         return self
 
 

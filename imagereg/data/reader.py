@@ -194,7 +194,7 @@ class SpaceReader:
             values = _on_grid(frame, self.domain.mask.shape, self.domain.affine)
         if values is None:
             raise self._mismatch(frame, label)
-        return values[self.domain.mask]
+        return values.ravel()[self.domain.index]
 
     def _mismatch(self, frame: Frame, label: str) -> InputError:
         how = f"its shape is {frame.values.shape}, not {self._shape}"

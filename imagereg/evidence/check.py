@@ -63,15 +63,14 @@ def check_maps(regression: Regression, maps: np.ndarray) -> dict[str, Any]:
 def _null_statistics(sample: Sample, contrast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the means of z² and of z, for noise as correlated as the people's scores."""
     people, size = sample.members.shape[0], sample.images.shape[1]
-    gram, means, dof = np.zeros((people, people)), np.zeros(people), 0.0
+    unit, dof = np.empty((people, size), np.float32), 0.0
     for fit in sample.fits():
         scores, _, own_dof = sandwich(fit, contrast, sample.members)
         dof += own_dof.mean() * len(fit.where) / size
-        scores /= np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
-        gram += scores @ scores.T / size
-        means += scores.sum(axis=1) / size
+        unit[:, fit.where] = scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
     rng = np.random.default_rng(0)
-    multipliers = rng.normal(size=(_NULL_DRAWS, people))
+    multipliers = rng.normal(size=(_NULL_DRAWS, people)).astype(np.float32)
     # The mean's sd is itself estimated, from the few people who have influence.
     student = np.sqrt(dof / rng.chisquare(dof, _NULL_DRAWS))
-    return np.vecdot(multipliers @ gram, multipliers), multipliers @ means * student
+    squares = np.vecdot(multipliers @ (unit @ unit.T), multipliers) / size
+    return squares, multipliers @ unit.mean(axis=1) * student

@@ -1,5 +1,6 @@
 """Least squares at every location at once."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from imagereg.stopping import check_stop
 
-_BLOCK_ENTRIES = 2**22
+# Larger blocks leave the cache, and each of their temporaries has to be paged in afresh.
+_BLOCK_ENTRIES = 2**19
+_ALIGNMENT = 64
 
 
 class LeastSquares(NamedTuple):
@@ -48,7 +51,7 @@ def residual_images(
 ) -> np.ndarray:
     """(images − design · coef) / scale, rounded to `dtype` last so that units do not matter."""
     scales = np.broadcast_to(scale, images.shape[1:])
-    residuals: np.ndarray = np.empty(images.shape, dtype)
+    residuals = _aligned(images.shape, dtype)
     for block in location_blocks(images):
         residuals[:, block] = (images[:, block] - design @ coef[:, block]) / scales[block]
     return residuals
@@ -60,3 +63,10 @@ def location_blocks(array: np.ndarray) -> Iterator[slice]:
     for start in range(0, array.shape[-1], width):
         check_stop()
         yield slice(start, start + width)
+
+
+def _aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An empty array that JAX can use on a CPU without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

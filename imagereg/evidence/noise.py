@@ -6,7 +6,7 @@ Noise at location j is s_j (ε_j + Σ_l V_lj u_l), with ε white and u_l ~ N(0, 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 
 from imagereg.evidence.folds import fold_labels
 from imagereg.stopping import check_stop
@@ -17,7 +17,7 @@ _PROBES = 8
 _PRIOR_DOF = 2
 _FOLDS = 5
 # Held-out images that measure a component's variance well enough, to about 14%.
-_ENOUGH = 100
+_ENOUGH, _PLENTY = 100, 150
 # More residual images than this are mixed down to it, which bounds the cost.
 _MOST_IMAGES = 512
 
@@ -70,27 +70,29 @@ def validated_noise(
     rank = min(dof // 4, size // 8, _LARGEST_RANK - len(directions))
     lift, rng = np.float32(np.sqrt(number / dof)), np.random.default_rng(0)
 
-    def span(training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def span(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         check_stop()
-        if len(training) > _MOST_IMAGES:
-            training = residual_contrasts(training[:, :0], training, _MOST_IMAGES, rng)
+        training = _mixed_down(residuals, rows, rng)
         sd, components, _ = _factors(training, ones, max(rank, 0))
         basis = _orthonormal(np.r_[components, directions / sd], size // 2)
-        scores = (training / sd.astype(training.dtype)) @ basis.T.astype(training.dtype)
+        scores = training @ (basis / sd).T.astype(training.dtype)
         return sd, np.linalg.eigh(scores.T.astype(float) @ scores)[1].T[::-1] @ basis
 
-    sd, components = span(residuals)
+    sd, components = span(np.arange(number))
     scores, left, folds, labels = [], [], [], fold_labels(number, _FOLDS, None, people)
     for fold in np.unique(labels)[: -(-_ENOUGH * _FOLDS // number)]:
-        own_sd, own = span(residuals[labels != fold])
+        own_sd, own = span(np.flatnonzero(labels != fold))
         own = np.pad(own, ((0, len(components)), (0, 0)))[: len(components)]
-        whitened = residuals[labels == fold] * lift / own_sd
-        folds.append((own * own_sd, residuals[labels == fold] * lift))
-        scores.append(whitened @ own.T)
-        left.append((whitened - scores[-1] @ own).astype(residuals.dtype))
+        # Every so-many of them, since people may be in some order.
+        rows = np.flatnonzero(labels == fold)
+        images = residuals[rows[:: max(len(rows) // _PLENTY, 1)]] * lift
+        folds.append((own * own_sd, images))
+        scores.append(images @ (own / own_sd).T.astype(images.dtype))
+        left.append(images / own_sd.astype(images.dtype))
+        left[-1] -= scores[-1] @ own.astype(images.dtype)
     probes = np.concatenate(left)
-    white = max(np.square(probes, dtype=float).mean() * size / (size - len(components)), 1e-6)
-    levels = np.square(np.concatenate(scores)).mean(axis=0) / white
+    white = max(np.vecdot(probes, probes).mean(dtype=float) / (size - len(components)), 1e-6)
+    levels = np.square(np.concatenate(scores), dtype=float).mean(axis=0) / white
     if len(levels):
         levels = optimize.isotonic_regression(levels, increasing=False).x
     probes *= sd.astype(probes.dtype)
@@ -127,19 +129,30 @@ def effective_size(images: np.ndarray) -> float:
     return float(np.clip(size, 1, images.shape[1]))
 
 
+def _mixed_down(images: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """These rows or, if they are many, orthonormal sums of a few each, with random signs."""
+    if len(rows) <= _MOST_IMAGES:
+        return images[rows]
+    group = rng.permutation(len(rows)) % _MOST_IMAGES
+    weights = rng.choice([-1, 1], len(rows)) / np.sqrt(np.bincount(group)[group])
+    mixing = sparse.csr_array((weights, (group, rows)), (_MOST_IMAGES, len(images)), images.dtype)
+    return mixing @ images
+
+
 def _factors(
     training: np.ndarray, total: np.ndarray, rank: int | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     sd = np.sqrt(total)
-    components, variances = _principal_components(training / sd.astype(training.dtype), rank)
+    whitened = training / sd.astype(training.dtype)
+    components, variances = _principal_components(whitened, rank)
     if rank := len(variances):
         # ε's variance is what the components leave. They are found again on that scale.
-        whitened = training / sd.astype(training.dtype)
-        energy = np.square(whitened).sum(axis=0)
-        left = np.square(whitened - whitened @ components.T @ components).sum(axis=0)
+        energy, scores = np.einsum("ij,ij->j", whitened, whitened), whitened @ components.T
+        left = energy - np.square(scores).sum(axis=0) @ np.square(components)
         share = left / np.maximum(energy, 1e-30) * len(training) / (len(training) - rank)
         sd = np.sqrt(total * np.clip(share, 0.02, 1))
-        components, variances = _principal_components(training / sd.astype(training.dtype), rank)
+        np.divide(training, sd.astype(training.dtype), out=whitened)
+        components, variances = _principal_components(whitened, rank)
     return sd, components, variances
 
 

@@ -14,11 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from imagereg.evidence.sample import LocalFit, Sample, person_share
+from imagereg.evidence.sample import LocalFit, Sample, columns_at, person_share
 from imagereg.stopping import check_stop
 
 _BATCH_ENTRIES = 2**25
 _BLOCK_ENTRIES = 2**20
+# The map's ratio of robust to classical error is known well enough from this many locations.
+_POOLED = 4000
 _FEWEST = 64  # maps at a time, below which a sparse product is slow
 # Single precision cannot tell a smaller share of a column's squared length from none.
 _ABSENT = 1e-5
@@ -101,18 +103,20 @@ class Resampler:
         scalar = self._tested.shape[1] == 1
         if scalar:
             column = self._residual(self._whitened(self._tested))
-            variants = _unit(self._residual(np.hstack(list(shuffles.apply(column, null)))))
+            variants = _Variants.of(self._residual(np.hstack(list(shuffles.apply(column, null)))))
+        pooled = np.random.default_rng(0).permutation(len(dof)) < _POOLED * self._robust
         for fit in null.fits():
             dof[fit.where] = fit.dof - 1
             for local in _locals(
                 fit, null, max(_BLOCK_ENTRIES // max(number, len(null.design)), 1)
             ):
+                some = np.flatnonzero(pooled[local.where])
                 if scalar:
-                    r, squares = self._against_scalar(local, variants)
+                    r, squares = self._against_scalar(local, variants, some)
                 else:
-                    r, squares = self._against_image(local, shuffles)
+                    r, squares = self._against_image(local, shuffles, some)
                 correlation[local.where] = r
-                unexplained = local.varies.sum() - np.einsum("jb,jb->b", r, r, dtype=float)
+                unexplained = local.varies[some].sum() - np.square(r[some], dtype=float).sum(axis=0)
                 spread += squares, unexplained / len(null.design)
         # A location with fewer subjects gets the correlation that is as rare (Wallace 1959).
         most = max(float(dof.max()), 1.0)
@@ -125,24 +129,24 @@ class Resampler:
         return NullMaps(correlation, most, inflation)
 
     def _against_scalar(
-        self, local: "_Local", variants: np.ndarray
+        self, local: "_Local", variants: "_Variants", some: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Correlations with (row, resample) unit columns, and the sum of their sandwiches."""
-        r = local.residuals.T @ variants
+        """Correlations with (row, resample) unit columns, and the sum of `some` sandwiches."""
+        r = local.residuals.T @ variants.columns
         if local.basis is not None:
-            length = local.present.T @ variants**2
+            length = local.present.T @ variants.columns**2
             for column in local.basis:
-                length -= np.square(column.T @ variants)
+                length -= np.square(column.T @ variants.columns)
             r /= np.sqrt(np.where(length > _ABSENT, length, np.inf))
-        if not self._robust:
-            return r, np.zeros(r.shape[1])
-        # Σ_j (e_ij − r_j x_i)² for each row i, without forming the residuals of each resample.
-        squares = np.square(local.residuals).sum(axis=1, keepdims=True)
-        squares = squares - 2 * variants * (local.residuals @ r)
-        squares += variants**2 * np.einsum("jb,jb->b", r, r)
-        return r, (_sandwich_weights(variants) * squares).sum(axis=0)
+        # Σ_ij w_i (e_ij − r_j x_i)², without forming the residuals of each resample.
+        residuals, slopes = local.residuals[:, some], r[some]
+        squares = np.square(residuals).sum(axis=1) @ variants.weights
+        squares -= 2 * np.einsum("jb,jb->b", residuals.T @ variants.weighted, slopes)
+        return r, squares + variants.fourth * np.einsum("jb,jb->b", slopes, slopes)
 
-    def _against_image(self, local: "_Local", shuffles: Shuffles) -> tuple[np.ndarray, np.ndarray]:
+    def _against_image(
+        self, local: "_Local", shuffles: Shuffles, some: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The same for a column that differs from location to location."""
         basis = self._basis.T[..., None].astype(np.float32) if local.basis is None else local.basis
 
@@ -163,8 +167,9 @@ class Resampler:
             length = np.einsum("ij,ij->j", moved, moved)
             moved /= np.sqrt(np.where(length > _ABSENT, length, np.inf))
             r[:, k] = slope = np.einsum("ij,ij->j", moved, local.residuals)
-            if self._robust:
-                left = np.square(local.residuals - slope * moved)
+            if len(some):
+                moved = columns_at(moved, some)
+                left = np.square(columns_at(local.residuals, some) - slope[some] * moved)
                 squares[k] = np.vdot(_sandwich_weights(moved), left)
         return r, squares
 
@@ -177,6 +182,21 @@ class Resampler:
             return values
         share = person_share(np.bincount(people), self._ratio)
         return values - (share[:, None] * (self._null.members @ values))[people]
+
+
+class _Variants(NamedTuple):
+    """Rearrangements x of a scalar column, as (row, resample), with HC2's weights w for each."""
+
+    columns: np.ndarray  # of unit length
+    weights: np.ndarray
+    weighted: np.ndarray  # wx
+    fourth: np.ndarray  # (resample,): Σwx²
+
+    @staticmethod
+    def of(columns: np.ndarray) -> "_Variants":
+        columns = _unit(columns)
+        weights = _sandwich_weights(columns)
+        return _Variants(columns, weights, weights * columns, np.sum(weights * columns**2, axis=0))
 
 
 class _Local(NamedTuple):
@@ -196,7 +216,7 @@ def _locals(fit: LocalFit, null: Sample, width: int) -> Iterator[_Local]:
     for start in range(0, len(fit.where), width):
         check_stop()
         block = slice(start, start + width)
-        values, residuals = np.take(null.images, fit.where[block], axis=1), fit.residuals[:, block]
+        values, residuals = columns_at(null.images, fit.where[block]), fit.residuals[:, block]
         size = np.fmax.reduce(np.abs(values), axis=0).astype(float)
         varies = (np.abs(residuals).max(axis=0) > 1e-10 * size) & (fit.dof[block] > 1)
         basis = None if shared else np.ascontiguousarray(bases[block].T, np.float32)

@@ -114,7 +114,7 @@ class Sample:
 
     def _independent_rows(self, where: np.ndarray, own: bool) -> tuple[np.ndarray, np.ndarray]:
         """The (location, row, column) design and the (row, location) values."""
-        values = np.take(self.images, where, axis=1).astype(float)
+        values = columns_at(self.images, where).astype(float)
         if not own:
             return self.design[None], values
         present = np.isfinite(values)
@@ -128,6 +128,13 @@ class Sample:
             sums = (self.members @ stacked.reshape(len(values), -1)).reshape(-1, *stacked.shape[1:])
             stacked -= (share[:, None] * sums)[self.people] * present[:, None]
         return stacked[:, :-1].transpose(2, 0, 1), stacked[:, -1]
+
+
+def columns_at(images: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """The images at rising positions. If those are a run, it is a view."""
+    if where[-1] - where[0] == len(where) - 1:
+        return images[:, where[0] : where[-1] + 1]
+    return np.take(images, where, axis=1)
 
 
 def person_share(visits: np.ndarray, ratio: np.ndarray | float) -> np.ndarray:
@@ -151,4 +158,5 @@ def _solve(
     else:
         scores = basis.mT @ values.T[..., None]
         coef, fitted = (root @ scores)[..., 0].T, (basis @ scores)[..., 0].T
-    return LocalFit(where, basis, root, coef, values - fitted, count - kept.sum(axis=1))
+    values -= fitted
+    return LocalFit(where, basis, root, coef, values, count - kept.sum(axis=1))

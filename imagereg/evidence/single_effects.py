@@ -27,7 +27,8 @@ _MISFIT = 0.008
 # Loads that share all but this much of their variance are then within 2 of each other in log
 # likelihood, however strong the effect.
 _RESOLVED = 4 * _MISFIT
-_MOST_SWEEPS = 8
+# An outcome that takes every effect is no sum of a few patches, and its sweeps do not settle.
+_MOST_SWEEPS, _SWEEPS_IF_FULL = 8, 2
 _TOLERANCE = 0.02
 _BLOCK_ENTRIES = 2**22
 # The subjects that measure the images' smoothness.
@@ -58,8 +59,8 @@ class SingleEffects:
         parts = np.split(data.images[:: -(-len(data.images) // _SAMPLE)].T, self.terms)
         self.resolved = np.concatenate([_resolved(part, patches) for part in parts])[self._level]
         prior = prior * self.resolved
-        self._log_prior = np.log(prior / prior.sum() + 1e-30).astype(np.float32)[:, None]
-        self.squares = self._sums_of_squares()
+        self._log_prior = np.log(prior / prior.sum() + 1e-30).astype(np.float32)
+        self.squares = np.asfortranarray(self._sums_of_squares())
         self.effects: list[Effect] = []
         self._update_noise()
         while len(self.effects) < MOST_EFFECTS:
@@ -68,7 +69,7 @@ class SingleEffects:
                 break
             self.effects.append(effect)
             self._sweep(len(self.effects) - 1)
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MOST_SWEEPS if len(self.effects) < MOST_EFFECTS else _SWEEPS_IF_FULL):
             if self._sweep(len(self.effects)) < _TOLERANCE:
                 break
 
@@ -122,29 +123,40 @@ class SingleEffects:
         self.noise = np.maximum(squares / self.data.dof, 1e-6 * np.var(self.data.outcome))
 
     def _single_effect(self, residual: np.ndarray) -> Effect:
-        error = (self.noise / self.squares).astype(np.float32)
-        estimate = self.scores(residual) / self.squares
-        z_squared = estimate**2 / error
-        # Each level's prior variance is that of the height of its best patch.
-        is_best = z_squared == np.maximum.reduceat(z_squared, self._starts)[self._level]
-        size = np.maximum.reduceat(np.where(is_best, estimate**2, 0), self._starts)[self._level]
-        kept = size / (size + error)
-        log_factor = (kept * z_squared - np.log1p(size / error)) / 2
-        evidence = special.logsumexp(log_factor + self._log_prior, axis=0)
-        power = 1 / (1 + _MISFIT * z_squared.max(axis=0))
-        chance = special.softmax(power * log_factor + self._log_prior, axis=0)
-        chance *= np.where(evidence > _ENTRY, special.expit(evidence - _ENTRY), 0)
-        # Subnormal numbers would slow every product below.
-        chance = np.where(chance > 1e-12, chance, 0).astype(np.float32)
-        height, variance = kept * estimate, kept * error
-        signal = (self.data.images @ self._maps(chance * height)).astype(float)
+        scores = self.scores(residual).T
+        *parts, divergences = zip(
+            *map(self._place, scores, self.squares.T, self.noise), strict=True
+        )
+        chance, height, variance = (np.stack(part).T for part in parts)
+        signal = (self.data.images @ self._maps(np.ascontiguousarray(chance * height))).astype(
+            float
+        )
         second_moment = np.sum(chance * (height**2 + variance) * self.squares, axis=0, dtype=float)
         spread = second_moment - np.sum(self.data.unexplained(signal) ** 2, axis=0)
-        own, prior = chance[:, 0].astype(float), size[:, 0] + 1e-30
-        normal = np.log1p(prior / error[:, 0]) + (variance + height**2)[:, 0] / prior - 1
-        divergence = special.xlogy(own, own).sum()
-        divergence += own @ (normal / 2 - self._log_prior[:, 0] + _ENTRY)
-        return Effect(chance, height, variance, signal, np.maximum(spread, 0), divergence)
+        return Effect(chance, height, variance, signal, np.maximum(spread, 0), divergences[0])
+
+    def _place(
+        self, scores: np.ndarray, squares: np.ndarray, noise: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """One fit's chance, height, variance and divergence."""
+        error, estimate = np.float32(noise) / squares, scores / squares
+        z_squared = estimate**2 / error
+        # Each level's prior variance is that of the height of its best patch.
+        levels = np.split(z_squared, self._starts[1:])
+        best = self._starts + [level.argmax() for level in levels]
+        size = np.repeat(estimate[best] ** 2, list(map(len, levels)))
+        kept, narrowing = size / (size + error), np.log1p(size / error)
+        log_factor = (kept * z_squared - narrowing) / 2
+        evidence = _normalised(log_factor + self._log_prior)[1]
+        power = 1 / (1 + _MISFIT * z_squared[best].max())
+        chance = _normalised(power * log_factor + self._log_prior)[0]
+        chance *= special.expit(evidence - _ENTRY) * (evidence > _ENTRY)
+        chance *= chance > 1e-12
+        height, variance, at = kept * estimate, kept * error, np.flatnonzero(chance)
+        normal = narrowing[at] + (variance[at] + height[at] ** 2) / (size[at] + 1e-30) - 1
+        own = chance[at].astype(float)
+        divergence = own @ (np.log(own) + normal / 2 - self._log_prior[at] + _ENTRY)
+        return chance, height, variance, float(divergence)
 
     def _sums_of_squares(self) -> np.ndarray:
         """(patch, fit): of each patch's load over the training subjects, given the scalar terms."""
@@ -165,6 +177,14 @@ class SingleEffects:
 
     def _maps(self, heights: np.ndarray) -> np.ndarray:
         return np.concatenate([self.patches.maps(part) for part in np.split(heights, self.terms)])
+
+
+def _normalised(logs: np.ndarray) -> tuple[np.ndarray, float]:
+    """The softmax and the log of its sum, clear of subnormal numbers, which are slow."""
+    top = logs.max()
+    weights = np.exp(np.maximum(logs - top, -40))
+    total = weights.sum()
+    return weights / total, float(top + np.log(total))
 
 
 def _resolved(images: np.ndarray, patches: Patches) -> np.ndarray:

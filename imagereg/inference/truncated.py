@@ -14,7 +14,6 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
-_LOG_ROOT_TWO_PI = 0.9189385332046727
 _PEAK = 0.3989422804014327  # φ(0)
 # Beyond this many sds float32 underflows, and the asymptotic series is good to 1e-9.
 _FAR = 12.0
@@ -88,16 +87,19 @@ def _mills_polynomial(degree: int) -> list[float]:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, degree))[::-1].tolist()
 
 
-def draw_interval(key: PRNGKeyArray, low: Array, high: Array) -> Array:
-    """Draw on [low, high] by inverting the CDF in logs. `low` may be −∞; needs low + high ≤ 0."""
-    precision = jnp.finfo(high.dtype)
-    uniform = jax.random.uniform(key, high.shape, high.dtype, precision.eps, 1 - precision.eps)
-    log_high = log_cdf(high)
-    below = jnp.exp(log_cdf(jnp.maximum(low, -1e15)) - log_high)
-    level = log_high + jnp.log(below + uniform * (1 - below))
-    near = ndtri(jnp.minimum(jnp.exp(level), 1 - precision.eps))
-    distance = jnp.sqrt(-2 * level)
-    for _ in range(3):
-        gain = jnp.log(mills_ratio(distance)) - _LOG_ROOT_TWO_PI
-        distance = jnp.sqrt(2 * (gain - level))
-    return jnp.clip(jnp.where(level > -(_FAR**2) / 2, near, -distance), low, high)
+def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Uniform draws that are never 0 or 1."""
+    return jax.random.uniform(key, shape, dtype, jnp.finfo(dtype).eps, 1 - jnp.finfo(dtype).eps)
+
+
+def interval_quantile(level: Array, low: Array, high: Array) -> Array:
+    """The quantile function on [low, high]. `low` may be −∞; needs low + high ≤ 0."""
+    upper, lower = (positive_moments(end)[0] for end in (high, jnp.maximum(low, -1e15)))
+    below = lower.factor / upper.factor * jnp.exp(lower.exponent - upper.exponent)
+    share = below + level * (1 - below)
+    whole = share * upper.factor * jnp.exp(jnp.maximum(upper.exponent, -(_FAR**2) / 2))
+    near = ndtri(jnp.minimum(whole, 1 - jnp.finfo(high.dtype).eps))
+    # Far out, Φ(−x) is φ(x)/x but for a factor that hardly moves, and this is a step towards x.
+    gain = -2 * jnp.log(share)
+    gain /= 1 + 1 / (high**2 + 2 + gain / 2)
+    return jnp.clip(jnp.where(high > 1 - _FAR, near, -jnp.sqrt(high**2 + gain)), low, high)

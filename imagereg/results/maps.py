@@ -12,7 +12,7 @@ from imagereg.results.container import Result, group
 
 STORED_PROB = 0.95
 
-_BLOCK_ENTRIES = 2**23
+_BLOCK_ENTRIES = 2**20
 
 
 def maps(idata: Result, prob: float = 0.95, *, exceeds: float | None = None) -> xr.Dataset:
@@ -113,11 +113,17 @@ def select_term(summary: xr.Dataset, term: str | None) -> str:
 
 def interval(draws: np.ndarray, prob: float = STORED_PROB) -> np.ndarray:
     """Equal-tailed bounds, as (2, ...), from (draw, ...) values."""
-    ordered = np.sort(np.moveaxis(draws, 0, -1), axis=-1)
+    ordered = np.moveaxis(draws, 0, -1).copy()
+    ordered.sort()
     position = np.array([1 - prob, 1 + prob]) / 2 * (len(draws) - 1)
     below, above = np.floor(position).astype(int), np.ceil(position).astype(int)
     bounds = ordered[..., below] + (position - below) * (ordered[..., above] - ordered[..., below])
     return np.moveaxis(bounds, -1, 0)
+
+
+def sd_of_draws(draws: np.ndarray) -> np.ndarray:
+    """Over the first axis, without a copy of them all."""
+    return np.concatenate([part.std(axis=0, dtype=float) for _, part in _expand(draws, None)], -1)
 
 
 def student_interval(mean: Any, sd: Any, dof: Any, prob: float = STORED_PROB) -> tuple[Any, Any]:

@@ -23,7 +23,7 @@ from imagereg.models.stcar.program import Prior
 from imagereg.models.stcar.scalar_on_image.joint_draws import couple, sample_under_cavity
 from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
-from imagereg.results.maps import maps_from_draws
+from imagereg.results.maps import maps_from_draws, sd_of_draws
 from imagereg.spatial.graph import colour, local_average, neighbour_weights
 
 _TOLERANCE = {"ep": 2e-4, "cavi": 1e-4, "ssvi": 2e-4}
@@ -71,7 +71,7 @@ class Fitting:
         )
         tuned = jax.device_get(outcome_model.tune(inputs, progress))
         self._host = inputs._replace(likelihood=outcome_model.likelihood, hyper=tuned.hyper)
-        self._inputs = to_device(self._host)
+        self._inputs = outcome_model.on_device(self._host)
         # A high threshold has a second fixed point at zero, so EP starts where the search ended.
         self._start = to_device(jax.tree.map(lambda leaf: leaf[0], tuned.states))
         self._ep = self._iterate("ep", ep.update, self._start, self._inputs, brief=True)
@@ -240,14 +240,13 @@ class Fitting:
         made = number
         if method == "ep" and isinstance(self.outcome_model, ScalarOnImage):
             made = max(number, _FEWEST_JOINT_DRAWS)
-            coef = np.zeros((1, made, *mean.shape), mean.dtype)
+            coef = np.zeros((1, made, *mean.shape), np.float32)
             if share := self.outcome_model.own_share:
                 count = max(int(np.ceil(share * made)), _FEWEST_JOINT_DRAWS // 4)
                 coef[0, :count] = self._joint_draws(host, settings.seed, count, rng)
-                moments["sd"] = coef[0, :count].std(axis=0)
+                moments["sd"] = sd_of_draws(coef[0, :count])
         else:
             coef = self._independent_draws(host, settings.seed, number)
-        coef = coef.astype(mean.dtype, copy=False)
         draws, moments = self.outcome_model.from_approximation(coef, moments, state, rng)
         if made > number:
             draws = {name: values[:, :number].copy() for name, values in draws.items()}

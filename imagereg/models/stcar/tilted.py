@@ -116,14 +116,22 @@ class TiltedMixture(dist.Distribution):
         super().__init__(jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(tilted))))
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        tilted, (part_key, value_key) = self.tilted, jax.random.split(key)
+        shape = (2, *sample_shape, *self.batch_shape)
+        return self.from_uniforms(
+            truncated.open_uniform(
+                key, shape, jnp.result_type(float, *jax.tree.leaves(self.tilted))
+            )
+        )
+
+    def from_uniforms(self, uniforms: Array) -> Array:
+        """A draw, from a stacked pair of uniforms: one for the part, and one within it."""
+        tilted, (uniform, level) = self.tilted, uniforms
         (below, between, _), _ = _weights(tilted)
-        uniform = jax.random.uniform(part_key, sample_shape + self.batch_shape, below.dtype)
         side = jnp.where(uniform < below, -1, 1)
         inside = (uniform >= below) & (uniform < below + between)
         centre, (low, high) = _tail_centre(tilted, side), _dead_zone(tilted)
-        standard = truncated.draw_interval(
-            value_key, jnp.where(inside, low, -jnp.inf), jnp.where(inside, high, centre)
+        standard = truncated.interval_quantile(
+            level, jnp.where(inside, low, -jnp.inf), jnp.where(inside, high, centre)
         )
         inner = jnp.clip(_from_dead_zone(tilted, standard), -tilted.threshold, tilted.threshold)
         return jnp.where(

@@ -170,7 +170,8 @@ def test_image_conditionals(kind):
     # The field is drawn with the jitter integrated out: p(μ, jitter) / p(jitter | μ).
     for block in data.prior.blocks[:3]:
         block = block[block < 11]
-        conditional, gaps = gibbs.field_conditional(block, state.field[1:], message, prior), []
+        own = gibbs.block_at(block, message, prior)
+        conditional, gaps = gibbs.field_conditional(own, state.field[1:], prior.hyper), []
         for key in jax.random.split(jax.random.key(3), 3):
             values = conditional.sample(key)
             field = state.field.at[1:, block].set(values)

@@ -9,7 +9,7 @@ from scipy import special, stats
 import imagereg as ir
 from imagereg.inference.conjugate import draw_polya_gamma
 from imagereg.inference.settings import precision, to_device
-from imagereg.inference.truncated import mills_ratio
+from imagereg.inference.truncated import interval_quantile, mills_ratio
 from imagereg.models.stcar.prior import build_graph
 from imagereg.models.stcar.program import CAR
 from imagereg.models.stcar.tilted import (
@@ -108,3 +108,13 @@ def test_effect_quantiles_have_the_mixtures_moments(dtype):
     assert np.diff(values, axis=0).min() > -1e-4
     np.testing.assert_allclose(values.mean(axis=0), mean, rtol=1e-3, atol=1e-5)
     np.testing.assert_allclose(values.var(axis=0), variance, rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    "low, high",
+    [(-1, 0.5), (-np.inf, 3), (-np.inf, -10.9), (-np.inf, -11.1), (-12.2, -12), (-99, -40)],
+)
+def test_an_intervals_quantiles_are_scipys(low, high, x64):
+    levels, exact = np.array([1e-6, 0.01, 0.3, 0.9, 0.9999]), stats.truncnorm(low, high)
+    own = interval_quantile(levels, np.full(5, float(low)), np.full(5, float(high)))
+    np.testing.assert_allclose(exact.cdf(own), levels, rtol=3e-4)

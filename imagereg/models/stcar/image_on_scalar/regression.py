@@ -1,5 +1,6 @@
 """Image-on-scalar regression on the host: from the user's data to the algorithms, and back."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from imagereg.data.regression import Regression
 from imagereg.evidence.errors import Errors, standard_errors
 from imagereg.evidence.noise import NoiseModel
 from imagereg.evidence.sample import Sample
+from imagereg.inference.settings import to_device
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
 from imagereg.models.stcar import ep
@@ -68,6 +70,9 @@ class ImageOnScalar:
         """Choose the hyperparameters that are NaN, and settle `likelihood`. All is on the host."""
         raise NotImplementedError
 
+    def on_device(self, inputs: Inputs) -> Inputs:
+        return to_device(inputs)
+
     def evidence(self, state: ep.State, average: sparse.csr_array, summary: xr.Dataset) -> Arrays:
         """Each location's least-squares t score `z`, its q-value, and the noise's sd."""
         estimate, _, _, classical = self._errors
@@ -84,9 +89,9 @@ class ImageOnScalar:
         self, coef: np.ndarray, moments: Arrays, state: ep.State, rng: np.random.Generator
     ) -> tuple[Arrays, Arrays]:
         """Draws and moments in the user's units, with the intercept's map and σ added."""
-        units, number = self._units, coef.shape[1]
+        units, number, dtype = self._units, coef.shape[1], moments["mean"].dtype
         mean, covariance = self._complete(coef[0], moments["mean"], moments["sd"] ** 2, rng)
-        draws = np.empty((1, number, self._flat + len(self.terms), coef.shape[-1]), coef.dtype)
+        draws = np.empty((1, number, self._flat + len(self.terms), coef.shape[-1]), dtype)
         for k in range(number):
             draws[0, k] = units.maps(coef[0, k], rng.normal(size=units.intercept.shape), np)
         covariance *= units.coef[:, None] * units.coef
@@ -143,7 +148,7 @@ class ImageOnScalar:
         covariance = np.zeros((sample.columns, sample.columns))
         for fit in sample.fits():
             self._coef[:, fit.where], self._variance[fit.where] = fit.coef, fit.variance
-            norms = np.maximum(np.linalg.norm(fit.residuals, axis=0), 1e-300)
+            norms = np.maximum(np.sqrt(self._variance[fit.where] * np.maximum(fit.dof, 1)), 1e-300)
             self._residuals[:, fit.where] = fit.residuals * (np.sqrt(self._dof) / norms)
             covariance += (fit.root @ fit.root.mT).mean(axis=0) * len(fit.where) / size
         if self._dof < _FEWEST_DOF or self._variance.mean() <= 1e-20 * np.square(self._coef).mean():
@@ -169,7 +174,12 @@ class ImageOnScalar:
         overlap = self._overlap[: self._flat]
         self._units = ImageUnits(unit, typical, intercept, overlap, self._intercept_sd)
         self.details["subject_effect_rank"] = int(np.sum(noise.variances > 0))
+        self._residual_unit = (unit / self._spread[:, None]).mean(axis=0)
+        del self._residuals
 
+    @cached_property
+    def subjects(self) -> Subjects:
+        """Each subject's part in the likelihood, which only SSVI and Gibbs need."""
         # Rows whose cross-product is that of the likelihood. They are the exposures themselves,
         # less the controls, unless there are gaps or repeated visits.
         design = self._sample.design
@@ -181,12 +191,14 @@ class ImageOnScalar:
             for gram in (exposures.T @ exposures, np.linalg.inv(self._unscaled))
         )
         exposures = exposures @ np.linalg.solve(own.T, wanted.T)
-        self._residual_unit = (unit / self._spread[:, None]).mean(axis=0)
-        residuals, basis = self._residuals, np.linalg.qr(exposures)[0].astype(np.float32)
-        residuals -= basis @ (basis.T @ residuals)
-        residuals *= (np.sqrt(self._variance) / self._residual_unit).astype(np.float32)
-        self.subjects = Subjects(exposures, residuals)
-        del self._residuals
+        basis, residuals = (
+            np.linalg.qr(exposures)[0],
+            np.empty(self._sample.images.shape, np.float32),
+        )
+        for fit in self._sample.fits():
+            lift = np.sqrt(self._dof / np.maximum(fit.dof, 1)) / self._residual_unit[fit.where]
+            residuals[:, fit.where] = (fit.residuals - basis @ (basis.T @ fit.residuals)) * lift
+        return Subjects(exposures, residuals)
 
     def _complete(
         self, draws: np.ndarray, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator

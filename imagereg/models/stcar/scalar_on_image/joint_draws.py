@@ -7,14 +7,13 @@ cavities give the prior's, and conditioning on the images gives the likelihood's
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.evidence.ridge import condition
 from imagereg.inference.compiling import jit_elementwise
 from imagereg.inference.settings import precision, to_device
-from imagereg.models.stcar.gibbs import Map, draw_map
+from imagereg.models.stcar.gibbs import Map, all_blocks, draw_field, jitter_conditional
 from imagereg.models.stcar.program import Prior
 from imagereg.models.stcar.tilted import Gaussian, soft_threshold
 from imagereg.stopping import check_stop
@@ -70,11 +69,15 @@ def couple(
 def _advance(
     key: PRNGKeyArray, field: Map, prior: Prior, cavity: Gaussian, sweeps: int
 ) -> tuple[Map, Array]:
+    keys, blocks, hyper = jax.random.split(key), all_blocks(cavity, prior), prior.hyper
+
     def record(field: Map, key: PRNGKeyArray) -> tuple[Map, Map]:
-        def sweep(number: Array, state: tuple[Map, Map]) -> tuple[Map, Map]:
-            return draw_map(jax.random.fold_in(key, number), state[0], cavity, prior)
+        def sweep(number: Array, field: Map) -> Map:
+            return draw_field(jax.random.fold_in(key, number), field, blocks, hyper)
 
-        field, jitter = jax.lax.fori_loop(0, sweeps, sweep, (field, jnp.zeros_like(field)))
-        return field, soft_threshold(field, prior.hyper.threshold) + prior.hyper.nugget * jitter
+        field = jax.lax.fori_loop(0, sweeps, sweep, field)
+        return field, field
 
-    return jax.lax.scan(record, field, jax.random.split(key, _CHUNK))
+    field, fields = jax.lax.scan(record, field, jax.random.split(keys[0], _CHUNK))
+    jitter = jitter_conditional(fields, cavity, hyper).sample(keys[1])
+    return field, soft_threshold(fields, hyper.threshold) + hyper.nugget * jitter

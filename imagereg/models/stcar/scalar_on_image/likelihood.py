@@ -12,6 +12,7 @@ from imagereg.inference.standardise import Standardised
 from imagereg.models.stcar.inputs import Message, Static
 
 _SMALLEST_NOISE = 1e-6
+_BLOCK = 2048
 
 
 class Rows(NamedTuple):
@@ -54,7 +55,9 @@ class ScalarOutcome(NamedTuple):
         precision = 1 / (noise.variance + shared * rows.values)
         explained = jnp.sum(shared * rows.values * precision)
         dual, spanned = (rows.vectors @ jnp.stack([precision * rotated, rotated], axis=1)).T
-        score = (dual @ self.images).reshape(mean.shape)
+        score = (
+            (dual.astype(self.images.dtype) @ self.images).astype(dual.dtype).reshape(mean.shape)
+        )
         unresolved = mean.size - len(precision) + noise.variance * precision.sum()
         typical = unresolved / jnp.sum(rows.values * precision)
         message = Message(mean + shared * score, score, typical / self.information)
@@ -100,7 +103,9 @@ class ScalarOutcome(NamedTuple):
 
     def project(self, coef: Array) -> Array:
         """Mβ."""
-        return jnp.einsum("ij,j->i", self.images, coef.ravel())
+        return jnp.einsum("ij,j->i", self.images, coef.ravel().astype(self.images.dtype)).astype(
+            coef.dtype
+        )
 
     def _unexplained(self, residual: Array) -> Array:
         training, scalars = self.rows.training, self.rows.scalars
@@ -135,14 +140,20 @@ def reduce_scalar_outcome(
     everyone, *folds = (_rows(data, gram, rows) for rows in [np.array([], int), *held_out])
     centred = 4 * (data.outcome - data.outcome.mean()) if binary else data.outcome
     ratio, noise = _ridge_evidence(everyone, centred)
-    rotated = (everyone.vectors / np.sqrt(1 + ratio * everyone.values)).T.astype(
-        images.dtype
-    ) @ images
-    information = np.einsum("ij,ij->j", rotated, rotated).astype(float)
+    information = _information(everyone, ratio, images)
     information = np.maximum(information / information.mean(), 1e-6).reshape(terms, -1)
     size = np.full((terms, 1), np.sqrt(ratio * noise))
     arrays: Any = (images, data.outcome, everyone, information, size, Static(binary))
     return ScalarOutcome(*arrays), folds
+
+
+def _information(rows: Rows, ratio: float, images: np.ndarray) -> np.ndarray:
+    """The diagonal of Mᵀ(I + ratio · MMᵀ)⁻¹M."""
+    root, parts = (rows.vectors / np.sqrt(1 + ratio * rows.values)).T.astype(images.dtype), []
+    for start in range(0, images.shape[1], _BLOCK):
+        rotated = root @ images[:, start : start + _BLOCK]
+        parts.append(np.einsum("ij,ij->j", rotated, rotated))
+    return np.concatenate(parts, dtype=float)
 
 
 def _rows(data: Standardised, gram: np.ndarray | None, held_out: np.ndarray) -> Rows:

@@ -35,12 +35,14 @@ from imagereg.models.stcar.scalar_on_image.likelihood import reduce_scalar_outco
 from imagereg.models.stcar.scalar_on_image.stack import NAMES, Stack, build_stack
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
 from imagereg.results import sets
+from imagereg.results.maps import sd_of_draws
 from imagereg.spatial.graph import neighbour_weights
 from imagereg.spatial.patches import build_patches
 
 _FOLDS = 5
 # Once this many subjects have been held out, further folds change the choice little.
 _ENOUGH_HELD_OUT = 1000
+_LARGE = 2**22
 
 
 class ScalarOnImage:
@@ -102,6 +104,14 @@ class ScalarOnImage:
             details, groups = calibrate(self.regression, split.tested, linear, self.calibrate)
             self.details, self._groups = self.details | details, self._groups | groups
         return tuned
+
+    def on_device(self, inputs: Inputs) -> Inputs:
+        """Large images stay in single precision, which is all that they have on the host."""
+        images = self.likelihood.images
+        if images.size <= _LARGE:
+            return to_device(inputs)
+        rest = to_device(inputs._replace(likelihood=self.likelihood._replace(images=None)))
+        return rest._replace(likelihood=rest.likelihood._replace(images=jax.device_put(images)))
 
     @property
     def own_share(self) -> float:
@@ -171,10 +181,10 @@ class ScalarOnImage:
                         sd[rows] = np.sqrt(member.noise * dof / rng.chisquare(dof, count))
             order = rng.permutation(number)
             coef, gamma, sd = coef[:, order], gamma[order], sd[order]
-            moments = moments | {"mean": mean, "sd": coef[0].std(axis=0)}
+            moments = moments | {"mean": mean, "sd": sd_of_draws(coef[0])}
             # ST-CAR's discoveries must lie on the same side of zero as the stack's 95% interval.
-            self._disputed = np.mean(coef[0] * np.sign(own) > 0, axis=0) < 0.975
-        coef *= self.unit
+            self._disputed = np.mean(coef[0] * np.sign(own, dtype=np.float32) > 0, axis=0) < 0.975
+        coef = np.multiply(coef, self.unit, dtype=own.dtype)
         moments = moments | {name: moments[name] * self.unit for name in ("mean", "sd")}
         moments["scalar_mean"] = units.scalar_coef(centre, moments["mean"].ravel())
         # γ is independent of the maps, as XᵀM = 0. The user's scalar coefficients are not, and
