@@ -97,8 +97,8 @@ def validated_noise(
         levels = optimize.isotonic_regression(levels, increasing=False).x
     probes *= sd.astype(probes.dtype)
     model = _padded(NoiseModel(sd * np.sqrt(white), components, (levels - 1).clip(0), probes))
-    rows = ((0, len(model.components) - len(components)), (0, 0))
-    return model, [HeldOut(np.pad(own * np.sqrt(white), rows), images) for own, images in folds]
+    padding = ((0, len(model.components) - len(components)), (0, 0))
+    return model, [HeldOut(np.pad(own * np.sqrt(white), padding), images) for own, images in folds]
 
 
 def moderate(variance: np.ndarray, dof: np.ndarray | float) -> np.ndarray:

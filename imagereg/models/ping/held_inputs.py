@@ -154,7 +154,7 @@ class HeldInputs:
         if not used.any():
             return covariances
         local, (basis, loadings, excess) = self.of_row
-        loadings = loadings[: len(used)][used]
+        loadings = loadings[np.flatnonzero(used)]
         weighted = np.linalg.solve(np.eye(len(excess)) + excess, loadings.T).T
         # The prior is set out along the directions in which the estimate's errors are independent.
         information, rotation = np.linalg.eigh(weighted @ loadings.T)

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy import optimize
 
 from imagereg.evidence.noise import NoiseModel, unevenness
 from imagereg.inference.settings import precision, to_device
 from imagereg.models.ping.inputs import rounded
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import broad_part, broad_share, noise_parameters
+from imagereg.models.ping.residuals import likeliest_scores
 from imagereg.spatial import matern
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.vecchia import Whitener, earlier_neighbours, prediction_weights
@@ -98,8 +98,8 @@ def fit_local_noise(factors: NoiseModel, domain: Domain, freedom: float | None) 
     local = rounded(_refilled(factors)[:, neighbours[some]] / scales[some])
     products = np.einsum("nla,nlb->lab", local, local, optimize=True) / len(probes)
     sample = _Neighbourhoods(offsets[some], present[some], products, float(len(probes)))
+    scores = likeliest_scores(_misfit, (prior, table, sample), maxiter=40, ftol=1e-6)
     with precision("float64"):
-        scores = _fit_scores(prior, table, sample)
         fine = noise_parameters(prior, jnp.asarray(scores))[1]
         parameters = {f"noise_{name}": float(value) for name, value in fine._asdict().items()}
         parameters["noise_broad_share"] = float(broad_share(jnp.asarray(scores)))
@@ -176,21 +176,6 @@ def _all_weights(correlation: tuple[Any, ...], *by_location: np.ndarray) -> np.n
             for rows in batches
         ]
     return np.concatenate(parts)[:size]
-
-
-def _fit_scores(prior: Prior, table: _Table, sample: _Neighbourhoods) -> np.ndarray:
-    """The mode of the correlation's six scores."""
-    given = to_device((prior, table, sample))
-    found = optimize.minimize(
-        lambda scores: jax.device_get(_misfit(scores, *given)),
-        np.zeros(6),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(-4, 4)] * 6,
-        options={"maxiter": 40, "ftol": 1e-6},
-    )
-    # Rounded, so that the fit does not depend on the last bits of the search.
-    return np.round(found.x, 2)
 
 
 @jax.jit

@@ -1,5 +1,8 @@
 """What least-squares residuals say about the noise, before any sampling."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,17 +32,22 @@ def noise_start(prior: Prior, residuals: np.ndarray, dof: float) -> np.ndarray:
     taper /= np.linalg.norm(taper)
     power = sum(np.abs(fft.rfftn(taper * on_grid(row))) ** 2 for row in residuals) / dof
     window = fft.irfftn(np.abs(fft.rfftn(taper)) ** 2, shape)
+    return likeliest_scores(_misfit, (prior, power, window, float(dof * len(index))), maxiter=60)
+
+
+def likeliest_scores(misfit: Callable[..., Any], given: Any, **options: float) -> np.ndarray:
+    """The noise's six scores at the least `misfit`, which gives its value and its gradient."""
     with precision("float64"):
-        given = to_device((prior, power, window, float(dof * len(index))))
+        given = to_device(given)
         found = optimize.minimize(
-            lambda scores: jax.device_get(_misfit(scores, *given)),
+            lambda scores: jax.device_get(misfit(scores, *given)),
             np.zeros(6),
             jac=True,
             method="L-BFGS-B",
             bounds=[(-4, 4)] * 6,
-            options={"maxiter": 60},
+            options=options,
         )
-    # Rounded, so that the chains do not depend on the last bits of the search.
+    # Rounded, so that the fit does not depend on the last bits of the search.
     return np.round(found.x, 2)
 
 

@@ -107,11 +107,12 @@ class ScalarOnImage:
 
     def on_device(self, inputs: Inputs) -> Inputs:
         """Large images stay in single precision, which is all that they have on the host."""
-        images = self.likelihood.images
-        if images.size <= _LARGE:
+        given: Any = inputs.likelihood
+        if given.images.size <= _LARGE:
             return to_device(inputs)
-        rest = to_device(inputs._replace(likelihood=self.likelihood._replace(images=None)))
-        return rest._replace(likelihood=rest.likelihood._replace(images=jax.device_put(images)))
+        rest: Any = to_device(inputs._replace(likelihood=given._replace(images=None)))
+        likelihood = rest.likelihood._replace(images=jax.device_put(given.images))
+        return rest._replace(likelihood=likelihood)
 
     @property
     def own_share(self) -> float:
