@@ -22,6 +22,13 @@ def timed(function, *arguments, **options):
     return result, time.perf_counter() - began
 
 
+def processor_timed(function, *arguments, **options):
+    """The result, and this process's processor seconds, which other work disturbs less."""
+    began = time.process_time()
+    result = function(*arguments, **options)
+    return result, time.process_time() - began
+
+
 def memory_gb(name="VmHWM"):
     """This process's largest resident size so far or, as "VmRSS", its present one. Needs Linux."""
     return int(re.search(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-9

@@ -15,7 +15,7 @@ import numpy as np
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 import imagereg as ir
-from benchmarks.common import alone, memory_gb, print_table, timed
+from benchmarks.common import alone, memory_gb, print_table, processor_timed
 from imagereg.inference.settings import precision, to_device
 from imagereg.results.container import group
 from imagereg.results.diagnostics import chain_statistics
@@ -42,10 +42,10 @@ def ours(model, study, estimate=last_map, **options):
     """A first whole fit, then the median of those that follow it, which compile nothing."""
     from imagereg.models.splines.inputs import LAST_GEOMETRY
 
-    first, later = timed(model.fit, study, progress=False, **options)[1], []
+    first, later = processor_timed(model.fit, study, progress=False, **options)[1], []
     while len(later) < _MOST_REPEATS and sum(later) < _ENOUGH_SECONDS:
         LAST_GEOMETRY.clear()
-        idata, seconds = timed(model.fit, study, progress=False, **options)
+        idata, seconds = processor_timed(model.fit, study, progress=False, **options)
         later.append(seconds)
     sampled = idata.attrs["draws_from"] == "MCMC"
     draws = group(idata, "posterior")["coef"].values[:, :, -1] if sampled else None
@@ -72,7 +72,7 @@ def nuts(model, study, warmup=150, samples=150):
             mcmc.run(jax.random.key(0))
             return np.asarray(mcmc.get_samples(group_by_chain=True)["coef"])[:, :, -1]
 
-        draws, seconds = timed(run)
+        draws, seconds = processor_timed(run)
     return Answer(draws.mean(axis=(0, 1)), seconds - sum(compiling), seconds, draws)
 
 

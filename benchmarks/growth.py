@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import imagereg as ir
-from benchmarks.common import alone, main, memory_gb, print_table, timed
+from benchmarks.common import alone, main, memory_gb, print_table, processor_timed
 from imagereg.models.splines.inputs import LAST_GEOMETRY
 
 SHORT = {"num_chains": 1, "num_warmup": 100, "num_samples": 100}
@@ -66,7 +66,7 @@ def _cost(case, n, voxels):
     ctypes.CDLL("libc.so.6").malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     before = memory_gb("VmRSS") - sum(images.nbytes for images in study.images.values()) / 1e9
-    seconds = timed(model.fit, study, progress=False, **options)[1]
+    seconds = processor_timed(model.fit, study, progress=False, **options)[1]
     return np.array([seconds, memory_gb() - before])
 
 

@@ -1,7 +1,6 @@
 """PING: the paper's tables, the variational fit beside Gibbs, and whole brains."""
 
 import json
-import time
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 import imagereg as ir
 from benchmarks import cohorts
-from benchmarks.common import SHARED, main, memory_gb, print_table, timed
+from benchmarks.common import SHARED, main, memory_gb, print_table, processor_timed, timed
 from imagereg.simulate import ping as designs
 from imagereg.simulate.simulation import smooth_noise, truth_maps
 
@@ -164,9 +163,8 @@ def emotion(replicates):
 
 
 def _clocked(function, *arguments, **options):
-    began = time.process_time()
-    result, seconds = timed(function, *arguments, **options)
-    return result, {"seconds": seconds, "processor seconds": time.process_time() - began}
+    (result, processor), seconds = timed(processor_timed, function, *arguments, **options)
+    return result, {"seconds": seconds, "processor seconds": processor}
 
 
 def null(replicates):

@@ -9,7 +9,7 @@ from sklearn.metrics import normalized_mutual_info_score, r2_score
 
 import imagereg as ir
 from benchmarks import cohorts
-from benchmarks.common import SHARED, main, timed
+from benchmarks.common import SHARED, main, processor_timed
 from benchmarks.contest import Answer, hold, in_r, nuts, ours
 from benchmarks.lasir import CUBE, labels_of
 from benchmarks.sblf import FORMULA, read_amygdala
@@ -235,7 +235,7 @@ def _space_net(studies):
     mask = Nifti1Image(domain.mask.astype(np.uint8), domain.affine)
     train, test = (unmask(study.images["lesion"], mask) for study in studies)
     model = SpaceNetRegressor(mask=mask, verbose=0)
-    seconds = timed(model.fit, train, studies[0].table["nihss"].to_numpy(float))[1]
+    seconds = processor_timed(model.fit, train, studies[0].table["nihss"].to_numpy(float))[1]
     return Answer(model.predict(test), seconds)
 
 
@@ -251,7 +251,7 @@ def _permuted_ols(study):
     from nilearn.mass_univariate import permuted_ols
 
     success, images = study.table[[SUCCESS]].to_numpy(float), study.images["contrast"]
-    found, seconds = timed(permuted_ols, success, images, random_state=0)
+    found, seconds = processor_timed(permuted_ols, success, images, random_state=0)
     return Answer(found["logp_max_t"] >= -np.log10(0.05), seconds)
 
 

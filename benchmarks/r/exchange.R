@@ -11,9 +11,9 @@ output <- function(name, value) {
   writeBin(as.double(c(length(shape), shape, value)), paste0(name, ".out"))
 }
 
-# Evaluate a call, and give back its wall seconds and this process's peak gigabytes.
+# Evaluate a call, and give back its processor seconds and this process's peak gigabytes.
 measured <- function(call) {
-  seconds <- system.time(call)[["elapsed"]]
+  seconds <- sum(system.time(call)[c("user.self", "sys.self")])
   peak <- grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
   output("cost", c(seconds, as.double(gsub("\\D", "", peak)) * 1024e-9))
 }

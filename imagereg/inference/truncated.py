@@ -99,7 +99,7 @@ def interval_quantile(level: Array, low: Array, high: Array) -> Array:
     share = below + level * (1 - below)
     whole = share * upper.factor * jnp.exp(jnp.maximum(upper.exponent, -(_FAR**2) / 2))
     near = ndtri(jnp.minimum(whole, 1 - jnp.finfo(high.dtype).eps))
-    # Far out, Φ(−x) is φ(x)/x but for a factor that hardly moves, and this is a step towards x.
-    gain = -2 * jnp.log(share)
-    gain /= 1 + 1 / (high**2 + 2 + gain / 2)
+    # Far out, Φ(−x) is φ(x)/√(x² + 2). Solve that for the gain in x², from a close first guess.
+    gain, base = -2 * jnp.log(share), high**2 + 2
+    gain -= jnp.log1p(gain / (base + 1))
     return jnp.clip(jnp.where(high > 1 - _FAR, near, -jnp.sqrt(high**2 + gain)), low, high)

@@ -99,9 +99,9 @@ def test_eps_spread_is_that_of_gibbs_at_null_locations_in_sums_and_in_corridors(
         200, shape=(12, 12), pattern="disc", smoothness=smoothness
     )
     active, spreads = truth["coef"].values[0] != 0, []
-    for method in ("ep", "gibbs"):
+    for method, number in (("ep", 1000), ("gibbs", 4000)):
         idata = ir.STCAR("outcome ~ image", dense=False).fit(
-            study, method=method, num_samples=1000, **QUIET
+            study, method=method, num_samples=number, **QUIET
         )
         draws, band = group(idata, "posterior")["coef"].values.reshape(-1, 144), ir.corridor(idata)
         null, width = ir.maps(idata)["sd"][0, ~active].mean(), band["upper"] - band["lower"]

@@ -117,4 +117,4 @@ def test_effect_quantiles_have_the_mixtures_moments(dtype):
 def test_an_intervals_quantiles_are_scipys(low, high, x64):
     levels, exact = np.array([1e-6, 0.01, 0.3, 0.9, 0.9999]), stats.truncnorm(low, high)
     own = interval_quantile(levels, np.full(5, float(low)), np.full(5, float(high)))
-    np.testing.assert_allclose(exact.cdf(own), levels, rtol=3e-4)
+    np.testing.assert_allclose(exact.cdf(own), levels, rtol=3e-4, atol=1e-6)

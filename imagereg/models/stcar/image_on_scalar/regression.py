@@ -191,12 +191,13 @@ class ImageOnScalar:
             for gram in (exposures.T @ exposures, np.linalg.inv(self._unscaled))
         )
         exposures = exposures @ np.linalg.solve(own.T, wanted.T)
-        basis, residuals = (
-            np.linalg.qr(exposures)[0],
-            np.empty(self._sample.images.shape, np.float32),
+        basis, shape = np.linalg.qr(exposures)[0], self._sample.images.shape
+        residuals, unit = (
+            np.empty(shape, np.float32),
+            np.broadcast_to(self._residual_unit, shape[1]),
         )
         for fit in self._sample.fits():
-            lift = np.sqrt(self._dof / np.maximum(fit.dof, 1)) / self._residual_unit[fit.where]
+            lift = np.sqrt(self._dof / np.maximum(fit.dof, 1)) / unit[fit.where]
             residuals[:, fit.where] = (fit.residuals - basis @ (basis.T @ fit.residuals)) * lift
         return Subjects(exposures, residuals)
 
