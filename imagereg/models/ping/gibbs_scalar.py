@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from imagereg.inference.batching import in_turn_if_large
 from imagereg.inference.metropolis import learning_rate, random_walk
 from imagereg.inference.sampler import Sampler
 from imagereg.models.ping import hyper
@@ -49,6 +50,10 @@ def init(key: PRNGKeyArray, data: ScalarData) -> State:
 
 def sweep(key: PRNGKeyArray, state: State, data: ScalarData) -> tuple[State, Info]:
     """Update each image's map with the scalar terms integrated out, and then those."""
+    return in_turn_if_large(_sweep, data.images)(key, state, data)
+
+
+def _sweep(key: PRNGKeyArray, state: State, data: ScalarData) -> tuple[State, Info]:
     keys = jax.random.split(key, len(data.images) + 1)
 
     def one_term(carry: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
