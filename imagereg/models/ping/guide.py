@@ -18,7 +18,7 @@ from imagereg.models.ping.family import Draw, Factors, Family, Normals
 from imagereg.models.ping.held import HeldData
 from imagereg.models.ping.prior import standard_normal
 from imagereg.models.ping.program import ScalarData, noise_sd, scalar_values
-from imagereg.models.ping.ridge import Ridge, log_evidence
+from imagereg.models.ping.ridge import Ridge
 
 
 class Fitted(NamedTuple):
@@ -37,9 +37,7 @@ class Fitted(NamedTuple):
         draw = self.transform(normals)
         if isinstance(self.data, HeldData):
             return draw.log_ratio(normals) + self.data.log_likelihood(draw.product)
-        design, sd = _first_design(self.data, draw), noise_sd(draw.noise[0])
-        evidence = log_evidence(design, self.data.outcome, sd) + _constant(self.data, sd)
-        return draw.log_ratio(normals) + evidence
+        return draw.log_ratio(normals) + _collapsed(self.data, draw)[0]
 
 
 def guide(fit: Fitted) -> None:
@@ -71,10 +69,8 @@ def _sites(fit: Fitted) -> dict[str, Array]:
         values, each = held.complete(data, draw.scores, draw.product, free)
         evidence = data.log_likelihood(draw.product)
     else:
+        evidence, ridge, factor = _collapsed(data, draw)
         sd, (subjects, columns) = noise_sd(draw.noise[0]), data.scalars.shape
-        ridge = Ridge.of(_first_design(data, draw), data.outcome)
-        evidence, factor = ridge.evidence(1.0, sd)
-        evidence += _constant(data, sd)
         first, log_volume = ridge.transform(
             white_site("first_normals", ridge.design.shape[1:]), sd, factor
         )
@@ -95,13 +91,13 @@ def _normals(name: str, shape: tuple[int, ...]) -> Array:
     return white_site(name, shape) if all(shape) else jnp.zeros(shape)
 
 
-def _first_design(data: ScalarData, draw: Draw) -> Array:
-    """Takes the first components' white noise to the outcome, given the draw of the others."""
+def _collapsed(data: ScalarData, draw: Draw) -> tuple[Array, Ridge, Array]:
+    """log p(y | draw), and the first components' regression with its factor."""
     designs = jax.vmap(data.prior.space.pull)(draw.root, data.images * draw.product[:, None])
-    return designs.swapaxes(0, 1).reshape(len(data.outcome), -1)
-
-
-def _constant(data: ScalarData, sd: Array) -> Array:
-    """What a ridge's evidence lacks of log p(y | draw), with the scalar terms integrated out."""
-    subjects, columns = data.scalars.shape
-    return columns * jnp.log(sd / subjects**0.5) - (subjects - columns) * jnp.log(2 * jnp.pi) / 2
+    (subjects, columns), sd = data.scalars.shape, noise_sd(draw.noise[0])
+    ridge = Ridge.of(designs.swapaxes(0, 1).reshape(subjects, -1), data.outcome)
+    evidence, factor = ridge.evidence(1.0, sd)
+    constant = (
+        columns * jnp.log(sd / subjects**0.5) - (subjects - columns) * jnp.log(2 * jnp.pi) / 2
+    )
+    return evidence + constant, ridge, factor

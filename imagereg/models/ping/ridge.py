@@ -55,24 +55,3 @@ class Ridge(NamedTuple):
         else:
             white = cho_solve((factor, True), target @ design + factor @ normals)
         return white, -jnp.log(jnp.diag(factor)).sum()
-
-
-@jax.custom_jvp
-def log_evidence(design: Array, target: Array, sd: Array) -> Array:
-    """`Ridge.evidence`, with a gradient that is a third of the work of differentiating it."""
-    return Ridge.of(design, target).evidence(1.0, sd)[0]
-
-
-@log_evidence.defjvp
-def _evidence_slope(given: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
-    design, target, sd = given
-    value, factor = Ridge.of(design, target).evidence(1.0, sd)
-    root = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    inverse = root.T @ root
-    # Takes the target to the white noise's mean.
-    gain = (inverse @ design if len(factor) == len(target) else design @ inverse) / sd**2
-    mean = target @ gain
-    left = (target - design @ mean) / sd**2
-    by_sd = sd * (left @ left) - (len(target) - len(factor) + jnp.trace(inverse)) / sd
-    slopes = (jnp.outer(left, mean) - gain, -left, by_sd)
-    return value, sum(map(jnp.vdot, slopes, changes), jnp.zeros_like(value))

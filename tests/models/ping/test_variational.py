@@ -17,7 +17,7 @@ import imagereg as ir
 from imagereg.inference.settings import Settings, to_device
 from imagereg.models.ping import program
 from imagereg.models.ping.family import Normals
-from imagereg.models.ping.ridge import Ridge, log_evidence
+from imagereg.models.ping.ridge import Ridge
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_image_on_scalar, ping_scalar_on_image
 from imagereg.spatial.matern import restrict
@@ -90,20 +90,6 @@ def test_a_ridge_as_a_map_of_normals_is_its_posterior(columns, x64):
     np.testing.assert_allclose(mean, covariance @ design.T @ target[:, 0] / 0.25)
     np.testing.assert_allclose(root @ root.T, covariance, atol=1e-12)
     np.testing.assert_allclose(log_volume, np.linalg.slogdet(root)[1])
-
-
-@pytest.mark.parametrize("columns", [3, 8])
-def test_the_evidences_gradient_is_that_of_a_normal_density(columns, x64):
-    design, target = np.split(np.random.default_rng(0).normal(size=(5, columns + 1)), [-1], axis=1)
-
-    def density(design, target, sd):
-        covariance = design @ design.T + sd**2 * jnp.eye(5)
-        return jax.scipy.stats.multivariate_normal.logpdf(target, jnp.zeros(5), covariance)
-
-    own, exact = (
-        jax.grad(f, (0, 1, 2))(design, target[:, 0], 0.5) for f in (log_evidence, density)
-    )
-    jax.tree.map(np.testing.assert_allclose, own, exact)
 
 
 def exact_given_scores(data):
