@@ -81,11 +81,12 @@ def stcar(_):
     with precision("float64"):
         fitting = model._tuned(model._prepare(study), False)
         problem, solved = fitting._inputs, fitting._ep.state
+        held = problem.likelihood.images.nbytes
         starts = {"EP": (ep, solved), "CAVI": (cavi, cavi.init(solved, problem))}
         for name, (module, state) in starts.items():
             arguments = (module.update, state, problem, 0, 10, 0.0)
             seconds = fastest(lambda given=arguments: run_updates(*given), 3) / 10
-            rows.append(row(f"{name}, two passes", seconds, 16 * entries, bandwidth(), "GB/s"))
+            rows.append(row(f"{name}, two passes", seconds, 2 * held, bandwidth(), "GB/s"))
         seconds = sweeps(fitting.outcome_model.sampler, fitting.gibbs_data(), 5)[0]
         rows.append(row("Gibbs, five passes", seconds, 40 * entries, bandwidth(), "GB/s"))
     with precision("float32"):

@@ -16,7 +16,8 @@ _PROBES = 8
 # Degrees of freedom with which the typical variance pulls on each location's own.
 _PRIOR_DOF = 2
 _FOLDS = 5
-# Held-out images that measure a component's variance well enough, to about 14%.
+# Held-out images that measure a component's variance well enough, to about 14%. A fold with
+# several times the second number is thinned to about that many.
 _ENOUGH, _PLENTY = 100, 150
 # More residual images than this are mixed down to it, which bounds the cost.
 _MOST_IMAGES = 512

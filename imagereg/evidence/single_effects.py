@@ -55,9 +55,9 @@ class SingleEffects:
         offsets = np.arange(self.terms)[:, None] * len(patches.prior)
         self._starts = (offsets + patches.starts).ravel()
         prior = np.tile(patches.prior, self.terms)
-        self._level = np.searchsorted(self._starts, np.arange(len(prior)), "right") - 1
+        level = np.searchsorted(self._starts, np.arange(len(prior)), "right") - 1
         parts = np.split(data.images[:: -(-len(data.images) // _SAMPLE)].T, self.terms)
-        self.resolved = np.concatenate([_resolved(part, patches) for part in parts])[self._level]
+        self.resolved = np.concatenate([_resolved(part, patches) for part in parts])[level]
         prior = prior * self.resolved
         self._log_prior = np.log(prior / prior.sum() + 1e-30).astype(np.float32)
         self.squares = np.asfortranarray(self._sums_of_squares())

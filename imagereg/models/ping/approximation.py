@@ -68,8 +68,7 @@ def fit_image(
     guess[:, 1:] = np.maximum(guess[:, 1:], sizes[:, None, None] ** (1 / components))
     with precision("float32"):
         steps = _inputs(data, family, settings, cap)
-        # From a smooth start, steps never find a patch that only its edge gives away.
-        start: Any = to_device((images.start * [1, 1, 0], guess, np.zeros(0)))
+        start: Any = to_device((images.start, guess, np.zeros(0)))
         state = _first_state(steps, start[0], embed(steps.data.prior.space, start[1]), start[2])
         for length in _ROUNDS if inputs.learns else ():
             # A round is too short to cool, and is cheaper to repeat than to keep.

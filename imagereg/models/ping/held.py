@@ -32,10 +32,10 @@ _FEW_ROWS = 6
 
 
 class Whitening(NamedTuple):
-    """Makes errors independent: first the remainder, and then the patterns that it leaves."""
+    """Makes errors independent: first the local part, and then the broad part that it leaves."""
 
     local: Whitener
-    basis: Any  # (rank, location): orthonormal or zero rows that span the whitened patterns
+    basis: Any  # (rank, location): basis.T @ basis projects on the whitened broad part
     shrinkage: Any  # Cov^−½ − I of the scores on the basis, for one row or for all rows together
 
     def scores(self, rows: Rows) -> Float[Array, "row rank"]:
@@ -103,12 +103,8 @@ class HeldData(NamedTuple):
     units: ImageUnits
     noise: dict[str, Any]  # the held parameters, by their names in a result
 
-    @property
-    def gain(self) -> Array:
-        return self.units.damping / self.units.unevenness
-
     def signal(self, fields: Float[Array, "term site"]) -> Rows:
-        maps = self.gain * restrict(self.prior.space, fields)
+        maps = self.units.gain * restrict(self.prior.space, fields)
         return jnp.sum(self.design * maps[:, None], axis=0)
 
     def log_likelihood(self, fields: Float[Array, "term site"]) -> Array:
@@ -141,7 +137,7 @@ def complete(
 ) -> tuple[dict[str, Array], Float[Array, " subject"]]:
     """The parameters in the user's units, and each subject's log-likelihood under them."""
     units, whitening = data.units, data.whitening
-    maps = data.gain * restrict(data.prior.space, fields)
+    maps = units.gain * restrict(data.prior.space, fields)
     errors, level = data.rows - data.signal(fields), normals["level"] @ data.examples
     if data.dense is not None:
         along = whitening.scores(whitening.local.apply(errors))

@@ -55,8 +55,7 @@ class HeldInputs:
         With image predictors, least squares takes another part of the noise out at each location,
         so its residuals are rougher than the noise is. Those of a draw are not.
         """
-        images = self.images
-        gain = images.units.damping / images.units.unevenness
+        images, gain = self.images, self.images.units.gain
         if self.covariances is not None:
             span, triangle = np.linalg.qr(images.terms[..., 0].T)
             errors = span.T @ images.outcome - triangle @ (gain * draws)
@@ -184,7 +183,7 @@ def _noise_of(regression: Regression, images: Images, uneven: bool) -> RealNoise
         max(round(images.dof), 1),
         regression.domain,
         constant=1 / images.units.unevenness,
-        gain=images.units.damping / images.units.unevenness,
+        gain=images.units.gain,
         people=regression.people,
         uneven=uneven,
     )

@@ -21,7 +21,8 @@ _TYPICAL_SCALE = 0.3
 # Below this share of the typical noise sd, a map's prior sd falls in step with the noise. Images
 # fade at their edges, and precise zeros there would set the prior and stall the solves.
 _QUIET = 0.7
-# Rough components take many sweeps to become smooth, and their solves are the slowest.
+# For sampled noise. Rough components take many sweeps to become smooth, and their solves are the
+# slowest. Variational steps start rough, or they miss a patch that only its edge gives away.
 _FIRST_SMOOTHNESS_SCORE = 1.5
 
 
@@ -133,7 +134,7 @@ def standard_images(regression: Regression, components: int, uneven_noise: bool)
         components / 2
     )
     start = np.zeros((len(names), 3))
-    start[:, 0], start[:, 2] = np.log(sizes / _TYPICAL_SCALE) / 2, _FIRST_SMOOTHNESS_SCORE
+    start[:, 0] = np.log(sizes / _TYPICAL_SCALE) / 2
     return Images(
         outcome=rounded(centred / unit),
         observed=observed,
@@ -157,7 +158,7 @@ def image_data(
     """The data for an image outcome whose noise is sampled, on the host."""
     images = standard_images(regression, components, options.uneven_noise)
     prior, subjects = image_prior(regression, space), len(images.outcome)
-    gain = images.units.damping / images.units.unevenness
+    gain = images.units.gain
     if regression.predictor_names:
         directions, weights = None, images.terms * gain
     else:
@@ -177,7 +178,7 @@ def image_data(
         weights=_embed(space, weights),
         splines=_splines(regression, space, options.large_scale),
         units=images.units,
-        start=images.start,
+        start=images.start + np.array([0, 0, _FIRST_SMOOTHNESS_SCORE]),
         noise_start=noise_start,
         guess=_embed(space, np.abs(images.guess)),
         imputations=-(-subjects // (3 if gaps or directions is None else 15)),

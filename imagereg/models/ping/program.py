@@ -55,6 +55,11 @@ class ImageUnits(NamedTuple):
     overlap: Any  # (term, adjuster, location or 1): least squares of the terms on the adjusters
     intercept: Any  # of length 1 if the first adjuster is the intercept, and otherwise empty
 
+    @property
+    def gain(self) -> Any:
+        """(location,): what 1 in a PING map is, in units of the noise."""
+        return self.damping / self.unevenness
+
     def all_maps(self, coef: Array, level: Array) -> dict[str, Array]:
         """`coef` with the intercept's map first, and `control_coef`, given the adjusters' level."""
         adjusted = self.offset + self.rotation @ level * self.outcome * self.unevenness

@@ -84,7 +84,7 @@ def test_the_reduced_likelihood_is_that_of_all_the_images(name):
         dense += np.kron(own._unscaled(), 0.2 * each + 1.2 * own.white * np.eye(9))
     total, gaps = noise + design @ dense @ design.T, []
     for fields in np.random.default_rng(1).normal(size=(3, 2, data.prior.space.size)):
-        maps = np.asarray(data.gain * restrict(data.prior.space, fields)).ravel()
+        maps = np.asarray(data.units.gain * restrict(data.prior.space, fields)).ravel()
         left = images.outcome.ravel() - design @ maps
         gaps.append(stats.multivariate_normal(cov=total).logpdf(left) - data.log_likelihood(fields))
     assert np.ptp(gaps) < 1e-5

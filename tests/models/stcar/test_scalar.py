@@ -113,3 +113,14 @@ def test_eps_spread_is_that_of_gibbs_at_null_locations_in_sums_and_in_corridors(
     ratios = np.divide(*spreads)
     assert ratios[0] > 0.92
     assert (ratios > 0.8).all() and (ratios < 1.2 + 0.5 * smoothness).all()
+
+
+@pytest.mark.filterwarnings("ignore::imagereg.ImageregWarning")
+@pytest.mark.parametrize("method", ["ep", "cavi", "ssvi"])
+def test_images_kept_in_single_precision_give_the_same_map(method, monkeypatch):
+    study = ir.simulate.stcar_scalar_on_image(60, shape=(6, 6)).study
+    model = ir.STCAR("outcome ~ image", threshold=0.3, scale=0.3, correlation=0.9, nugget=0.05)
+    double = ir.maps(model.fit(study, method=method, **QUIET))
+    monkeypatch.setattr("imagereg.models.stcar.scalar_on_image.regression._LARGE", 0)
+    single = ir.maps(model.fit(study, method=method, **QUIET))
+    assert abs(single["mean"] - double["mean"]).max() < 0.01 * double["sd"].mean()

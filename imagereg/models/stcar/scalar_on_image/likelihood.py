@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import linalg
 
+from imagereg.evidence.least_squares import location_blocks
 from imagereg.inference.standardise import Standardised
 from imagereg.models.stcar.inputs import Message, Static
 
 _SMALLEST_NOISE = 1e-6
-_BLOCK = 2048
 
 
 class Rows(NamedTuple):
@@ -150,8 +150,8 @@ def reduce_scalar_outcome(
 def _information(rows: Rows, ratio: float, images: np.ndarray) -> np.ndarray:
     """The diagonal of Mᵀ(I + ratio · MMᵀ)⁻¹M."""
     root, parts = (rows.vectors / np.sqrt(1 + ratio * rows.values)).T.astype(images.dtype), []
-    for start in range(0, images.shape[1], _BLOCK):
-        rotated = root @ images[:, start : start + _BLOCK]
+    for block in location_blocks(images):
+        rotated = root @ images[:, block]
         parts.append(np.einsum("ij,ij->j", rotated, rotated))
     return np.concatenate(parts, dtype=float)
 
