@@ -9,19 +9,21 @@ robust test has to pass both, on t over the map's ratio of sandwich to classical
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from imagereg.evidence.sample import LocalFit, Sample, columns_at, person_share
+from imagereg.spatial.arrays import jit_on_device, namespace, place
 from imagereg.stopping import check_stop
 
 _BATCH_ENTRIES = 2**25
 _BLOCK_ENTRIES = 2**20
 # The map's ratio of robust to classical error is known well enough from this many locations.
 _POOLED = 4000
-_FEWEST = 64  # maps at a time, below which a sparse product is slow
+_FEWEST = 50  # maps at a time, below which their products are slow
 # Single precision cannot tell a smaller share of a column's squared length from none.
 _ABSENT = 1e-5
 
@@ -32,6 +34,11 @@ class Shuffles(NamedTuple):
     orders: np.ndarray
     signs: np.ndarray
     within: np.ndarray  # the signs of each person's departures from their own mean
+
+    def batches(self, size: int) -> Iterator["Shuffles"]:
+        for start in range(0, len(self.orders), size):
+            check_stop()
+            yield Shuffles(*(part[start : start + size] for part in self))
 
     def apply(self, values: np.ndarray, sample: Sample) -> Iterator[np.ndarray]:
         """Each rearrangement of (row, column) values. A person's rows stay together."""
@@ -47,18 +54,15 @@ class Shuffles(NamedTuple):
 
 
 class NullMaps(NamedTuple):
-    """Some resamples of a contrast's map."""
+    """Some resamples of a contrast's map, which are on the device if the domain is large."""
 
-    correlation: np.ndarray  # (location, resample): partial, as if all locations had `dof`
+    correlation: Any  # (location, resample): partial, as if all locations had `dof`
     dof: float
     inflation: np.ndarray  # (resample,): the map's robust error over its classical one, or 1
 
     @property
-    def t(self) -> np.ndarray:
-        values = np.square(self.correlation)  # worked in place, since the maps are large
-        np.subtract(1, values, out=values).clip(1e-6, out=values)
-        np.divide(self.correlation, np.sqrt(values, out=values), out=values)
-        return np.multiply(values, self.dof**0.5 / self.inflation, out=values)
+    def t(self) -> Any:
+        return t_values(self.correlation, self.dof**0.5 / self.inflation)
 
 
 class Resampler:
@@ -89,69 +93,83 @@ class Resampler:
         """The maps in order, a few at a time. The first is the observed one."""
         locations = self._null.images.shape[1]
         batch, few = max(_BATCH_ENTRIES // locations, 1), max(_BLOCK_ENTRIES // locations, _FEWEST)
-        for start in range(0, len(shuffles.orders), batch):
-            whole = self._batch(Shuffles(*(part[start : start + batch] for part in shuffles)))
+        if self._held is not None:
+            dof = max(len(self._basis) - self._basis.shape[1] - 1.0, 1.0)
+            for some in shuffles.batches(few):
+                correlation, spread = shared_correlations(self._held, self._variants(some))
+                yield NullMaps(correlation, dof, self._inflation(np.asarray(spread)))
+            return
+        for some in shuffles.batches(max(batch // few, 1) * min(few, batch)):
+            whole = self._batch(some)
             for first in range(0, len(whole.inflation), few):
                 check_stop()
-                some = slice(first, first + few)
-                yield NullMaps(whole.correlation[:, some], whole.dof, whole.inflation[some])
+                part = slice(first, first + few)
+                correlation = place(whole.correlation[:, part], locations)
+                yield NullMaps(correlation, whole.dof, whole.inflation[part])
+
+    @cached_property
+    def _pooled(self) -> np.ndarray:
+        """Over location: those that give the map's ratio of robust to classical error."""
+        size = self._null.images.shape[1]
+        return np.random.default_rng(0).permutation(size) < _POOLED * self._robust
+
+    @cached_property
+    def _held(self) -> "_Shared | None":
+        """All the residuals, if they have one design and take no more room than a batch."""
+        null = self._null
+        if null.images.size > _BATCH_ENTRIES or self._tested.shape[1] > 1 or not _is_shared(null):
+            return None
+        residuals = np.empty(null.images.shape[::-1], np.float32)
+        varies = np.empty(len(residuals), bool)
+        for fit in null.fits():
+            for local in _locals(fit, null, len(fit.where)):
+                residuals[local.where], varies[local.where] = local.residuals.T, local.varies
+        pooled = _Pooled.of(residuals, varies, np.flatnonzero(self._pooled))
+        return place(_Shared(residuals, pooled), len(residuals))
+
+    def _variants(self, shuffles: Shuffles) -> "_Variants":
+        column = self._residual(self._whitened(self._tested))
+        return _Variants.of(self._residual(np.hstack(list(shuffles.apply(column, self._null)))))
+
+    def _inflation(self, spread: np.ndarray) -> np.ndarray:
+        """From the (2, resample) sums of the sandwich and the classical variances."""
+        if not self._robust:
+            return np.ones(spread.shape[1], np.float32)
+        ratio = spread[0] / np.maximum(spread[1], 1e-12)
+        return np.sqrt(np.maximum(ratio, 1e-2), dtype=np.float32)
 
     def _batch(self, shuffles: Shuffles) -> NullMaps:
         null, number = self._null, len(shuffles.orders)
         correlation = np.empty((null.images.shape[1], number), np.float32)
         dof, spread = np.empty(len(correlation)), np.zeros((2, number))
-        scalar = self._tested.shape[1] == 1
-        if scalar:
-            column = self._residual(self._whitened(self._tested))
-            variants = _Variants.of(self._residual(np.hstack(list(shuffles.apply(column, null)))))
-        pooled = np.random.default_rng(0).permutation(len(dof)) < _POOLED * self._robust
+        variants = self._variants(shuffles) if self._tested.shape[1] == 1 else None
         for fit in null.fits():
             dof[fit.where] = fit.dof - 1
             for local in _locals(
                 fit, null, max(_BLOCK_ENTRIES // max(number, len(null.design)), 1)
             ):
-                some = np.flatnonzero(pooled[local.where])
-                if scalar:
-                    r, squares = self._against_scalar(local, variants, some)
+                some = np.flatnonzero(self._pooled[local.where])
+                if variants is None:
+                    correlation[local.where], sums = self._against_image(local, shuffles, some)
                 else:
-                    r, squares = self._against_image(local, shuffles, some)
-                correlation[local.where] = r
-                unexplained = local.varies[some].sum() - np.square(r[some], dtype=float).sum(axis=0)
-                spread += squares, unexplained / len(null.design)
+                    correlation[local.where], sums = _against_scalar(local, variants, some)
+                spread += sums
         # A location with fewer subjects gets the correlation that is as rare (Wallace 1959).
         most = max(float(dof.max()), 1.0)
         for j in np.flatnonzero(dof < most):
             left = np.maximum(1 - np.square(correlation[j]), 1e-6) ** (max(dof[j], 0) / most)
             correlation[j] = np.sign(correlation[j]) * np.sqrt(1 - left)
-        inflation = np.ones(number, np.float32)
-        if self._robust:
-            inflation[:] = np.sqrt(np.maximum(spread[0] / np.maximum(spread[1], 1e-12), 1e-2))
-        return NullMaps(correlation, most, inflation)
-
-    def _against_scalar(
-        self, local: "_Local", variants: "_Variants", some: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Correlations with (row, resample) unit columns, and the sum of `some` sandwiches."""
-        r = local.residuals.T @ variants.columns
-        if local.basis is not None:
-            length = local.present.T @ variants.columns**2
-            for column in local.basis:
-                length -= np.square(column.T @ variants.columns)
-            r /= np.sqrt(np.where(length > _ABSENT, length, np.inf))
-        # Σ_ij w_i (e_ij − r_j x_i)², without forming the residuals of each resample.
-        residuals, slopes = local.residuals[:, some], r[some]
-        squares = np.square(residuals).sum(axis=1) @ variants.weights
-        squares -= 2 * np.einsum("jb,jb->b", residuals.T @ variants.weighted, slopes)
-        return r, squares + variants.fourth * np.einsum("jb,jb->b", slopes, slopes)
+        return NullMaps(correlation, most, self._inflation(spread))
 
     def _against_image(
         self, local: "_Local", shuffles: Shuffles, some: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The same for a column that differs from location to location."""
+        """`_against_scalar`, for a column that differs from location to location."""
         basis = self._basis.T[..., None].astype(np.float32) if local.basis is None else local.basis
+        present = local.present.astype(np.float32)
 
         def residual(values: np.ndarray) -> np.ndarray:
-            values = values * local.present
+            values = values * present
             for column in basis:
                 values -= column * np.einsum("ij,ij->j", column, values)
             return values
@@ -171,7 +189,7 @@ class Resampler:
                 moved = columns_at(moved, some)
                 left = np.square(columns_at(local.residuals, some) - slope[some] * moved)
                 squares[k] = np.vdot(_sandwich_weights(moved), left)
-        return r, squares
+        return r, np.stack([squares, _classical(r[some], local.varies[some], len(tested))])
 
     def _residual(self, values: np.ndarray) -> np.ndarray:
         return values - self._basis @ (self._basis.T @ values)
@@ -209,19 +227,86 @@ class _Local(NamedTuple):
     basis: np.ndarray | None  # (column, row, location), unless all share the complete design
 
 
+class _Pooled(NamedTuple):
+    """The locations whose variances are summed."""
+
+    where: Any
+    residuals: Any  # (location, row)
+    varies: Any
+    squares: Any  # (row,): of the residuals, over the locations
+
+    @staticmethod
+    def of(residuals: np.ndarray, varies: np.ndarray, where: np.ndarray) -> "_Pooled":
+        own = residuals[where]
+        return _Pooled(where.astype(np.int32), own, varies[where], np.square(own).sum(axis=0))
+
+    def spread(self, correlation: Any, variants: _Variants) -> Any:
+        """(2, resample): the sums of the sandwich and of the classical variances."""
+        r = correlation[self.where]
+        # Σ_ij w_i (e_ij − r_j x_i)², without forming the residuals of each resample.
+        change = r * (variants.fourth * r - 2 * (self.residuals @ variants.weighted))
+        sandwich = self.squares @ variants.weights + change.sum(axis=0)
+        return namespace(r).stack([sandwich, _classical(r, self.varies, len(self.squares))])
+
+
+class _Shared(NamedTuple):
+    """The fit without the tested column, where all locations have one design."""
+
+    residuals: Any  # (location, row), of unit length
+    pooled: _Pooled
+
+
+@jit_on_device
+def shared_correlations(shared: _Shared, variants: _Variants) -> tuple[Any, Any]:
+    """The (location, resample) correlations, and their `spread`."""
+    correlation = shared.residuals @ variants.columns
+    return correlation, shared.pooled.spread(correlation, variants)
+
+
+def _against_scalar(
+    local: _Local, variants: _Variants, some: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Correlations with the variants, and their `spread` over `some` locations."""
+    r = local.residuals.T @ variants.columns
+    if local.basis is not None:
+        length = local.present.T.astype(np.float32) @ variants.columns**2
+        for column in local.basis:
+            length -= np.square(column.T @ variants.columns)
+        r /= np.sqrt(np.where(length > _ABSENT, length, np.inf))
+    return r, _Pooled.of(local.residuals.T, local.varies, some).spread(r, variants)
+
+
+def _classical(correlation: Any, varies: Any, rows: int) -> Any:
+    """Each resample's classical variances, summed over the locations."""
+    return (varies[:, None] - correlation**2).sum(axis=0) / rows
+
+
+@jit_on_device
+def t_values(correlation: Any, scale: np.ndarray) -> Any:
+    xp = namespace(correlation)
+    return correlation / xp.sqrt(xp.maximum(1 - correlation**2, 1e-6)) * scale
+
+
+def _is_shared(null: Sample, where: np.ndarray | slice = slice(None)) -> bool:
+    """Whether these locations all have the complete design, and no other."""
+    complete = bool((null.count[where] == len(null.design)).all())
+    return complete and null.people is None and null.columns == null.design.shape[1]
+
+
 def _locals(fit: LocalFit, null: Sample, width: int) -> Iterator[_Local]:
-    complete = (null.count[fit.where] == len(null.design)).all()
-    shared = complete and null.people is None and null.columns == null.design.shape[1]
+    shared = _is_shared(null, fit.where)
     bases = np.broadcast_to(fit.basis, (len(fit.where), *fit.basis.shape[1:]))
     for start in range(0, len(fit.where), width):
         check_stop()
         block = slice(start, start + width)
         values, residuals = columns_at(null.images, fit.where[block]), fit.residuals[:, block]
         size = np.fmax.reduce(np.abs(values), axis=0).astype(float)
-        varies = (np.abs(residuals).max(axis=0) > 1e-10 * size) & (fit.dof[block] > 1)
+        length = np.sqrt(np.einsum("ij,ij->j", residuals, residuals))
+        varies = (length > 1e-10 * size) & (fit.dof[block] > 1)
+        unit = np.empty(residuals.shape, np.float32)
+        np.multiply(residuals, varies / np.maximum(length, 1e-300), out=unit)
         basis = None if shared else np.ascontiguousarray(bases[block].T, np.float32)
-        present = np.isfinite(values).astype(np.float32)
-        yield _Local(fit.where[block], _unit(residuals * varies), varies, present, basis)
+        yield _Local(fit.where[block], unit, varies, np.isfinite(values), basis)
 
 
 def _split(sample: Sample, contrast: np.ndarray) -> tuple[Sample, np.ndarray]:

@@ -66,6 +66,9 @@ class Sample:
     @cached_property
     def count(self) -> np.ndarray:
         """The number of rows that have each location."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if np.isfinite(self.images.sum(axis=0)).all():
+                return np.full(self.images.shape[1], len(self.images))
         blocks = location_blocks(self.images)
         return np.concatenate([np.isfinite(self.images[:, b]).sum(axis=0) for b in blocks])
 

@@ -1,13 +1,15 @@
 """The test that a contrast is zero over the whole map."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, stats
 
 from imagereg.evidence.resampling import Resampler
 from imagereg.evidence.sample import Sample
+from imagereg.spatial.arrays import is_large, jit_on_device, namespace, place
+from imagereg.spatial.graph import padded_rows
 
 _RESAMPLES = 499
 
@@ -21,6 +23,20 @@ class MapTest(NamedTuple):
     gate: float
 
 
+class PaddedRows(NamedTuple):
+    """A sparse matrix on the device, as (row, slot) arrays."""
+
+    columns: Any
+    weights: Any
+
+    def __matmul__(self, values: Any) -> Any:
+        # A CPU runs this sum of gathers twenty times as fast as one gather and a reduction.
+        return sum(
+            weight[:, None] * values.at[column].get(mode="promise_in_bounds")
+            for column, weight in zip(self.columns.T, self.weights.T, strict=True)
+        )
+
+
 def map_test(
     sample: Sample, contrast: np.ndarray, average: sparse.csr_array, errors: str
 ) -> MapTest:
@@ -29,17 +45,26 @@ def map_test(
     They are the largest value, the largest local average, and the local averages' sum of squares.
     `average` is the matrix that averages each location with its neighbours.
     """
-    resampler, smoother = Resampler(sample, contrast, errors), average.astype(np.float32)
+    resampler, size = Resampler(sample, contrast, errors), sample.images.shape[1]
+    smoother = average.astype(np.float32)
+    if is_large(size):
+        columns, weights = padded_rows(smoother)
+        smoother = place(PaddedRows(columns, weights.astype(np.float32)), size)
     tests = []
     for shuffles in resampler.schemes(_RESAMPLES):
         parts = []
         for maps in resampler.maps(shuffles):
             values = maps.t if errors == "robust" else maps.correlation
-            smooth = smoother @ values
-            diffuse = np.einsum("jb,jb->b", smooth, smooth)
-            parts.append([np.abs(values).max(axis=0), np.abs(smooth).max(axis=0), diffuse])
+            parts.append(np.asarray(map_statistics(values, smoother)))
         tests.append(best_of(list(np.concatenate(parts, axis=1))))
     return MapTest(*map(max, zip(*tests, strict=True)))
+
+
+@jit_on_device
+def map_statistics(values: Any, smoother: sparse.csr_array | PaddedRows) -> Any:
+    """The (3, resample) statistics of (location, resample) maps."""
+    xp, smooth = namespace(values), smoother @ values
+    return xp.stack([abs(values).max(axis=0), abs(smooth).max(axis=0), (smooth**2).sum(axis=0)])
 
 
 def outcome_test(

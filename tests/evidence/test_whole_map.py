@@ -1,17 +1,20 @@
 """Resampled maps against least squares, and the whole-map test against its level."""
 
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import ndimage, stats
 
 import imagereg as ir
-from imagereg.evidence import resampling
+from imagereg.evidence import resampling, whole_map
 from imagereg.evidence.resampling import Resampler
 from imagereg.evidence.sample import Sample
 from imagereg.evidence.whole_map import map_test
 from imagereg.results.container import json_attr
-from imagereg.spatial.graph import local_average, neighbour_weights
+from imagereg.spatial import arrays
+from imagereg.spatial.graph import local_average, neighbour_weights, padded_rows
+from tests.kit.compilation import assert_lowers_for_cuda
 
 LINE = ir.Domain.grid(np.ones(60, bool))
 AVERAGE = local_average(neighbour_weights(LINE))
@@ -61,6 +64,29 @@ def test_batches_change_no_map(monkeypatch):
     monkeypatch.setattr(resampling, "_FEWEST", 1)
     monkeypatch.setattr(resampling, "_BLOCK_ENTRIES", 3 * LINE.size)
     np.testing.assert_allclose(np.hstack([m.t for m in resampler.maps(shuffles)]), once, atol=1e-4)
+
+
+def test_the_device_gives_the_same_maps_and_test(monkeypatch):
+    images = noise(np.random.default_rng(0), 120) * (1 + PATIENT[:, None])
+    images[:, 7] = 3
+    sample, contrast = Sample(np.c_[np.ones(120), PATIENT], images), np.array([0, 1.0])
+
+    def run():
+        resampler = Resampler(sample, contrast, "robust")
+        maps = next(resampler.maps(resampler.schemes(499)[1]))
+        return resampler, maps.t, map_test(sample, contrast, AVERAGE, "robust")
+
+    _, t, test = run()
+    monkeypatch.setattr(arrays, "_MANY_LOCATIONS", LINE.size)
+    resampler, compiled_t, compiled_test = run()
+    assert isinstance(compiled_t, jax.Array) and not isinstance(t, jax.Array)
+    np.testing.assert_allclose(compiled_t, t, atol=1e-4)
+    assert compiled_test == test
+
+    variants = resampler._variants(resampler.schemes(3)[0])
+    assert_lowers_for_cuda(resampling.shared_correlations, resampler._held, variants)
+    assert_lowers_for_cuda(resampling.t_values, t, t[0])
+    assert_lowers_for_cuda(whole_map.map_statistics, t, whole_map.PaddedRows(*padded_rows(AVERAGE)))
 
 
 @pytest.mark.parametrize("spread", [1 + PATIENT, 2 - PATIENT])
