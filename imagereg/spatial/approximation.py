@@ -28,16 +28,22 @@ _EM_STEPS = 20
 
 
 class Layout(NamedTuple):
-    """Which locations lie together."""
+    """Which locations lie together.
+
+    In a tree, cell j of the 2ᵏ at one depth has the halves j and j + 2ᵏ. So the cells of a depth
+    are made of the two halves of the array below.
+    """
 
     leaves: np.ndarray  # (location,): its place in a binary tree whose cells are compact
-    neighbours: np.ndarray  # (location, neighbour)
+    neighbours: np.ndarray  # (neighbour, location)
 
 
-def layout_of(coords: np.ndarray) -> Layout:
-    """A balanced k-d tree, and each location's nearest."""
+def layout_of(coords: np.ndarray, mask: np.ndarray | None = None) -> Layout:
+    """A balanced k-d tree, and each location's nearest. A grid's `mask` saves the search."""
+    if mask is not None:
+        return Layout(_leaves(coords), _nearest_on_grid(coords, mask.squeeze()))
     nearest = KDTree(coords).query(coords, min(_NEIGHBOURS, len(coords)))[1]
-    return Layout(_leaves(coords), nearest.reshape(len(coords), -1))
+    return Layout(_leaves(coords), nearest.reshape(len(coords), -1).T)
 
 
 def remainder_weight(
@@ -49,51 +55,58 @@ def remainder_weight(
     fails at edges. w is the larger of their posterior means. It is zero everywhere unless some
     cell's gaps stand out from the noise.
     """
-    steepness = fit[layout.neighbours].std(axis=1)
+    steepness = fit[layout.neighbours].std(axis=0)
     # Rounding keeps the order of equal values the same in any units.
-    steepness = np.round(steepness / (steepness.max() or 1), 4)
-    trees = (layout.leaves, _leaves(steepness[:, None]))
-    z = special.ndtri(np.maximum(special.stdtr(dof, -np.abs(t)), 1e-300))
-    squares = np.square(np.c_[z, null.T])
-    if len(trees) * min(_scan(leaves, squares) for leaves in trees) >= _LEVEL:
+    steepness = np.rint(1e4 * steepness / (steepness.max() or 1)).astype(np.int16)
+    ranked = np.empty(len(t), int)
+    ranked[np.argsort(steepness, kind="stable")] = _leaves_in_order(len(t))
+    trees, excess = (layout.leaves, ranked), np.empty((len(t), 1 + len(null)), np.float32)
+    excess[:, 0] = special.ndtri(np.maximum(special.stdtr(dof, -np.abs(t)), 1e-300))
+    excess[:, 1:] = null.T
+    np.square(excess, out=excess)
+    excess -= 1
+    if all(len(trees) * _scan(leaves, excess) >= _LEVEL for leaves in trees):
         return np.zeros(len(t))
-    squared = np.minimum(np.square(t), _LARGEST_T**2)[:, None]
+    squared = np.minimum(np.square(t), _LARGEST_T**2)
     steps = np.log(squared.max() / _SMALLEST_RATIO) / np.log(_RATIO_STEP)
     spread = 1 + np.r_[0, _SMALLEST_RATIO * _RATIO_STEP ** np.arange(steps + 1)]
-    log_density = -(np.log(spread) + (dof + 1) * np.log1p(squared / (dof * spread))) / 2
-    likelihood = special.softmax(log_density, axis=1)
-    return np.max([_learn_states(leaves, likelihood) @ (1 - 1 / spread) for leaves in trees], 0)
+    scales = spread[:, None]
+    log_density = -(np.log(scales) + (dof + 1) * np.log1p(squared / (dof * scales))) / 2
+    likelihood = special.softmax(log_density, axis=0)
+    return np.max([(1 - 1 / spread) @ _learn_states(leaves, likelihood) for leaves in trees], 0)
 
 
 def tree_posterior(
     likelihood: np.ndarray, change: np.ndarray, prior: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (leaf, state) probabilities, and the expected (depth, state) numbers of new draws.
+    """The (state, leaf) probabilities, and the expected (depth, state) numbers of new draws.
 
     The root's state is drawn from `prior`. A cell at depth k + 1 draws from it again with
     probability `change[k]`, and otherwise has its parent's state.
     """
-    below, upward = likelihood, []
-    for chance in change[::-1]:
-        message = (1 - chance) * below + chance * (below @ prior)[:, None]
-        upward.append((chance, below, message))
-        below = message[::2] * message[1::2]
-        below /= below.max(axis=1, keepdims=True)
-    posterior = prior * below / (below @ prior)
-    draws = [posterior[0]]
-    for chance, below, message in upward[::-1]:
-        above = np.repeat(posterior, 2, axis=0) / message
-        drawn = chance * prior * below * above.sum(axis=1, keepdims=True)
-        posterior = (1 - chance) * below * above + drawn
-        draws.append(drawn.sum(axis=0))
-    return posterior, np.array(draws)
+    # Each cell's likelihood is scaled to a prior mean of 1, so a new draw adds only its odds.
+    below, upward, states = likelihood * (1 / (prior @ likelihood)), [], len(prior)
+    for odds in (change / (1 - change))[::-1]:
+        message = (below + odds).reshape(states, 2, -1)
+        upward.append((odds, below, message))
+        below = message[:, 0] * message[:, 1]
+        below *= 1 / (prior @ below)
+    posterior = prior[:, None] * below
+    draws = [below[:, 0]]
+    for odds, below, message in upward[::-1]:
+        posterior = np.divide(posterior[:, None], message, out=message).reshape(states, -1)
+        anew = np.full(states, odds) @ posterior
+        draws.append(below @ anew)
+        posterior += prior[:, None] * anew
+        posterior *= below
+    return posterior, prior * np.array(draws)
 
 
 def _learn_states(leaves: np.ndarray, likelihood: np.ndarray) -> np.ndarray:
-    """(location, state) probabilities, under the prior and the chances of change that EM finds."""
-    depth, states = (len(leaves) - 1).bit_length(), likelihood.shape[1]
-    padded = np.ones((2**depth, states))
-    padded[leaves] = likelihood
+    """(state, location) probabilities, under the prior and the chances of change that EM finds."""
+    depth, states = _depth(len(leaves)), len(likelihood)
+    padded = np.ones((states, 2**depth))
+    padded[:, leaves] = likelihood
     cells = 2.0 ** np.arange(1, depth + 1)
     change, prior = 1 / cells, np.full(states, 1 / states)
     for _ in range(_EM_STEPS):
@@ -101,39 +114,84 @@ def _learn_states(leaves: np.ndarray, likelihood: np.ndarray) -> np.ndarray:
         # Half a draw at each depth, and one over all the states, keep every path possible.
         change = (draws[1:].sum(axis=1) + 0.5) / (cells + 1)
         prior = (draws.sum(axis=0) + 1 / states) / (draws.sum() + 1)
-    return posterior[leaves]
+    return posterior[:, leaves]
+
+
+def _depth(size: int) -> int:
+    return (size - 1).bit_length()
+
+
+def _halved(counts: np.ndarray) -> np.ndarray:
+    """The sizes of the cells' halves, in order."""
+    return np.stack([counts // 2, counts - counts // 2], axis=1).ravel()
+
+
+def _leaves_in_order(size: int) -> np.ndarray:
+    """The leaves from the first to the last, when `size` points are halved again and again."""
+    counts, cells = np.array([size]), np.zeros(1, int)
+    for _ in range(_depth(size)):
+        counts, cells = _halved(counts), (cells[:, None] + [0, len(cells)]).ravel()
+    return cells[counts > 0]
 
 
 def _leaves(points: np.ndarray) -> np.ndarray:
     """Each point's leaf, when every cell is halved across its longest side."""
-    size = len(points)
-    order, cell = np.arange(size), np.zeros(size, int)
-    for _ in range((size - 1).bit_length()):
-        _, starts, counts = np.unique(cell, return_index=True, return_counts=True)
-        held = points[order]
-        sides = np.maximum.reduceat(held, starts) - np.minimum.reduceat(held, starts)
+    size, axes = len(points), np.ascontiguousarray(points.T)
+    ranks = np.concatenate([np.searchsorted(np.unique(axis), axis) for axis in axes])
+    order, counts = np.arange(size), np.array([size])
+    for _ in range(_depth(size)):
+        starts, held = np.cumsum(counts) - counts, axes.take(order, axis=1)
+        sides = np.maximum.reduceat(held, starts, 1) - np.minimum.reduceat(held, starts, 1)
         # Rounding settles ties between sides alike in any units.
-        longest = np.round(sides / (sides.max() or 1), 6).argmax(axis=1)
-        order = order[np.lexsort((held[np.arange(size), np.repeat(longest, counts)], cell))]
-        cell = 2 * cell + (np.arange(size) >= np.repeat(starts + counts // 2, counts))
-    return cell[np.argsort(order)]
+        longest = np.round(sides / (sides.max() or 1), 6).argmax(axis=0)
+        keys = np.repeat(size * starts, counts) + ranks[np.repeat(size * longest, counts) + order]
+        order, counts = order[np.argsort(keys, kind="stable")], _halved(counts)
+    leaves = np.empty(size, int)
+    leaves[order] = _leaves_in_order(size)
+    return leaves
 
 
-def _scan(leaves: np.ndarray, squares: np.ndarray) -> float:
+def _nearest_on_grid(coords: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The nearest within a few steps. Where those are too few, a location stands in for them."""
+    mask = np.atleast_1d(mask)
+    reach, indices = (_NEIGHBOURS, 5, 2)[mask.ndim - 1], np.argwhere(mask)
+    linear = np.linalg.lstsq(indices - indices[0], coords - coords[0])[0]
+    steps = np.argwhere(np.ones((2 * reach + 1,) * mask.ndim)) - reach
+    distance = np.linalg.norm(steps @ linear, axis=1)
+    # Rounding settles ties alike in any units.
+    steps = steps[np.argsort(np.round(distance / (distance.max() or 1), 6), kind="stable")]
+    padded = np.pad(mask, reach)
+    numbers, own = np.full(padded.size, -1), np.flatnonzero(padded)
+    numbers[own] = np.arange(len(own))
+    offsets = steps @ np.cumprod([1, *padded.shape[:0:-1]])[::-1]
+    nearest = numbers[offsets[:_NEIGHBOURS, None] + own]
+    edge = np.flatnonzero(nearest.min(axis=0) < 0)
+    around = numbers[own[edge, None] + offsets]
+    first = np.argsort(around < 0, axis=1, kind="stable")[:, :_NEIGHBOURS]
+    found = np.take_along_axis(around, first, axis=1).T
+    nearest[:, edge] = np.where(found < 0, edge, found)
+    return nearest
+
+
+def _scan(leaves: np.ndarray, excess: np.ndarray) -> float:
     """Bonferroni's p-value for the largest mean of z² in any cell.
 
-    The columns are z² and the null maps' squares. A cell's mean of z² is taken as a scaled χ²
-    with the variance that the null maps show, which allows for correlated noise.
+    The columns are z² − 1 and the same of the null maps. A cell's mean of z² is taken as a scaled
+    χ² with the variance that the null maps show, which allows for correlated noise.
     """
-    order, depths = np.argsort(leaves), (len(leaves) - 1).bit_length() + 1
-    totals, smallest = np.pad(squares[order], ((1, 0), (0, 0))).cumsum(axis=0), 1.0
-    for height in range(depths):
-        _, starts, counts = np.unique(
-            leaves[order] >> height, return_index=True, return_counts=True
-        )
-        means = (totals[starts + counts] - totals[starts]) / counts[:, None]
-        independent = 2 / max(np.mean(np.square(means[:, 1:] - 1) * counts[:, None]), 2)
-        freedom = np.maximum(independent * counts, 1)
-        p_value = special.chdtrc(freedom, freedom * means[:, 0]).min()
-        smallest = min(smallest, p_value * len(counts) * depths)
+    depths, smallest = _depth(len(leaves)) + 1, 1.0
+    totals = np.zeros((2 ** (depths - 1), excess.shape[1]), excess.dtype)
+    counts = np.zeros(len(totals), int)
+    totals[leaves], counts[leaves] = excess, 1
+    for _ in range(depths):
+        own, null, cells = totals[:, 0], totals[:, 1:], np.count_nonzero(counts)
+        variance = np.vecdot(null, null) @ (1 / np.maximum(counts, 1)) / (cells * null.shape[1])
+        independent, most = 2 / max(variance, 2), counts.max()
+        # The cells of a depth have at most two sizes.
+        for count in {most, max(counts.min(), 1)}:
+            freedom, mean = max(independent * count, 1), 1 + own[counts == count].max() / count
+            smallest = min(smallest, special.chdtrc(freedom, freedom * mean) * cells * depths)
+        half = len(totals) // 2
+        totals[:half] += totals[half : 2 * half]
+        totals, counts = totals[:half], counts[:half] + counts[half : 2 * half]
     return smallest

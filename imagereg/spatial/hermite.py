@@ -8,11 +8,14 @@ degree. Coordinates are centred, and scaled so that the longest axis runs from �
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
+import jax
 import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
+from imagereg.spatial.arrays import is_large, jit_on_device, namespace, place
 from imagereg.spatial.domain import Domain
 
 DECAY = 0.01  # a
@@ -22,6 +25,8 @@ _REFERENCE_DEGREE = {1: 100, 2: 40, 3: 17}
 # Beyond the upper bound the envelope exp(−c‖v‖²) starves the edge of the image.
 _ROUGHNESS_RANGE = (0.5, 300.0)
 _DEPENDENT = 1e-8
+# With a smaller sum of squared weights, one pass of Gram-Schmidt is exact to about 1e-10.
+_WELL_CONDITIONED = 1e5
 _BLOCK_ENTRIES = 2**19
 
 
@@ -55,35 +60,64 @@ class GridBasis:
 
     def project(self, images: np.ndarray) -> np.ndarray:
         """(row, location) to (row, basis)."""
-        first, second, third = self.axes
-        coef, inside = np.empty((len(images), len(self.products))), np.flatnonzero(self.mask)
-        for rows in row_blocks(len(images), self.mask.size):
-            grid = values = images[rows].astype(float)
-            if len(inside) < self.mask.size:
-                grid = np.zeros((len(values), self.mask.size))
-                grid[:, inside] = values
-            grid = first.T @ grid.reshape(len(values), len(first), -1)
-            grid = second.T @ grid.reshape(-1, len(second), len(third))
-            grid = grid.reshape(-1, len(third)) @ third
-            coef[rows] = grid.reshape(len(values), -1)[:, self.products]
+        coef = np.empty((len(images), len(self.products)))
+        sources = None if self.mask.all() else self.mask.cumsum() * self.mask.ravel()
+        axes = tuple(axis.T for axis in self.axes)
+        self._transform(images, coef, axes, sources, self.products)
         return coef if self.mixing is None else coef @ self.mixing
 
     def expand(self, coef: np.ndarray) -> np.ndarray:
         """(row, basis) to (row, location), in the precision of `coef`."""
         # Large entries of the mixing cancel one another, which needs double precision.
         mixed = coef if self.mixing is None else coef @ self.mixing.T
-        first, second, third = (axis.astype(mixed.dtype) for axis in self.axes)
-        degrees, inside = [axis.shape[1] for axis in self.axes], np.flatnonzero(self.mask)
-        images = np.empty((len(coef), len(inside)), coef.dtype)
-        for rows in row_blocks(len(coef), self.mask.size):
-            number = len(mixed[rows])
-            grid = np.zeros((number, math.prod(degrees)), mixed.dtype)
-            grid[:, self.products] = mixed[rows]
-            grid = grid.reshape(-1, degrees[2]) @ third.T
-            grid = second @ grid.reshape(-1, degrees[1], len(third))
-            grid = (first @ grid.reshape(number, degrees[0], -1)).reshape(number, -1)
-            images[rows] = grid if len(inside) == self.mask.size else grid.take(inside, axis=1)
+        axes = tuple(axis.astype(mixed.dtype) for axis in self.axes)
+        sources = np.zeros(math.prod(axis.shape[1] for axis in axes), int)
+        sources[self.products] = 1 + np.arange(len(self.products))
+        images = np.empty((len(coef), np.count_nonzero(self.mask)), coef.dtype)
+        inside = None if self.mask.all() else np.flatnonzero(self.mask)
+        self._transform(mixed, images, axes, sources, inside)
         return images
+
+    def gram(self) -> np.ndarray:
+        """The products' inner products over the mask, which are summed an axis at a time."""
+        first, second, third = (axis[:, :, None] * axis[:, None] for axis in self.axes)
+        planes = self.mask @ third.reshape(len(third), -1)
+        planes = second.reshape(len(second), -1).T @ planes
+        a, b, c = np.unravel_index(self.products, [axis.shape[1] for axis in self.axes])
+        gram = np.empty((len(a), len(a)))
+        for degree in range(first.shape[1]):
+            sums = np.tensordot(first[:, degree].T, planes, 1)
+            sums, own = sums.reshape(-1, *second.shape[1:], *third.shape[1:]), a == degree
+            gram[own] = sums[a, b[own, None], b, c[own, None], c]
+        return gram
+
+    def _transform(self, values: np.ndarray, out: np.ndarray, *operator: Any) -> None:
+        """`along_axes`, a few rows at a time."""
+        with jax.enable_x64(True):
+            operator = place(operator, self.mask.size)
+            for rows in row_blocks(len(values), self.mask.size):
+                block = values[rows]
+                number = len(block)
+                if is_large(self.mask.size):  # blocks of one size share a program
+                    block = np.pad(block, ((0, rows.stop - rows.start - number), (0, 0)))
+                out[rows] = np.asarray(along_axes(block, *operator))[:number]
+
+
+@jit_on_device
+def along_axes(values: Any, matrices: tuple[Any, ...], sources: Any, kept: Any) -> Any:
+    """Lay each row out on a grid, and multiply each of its three axes by a matrix.
+
+    `sources` numbers each cell's entry from 1, and is 0 for an empty cell. `kept` are the cells to
+    give back. None stands for all, in order.
+    """
+    (first, second, third), xp = matrices, namespace(matrices)
+    grid = values.astype(first.dtype)
+    if sources is not None:
+        grid = xp.take(xp.pad(grid, ((0, 0), (1, 0))), sources, axis=1, mode="clip")
+    grid = grid.reshape(-1, third.shape[1]) @ third.T
+    grid = second @ grid.reshape(-1, second.shape[1], len(third))
+    grid = (first @ grid.reshape(len(values), first.shape[1], -1)).reshape(len(values), -1)
+    return grid if kept is None else xp.take(grid, kept, axis=1, mode="clip")
 
 
 Basis = DenseBasis | GridBasis
@@ -116,14 +150,16 @@ def hermite_basis(domain: Domain, roughness: float, degree: int) -> Basis:
     mask = np.zeros([len(x) for x in values], bool)
     mask[places] = True
     basis = GridBasis(mask, axes, np.ravel_multi_index(tuple(powers), sizes))
-    mixing = np.eye(powers.shape[1])
-    # The second pass removes the rounding error of the first.
-    for _ in range(0 if mask.all() else 2):
-        identity, parts = np.eye(mixing.shape[1]), row_blocks(mixing.shape[1], domain.size, 2**23)
-        gram = np.concatenate([basis.project(basis.expand(identity[rows])) for rows in parts])
-        mixing = mixing @ orthonormaliser(gram)[0]
-        basis = replace(basis, mixing=mixing)
-    return basis
+    if mask.all():
+        return basis
+    mixing = orthonormaliser(basis.gram())[0]
+    basis = replace(basis, mixing=mixing)
+    if np.square(mixing).sum(axis=0).max() < _WELL_CONDITIONED:
+        return basis
+    # A second pass removes the rounding error of the first.
+    identity, parts = np.eye(mixing.shape[1]), row_blocks(mixing.shape[1], domain.size, 2**23)
+    gram = np.concatenate([basis.project(basis.expand(identity[rows])) for rows in parts])
+    return replace(basis, mixing=mixing @ orthonormaliser(gram)[0])
 
 
 def orthonormaliser(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +168,14 @@ def orthonormaliser(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     inverse, kept = np.zeros((size, size)), np.zeros(size, bool)
     norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     gram = gram / norms / norms[:, None]
-    for j in range(size):
+    # Up to the first column that is dropped, this is the inverse of a Cholesky factor.
+    factor, failed = linalg.lapack.dpotrf(gram, lower=True)
+    if leading := failed - 1 if failed else size:
+        root = linalg.lapack.dtrtri(factor[:leading, :leading], lower=True)[0]
+        clear = (np.diag(root) ** -2 > _DEPENDENT) & (np.square(root).sum(axis=1) < 1e12)
+        leading = int(np.cumprod(clear).sum())
+        inverse[:leading, :leading], kept[:leading] = root[:leading, :leading], True
+    for j in range(leading, size):
         overlap = inverse[:j, :j] @ gram[j, :j]
         weights, left = np.r_[-overlap @ inverse[:j, :j], 1.0], gram[j, j] - overlap @ overlap
         # What is left must stand clear of the rounding error, which grows with the weights.
@@ -165,9 +208,9 @@ def estimate_roughness(domain: Domain, images: np.ndarray) -> float:
     centres = np.unique(np.linspace(0, domain.size - 1, 400).astype(int))
     tree = KDTree(coords, balanced_tree=False)
     distance, found = tree.query(coords[centres], neighbours)
-    sample = images[:: -(-len(images) // 64)].astype(float)
-    sample = np.ascontiguousarray((sample - sample.mean(axis=0)).T)
-    products = np.einsum("cs,cns->ns", sample[centres], sample[found[:, 1:]])
+    sample = images[:: -(-len(images) // 64)].T[np.c_[centres, found[:, 1:]]].astype(float)
+    sample -= sample.mean(axis=-1, keepdims=True)
+    products = np.einsum("cs,cns->ns", sample[:, 0], sample[:, 1:])
     near, far = (part.mean(axis=0) for part in np.array_split(products, 2))
     close, distant = (part.mean() for part in np.array_split(distance.T[1:] ** 2, 2))
     if near.mean() <= 3 * near.std() / np.sqrt(len(near)) or distant <= close:

@@ -58,9 +58,23 @@ def test_the_trees_posterior_is_the_sum_over_all_states():
             drawn[depth, states[cell]] += anew / either
         posterior[range(4), states[3:]] += chance
         draws += chance * drawn
-    found, total = tree_posterior(likelihood, change, prior), posterior[0].sum()
-    np.testing.assert_allclose(found[0], posterior / total)
+    order = [0, 2, 1, 3]  # leaves j and j + 2 share a parent
+    found, total = tree_posterior(likelihood[order].T, change, prior), posterior[0].sum()
+    np.testing.assert_allclose(found[0].T, posterior[order] / total)
     np.testing.assert_allclose(found[1], draws / total)
+
+
+@pytest.mark.parametrize("shape", [(40,), (12, 15), (1, 9, 8), (7, 8, 9)])
+def test_a_grids_neighbours_are_as_near_as_a_search_finds(shape):
+    mask = np.ones(shape, bool)
+    mask[(slice(2),) * len(shape)] = False
+    coords = np.argwhere(mask) * [1.0, 1.2, 0.9][: len(shape)]
+    found, searched = (
+        np.linalg.norm(coords[layout.neighbours] - coords, axis=-1)
+        for layout in (layout_of(coords, mask), layout_of(coords))
+    )
+    assert np.isclose(found, searched).all(axis=0).mean() > 0.95
+    assert found.max() <= 1.2 * searched.max()
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 37])

@@ -1,11 +1,13 @@
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy import special
 
 from imagereg.simulate.simulation import smooth_noise
+from imagereg.spatial import arrays, hermite
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.hermite import (
     DECAY,
@@ -14,6 +16,7 @@ from imagereg.spatial.hermite import (
     hermite_basis,
     unit_coordinates,
 )
+from tests.kit.compilation import assert_lowers_for_cuda
 
 BALL = np.square(np.indices((11, 11, 11)) - 5).sum(axis=0) <= 25
 DOMAINS = {
@@ -64,6 +67,16 @@ def test_dependent_functions_are_dropped(mask):
     matrix = matrix_of(hermite_basis(domain, 2, 16), domain)
     assert matrix.shape[1] <= domain.size
     np.testing.assert_allclose(matrix.T @ matrix, np.eye(matrix.shape[1]), atol=1e-6)
+
+
+def test_the_device_applies_the_same_basis(monkeypatch):
+    monkeypatch.setattr(hermite, "row_blocks", partial(hermite.row_blocks, entries=8 * BALL.size))
+    basis = hermite_basis(DOMAINS["ball"], 20, 4)
+    matrix = matrix_of(basis, DOMAINS["ball"])
+    monkeypatch.setattr(arrays, "_MANY_LOCATIONS", 1)
+    np.testing.assert_allclose(basis.expand(np.eye(35)), matrix.T, atol=1e-12)
+    np.testing.assert_allclose(basis.project(matrix.T), np.eye(35), atol=1e-10)
+    assert_lowers_for_cuda(hermite.along_axes, np.ones((2, 35)), basis.axes, *[np.arange(125)] * 2)
 
 
 def test_the_papers_ratio_gives_the_papers_degree():

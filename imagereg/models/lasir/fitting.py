@@ -159,7 +159,7 @@ def _group_errors(regression: Regression, inputs: Inputs, solution: Solution) ->
     """The errors of each group's maps in turn."""
     groups, width, _ = solution.mixture.coef.shape
     design = joint_design(inputs.terms, inputs.shared[:, solution.kept], solution.labels, groups)
-    images = Images(regression.outcome, regression.domain.coords, inputs.basis, inputs.scores)
+    images = Images(regression.outcome, regression.domain, inputs.basis, inputs.scores)
     members = np.repeat(np.eye(groups)[solution.labels].T, width, axis=0)
     return sandwich(images, design, np.eye(design.shape[1])[: groups * width], members)
 

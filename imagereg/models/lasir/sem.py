@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
 from imagereg.models.lasir.mixture import GATE_SCALE, POOLING
@@ -102,7 +102,8 @@ def search(
             marginal = jax.nn.logsumexp(evidence, axis=0)
             total = marginal.sum() + offset
             # A random rotation of the unit interval gives each iteration a uniform of its own.
-            draw = (uniform[0] + state.iteration * uniform[1]) % 1
+            turned = uniform[0] + state.iteration * uniform[1]
+            draw = turned - jnp.floor(turned)
             below = jnp.cumsum(jnp.exp(evidence - marginal), axis=0)[:-1] < draw
             return State(
                 labels=below.sum(axis=0).astype(labels.dtype),
@@ -160,8 +161,11 @@ def equal_evidence(members: Array, data: Data) -> tuple[Array, Array]:
 
 def unequal_evidence(members: Array, data: Data) -> tuple[Array, Array]:
     """The same with a Λ for each group, which needs the residuals."""
-    coef, left, residual, pooled = _group_fit(members, data)
-    squares = members @ jnp.square(residual)
+    flat, overlap, pooled = least_squares(members, data)
+    coef = flat.reshape(len(members), -1, len(pooled))
+    left = data.scores + data.shared @ (overlap @ flat)
+    own = (members[:, None] * data.terms.T).reshape(-1, len(left))
+    squares = members @ jnp.square(left - own.T @ flat)
     variance = (squares + POOLING * pooled) / (members.sum(axis=1, keepdims=True) + POOLING)
     weighted = coef / variance[:, None]
     fit = jnp.einsum("ktl,il->kti", weighted, left)
@@ -171,26 +175,34 @@ def unequal_evidence(members: Array, data: Data) -> tuple[Array, Array]:
 
 
 def correlated_evidence(members: Array, data: Data, squares: Array) -> tuple[Array, Array]:
-    """The same with one full covariance, and a variance for each group in what `squares` hold."""
-    coef, left, residual, _ = _group_fit(members, data)
-    size = left.shape[1]
-    root = jnp.linalg.cholesky(residual.T @ residual / len(left) + _JITTER * jnp.eye(size))
-    whiten = solve_triangular(root, jnp.eye(size), lower=True).T
-    coef, left = coef @ whiten, left @ whiten
-    fit = jnp.einsum("ktl,il->kti", coef, left) - coef @ coef.mT @ data.terms.T / 2
+    """The same with one full covariance, and a variance for each group in what `squares` hold.
+
+    Both steps see a subject only through its terms times its scores, shared columns and terms.
+    So each is one matrix product for all the starts, and no residual is formed.
+    """
+    (groups, subjects), width, size = members.shape, data.terms.shape[1], data.scores.shape[1]
+    columns = jnp.concatenate([data.scores, data.shared, data.terms], axis=1)
+    products = (data.terms[:, :, None] * columns[:, None]).reshape(subjects, -1)
+    sums = (members @ products).reshape(groups * width, -1)
+    cross, overlap, blocks = jnp.split(sums, [size, columns.shape[1] - width], axis=1)
+    same_group = np.kron(np.eye(groups), np.ones((width, width)))
+    gram = same_group * jnp.tile(blocks, groups) - overlap @ overlap.T / subjects
+    coef = cho_solve((jnp.linalg.cholesky(gram + _RIDGE * jnp.eye(len(gram))), True), cross)
+    shared, total = overlap.T @ coef / subjects, data.scores.T @ data.scores
+    covariance = (total - coef.T @ (cross + _RIDGE * coef)) / subjects
+    jitter = _JITTER + 100 * jnp.finfo(coef.dtype).eps
+    root = jnp.linalg.cholesky(covariance + jitter * jnp.eye(size))
+    precision = cho_solve((root, True), jnp.eye(size))
+
+    weighted = coef @ precision
+    inner = (same_group * (weighted @ coef.T)).reshape(len(gram), groups, width).sum(axis=1)
+    weights = jnp.concatenate([weighted, weighted @ shared.T, -inner / 2], axis=1)
+    fit = jnp.einsum("kf,if->ki", weights.reshape(groups, -1), products)
     sizes = members.sum(axis=1, keepdims=True)
     variance = (members @ squares + POOLING * squares.mean(axis=0)) / (sizes + POOLING)
     rest = (1 / variance) @ squares.T + jnp.log(variance).sum(axis=1)[:, None]
-    offset = -jnp.square(left).sum() / 2 - len(left) * jnp.log(jnp.diag(root)).sum()
-    return (fit * data.terms.T).sum(axis=1) - rest / 2, offset
-
-
-def _group_fit(members: Array, data: Data) -> tuple[Array, Array, Array, Array]:
-    """(group, term, basis) coefficients, scores less the shared fit, residuals, and pooled Λ."""
-    flat, overlap, pooled = least_squares(members, data)
-    left = data.scores + data.shared @ (overlap @ flat)
-    own = (members[:, None] * data.terms.T).reshape(-1, len(left))
-    return flat.reshape(len(members), -1, len(pooled)), left, left - own.T @ flat, pooled
+    offset = (precision * (total / subjects + shared.T @ shared)).sum() / 2
+    return fit - rest / 2, -subjects * (offset + jnp.log(jnp.diag(root)).sum())
 
 
 def raise_logit(logit: Array, members: Array, gate: Array) -> Array:

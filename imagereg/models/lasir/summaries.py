@@ -61,7 +61,7 @@ def shared_maps(idata: Result) -> xr.Dataset:
         )
     domain, basis = domain_of(idata), DenseBasis(constants["basis"].values)
     outcome = group(idata, "observed_data")["outcome"].values
-    images = Images(outcome, domain.coords, basis, scores_of(idata))
+    images = Images(outcome, domain, basis, scores_of(idata))
     members = np.ones((known.sum(), len(labels)))
     found = wald_maps(sandwich(images, design[:, kept], rows[known][:, kept], members))
     coords = {"term": np.array(names)[known], "location": group(idata, "maps")["location"].values}

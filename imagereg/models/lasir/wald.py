@@ -8,6 +8,7 @@ from scipy import special
 from imagereg.evidence.least_squares import location_blocks
 from imagereg.evidence.multiple_testing import benjamini_hochberg
 from imagereg.spatial.approximation import NULL_MAPS, layout_of, remainder_weight
+from imagereg.spatial.domain import Domain
 from imagereg.spatial.hermite import Basis, row_blocks
 
 
@@ -15,7 +16,7 @@ class Images(NamedTuple):
     """The outcome, at the locations and on the basis."""
 
     values: np.ndarray  # (subject, location)
-    coords: np.ndarray
+    domain: Domain
     basis: Basis
     scores: np.ndarray  # (subject, basis)
 
@@ -61,7 +62,8 @@ def sandwich(
     moments, null = _noise_moments(images, orthonormal, projection, residual, shares)
     inside, cross, outside = moments.reshape(3, 2, len(weights), -1) * unscaled
     mean = images.basis.expand(weights @ images.scores)
-    gap, layout = weights @ orthonormal @ projection - mean, layout_of(images.coords)
+    gap, domain = weights @ orthonormal @ projection - mean, images.domain
+    layout = layout_of(domain.coords, domain.mask if domain.kind == "grid" else None)
     each = zip(mean, gap / np.sqrt(outside[0]), dof, strict=True)
     weight = np.array([remainder_weight(layout, *one, null) for one in each])
     # Where a few subjects hold all the variance, as with lesions, the sandwich rests on those
