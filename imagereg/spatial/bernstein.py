@@ -13,12 +13,33 @@ from scipy.special import factorial
 from imagereg.messages import InputError
 from imagereg.spatial.mesh import Mesh
 
+# A condition is implied by others if what they leave of it has less than this squared length.
+_IMPLIED = 1e-12
+
 
 class SplineBasis(NamedTuple):
-    """Splines that are orthonormal over the points, and that make the roughness diagonal."""
+    """Splines that are orthonormal over the points, and that make the roughness diagonal.
 
-    values: Any  # (point, component), dense or sparse
+    They are mixtures of local functions. So a point costs as much as its triangle has
+    coefficients, however many splines there are.
+    """
+
+    local: sparse.csr_array  # (point, function)
+    mixing: Any  # (function, component), dense or sparse
     roughness: np.ndarray  # (component,): the thin-plate energy of each
+    leverage: np.ndarray  # (point,): the sum of the splines' squares
+
+    def project(self, images: np.ndarray) -> np.ndarray:
+        """(row, point) to (row, component)."""
+        return images @ self.local @ self.mixing
+
+    def expand(self, coef: np.ndarray) -> np.ndarray:
+        """(row, component) to (row, point)."""
+        return np.ascontiguousarray((self.local @ (self.mixing @ coef.T)).T)
+
+    def matrix(self) -> Any:
+        """The splines as (point, component), which is sparse for piecewise constants."""
+        return self.local @ self.mixing
 
 
 def exponents(degree: int) -> np.ndarray:
@@ -67,7 +88,8 @@ def energy_matrix(mesh: Mesh, degree: int) -> sparse.csr_array:
     mass = np.outer(leading, leading) * factorial(lower[:, None] + lower).prod(axis=-1)
     mass *= 2 / factorial(2 * degree - 2)
     blocks = (hessians.mT @ mass @ hessians).sum(axis=(1, 2)) * mesh.areas[:, None, None]
-    return sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
+    places = np.arange(len(blocks) + 1)
+    return sparse.csr_array(sparse.bsr_array((blocks, places[:-1], places)))
 
 
 def smooth_space(mesh: Mesh, degree: int, smoothness: int) -> tuple[sparse.csr_array, np.ndarray]:
@@ -81,12 +103,7 @@ def smooth_space(mesh: Mesh, degree: int, smoothness: int) -> tuple[sparse.csr_a
     names = np.sort(mesh.triangles[:, corners].reshape(-1, degree))
     shared = np.unique(names, axis=0, return_inverse=True)[1].ravel()
     joined = sparse.csr_array((np.ones(len(shared)), (np.arange(len(shared)), shared)))
-    conditions = (_derivative_conditions(mesh, degree, smoothness) @ joined).toarray()
-    if not len(conditions):
-        return joined, np.eye(joined.shape[1])
-    conditions /= np.linalg.norm(conditions, axis=1, keepdims=True)
-    rotation, triangle, _ = linalg.qr(conditions.T, pivoting=True)
-    return joined, rotation[:, (np.abs(np.diag(triangle)) > 1e-9).sum() :]
+    return joined, _null_space(_derivative_conditions(mesh, degree, smoothness) @ joined)
 
 
 def spline_basis(mesh: Mesh, points: np.ndarray, degree: int, smoothness: int) -> SplineBasis:
@@ -98,29 +115,48 @@ def spline_basis(mesh: Mesh, points: np.ndarray, degree: int, smoothness: int) -
     if degree == 0:
         counts = values.sum(axis=0)
         held = np.flatnonzero(counts)
-        indicators = values[:, held] @ sparse.diags_array(counts[held] ** -0.5)
-        return SplineBasis(indicators, np.zeros(len(held)))
+        scales = sparse.diags_array(counts[held] ** -0.5, format="csr")
+        return SplineBasis(values[:, held], scales, np.zeros(len(held)), 1 / (values @ counts))
     joined, free = smooth_space(mesh, degree, smoothness)
-    values = values @ joined
-    gram = free.T @ (values.T @ values @ free)
-    energy = free.T @ (joined.T @ energy_matrix(mesh, degree) @ joined @ free)
+    local, energy = values @ joined, joined.T @ energy_matrix(mesh, degree) @ joined
+    gram = local.T @ local
     # The Gram matrix G is singular where a triangle holds few points, so G + cD is whitened.
     weight = np.median(mesh.areas) * len(points) / len(mesh.triangles) / degree**6
-    whiten = _inverse_root(gram + weight * energy)
-    share, rotation = linalg.eigh(whiten.T @ gram @ whiten, driver="evd")
+    both = free.T @ ((gram + weight * energy) @ free)
+    root, pivots, rank, _ = linalg.lapack.dpstrf(both, tol=1e-11 * np.median(np.diag(both)))
+    root, free = root[:rank, :rank], free.take(pivots[:rank] - 1, axis=1)
+    whitened = linalg.lapack.dsygst(free.T @ (gram @ free), root)[0]
+    share, rotation = linalg.eigh(whitened, lower=False, overwrite_a=True, driver="evd")
     seen = np.flatnonzero(share > 1e-9)[::-1]
-    share, splines = share[seen], whiten @ (rotation[:, seen] / np.sqrt(share[seen]))
-    roughness = np.einsum("ij,ij->j", splines, energy @ splines)
+    mixing = free @ linalg.solve_triangular(root, rotation[:, seen] / np.sqrt(share[seen]))
+    roughness = np.einsum("ij,ij->j", mixing, energy @ mixing)
     roughness[weight * roughness < 1e-12] = 0
-    return SplineBasis(values @ (free @ splines), roughness)
+    return SplineBasis(local, mixing, roughness, _leverage(values, joined.indices, mixing))
 
 
-def _inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """W with WᵀMW = I, on as many dimensions as the positive semi-definite M has."""
-    factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=1e-11 * np.median(np.diag(matrix)))
-    root = np.zeros((len(matrix), rank))
-    root[pivots[:rank] - 1] = linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
-    return root
+def _null_space(conditions: sparse.csr_array) -> np.ndarray:
+    """Independent columns that meet the conditions, by elimination."""
+    size = conditions.shape[1]
+    if not conditions.shape[0]:
+        return np.eye(size)
+    conditions = sparse.diags_array((conditions**2).sum(axis=1) ** -0.5) @ conditions
+    _, pivots, rank, _ = linalg.lapack.dpstrf((conditions @ conditions.T).toarray(), tol=_IMPLIED)
+    independent = conditions[pivots[:rank] - 1].T.toarray()
+    order, lower, _ = linalg.lu(independent, overwrite_a=True, p_indices=True)
+    solved = linalg.solve_triangular(lower[:rank], lower[rank:].T, "T", lower=True)
+    return np.r_[-solved, np.eye(size - rank)][order]
+
+
+def _leverage(values: sparse.csr_array, shared: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """Each point's sum of the splines' squares. `shared` is each coefficient's row of `mixing`."""
+    weights = values.data.reshape(values.shape[0], -1)
+    size = weights.shape[1]
+    triangle, leverage = values.indices[::size] // size, np.empty(len(weights))
+    order = np.argsort(triangle)
+    for own in np.split(order, np.flatnonzero(np.diff(triangle[order])) + 1):
+        rows = mixing[shared.reshape(-1, size)[triangle[own[0]]]]
+        leverage[own] = np.vecdot(weights[own] @ (rows @ rows.T), weights[own])
+    return leverage
 
 
 def _derivative_conditions(mesh: Mesh, degree: int, smoothness: int) -> sparse.csr_array:

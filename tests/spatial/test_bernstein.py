@@ -36,9 +36,10 @@ def test_polynomials_are_reproduced_with_their_energy(degree, smoothness, seed):
         spline_basis(mesh, points, degree, smoothness),
         polynomial.polyval2d(*points.T, coef),
     )
-    scores = values @ basis.values
-    np.testing.assert_allclose(basis.values @ scores, values, atol=1e-6)
-    np.testing.assert_allclose(basis.values.T @ basis.values, np.eye(len(scores)), atol=1e-5)
+    scores, matrix = basis.project(values), basis.matrix()
+    np.testing.assert_allclose(basis.expand(scores), values, atol=1e-6)
+    np.testing.assert_allclose(matrix.T @ matrix, np.eye(len(scores)), atol=1e-5)
+    np.testing.assert_allclose(basis.leverage, np.square(matrix).sum(axis=1), atol=1e-7)
 
     nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
     energy = 0
@@ -83,5 +84,14 @@ def test_a_plane_has_no_penalty():
 @pytest.mark.parametrize("smoothness", [0, 1])
 def test_fewer_points_than_splines_are_interpolated(smoothness):
     rng = np.random.default_rng(0)
-    values = spline_basis(random_mesh(rng), rng.random((7, 2)), 5, smoothness).values
-    np.testing.assert_allclose(values @ values.T, np.eye(7), atol=1e-8)
+    basis = spline_basis(random_mesh(rng), rng.random((7, 2)), 5, smoothness)
+    np.testing.assert_allclose(basis.expand(basis.project(np.eye(7))), np.eye(7), atol=1e-8)
+    np.testing.assert_allclose(basis.leverage, 1, atol=1e-8)
+
+
+@pytest.mark.parametrize(("shift", "singular"), [(0, 1), (1e-4, 0), (0.2, 0)])
+def test_the_space_has_the_dimension_of_morgan_and_scott(shift, singular):
+    # Of C¹ quintics: 21 + 10 an inner edge − 18 an inner vertex, + 1 where two lines cross.
+    vertices = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5 + shift, 0.5]])
+    mesh = Mesh(vertices, np.array([[k, (k + 1) % 4, 4] for k in range(4)]))
+    assert np.linalg.matrix_rank(smooth_space(mesh, 5, 1)[1]) == 21 + 40 - 18 + singular

@@ -43,15 +43,19 @@ def draw_multipliers(rng: np.random.Generator, design: np.ndarray, resamples: in
     return multipliers / np.linalg.norm(multipliers, axis=1, keepdims=True)
 
 
+def unit_fields(fields: np.ndarray) -> np.ndarray:
+    """(term, subject, location) fields of unit length over the subjects, in single precision."""
+    norms = np.sqrt(np.einsum("tij,tij->tj", fields, fields))[:, None]
+    return np.multiply(fields, 1 / np.where(norms > 0, norms, 1), np.empty_like(fields, np.float32))
+
+
 def max_t(multipliers: np.ndarray, fields: np.ndarray, dof: int) -> np.ndarray:
     """Each resample's largest |t| in each map, from (term, subject, location) error fields.
 
     A resample takes the residuals' component along its multipliers as the error, and estimates
     the variance afresh from the other dof − 1 components. So t is a function of the cosine.
     """
-    norms = np.linalg.norm(fields, axis=1, keepdims=True)
-    weights = jnp.asarray(multipliers, jnp.float32)
-    blocks = _blocks(fields / np.where(norms > 0, norms, 1))
+    weights, blocks = jnp.asarray(multipliers, jnp.float32), _blocks(unit_fields(fields))
     cosine = np.max([largest_cosines(weights, block) for block in blocks], axis=0)
     squared = np.minimum(cosine.astype(float) ** 2, 1 - 1e-12)
     return np.sqrt((dof - 1) * squared / (1 - squared))
@@ -102,7 +106,7 @@ def _blocks(values: np.ndarray) -> list[np.ndarray]:
     Single precision halves the cost, and its rounding is far below the Monte Carlo error.
     """
     padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK)]
-    padded = np.pad(values.astype(np.float32), padding)
+    padded = np.pad(values.astype(np.float32, copy=False), padding)
     return np.split(padded, padded.shape[-1] // _BLOCK, axis=-1)
 
 

@@ -47,29 +47,32 @@ def fit_splines(
     # Every slice takes the same multipliers, which carries the dependence between slices.
     multipliers = bootstrap.draw_multipliers(band_rng, design, resamples)
     number = settings.independent_draws(4 * len(terms) * size, default=400)
-    weights = _draw_weights(draw_rng, inputs, number)
+    weights = _draw_weights(draw_rng, inputs, number).astype(np.float32)
     draws = np.empty((1, number, len(terms), size), np.float32)
-    parts, statistics, meshes, penalties, splines = [], [], [], [], []
+    ends = np.cumsum([0, *(len(plane.points) for plane in inputs.slices)])
+    parts: list[SliceMaps] = []
+    statistics, meshes, penalties, splines = [], [], [], []
     squares, shown = np.zeros(len(design)), settings.progress and len(inputs.slices) > 1
     with progress_bar("Slices", len(inputs.slices), shown) as advance:
         for piece in inputs.pieces(fold_rng):
-            basis, roughness = piece.basis
+            basis, roughness = piece.basis, piece.basis.roughness
             coef, inverse = fit_scores(design, piece.scores, roughness, piece.penalty)
             remainder = estimate_remainder(inputs, piece)
-            part, fields = _slice_maps(inputs, piece, remainder, coef, inverse)
-            drawn = _with_bias(inputs, part, fields)
+            fields = _error_fields(inputs, piece, remainder, inverse)
+            part = _slice_maps(inputs, piece, remainder, coef, _lengths(fields))
             if band == "max-t":
-                rough, rough_fields = part, fields
+                rough, centre = fields, part.corridor_centre
                 if (piece.corridor_penalty != piece.penalty).any():
                     refit = fit_scores(design, piece.scores, roughness, piece.corridor_penalty)
-                    rough, rough_fields = _slice_maps(inputs, piece, remainder, *refit)
-                part = part._replace(corridor_centre=rough.corridor_centre, corridor_sd=rough.sd)
-                statistic = bootstrap.max_t(multipliers, rough_fields, inputs.dof)
+                    rough = _error_fields(inputs, piece, remainder, refit[1])
+                    centre = readout @ remainder.added_to(basis.expand(refit[0]))
+                part = part._replace(corridor_centre=centre, corridor_sd=_lengths(rough))
+                statistic = bootstrap.max_t(multipliers, rough, inputs.dof)
             else:
                 sd, statistic = bootstrap.recalibrated(
                     band_rng,
                     resamples,
-                    basis=basis,
+                    basis=basis.matrix(),
                     design=design,
                     images=piece.images,
                     coef=coef,
@@ -78,23 +81,20 @@ def fit_splines(
                 )
                 added = _unscaled(inputs) * part.weight * np.square(part.outside).sum(axis=0)
                 part = part._replace(corridor_sd=np.sqrt(sd**2 + added / inputs.dof))
-            part = part._replace(sd=np.linalg.norm(drawn, axis=1))
-            for term, field in enumerate(drawn):
-                draws[0, :, term][:, piece.plane.locations] = (
-                    part.coef[term] + weights[term] @ field
-                )
-            squares += np.square(part.outside).sum(axis=1)
+            # Until `_finish_draws`, these are errors with an sd of 1, and in the slices' order.
+            own = draws[0, :, :, ends[len(parts)] : ends[len(parts) + 1]].swapaxes(0, 1)
+            np.matmul(weights, bootstrap.unit_fields(fields), out=own)
+            squares += np.vecdot(part.outside, part.outside)
             parts.append(part)
             statistics.append(statistic)
             meshes.append(piece.mesh)
-            splines.append(basis.shape[1])
+            splines.append(len(roughness))
             penalties.append((piece.penalty / np.diag(inputs.readout) ** 2)[: len(terms)])
             advance(len(parts))
 
     order = np.argsort(np.concatenate([plane.locations for plane in inputs.slices]))
-    whole = SliceMaps(*(np.concatenate(a, axis=-1)[..., order] for a in zip(*parts, strict=True)))
+    whole = SliceMaps(*(np.concatenate(a, -1).take(order, -1) for a in zip(*parts, strict=True)))
     factor, dof = _widening(inputs, whole, errors)
-    _stretch(draws[0], whole.coef[: len(terms)], factor, inputs.dof, dof)
     whole = whole._replace(
         sd=whole.sd * factor,
         corridor_sd=whole.corridor_sd * factor,
@@ -111,8 +111,11 @@ def fit_splines(
         q_value=benjamini_hochberg(p_value),
         noise_sd=whole.noise_sd,
     )
+    # Student draws, stretched to the widened 95% intervals.
+    spread = (summary["upper"] - summary["mean"]).values / stats.t.ppf(0.975, inputs.dof)
+    _finish_draws(draws[0], order, summary["mean"].values, spread)
     numbers = np.array([plane.number for plane in inputs.slices])
-    slice_of = np.repeat(numbers, [len(plane.points) for plane in inputs.slices])[order]
+    slice_of = np.repeat(numbers, np.diff(ends))[order]
     eigenvalues, eigenfunctions = principal_components(whole.effects, inputs.dof)
     fit = xr.Dataset(
         {
@@ -126,7 +129,7 @@ def fit_splines(
             "slice_of": ("location", slice_of),
             "eigenvalue": ("component", eigenvalues),
             "eigenfunction": (("component", "location"), eigenfunctions),
-            "effect_sd": ("location", np.linalg.norm(whole.effects, axis=0) / inputs.dof**0.5),
+            "effect_sd": ("location", _lengths(whole.effects) / inputs.dof**0.5),
         },
         {"slice": numbers, "term": np.array(terms)},
     )
@@ -154,40 +157,49 @@ def principal_components(effects: np.ndarray, dof: int) -> tuple[np.ndarray, np.
     return values[::-1].clip(0) / (dof * size), functions / np.where(scale == 0, 1, scale)
 
 
-def _slice_maps(
-    inputs: Inputs, piece: Piece, remainder: Remainder, coef: np.ndarray, inverse: np.ndarray
-) -> tuple[SliceMaps, np.ndarray]:
-    """The maps, and the (term, subject, location) error fields of the fit with its remainder."""
-    design, basis, dof = inputs.design, piece.basis.values, inputs.dof
-    readout, outside = inputs.readout[: len(inputs.terms)], remainder.outside
-    plain = least_squares(design, piece.scores)
-    residuals = piece.scores - design @ plain.coef
-    effects = residuals @ basis.T
+def _error_fields(
+    inputs: Inputs, piece: Piece, remainder: Remainder, inverse: np.ndarray
+) -> np.ndarray:
+    """The (term, subject, location) error fields of the fit with its remainder."""
+    design, dof, readout = inputs.design, inputs.dof, inputs.readout[: len(inputs.terms)]
+    residuals = piece.scores - design @ least_squares(design, piece.scores).coef
     # With M = XᵀX + κρ, M⁻¹ is the sampling variance M⁻¹XᵀXM⁻¹ plus M⁻¹κρM⁻¹, the squared bias
     # that the penalty expects when read as a prior. Without that term, corridors miss.
     filters = np.sqrt(np.einsum("tc,kcd,td->tk", readout, inverse, readout) / dof)
-    fields = np.array([residuals * weights @ basis.T for weights in filters])
-    error, scales = np.empty(remainder.weight.shape), np.sqrt(_unscaled(inputs) / dof)
-    for term, share in enumerate(np.sqrt(remainder.weight)):
-        fields[term] += share * (scales[term] * (effects + outside) - fields[term])
-        error[term] = scales[term] * np.linalg.norm(effects + share * outside, axis=0)
-    sd = np.linalg.norm(fields, axis=1)
+    fields = np.empty((len(filters), *piece.images.shape))
+    scales, shares = np.sqrt(_unscaled(inputs) / dof), np.sqrt(remainder.weight)
+    for field, weights, scale, share in zip(fields, filters, scales, shares, strict=True):
+        field[:] = piece.basis.expand(residuals * weights)
+        if share.any():
+            field += share * (scale * (remainder.inside + remainder.outside) - field)
+    return fields
+
+
+def _slice_maps(
+    inputs: Inputs, piece: Piece, remainder: Remainder, coef: np.ndarray, sd: np.ndarray
+) -> SliceMaps:
+    """The maps of a fit, whose error fields have the lengths `sd`."""
+    basis, dof, readout = piece.basis, inputs.dof, inputs.readout[: len(inputs.terms)]
+    effects, outside = remainder.inside, remainder.outside
+    seen = [_lengths(effects + share * outside) for share in np.sqrt(remainder.weight)]
+    error = np.sqrt(_unscaled(inputs) / dof) * seen
 
     # The tests use no penalty: it would carry an effect to far locations and to other terms.
-    tested = readout @ remainder.added_to(plain.coef @ basis.T)
-    t = np.divide(tested, error, np.zeros_like(error), where=error > 0)
+    plain = basis.expand(least_squares(inputs.design, piece.scores).coef)
+    t = np.divide(readout @ remainder.added_to(plain), error, np.zeros_like(error), where=error > 0)
 
     # The projection takes a pixel's leverage out of its noise. Where it takes all, the slice's
     # mean stands in.
-    left = np.maximum(1 - (basis * basis).sum(axis=1), 0) + 1e-6
-    squares = np.square(outside).sum(axis=0)
+    left, squares = np.maximum(1 - basis.leverage, 0) + 1e-6, _lengths(outside) ** 2
     noise_sd = np.sqrt((squares + 1e-6 * squares.sum() / left.sum()) / (dof * left))
 
-    fitted = coef @ basis.T
+    fitted = basis.expand(coef)
     centre = remainder.added_to(fitted)
-    maps = SliceMaps(
-        coef=inputs.readout @ (fitted if inputs.options.fixes_estimate else centre),
-        sd=sd,
+    estimate = fitted if inputs.options.fixes_estimate else centre
+    return SliceMaps(
+        coef=inputs.readout @ estimate,
+        # An estimate without its remainder has that for a bias.
+        sd=np.hypot(sd, readout @ (centre - estimate)),
         corridor_centre=readout @ centre,
         corridor_sd=sd,
         t=t,
@@ -196,16 +208,11 @@ def _slice_maps(
         outside=outside,
         weight=remainder.weight,
     )
-    return maps, fields
 
 
-def _with_bias(inputs: Inputs, part: SliceMaps, fields: np.ndarray) -> np.ndarray:
-    """The fields, stretched to the root mean square error of an estimate without its remainder."""
-    if not inputs.options.fixes_estimate:
-        return fields
-    bias = part.corridor_centre - part.coef[: len(fields)]
-    relative = np.divide(bias, part.sd, out=np.zeros_like(bias), where=part.sd > 0)
-    return fields * np.hypot(1, relative)[:, None]
+def _lengths(fields: np.ndarray) -> np.ndarray:
+    """Of (..., subject, location) values, over the subjects."""
+    return np.sqrt(np.einsum("...ij,...ij->...j", fields, fields))
 
 
 def _unscaled(inputs: Inputs) -> np.ndarray:
@@ -224,13 +231,12 @@ def _widening(inputs: Inputs, whole: SliceMaps, errors: str) -> Widening:
     return Widening(factor, dof)
 
 
-def _stretch(
-    draws: np.ndarray, mean: np.ndarray, factor: np.ndarray, dof: int, local_dof: np.ndarray
-) -> None:
-    """Scale (draw, term, location) Student draws in place, to the widened 95% intervals."""
-    scale = factor * stats.t.ppf(0.975, local_dof) / stats.t.ppf(0.975, dof)
+def _finish_draws(draws: np.ndarray, order: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> None:
+    """Reorder the locations of standardised (draw, term, location) errors, and make them maps."""
+    mean, sd = mean.astype(np.float32), sd.astype(np.float32)
     for draw in draws:
-        draw += (scale - 1) * (draw - mean)
+        np.multiply(draw.take(order, axis=1, mode="clip"), sd, out=draw)
+        draw += mean
 
 
 def _residual_sd(sample: Sample, coef: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ class Inputs:
             by_rule = triangle_count(subjects, len(plane.points), options.degree)
             mesh, basis = _geometry(plane, options.triangles or by_rule, options)
             images = self.regression.outcome[:, plane.locations].astype(float)
-            scores = images @ basis.values
+            scores = basis.project(images)
             if given is not None:
                 penalty = for_corridor = given
             else:

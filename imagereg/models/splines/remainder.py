@@ -17,7 +17,8 @@ class Remainder(NamedTuple):
     """Of one slice, on the scaled design."""
 
     least_squares: np.ndarray  # (column, location)
-    outside: np.ndarray  # (subject, location): the residuals' part outside the splines
+    inside: np.ndarray  # (subject, location): the residuals' part on the splines
+    outside: np.ndarray  # and the rest of them
     prior_sd: np.ndarray  # τ, (column, location), for columns that are centred
     gain: np.ndarray  # (location, column, column)
     weight: np.ndarray  # (term, location): the variance of δ | d over that of least squares
@@ -29,14 +30,15 @@ class Remainder(NamedTuple):
 
 def estimate_remainder(inputs: Inputs, piece: Piece) -> Remainder:
     """τ is zero for a map unless its gap stands out from the noise somewhere in the slice."""
-    design, basis, (subjects, size) = inputs.design, piece.basis.values, piece.images.shape
+    design, basis, (subjects, size) = inputs.design, piece.basis, piece.images.shape
     # An uncentred intercept would inherit every other map's remainder.
     turn = centring(design, inputs.terms)
     centred = design @ turn
     plain, smooth = least_squares(centred, piece.images), least_squares(centred, piece.scores)
-    fitted = smooth.coef @ basis.T
+    fitted = basis.expand(smooth.coef)
     gap = plain.coef - fitted
-    outside = piece.images - piece.scores @ basis.T - centred @ gap
+    inside = basis.expand(piece.scores - centred @ smooth.coef)
+    outside = piece.images - centred @ plain.coef - inside
     # Splines that span the locations leave only rounding outside them.
     squares = np.square(outside) + 1e-10 * plain.variance.mean() + 1e-300
     variance, unscaled = squares.sum(axis=0) / inputs.dof, plain.unscaled
@@ -49,7 +51,7 @@ def estimate_remainder(inputs: Inputs, piece: Piece) -> Remainder:
         noise = np.maximum(influence**2 / free @ squares, np.outer(np.diag(unscaled), variance))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (NULL_MAPS, subjects))
         null = signs @ outside / np.sqrt(inputs.dof * variance)
-        layout = layout_of(piece.plane.points)
+        layout = layout_of(piece.plane.points, piece.plane.mask)
         for column, t in enumerate(gap / np.sqrt(noise)):
             weight = remainder_weight(layout, fitted[column], t, inputs.dof, null)
             ratio[column] = unscaled[column, column] * weight / (1 - weight)
@@ -62,4 +64,4 @@ def estimate_remainder(inputs: Inputs, piece: Piece) -> Remainder:
     spread = np.einsum("tc,vct->tv", readout, gain @ (unscaled @ readout.T))
     weight = (spread / np.diag(readout @ unscaled @ readout.T)[:, None]).clip(0, 1)
     gain = turn @ gain @ np.linalg.inv(turn)
-    return Remainder(turn @ plain.coef, outside, np.sqrt(ratio * variance), gain, weight)
+    return Remainder(turn @ plain.coef, inside, outside, np.sqrt(ratio * variance), gain, weight)
