@@ -35,8 +35,9 @@ def complete(reduction: Reduction, draws: Arrays, rng: np.random.Generator) -> C
     ]
     intercept, log_likelihood = (np.concatenate(part) for part in zip(*blocks, strict=True))
     # Squares are averaged over draws, not taken about the posterior mean, which is overfitted.
-    chosen = range(0, number, -(-number // _RESIDUAL_DRAWS))
-    squares = sum(np.square(_residual(reduction, draws, k)).sum(axis=0) for k in chosen)
+    chosen = _spaced(number)
+    parts = np.array_split(chosen, -(-len(chosen) // size))
+    squares = sum(_residual_squares(reduction, _some(draws, part)) for part in parts)
     residual_sd = np.sqrt(squares / len(chosen) / (len(reduction.centred) - 1))
     return Completion(intercept, log_likelihood, residual_sd)
 
@@ -48,8 +49,10 @@ def widened_constants(reduction: Reduction, draws: Arrays) -> np.ndarray:
     of a subject's locations as fresh evidence.
     """
     constant, images = draws["local_constant"], reduction.standardised.values
-    chosen = range(0, len(constant), -(-len(constant) // _RESIDUAL_DRAWS))
-    residual = sum(_residual(reduction, draws, k) for k in chosen) / len(chosen)
+    chosen = _spaced(len(constant))
+    factors = expected_factors(_some(draws, chosen), reduction.images, reduction.scalars)
+    coef = np.tensordot(factors, draws["loadings"][chosen], ((0, 2), (0, 2))) / len(chosen)
+    residual = reduction.centred - coef @ reduction.basis.T - (images @ constant[chosen].mean(0)).T
     directions, variance = reduction.directions, np.square(draws["sigma"], dtype=float).mean()
     reach = directions.T @ reduction.basis
     maps = np.hstack(reach @ draws["loadings"][chosen]) / np.sqrt(len(chosen))
@@ -70,7 +73,11 @@ def widened_constants(reduction: Reduction, draws: Arrays) -> np.ndarray:
     return constant + np.sqrt(len(constant)) * unit @ stretch @ root
 
 
-def _some(draws: Arrays, chosen: slice) -> Arrays:
+def _spaced(number: int) -> np.ndarray:
+    return np.arange(0, number, -(-number // _RESIDUAL_DRAWS))
+
+
+def _some(draws: Arrays, chosen: slice | np.ndarray) -> Arrays:
     return {name: values[chosen] for name, values in draws.items()}
 
 
@@ -83,15 +90,17 @@ def _less_local(reduction: Reduction, draws: Arrays) -> tuple[np.ndarray, np.nda
         coef = constant[:, None] + draws["local_deviations"]
         left = reduction.centred - local_effect(images, coef)
         return left, np.tensordot(left, reduction.directions, 1)
-    left = reduction.centred - np.tensordot(constant, images, (1, 2)).swapaxes(1, 2)
-    return left, reduction.inside - np.tensordot(constant, reduction.local_inside, 1)
+    left = np.ascontiguousarray(reduction.centred.T) - np.tensordot(constant, images, (1, 2))
+    return left.mT, reduction.inside - np.tensordot(constant, reduction.local_inside, 1)
 
 
-def _residual(reduction: Reduction, draws: Arrays, number: int) -> np.ndarray:
-    """What the predictors leave of the (subject, location) outcomes, in one draw."""
-    one = _some(draws, slice(number, number + 1))
-    factors = expected_factors(one, reduction.images, reduction.scalars)[0]
-    return _less_local(reduction, one)[0][0] - factors @ (reduction.basis @ one["loadings"][0]).T
+def _residual_squares(reduction: Reduction, draws: Arrays) -> np.ndarray:
+    """Of what the predictors leave at each location, summed over the subjects and the draws."""
+    check_stop()
+    factors = expected_factors(draws, reduction.images, reduction.scalars)
+    residual = reduction.basis @ draws["loadings"] @ factors.mT
+    residual -= _less_local(reduction, draws)[0].mT
+    return np.vecdot(residual, residual).sum(axis=0, dtype=float)
 
 
 def _complete_block(
@@ -112,7 +121,7 @@ def _complete_block(
 
     left, inside = _less_local(reduction, draws)
     inside = inside - (shift @ directions)[:, None]
-    outside = np.einsum("div,div->di", left, left) - 2 * np.einsum("div,dv->di", left, shift)
+    outside = np.einsum("div,div->di", left, left) - 2 * (left @ shift[..., None])[..., 0]
     outside += np.square(shift).sum(axis=1)[:, None] - np.square(inside).sum(axis=2)
     reach = directions.T @ basis
     sd = np.sqrt(sigma[:, None] ** 2 + sigma_basis[:, None] ** 2 * np.square(reach).sum(axis=1))

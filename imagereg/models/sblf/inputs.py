@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from imagereg.inference.trace import Arrays
-from imagereg.models.sblf.local import LocalFit, Standardised, local_effect, standardise
+from imagereg.models.sblf.local import (
+    LocalFit,
+    Standardised,
+    local_effect,
+    mean_squares,
+    standardise,
+)
 from imagereg.models.sblf.program import Data, Local, Moves, Varying
 from imagereg.spatial.domain import Domain
 
@@ -46,9 +52,8 @@ class Reduction:
             self.unit = float(np.sqrt(np.square(self.centred).mean()))
             self._basis_unit = float(np.sqrt(np.square(basis).sum(axis=1).mean()))
             # Each image is scaled over all locations, which is steadier than its few projections.
-            spread = np.sqrt(
-                [x.var(axis=0, dtype=float).mean() for x in parcel.predictors.swapaxes(0, 1)]
-            )
+            centre = parcel.predictors.mean(axis=0, dtype=float)
+            spread = np.sqrt(mean_squares(parcel.predictors, centre))
             spread[spread == 0] = 1
             size = np.sqrt(np.square(self.images / spread[:, None, None]).sum(axis=2).mean())
             self.image_unit = spread * (size or 1)
@@ -65,7 +70,9 @@ class Reduction:
     @cached_property
     def local_inside(self) -> np.ndarray:
         """Those predictors on the basis's directions, as (predictor, subject, knot)."""
-        return np.tensordot(self.directions, self.standardised.values, (0, 0)).T
+        return np.ascontiguousarray(
+            np.tensordot(self.directions, self.standardised.values, (0, 0)).T
+        )
 
     def data(self, factors: int, padded: int, local: LocalFit | None = None) -> Data:
         """The sampler's data, on the host. `local` starts a local term and gives its τ."""

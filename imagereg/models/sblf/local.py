@@ -5,18 +5,25 @@ chains. Its likelihood takes the locations as independent, once the few patterns
 subjects' residuals differ most have been projected out.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 
+from imagereg.spatial.arrays import jit_on_device, namespace, on_device
 from imagereg.stopping import check_stop
 
 _MOST_PATTERNS = 10
 _SUBJECTS_PER_PATTERN = 5
 _ROUNDS = 2
 _STEPS = 6
-# Enough locations to know each τ_p to a few percent.
-_SAMPLED_LOCATIONS = 500
+# Locations at a time. They are enough to know each τ_p to a few percent.
+_BLOCK = 500
+# A varying term of this many predictor values is fitted on the device.
+_LARGE = 2**20
 
 
 class Standardised(NamedTuple):
@@ -35,16 +42,51 @@ class LocalFit(NamedTuple):
     scale: np.ndarray  # τ, (predictor,)
 
 
+class Moments(NamedTuple):
+    """Sums over the subjects at each location or, for a constant term, over the locations too."""
+
+    gram: Any  # (location or 1, predictor, predictor)
+    cross: Any  # (location or 1, predictor)
+    squares: Any  # (location or 1,)
+
+
+class Block(NamedTuple):
+    """Some locations. On the device, zeros fill the last, so that all parcels share programs."""
+
+    images: Any  # (location, subject, predictor)
+    outcome: Any  # (location, subject)
+    moments: Moments
+
+
+class Variances(NamedTuple):
+    noise: Any
+    spread: Any  # τ², (predictor,)
+    prior: Any  # of a, likewise
+
+
+class Marginal(NamedTuple):
+    """What some locations say of a, with their own coefficients integrated out."""
+
+    precision: Any
+    shift: Any
+    freedom: Any  # (predictor,): of c − a, summed over the locations
+    white: Any  # (location, predictor, predictor): W, where Cov(c | a) = WᵀW
+
+
+def mean_squares(predictors: Iterable[np.ndarray], centre: np.ndarray) -> np.ndarray:
+    """Each predictor's, about a centre, over some subjects' (predictor, location) images."""
+    centred = (images - centre for images in predictors)
+    return np.mean([np.vecdot(x, x) for x in centred], axis=0) / centre.shape[1]
+
+
 def standardise(predictors: np.ndarray, rows: np.ndarray | slice = slice(None)) -> Standardised:
     """All the (subject, predictor, location) images, by the means and spreads of some `rows`."""
-    centre = predictors[rows].mean(axis=0, dtype=float)
+    chosen = predictors[rows]
+    centre, varies = chosen.mean(axis=0, dtype=float), (chosen != chosen[0]).any(axis=(0, 2))
+    gain = np.where(varies, mean_squares(chosen, centre), np.inf) ** -0.5
     values = np.empty((centre.shape[1], *predictors.shape[:2]), np.float32)
-    gain = np.zeros(len(centre))
-    for k, mean in enumerate(centre):
-        centred = predictors[:, k] - mean
-        if np.ptp(centred[rows], axis=0).any():
-            gain[k] = np.square(centred[rows]).mean() ** -0.5
-        values[..., k] = gain[k] * centred.T
+    for subject, images in enumerate(predictors):
+        values[:, subject] = (images - centre).T * gain
     return Standardised(values, centre, gain)
 
 
@@ -55,13 +97,19 @@ def local_effect(images: np.ndarray, coef: np.ndarray) -> np.ndarray:
 
 def fit_local(images: np.ndarray, outcome: np.ndarray, varying: bool) -> LocalFit:
     """Empirical Bayes, from centred (subject, location) outcomes. Unless `varying`, τ is 0."""
-    unit = np.sqrt(np.square(outcome).mean()) or 1.0
-    outcome = outcome / unit
-    fit = _regress(images, outcome, np.empty((len(outcome), 0)), varying)
-    for _ in range(_ROUNDS):
-        # The patterns come from residuals, as the outcome's own would hold the local term too.
-        scores = leading_scores(outcome - local_effect(images, fit.coef))
-        fit = _regress(images, outcome, scores, varying)
+    unit, size = np.sqrt(np.square(outcome).mean()) or 1.0, len(images)
+    outcome, order = outcome / unit, np.random.default_rng(0).permutation(size)
+    with jax.enable_x64(True):
+        if varying:
+            parts = np.split(order, range(_BLOCK, size, _BLOCK))
+            blocks = [_block(images[p], outcome.T[p], images.size >= _LARGE) for p in parts]
+        else:
+            blocks = [Block(images, outcome.T, pooled_moments(images, outcome.T))]
+        fit = _regress(blocks, order, np.empty((len(outcome), 0)), varying)
+        for _ in range(_ROUNDS):
+            # The patterns come from residuals, as the outcome's own would hold the local term too.
+            scores = leading_scores(outcome - local_effect(images, fit.coef))
+            fit = _regress(blocks, order, scores, varying)
     return LocalFit(*(unit * values for values in fit))
 
 
@@ -78,38 +126,106 @@ def leading_scores(residual: np.ndarray) -> np.ndarray:
     return vectors[:, len(residual) - number :]
 
 
-def _regress(
-    images: np.ndarray, outcome: np.ndarray, nuisance: np.ndarray, varying: bool
-) -> LocalFit:
-    """Ridge regression at each location, with variances by MacKay's (1992) fixed point."""
-    size, subjects, predictors = images.shape
-    outcome = outcome - nuisance @ (nuisance.T @ outcome)
-    along = (nuisance.T.astype(np.float32) @ images).astype(float)
-    cross = np.einsum("vip,iv->vp", images, outcome)
-    squares, rows = np.square(outcome).sum(axis=0), subjects - 1 - nuisance.shape[1]
-    if varying:
-        gram = np.array([x.T @ x.astype(float) for x in images]) - along.mT @ along
-    else:
-        # One coefficient for all locations needs only the sums over them.
-        flat, along = images.reshape(-1, predictors).astype(float), along.reshape(-1, predictors)
-        gram, cross = (flat.T @ flat - along.T @ along)[None], cross.sum(axis=0, keepdims=True)
-        squares, rows = squares.sum(keepdims=True), rows * size
+@jit_on_device
+def location_moments(images: Any, outcome: Any) -> Moments:
+    """Of (location, row, predictor) images and (location, row) outcomes."""
+    images = images.astype(outcome.dtype)
+    return Moments(images.mT @ images, (outcome[:, None] @ images)[:, 0], (outcome**2).sum(axis=1))
 
-    some = np.random.default_rng(0).permutation(len(gram))[:_SAMPLED_LOCATIONS]
-    noise = max(squares.mean() / rows, 1e-12)
-    spread, prior = np.full(predictors, varying * noise / subjects), np.ones(predictors)
-    for chosen in [*[some] * _STEPS, slice(None)]:
-        check_stop()
-        products, shift = gram[chosen] / noise, cross[chosen][..., None] / noise
-        left = np.linalg.inv(np.eye(predictors) + products * spread)
-        covariance = np.linalg.inv((left @ products).sum(axis=0) + np.diag(1 / prior))
-        constant = covariance @ (left @ shift).sum(axis=0)
-        deviation = spread[:, None] * (left @ (shift - products @ constant))
-        coef, freedom = constant + deviation, len(left) - np.einsum("vpp->p", left)
-        explained = noise * (coef * (2 * shift - products @ coef)).sum()
-        remaining = max(rows * len(left) - freedom.sum(), 1)
-        noise = max((squares[chosen].sum() - explained) / remaining, 1e-6)
-        spread = np.square(deviation[..., 0]).sum(axis=0) / np.maximum(freedom, 1e-9)
-        prior = constant[:, 0] ** 2 + np.diag(covariance)
-    everywhere = np.broadcast_to(coef[..., 0], (size, predictors))
-    return LocalFit(constant[:, 0], everywhere, np.sqrt(spread))
+
+def pooled_moments(images: Any, outcome: Any) -> Moments:
+    """The same, summed over the locations."""
+    images, outcome = images.reshape(-1, images.shape[2]).astype(outcome.dtype), outcome.ravel()
+    return Moments((images.T @ images)[None], (outcome @ images)[None], (outcome @ outcome)[None])
+
+
+@jit_on_device
+def less_patterns(block: Block, scores: Any) -> Moments:
+    """The block's moments, with orthonormal (subject, pattern) scores projected out."""
+    images, outcome, whole = block
+    moments = pooled_moments if len(whole.gram) == 1 else location_moments
+    along = moments(scores.T.astype(images.dtype) @ images, outcome @ scores)
+    return Moments(*(total - part for total, part in zip(whole, along, strict=True)))
+
+
+@jit_on_device
+def marginal(moments: Moments, variances: Variances) -> Marginal:
+    """By Woodbury's identity, in a form that holds where τ is zero."""
+    xp, (noise, spread, _) = namespace(moments), variances
+    products, shift, sd = moments.gram / noise, moments.cross / noise, xp.sqrt(spread)
+    root = _inverse_root(xp.eye(len(sd)) + sd[:, None] * products * sd)
+    white = root * sd
+    taken = (white @ products).reshape(-1, len(sd))
+    return Marginal(
+        precision=products.sum(axis=0) - taken.T @ taken,
+        shift=shift.sum(axis=0) - _times(white, shift).ravel() @ taken,
+        freedom=len(root) - (root**2).sum(axis=(0, 1)),
+        white=white,
+    )
+
+
+@jit_on_device
+def deviations(moments: Moments, white: Any, constant: Any, noise: Any) -> tuple[Any, Any]:
+    """The (location, predictor) means of c − a, and the sum of squares that c leaves."""
+    gram, cross, squares = moments
+    deviation = (_times(white, (cross - gram @ constant) / noise)[:, None] @ white)[:, 0]
+    coef = constant + deviation
+    return deviation, squares.sum() - (coef * (2 * cross - _times(gram, coef))).sum()
+
+
+def ridge_step(
+    blocks: list[Moments], rows: int, variances: Variances
+) -> tuple[np.ndarray, np.ndarray, Variances]:
+    """a and c given the variances, and the next variances by MacKay's (1992) fixed point.
+
+    `rows` counts the outcomes that the moments sum. Locations that are all zero change nothing.
+    """
+    check_stop()
+    parts = [marginal(moments, variances) for moments in blocks]
+    sums = zip(*jax.device_get([(p.precision, p.shift, p.freedom) for p in parts]), strict=True)
+    precision, shift, freedom = (np.sum(values, axis=0) for values in sums)
+    covariance = np.linalg.inv(precision + np.diag(1 / variances.prior))
+    constant = covariance @ shift
+    pairs = zip(blocks, parts, strict=True)
+    found = jax.device_get([deviations(m, p.white, constant, variances.noise) for m, p in pairs])
+    deviation, left = np.concatenate([own for own, _ in found]), sum(own for _, own in found)
+    following = Variances(
+        noise=np.maximum(left / max(rows - freedom.sum(), 1), 1e-6),
+        spread=np.square(deviation).sum(axis=0) / np.maximum(freedom, 1e-9),
+        prior=constant**2 + np.diag(covariance),
+    )
+    return constant, constant + deviation, following
+
+
+def _block(images: np.ndarray, outcome: np.ndarray, large: bool) -> Block:
+    if large:
+        padding = [(0, _BLOCK - len(images)), (0, 0), (0, 0)]
+        images, outcome = jax.device_put((np.pad(images, padding), np.pad(outcome, padding[:2])))
+    return Block(images, outcome, location_moments(images, outcome))
+
+
+def _regress(blocks: list[Block], order: np.ndarray, scores: np.ndarray, varying: bool) -> LocalFit:
+    """Ridge regression at each location, which the blocks hold in `order`, apart from patterns."""
+    (subjects, patterns), predictors, size = scores.shape, blocks[0].images.shape[2], len(order)
+    padded, rows = np.pad(scores, ((0, 0), (0, _MOST_PATTERNS - patterns))), subjects - 1 - patterns
+    moments = [less_patterns(block, padded) if patterns else block.moments for block in blocks]
+    noise = np.maximum(sum(np.asarray(m.squares).sum() for m in moments) / (size * rows), 1e-12)
+    spread = np.full(predictors, varying * noise / subjects)
+    variances, sampled = Variances(noise, spread, np.ones(predictors)), min(size, _BLOCK)
+    for _ in range(_STEPS):
+        variances = ridge_step(moments[:1], rows * (sampled if varying else size), variances)[2]
+    constant, coef, variances = ridge_step(moments, rows * size, variances)
+    coef = coef[np.argsort(order)] if varying else np.broadcast_to(coef, (size, predictors))
+    return LocalFit(constant, coef, np.sqrt(variances.spread))
+
+
+def _times(matrices: Any, vectors: Any) -> Any:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _inverse_root(matrices: Any) -> Any:
+    """The inverses of the Cholesky factors."""
+    if not on_device(matrices):
+        return np.linalg.inv(np.linalg.cholesky(matrices))
+    root = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    return solve_triangular(root, jnp.broadcast_to(jnp.eye(root.shape[-1]), root.shape), lower=True)

@@ -320,9 +320,8 @@ class SBLF(Model):
                 f"The atlas leaves out {count(unlabelled, 'location')}, fitted as parcel 0."
             )
         masks = [labels == label for label in np.unique(labels)]
+        outcome, predictors = regression.outcome, regression.predictors
         return labels, [
-            Parcel(
-                regression.outcome[:, m], regression.predictors[..., m], scalars, domain.restrict(m)
-            )
+            Parcel(outcome.compress(m, -1), predictors.compress(m, -1), scalars, domain.restrict(m))
             for m in masks
         ]

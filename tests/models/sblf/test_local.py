@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 from scipy import linalg, stats
 
 from imagereg.inference.settings import to_device
-from imagereg.models.sblf import gibbs, local_gibbs, tuning
+from imagereg.models.sblf import gibbs, local, local_gibbs, tuning
 from imagereg.models.sblf.local import (
     LocalFit,
     fit_local,
@@ -26,6 +26,7 @@ from imagereg.models.sblf.program import (
     noise_variance,
     program,
 )
+from tests.kit.compilation import assert_lowers_for_cuda
 from tests.kit.samplers import assert_conditional, assert_geweke, joint_density
 from tests.models.sblf.test_gibbs import case, implied_normal, prior_state, reduced
 
@@ -177,6 +178,36 @@ def test_the_closed_form_finds_each_predictors_mean_and_spread():
     fit = fit_local(images, outcome - outcome.mean(axis=0), varying=True)
     np.testing.assert_allclose(fit.constant, coef.mean(axis=0), atol=0.03)
     np.testing.assert_allclose(fit.scale, coef.std(axis=0), atol=0.04)
+
+
+def test_a_ridge_step_is_the_dense_posterior_mean():
+    rng = np.random.default_rng(0)
+    images, outcome = rng.normal(size=(5, 7, 3)), rng.normal(size=(5, 7))
+    variances = local.Variances(0.7, np.array([0.4, 0.0, 2.0]), np.array([1.0, 0.3, 3.0]))
+    blocks = [local.location_moments(images[part], outcome[part]) for part in ([0, 1], [2, 3, 4])]
+    _, coef, _ = local.ridge_step(blocks, 35, variances)
+    design = linalg.block_diag(*images)
+    prior = np.kron(np.ones((5, 5)), np.diag(variances.prior)) + np.diag([*variances.spread] * 5)
+    weights = np.linalg.solve(design @ prior @ design.T + 0.7 * np.eye(35), outcome.ravel())
+    np.testing.assert_allclose(coef.ravel(), prior @ design.T @ weights)
+
+
+def test_the_device_gives_the_same_closed_form_from_padded_locations(monkeypatch):
+    rng = np.random.default_rng(0)
+    images = standardise(rng.normal(size=(20, 2, 30))).values
+    outcome = local_effect(images, rng.normal(1, 0.5, (30, 2))) + rng.normal(size=(20, 30))
+    outcome += 3 * np.outer(rng.normal(size=20), rng.normal(size=30))
+    monkeypatch.setattr(local, "_BLOCK", 20)
+    expected = fit_local(images, outcome, varying=True)
+    monkeypatch.setattr(local, "_LARGE", 1)
+    for found, value in zip(fit_local(images, outcome, varying=True), expected, strict=True):
+        np.testing.assert_allclose(found, value, atol=1e-5)
+    moments = local.location_moments(images, outcome.T)
+    block = local.Block(images, outcome.T, moments)
+    assert_lowers_for_cuda(local.location_moments, images, outcome.T)
+    assert_lowers_for_cuda(local.less_patterns, block, np.eye(20, 3))
+    assert_lowers_for_cuda(local.marginal, moments, local.Variances(1.0, *np.ones((2, 2))))
+    assert_lowers_for_cuda(local.deviations, moments, moments.gram, np.ones(2), 1.0)
 
 
 @pytest.mark.parametrize("patterns", [0, 3])
