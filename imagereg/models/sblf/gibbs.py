@@ -354,7 +354,8 @@ def _gamma(uniform: Array, normal: Array, count: int) -> Array:
 
 def _draws(generator: Callable, key: PRNGKeyArray, **shapes: tuple[int, ...]) -> dict[str, Array]:
     ends = list(accumulate(math.prod(shape) for shape in shapes.values()))
-    parts = jnp.split(generator(key, (ends[-1],)), ends[:-1])
+    # Noise of single precision is half as dear, and its rounding is far below Monte Carlo error.
+    parts = jnp.split(generator(key, (ends[-1],), jnp.float32).astype(float), ends[:-1])
     return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
 
