@@ -29,7 +29,8 @@ def _share(model, load):
 
 def emotion(_):
     """The models of an image outcome, on 30 maps of 75,919 voxels."""
-    formula, models = "contrast ~ Y_Reappraisal_Success", (ir.STCAR, ir.PING, ir.LASIR, ir.BPST)
+    formula = "contrast ~ Y_Reappraisal_Success"
+    models = (ir.STCAR, ir.PING, ir.LASIR, ir.BPST, ir.PCST)
     print_table(alone(_share, model(formula), cohorts.emotion) for model in models)
 
 
@@ -38,5 +39,15 @@ def stroke(_):
     print_table([alone(_share, ir.STCAR("nihss ~ lesion + age + sex"), cohorts.stroke)])
 
 
+def _parcelled():
+    return ir.simulate.sblf_parcels().study
+
+
+def sblf(_):
+    """An image on images, at the paper's full size. Its two fits take ten minutes."""
+    atlas = ir.simulate.sblf_parcels().truth["atlas"].values
+    print_table([alone(_share, ir.SBLF("outcome ~ image", atlas=atlas), _parcelled)])
+
+
 if __name__ == "__main__":
-    main([emotion, stroke])
+    main([emotion, stroke, sblf])

@@ -95,7 +95,8 @@ class Resampler:
         batch, few = max(_BATCH_ENTRIES // locations, 1), max(_BLOCK_ENTRIES // locations, _FEWEST)
         if self._held is not None:
             dof = max(len(self._basis) - self._basis.shape[1] - 1.0, 1.0)
-            for some in shuffles.batches(few):
+            # Each batch reads all the residuals, so many rows call for many resamples.
+            for some in shuffles.batches(max(few, len(self._basis) // 4)):
                 correlation, spread = shared_correlations(self._held, self._variants(some))
                 yield NullMaps(correlation, dof, self._inflation(np.asarray(spread)))
             return
@@ -143,6 +144,7 @@ class Resampler:
         correlation = np.empty((null.images.shape[1], number), np.float32)
         dof, spread = np.empty(len(correlation)), np.zeros((2, number))
         variants = self._variants(shuffles) if self._tested.shape[1] == 1 else None
+        columns = variants and place(variants.columns, len(correlation))
         for fit in null.fits():
             dof[fit.where] = fit.dof - 1
             for local in _locals(
@@ -152,7 +154,8 @@ class Resampler:
                 if variants is None:
                     correlation[local.where], sums = self._against_image(local, shuffles, some)
                 else:
-                    correlation[local.where], sums = _against_scalar(local, variants, some)
+                    r = np.array(inner_products(local.residuals, columns))
+                    correlation[local.where], sums = _against_scalar(r, local, variants, some)
                 spread += sums
         # A location with fewer subjects gets the correlation that is as rare (Wallace 1959).
         most = max(float(dof.max()), 1.0)
@@ -164,7 +167,7 @@ class Resampler:
     def _against_image(
         self, local: "_Local", shuffles: Shuffles, some: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`_against_scalar`, for a column that differs from location to location."""
+        """Correlations with a column that differs from location to location, and their spread."""
         basis = self._basis.T[..., None].astype(np.float32) if local.basis is None else local.basis
         present = local.present.astype(np.float32)
 
@@ -263,11 +266,16 @@ def shared_correlations(shared: _Shared, variants: _Variants) -> tuple[Any, Any]
     return correlation, shared.pooled.spread(correlation, variants)
 
 
+@jit_on_device
+def inner_products(residuals: Any, columns: Any) -> Any:
+    """(location, resample), from (row, location) residuals and (row, resample) columns."""
+    return residuals.T @ columns
+
+
 def _against_scalar(
-    local: _Local, variants: _Variants, some: np.ndarray
+    r: np.ndarray, local: _Local, variants: _Variants, some: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Correlations with the variants, and their `spread` over `some` locations."""
-    r = local.residuals.T @ variants.columns
+    """Correlations with the variants from `inner_products`, and their `spread` over `some`."""
     if local.basis is not None:
         length = local.present.T.astype(np.float32) @ variants.columns**2
         for column in local.basis:

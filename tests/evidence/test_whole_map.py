@@ -73,18 +73,21 @@ def test_the_device_gives_the_same_maps_and_test(monkeypatch):
 
     def run():
         resampler = Resampler(sample, contrast, "robust")
-        maps = next(resampler.maps(resampler.schemes(499)[1]))
-        return resampler, maps.t, map_test(sample, contrast, AVERAGE, "robust")
+        return resampler, next(resampler.maps(resampler.schemes(499)[1])).t
 
-    _, t, test = run()
+    (_, t), test = run(), map_test(sample, contrast, AVERAGE, "robust")
     monkeypatch.setattr(arrays, "_MANY_LOCATIONS", LINE.size)
-    resampler, compiled_t, compiled_test = run()
+    resampler, compiled_t = run()
     assert isinstance(compiled_t, jax.Array) and not isinstance(t, jax.Array)
     np.testing.assert_allclose(compiled_t, t, atol=1e-4)
-    assert compiled_test == test
+    assert map_test(sample, contrast, AVERAGE, "robust") == test
+
+    monkeypatch.setattr(resampling, "_BATCH_ENTRIES", images.size - 1)
+    np.testing.assert_allclose(run()[1], t[:, :119], atol=1e-4)
 
     variants = resampler._variants(resampler.schemes(3)[0])
     assert_lowers_for_cuda(resampling.shared_correlations, resampler._held, variants)
+    assert_lowers_for_cuda(resampling.inner_products, images, variants.columns)
     assert_lowers_for_cuda(resampling.t_values, t, t[0])
     assert_lowers_for_cuda(whole_map.map_statistics, t, whole_map.PaddedRows(*padded_rows(AVERAGE)))
 
