@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
-from scipy.spatial import Delaunay
+from scipy.spatial import Delaunay, KDTree
 
 from imagereg.messages import InputError, count, listing, require_integer
 from imagereg.spatial.domain import Domain
@@ -47,9 +47,14 @@ class Mesh(NamedTuple):
 
     def locate(self, points: np.ndarray) -> np.ndarray:
         """Each point's triangle (the first, on a shared edge), or -1 outside the mesh."""
-        tree = shapely.STRtree(shapely.polygons(self.corners))
-        reach = _ROUNDING * np.ptp(self.vertices, axis=0).max()
-        point, triangle = tree.query(shapely.box(*(points - reach).T, *(points + reach).T))
+        corners, reach = self.corners, _ROUNDING * np.ptp(self.vertices, axis=0).max()
+        centres = (corners.min(axis=1) + corners.max(axis=1)) / 2
+        halves = np.ptp(corners, axis=1) / 2 + reach
+        near = KDTree(points).query_ball_point(centres, halves.max(axis=1), p=np.inf)
+        point = np.concatenate(near).astype(int)
+        triangle = np.repeat(np.arange(len(near)), [len(own) for own in near])
+        boxed = (np.abs(points[point] - centres[triangle]) <= halves[triangle]).all(axis=1)
+        point, triangle = point[boxed], triangle[boxed]
         # The slack absorbs rounding, so that ties fall alike in any units.
         depth = self.barycentric(triangle, points[point]).min(axis=1)
         order = np.lexsort((triangle, -np.minimum(depth, -1e-9), point))

@@ -14,8 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from imagereg.inference.settings import to_device
-
 
 class Moments(NamedTuple):
     """All that the fit needs of a set of subjects. Folds add a leading axis."""
@@ -42,9 +40,7 @@ def fit_scores(
     """θ as (column, spline), and (XᵀX + κ_k diag ρ)⁻¹ as (spline, column, column)."""
     moments: Any = (design.T @ design, pad(design.T @ scores).T)
     unit = penalty.max() or 1.0
-    coef, inverse = solve(
-        Moments(*to_device(moments)), *to_device((pad(roughness * unit), penalty / unit))
-    )
+    coef, inverse = solve(Moments(*moments), pad(roughness * unit), penalty / unit)
     splines = len(roughness)
     return np.asarray(coef, float)[:splines].T, np.asarray(inverse, float)[:splines]
 

@@ -1,12 +1,13 @@
 """The penalties: by cross-validation for the estimate, and under a ceiling for the corridor."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from imagereg.evidence.least_squares import least_squares
-from imagereg.inference.settings import to_device
 from imagereg.models.splines.penalised import Moments, pad, solve
 
 _CANDIDATES = 64
@@ -53,16 +54,14 @@ def cross_validate(
     gram = np.array([design[rows].T @ design[rows] for rows in members])
     cross = np.array([scores[rows].T @ design[rows] for rows in members])
     whole = np.linalg.solve(gram.sum(axis=0), cross.sum(axis=0).T).T
-    train = (
+    train: Any = (
         gram.sum(axis=0) - gram + _RIDGE * np.eye(design.shape[1]),
         cross.sum(axis=0) - cross + _RIDGE * whole,
     )
     sizes = np.bincount(fold)[:, None, None]
-    chosen = search(
-        Moments(*to_device(train)),
-        Moments(*to_device((gram / sizes, cross / sizes))),
-        *to_device((pad(roughness / unit), grid, np.tile(np.arange(terms), _PASSES))),
-    )
+    test: Any = (gram / sizes, cross / sizes)
+    columns = np.tile(np.arange(terms), _PASSES)
+    chosen = search(Moments(*train), Moments(*test), pad(roughness / unit), grid, columns)
     return np.asarray(chosen, float) / unit
 
 
