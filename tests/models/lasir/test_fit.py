@@ -1,6 +1,6 @@
 """Stochastic EM, the Wald maps and the methods on a result."""
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from imagereg.models.lasir.program import standardised
 from imagereg.results.container import group, json_attr
 from imagereg.simulate.lasir import lasir_brain, lasir_cube
 from imagereg.simulate.simulation import smooth_noise
+from tests.kit.compilation import assert_lowers_for_cuda
 
 
 def square(**options):
@@ -310,6 +311,7 @@ def test_an_empty_group_leaves_the_search_finite(x64):
     found = sem.search(3, False, data, *starts, 100)
     assert np.isfinite(found.evidence).all()
     assert np.isfinite(found.log_likelihood).all()
+    assert_lowers_for_cuda(partial(sem.search, 3, False), data, *starts, 100, np.ones((240, 2)))
 
 
 def test_groups_cut_from_one_population_are_flagged():
