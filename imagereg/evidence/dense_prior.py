@@ -10,7 +10,7 @@ averaged over their posterior and not maximised.
 import itertools
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from imagereg.spatial.domain import Domain
 
@@ -32,8 +32,8 @@ _ALONE, _HALF_WAY = 0.75, 0.5
 # A dense part below this share of the noise's variance cannot be told from none.
 UNSEEN = 0.2
 _CANDIDATES = 2048
-# Candidates this far below the best, in log evidence, are not worth inverting.
-_NEGLIGIBLE = 12
+# Candidates with less than this share of the best one's chance are not worth inverting.
+_NEGLIGIBLE = np.exp(-12)
 
 
 def broad_images(domain: Domain) -> np.ndarray:
@@ -73,10 +73,10 @@ def candidates(
     return drawn + np.diag(UNSEEN * levels)
 
 
-def averaged_covariance(
+def log_odds(
     drawn: np.ndarray, scores: np.ndarray, noise: np.ndarray, sparse_size: float
 ) -> np.ndarray:
-    """The one Γ that shrinks the scores as the posterior over the candidates does on average.
+    """The candidates' log posterior, up to a constant. The first is that the map is sparse alone.
 
     `noise` is the scores' variance, and `sparse_size` the sparse part's mean square in squared
     standard errors. The more of the map that explains, the likelier it is to be the whole.
@@ -92,7 +92,12 @@ def averaged_covariance(
     )
     alone = max(_ALONE * sparse_size / (sparse_size + _HALF_WAY), 1e-6)
     evidence[0] += np.log(alone / (1 - alone) * (len(drawn) - 1))
-    likely = evidence > evidence.max() - _NEGLIGIBLE
-    weights = special.softmax(evidence[likely])
-    average = np.linalg.inv(np.tensordot(weights, np.linalg.inv(totals[likely]), 1))
+    return evidence
+
+
+def averaged_covariance(drawn: np.ndarray, chances: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The one Γ that shrinks scores of this variance as the candidates do on average."""
+    sd, likely = np.sqrt(noise), chances > _NEGLIGIBLE * chances.max()
+    kept = np.linalg.inv(np.eye(len(sd)) + drawn[likely] / np.outer(sd, sd))
+    average = np.linalg.inv(np.tensordot(chances[likely] / chances[likely].sum(), kept, 1))
     return ((average + average.T) / 2 - np.eye(len(sd))) * np.outer(sd, sd)

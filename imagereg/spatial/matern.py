@@ -272,18 +272,25 @@ Space = Box | Torus | Mesh | Dense | LowRank
 
 
 def cosine_transform(
-    values: Float[Array, "*batch size"], shape: tuple[int, ...], *, inverse: bool = False
-) -> Float[Array, "*batch size"]:
-    """The orthonormal cosine transform of flattened arrays of this shape."""
-    result = values
-    for length in reversed(shape):
+    values: Float[Array, "*batch size"],
+    shape: tuple[int, ...],
+    *,
+    inverse: bool = False,
+    lowest: tuple[int, ...] | None = None,
+) -> Array:
+    """The orthonormal cosine transform of flattened arrays of this shape.
+
+    `lowest` is how many of its entries to compute along each axis, if not all.
+    """
+    result, lowest = values, lowest or shape
+    for length, kept in zip(reversed(shape), reversed(lowest), strict=True):
         rows = result.reshape(-1, length)
         if length <= _SHORT_COSINE_AXIS:
             matrix = (fft.idct if inverse else fft.dct)(np.eye(length), axis=0, norm="ortho")
-            result = jnp.einsum("ij,kj->ik", jnp.asarray(matrix, values.dtype), rows)
+            result = jnp.einsum("ij,kj->ik", jnp.asarray(matrix[:kept], values.dtype), rows)
         else:
-            result = (idct if inverse else dct)(rows, norm="ortho").T
-    return result.reshape(values.shape[-1], -1).T.reshape(values.shape)
+            result = (idct if inverse else dct)(rows, norm="ortho").T[:kept]
+    return result.reshape(math.prod(lowest), -1).T.reshape(*values.shape[:-1], math.prod(lowest))
 
 
 def mixture_rates(nearest: float, farthest: float) -> np.ndarray:

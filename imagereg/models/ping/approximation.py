@@ -1,5 +1,6 @@
 """The variational fit from start to end: a first guess, the rounds of steps, and the draws."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from imagereg.inference.optimizers import Optimizer
 from imagereg.inference.settings import Settings, precision, to_device
 from imagereg.inference.trace import Chains
 from imagereg.inference.variational import Optimum, draw_from_guide, iterate
-from imagereg.models.ping import guide, vi
+from imagereg.models.ping import collapsed, guide, vi
 from imagereg.models.ping.family import Family, Normals
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held import HeldData
@@ -24,7 +25,10 @@ from imagereg.spatial.matern import embed, restrict
 
 # The steps before each new estimate of an image outcome's noise or dense part.
 _ROUNDS = (100, 50)
-_COOLING = 150
+# The most times that a finished fit goes on, because its maps call for another dense part.
+_MOST_REPEATS = 4
+# Where steps are cheap, they shorten more slowly, which leaves less of their noise in the map.
+_COOLING, _LONG_COOLING = 150, 600
 USUAL_CAP = 2000
 _ROUND_DRAWS = 16
 # The last ELBO is a mean over as many draws as make this many numbers, within these limits.
@@ -50,9 +54,16 @@ def fit_scalar(data: ScalarData, settings: Settings, cap: int) -> Approximation:
     family = Family(spread_for(prior.space), anchor)
     guess = np.full((terms, components - 1, prior.space.size), typical)
     scores = np.tile([0, 0, 1.0], (terms, 1))
-    inputs = _inputs(data, family, settings, cap)
-    state = _first_state(inputs, *to_device((scores, guess, np.zeros(1))))
-    return _finish(data, family, state, settings, cap)
+    # Rounding can steer the steps to another optimum, and with few images float32 saves no time.
+    with precision("float64") if collapsed.is_small(data) else nullcontext():
+        inputs = _inputs(data, family, settings, cap)
+        state = _first_state(inputs, *to_device((scores, guess, np.zeros(1))))
+        found = _finish(data, family, state, settings, cap)
+    if not collapsed.has_corners(data):
+        return found
+    leverage = np.asarray(_leverages(to_device(found.fitted)), float)
+    corner = collapsed.smallest_corner(leverage, prior.space.shape)
+    return found._replace(fitted=found.fitted._replace(corner=corner))
 
 
 def fit_image(
@@ -70,16 +81,22 @@ def fit_image(
         steps = _inputs(data, family, settings, cap)
         start: Any = to_device((images.start, guess, np.zeros(0)))
         state = _first_state(steps, start[0], embed(steps.data.prior.space, start[1]), start[2])
+        # A round is cheaper to repeat than to keep, and the checkpoint holds one stage.
+        unsaved = replace(settings, checkpoint=None)
         for length in _ROUNDS if inputs.learns else ():
-            # A round is too short to cool, and is cheaper to repeat than to keep.
-            unsaved = replace(settings, checkpoint=None)
-            state = _iterate(state, steps, unsaved, min(length, cap)).state
-            state = state._replace(cooled=0 * state.cooled, settled=state.settled & False)
-            maps = np.asarray(_draw_maps(Fitted(steps.data, steps.family, state.factors)), float)
-            inputs = inputs.given(maps)
+            state = _iterate(_reheated(state), steps, unsaved, min(length, cap)).state
+            inputs = inputs.given(_maps(Fitted(data, family, state.factors)))
             data = inputs.data(prior, components)
             steps = _inputs(data, family, settings, cap)
-        return _finish(data, family, state, settings, cap)._replace(inputs=inputs)
+        found = _finish(data, family, _reheated(state), settings, cap)
+        # The sparse part can hold a broad effect for a while and then fade, which would lose it.
+        for _ in range(_MOST_REPEATS if inputs.covariances is not None else 0):
+            implied = inputs.given(_maps(found.fitted))
+            if found.problems or implied.shrinks_like(inputs):
+                break
+            inputs, state = implied, _reheated(to_device(found.optimum.state))
+            found = _finish(inputs.data(prior, components), family, state, unsaved, cap)
+        return found._replace(inputs=inputs)
 
 
 def draw(approximation: Approximation, settings: Settings) -> tuple[Chains, Optimum]:
@@ -106,7 +123,8 @@ def draw(approximation: Approximation, settings: Settings) -> tuple[Chains, Opti
 
 
 def _inputs(data: HeldData | ScalarData, family: Family, settings: Settings, cap: int) -> vi.Inputs:
-    cooling = min(_COOLING, max(cap // 2, 1))
+    is_cheap = isinstance(data, ScalarData) and collapsed.is_small(data)
+    cooling = min(_LONG_COOLING if is_cheap else _COOLING, max(cap // 2, 1))
     optimizer = Optimizer(settings.optimizer or vi.STEPS)
     return to_device(vi.Inputs(data, family, optimizer, cap - cooling, cooling))
 
@@ -141,6 +159,17 @@ def _finish(
     return Approximation(Fitted(data, family, optimum.state.factors), optimum, problems)
 
 
+def _reheated(state: vi.State) -> vi.State:
+    """Ready for steps of full length."""
+    names = ("cooled", "settled", "gradient_sums", "gradient_squares")
+    zeros = {name: jax.tree.map(np.zeros_like, getattr(state, name)) for name in names}
+    return state._replace(**to_device(zeros))
+
+
+def _maps(fitted: Fitted) -> np.ndarray:
+    return np.asarray(_draw_maps(to_device(fitted)), float)
+
+
 @jax.jit
 def _first_state(inputs: vi.Inputs, scores: Array, guess: Array, noise: Array) -> vi.State:
     data = inputs.data
@@ -158,3 +187,14 @@ def _draw_maps(fitted: Fitted) -> Array:
         return restrict(fitted.data.prior.space, product)
 
     return jax.lax.map(one, jax.random.split(jax.random.key(1), _ROUND_DRAWS))
+
+
+@jax.jit
+def _leverages(fitted: Fitted) -> Array:
+    """Their mean over a few draws."""
+
+    def one(key: Array) -> Array:
+        draw = fitted.transform(Normals.draw(key, fitted.factors))
+        return collapsed.leverages(fitted.data, draw)  # type: ignore[arg-type]
+
+    return jax.lax.map(one, jax.random.split(jax.random.key(1), _ROUND_DRAWS)).mean(axis=0)

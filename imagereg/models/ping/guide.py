@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro
+from jax.scipy.stats import norm
 from jaxtyping import Array
 
 from imagereg.inference.settings import to_device
 from imagereg.inference.variational import point_site, white_site
-from imagereg.models.ping import held
+from imagereg.models.ping import collapsed, held
 from imagereg.models.ping.family import Draw, Factors, Family, Normals
 from imagereg.models.ping.held import HeldData
 from imagereg.models.ping.prior import standard_normal
 from imagereg.models.ping.program import ScalarData, noise_sd, scalar_values
-from imagereg.models.ping.ridge import Ridge
 
 
 class Fitted(NamedTuple):
@@ -27,17 +27,18 @@ class Fitted(NamedTuple):
     data: HeldData | ScalarData
     family: Family
     factors: Factors
+    corner: Any = None  # for a scalar outcome: see `collapsed`
 
     def transform(self, normals: Normals) -> Draw:
         prior, components = self.data.prior, self.data.plan.components
         return self.family.transform(prior, components, self.factors, normals)
 
-    def log_weight(self, normals: Normals) -> Array:
-        """log p − log q at one draw, whose mean is the ELBO."""
+    def log_weight(self, normals: Normals, key: Any = None) -> Array:
+        """log p − log q at one draw, whose mean is the ELBO. A scalar outcome needs the key."""
         draw = self.transform(normals)
         if isinstance(self.data, HeldData):
             return draw.log_ratio(normals) + self.data.log_likelihood(draw.product)
-        return draw.log_ratio(normals) + _collapsed(self.data, draw)[0]
+        return draw.log_ratio(normals) + collapsed.probed_evidence(self.data, draw, key)
 
 
 def guide(fit: Fitted) -> None:
@@ -66,15 +67,13 @@ def _sites(fit: Fitted) -> dict[str, Array]:
     if isinstance(data, HeldData):
         point_site("white", draw.white, draw.log_volume)
         free = {name: standard_normal(name, *shape) for name, shape in data.normal_shapes().items()}
-        values, each = held.complete(data, draw.scores, draw.product, free)
+        values, densities = held.complete(data, draw.scores, draw.product, free)
         evidence = data.log_likelihood(draw.product)
     else:
-        evidence, ridge, factor = _collapsed(data, draw)
         sd, (subjects, columns) = noise_sd(draw.noise[0]), data.scalars.shape
-        first, log_volume = ridge.transform(
-            white_site("first_normals", ridge.design.shape[1:]), sd, factor
-        )
-        own, error = first.reshape(len(draw.white), -1), sd / subjects**0.5
+        terms, error = len(draw.white), sd / subjects**0.5
+        first = white_site("first_normals", (terms * data.prior.space.rank,)).reshape(terms, -1)
+        own, log_volume, evidence = collapsed.first_components(data, draw, first, fit.corner)
         scalars = error * _normals("scalars_normals", (columns,))
         white = jnp.concatenate([own[:, None], draw.white], axis=1)
         point_site("white", white, draw.log_volume + log_volume)
@@ -82,22 +81,10 @@ def _sites(fit: Fitted) -> dict[str, Array]:
         point_site("scalars", scalars, columns * jnp.log(error))
         fields = draw.product * jax.vmap(data.prior.space.colour)(draw.root, own)
         values = scalar_values(data, draw.scores, fields, scalars, draw.noise[0])
-        mean = ridge.design @ first + data.scalars @ scalars
-        each = jax.scipy.stats.norm.logpdf(data.outcome, mean, sd) - jnp.log(data.units.outcome)
-    return values | {"log_likelihood": each, "log_weight": draw.log_ratio(normals) + evidence}
+        mean = jnp.einsum("tns,ts->n", data.images, fields) + data.scalars @ scalars
+        densities = norm.logpdf(data.outcome, mean, sd) - jnp.log(data.units.outcome)
+    return values | {"log_likelihood": densities, "log_weight": draw.log_ratio(normals) + evidence}
 
 
 def _normals(name: str, shape: tuple[int, ...]) -> Array:
     return white_site(name, shape) if all(shape) else jnp.zeros(shape)
-
-
-def _collapsed(data: ScalarData, draw: Draw) -> tuple[Array, Ridge, Array]:
-    """log p(y | draw), and the first components' regression with its factor."""
-    designs = jax.vmap(data.prior.space.pull)(draw.root, data.images * draw.product[:, None])
-    (subjects, columns), sd = data.scalars.shape, noise_sd(draw.noise[0])
-    ridge = Ridge.of(designs.swapaxes(0, 1).reshape(subjects, -1), data.outcome)
-    evidence, factor = ridge.evidence(1.0, sd)
-    constant = (
-        columns * jnp.log(sd / subjects**0.5) - (subjects - columns) * jnp.log(2 * jnp.pi) / 2
-    )
-    return evidence + constant, ridge, factor

@@ -8,14 +8,16 @@ from scipy import linalg
 from imagereg.data.regression import Regression
 from imagereg.evidence import dense_prior
 from imagereg.evidence.noise import moderate
+from imagereg.models.ping.dense import dense_covariances
 from imagereg.models.ping.held import DensePart, FinePart, HeldData, Subjects, Whitening
 from imagereg.models.ping.inputs import Images, rounded
-from imagereg.models.ping.local_noise import whiten_each
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import Plan
 from imagereg.models.ping.real_noise import Covariance, RealNoise, fit_real_noise
 
 _EXAMPLES = 64
+# Two dense priors are alike if the shares that they keep of any pattern differ by less than this.
+_ALIKE = 0.2
 _INFLATION = 1 + dense_prior.UNSEEN
 
 
@@ -61,14 +63,24 @@ class HeldInputs:
             errors = span.T @ images.outcome - triangle @ (gain * draws)
             white = self.noise.white_excess(np.concatenate(errors) / _INFLATION**0.5)
             of_row = self.of_row if white == self.white else self.noise.covariance(white)
-            new = replace(self, of_row=of_row, white=white)
-            return replace(new, covariances=new._dense_covariances(gain * draws.mean(axis=0)))
+            unscaled, maps = self._unscaled(), gain * draws.mean(axis=0)
+            rests = unscaled @ images.terms[..., 0] @ images.outcome - maps
+            maps, rests = np.array([maps, rests]) / np.sqrt(np.diag(unscaled))[:, None]
+            learnt = dense_covariances(self.noise, of_row, images.units.unevenness, maps, rests)
+            return replace(self, of_row=of_row, white=white, covariances=learnt)
         signal = np.sum(images.terms * (gain * draws[0])[:, None], axis=0)
         residuals = rounded(images.outcome - signal)
         images = images._replace(residuals=residuals, dof=-np.diff(images.adjusters.shape)[0])
         noise = _noise_of(self.regression, images, self.uneven_noise)
         own = noise.covariance()
         return replace(self, images=images, noise=noise, of_subject=own, of_row=own)
+
+    def shrinks_like(self, other: "HeldInputs") -> bool:
+        """Whether the two dense priors keep about the same share of every pattern."""
+        sd = np.sqrt(1 + self.noise.factors.variances)
+        pair = np.array([self.covariances, other.covariances]) / np.outer(sd, sd)
+        shrunk = np.linalg.inv(np.eye(len(sd)) + pair)
+        return bool(np.abs(np.linalg.eigvalsh(shrunk[0] - shrunk[1])).max(initial=0) < _ALIKE)
 
     def data(self, prior: Prior, components: int) -> HeldData:
         """The program's data, on the host."""
@@ -144,37 +156,6 @@ class HeldInputs:
         shrinkage, white = _whitening(noise)[0].shrinkage, _INFLATION * self.white
         fine = FinePart(dense_prior.UNSEEN, white, shrinkage, np.linalg.inv(triangle))
         return DensePart(patterns, gain, root, fine), excess
-
-    def _dense_covariances(self, maps: np.ndarray) -> np.ndarray:
-        """Each term's Γ, from the generalised least squares of what its map leaves on V."""
-        assert self.covariances is not None
-        factors, unscaled = self.noise.factors, self._unscaled()
-        used, covariances = factors.components.any(axis=1), np.zeros_like(self.covariances)
-        if not used.any():
-            return covariances
-        local, (basis, loadings, excess) = self.of_row
-        loadings = loadings[np.flatnonzero(used)]
-        weighted = np.linalg.solve(np.eye(len(excess)) + excess, loadings.T).T
-        # The prior is set out along the directions in which the estimate's errors are independent.
-        information, rotation = np.linalg.eigh(weighted @ loadings.T)
-        components, levels = rotation.T @ factors.components[used], 1 / information
-        total, error = len(factors.sd) + np.sum((levels - 1).clip(0)), np.sqrt(np.diag(unscaled))
-        drawn = dense_prior.candidates(
-            levels,
-            self.noise.trends / factors.sd @ components.T,
-            total,
-            components @ (self.images.units.unevenness * factors.sd),
-        )
-        rests = (unscaled @ self.images.terms[..., 0] @ self.images.outcome - maps) / error[:, None]
-        scores = whiten_each(local, rests) @ basis.T @ weighted.T @ rotation * levels
-        for term, sparse in enumerate(maps / error[:, None] / factors.sd):
-            whole = dense_prior.averaged_covariance(
-                drawn, scores[term], levels, sparse @ sparse / total
-            )
-            # ζ supplies the least variance that every candidate has.
-            whole -= np.diag(dense_prior.UNSEEN * levels)
-            covariances[term][np.ix_(used, used)] = rotation @ whole @ rotation.T
-        return covariances
 
 
 def _noise_of(regression: Regression, images: Images, uneven: bool) -> RealNoise:

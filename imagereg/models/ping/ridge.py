@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
+# From this many rows on, a Gram matrix is faster in blocks, of which half are mirrored.
+_MANY_ROWS, _BLOCKS = 200, 4
+
 
 class Ridge(NamedTuple):
     """target = design · white + noise. `gram` is the smaller of the design's two."""
@@ -18,7 +21,7 @@ class Ridge(NamedTuple):
     @staticmethod
     def of(design: Array, target: Array) -> "Ridge":
         wide = design.shape[0] <= design.shape[1]
-        return Ridge(design, design @ design.T if wide else design.T @ design, target)
+        return Ridge(design, _gram(design if wide else design.T), target)
 
     def evidence(self, gain: Any, sd: Array) -> tuple[Array, Array]:
         """log p(target) with the design times `gain`, and the factor that `draw` needs."""
@@ -47,11 +50,20 @@ class Ridge(NamedTuple):
 
         With B = design / sd and FFᵀ = I + BBᵀ, a root of (I + BᵀB)⁻¹ is I − BᵀF⁻ᵀ(F + I)⁻¹B.
         """
-        design, target = self.design / sd, self.target / sd
+        design, target = self.design, self.target / sd
         if len(factor) == len(target):
-            seen = solve_triangular(factor + jnp.eye(len(factor)), design @ normals, lower=True)
+            raised = factor + jnp.eye(len(factor))
+            seen = solve_triangular(raised, design @ normals / sd, lower=True)
             dual = solve_triangular(factor, target, lower=True) - seen
-            white = normals + solve_triangular(factor, dual, lower=True, trans=1) @ design
+            white = normals + solve_triangular(factor, dual / sd, lower=True, trans=1) @ design
         else:
-            white = cho_solve((factor, True), target @ design + factor @ normals)
+            white = cho_solve((factor, True), target / sd @ design + factor @ normals)
         return white, -jnp.log(jnp.diag(factor)).sum()
+
+
+def _gram(rows: Array) -> Array:
+    if len(rows) < _MANY_ROWS:
+        return rows @ rows.T
+    parts, order = jnp.array_split(rows, _BLOCKS), range(_BLOCKS)
+    lower = {(i, j): parts[i] @ parts[j].T for i in order for j in range(i + 1)}
+    return jnp.block([[lower[i, j] if j <= i else lower[j, i].T for j in order] for i in order])

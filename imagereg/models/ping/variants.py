@@ -124,7 +124,7 @@ class HeldNoise(Variant):
         # The chains keep the checkpoint. Their solves' cap is no cap on the steps before them.
         cap = max(self.options.max_iterations, approximation.USUAL_CAP)
         fitted: Any = self._fit(replace(settings, checkpoint=None, progress=False), cap).fitted
-        data, family, factors = fitted
+        data, family, factors, _ = fitted
         return gibbs_held.Data(
             data, family, factors, self.options.tolerance, self.options.max_iterations
         )

@@ -78,7 +78,8 @@ def init(factors: Factors, optimizer: Optimizer) -> State:
 def update(iteration: Array, state: State, inputs: Inputs) -> tuple[State, Array]:
     """One step. The change is the share of the cooling that is left."""
     data, family = inputs.data, inputs.family
-    normals = Normals.draw(jax.random.fold_in(jax.random.key(0), state.taken), state.factors)
+    key, probes = (jax.random.fold_in(jax.random.key(seed), state.taken) for seed in (0, 2))
+    normals = Normals.draw(key, state.factors)
 
     def loss(position: Factors) -> Array:
         factors, shift = _moved(state, position)
@@ -87,7 +88,7 @@ def update(iteration: Array, state: State, inputs: Inputs) -> tuple[State, Array
         control = jnp.vdot(
             factors.widths.scales[0] - state.factors.widths.scales[0], normals.white**2 - 1
         )
-        return -Fitted(data, family, factors).log_weight(shifted) - control
+        return -Fitted(data, family, factors).log_weight(shifted, probes) - control
 
     value, gradient, position, memory = inputs.optimizer.descend(loss, state.position, state.memory)
     left = 1 - state.cooled / inputs.cooling

@@ -1,7 +1,7 @@
 """The variational fit against NumPyro and against the exact posterior, and as a user meets it."""
 
 import json
-from functools import cache
+from functools import cache, partial
 
 import arviz as az
 import jax
@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import imagereg as ir
 from imagereg.inference.settings import Settings, to_device
-from imagereg.models.ping import program
+from imagereg.models.ping import collapsed, program
 from imagereg.models.ping.family import Normals
 from imagereg.models.ping.ridge import Ridge
 from imagereg.results.container import group
@@ -54,12 +54,12 @@ def test_the_reported_elbo_is_numpyros(kind, x64):
     trace = group(idata, "sample_stats")["elbo"]
     assert idata.attrs["converged"]
     assert trace["iteration"][-1] == json.loads(idata.attrs["details"])["iterations"]
-    bound, guide = model.program(study), model.guide(study)
+    bound, own = model.program(study), model.guide(study)
 
     def one(key):
-        sites = handlers.trace(handlers.seed(guide, key)).get_trace()
+        sites = handlers.trace(handlers.seed(own, key)).get_trace()
         drawn = handlers.trace(handlers.replay(bound, sites)).get_trace()
-        return -Trace_ELBO().loss(key, {}, bound, guide), drawn["coef"]["value"]
+        return -Trace_ELBO().loss(key, {}, bound, own), drawn["coef"]["value"]
 
     values, coef = jax.jit(lambda keys: jax.lax.map(one, keys))(
         jax.random.split(jax.random.key(5), 2000)
@@ -78,6 +78,72 @@ def test_the_guide_runs_under_svi(x64):
     assert abs(gap) < result.losses.std()
     first = svi.get_params(svi.init(jax.random.key(0)))
     assert all((result.params[name] != first[name]).any() for name in first)
+
+
+@cache
+def approximated(kind):
+    model, study, _ = fitted(kind)
+    return to_device(model._only_variant(model._prepare(study)).approximation(Settings()).fitted)
+
+
+def test_the_probed_gradient_is_the_exact_one_on_average(x64, monkeypatch):
+    fit = approximated("scalar-on-image")
+    monkeypatch.setattr(collapsed, "_SMALL", 0)
+    normals = Normals.draw(jax.random.key(0), fit.factors)
+
+    def exact(normals):
+        draw = fit.transform(normals)
+        return draw.log_ratio(normals) + collapsed.collapse(fit.data, draw)[0]
+
+    def slope(function, *arguments):
+        value, gradient = jax.value_and_grad(function)(normals, *arguments)
+        return value, jnp.concatenate([part.ravel() for part in gradient])
+
+    value, gradient = jax.jit(lambda: slope(exact))()
+    keys = jax.random.split(jax.random.key(1), 400)
+    values, probed = jax.jit(lambda: jax.lax.map(partial(slope, fit.log_weight), keys))()
+    np.testing.assert_allclose(values, value, rtol=1e-6)
+    assert probed.std(axis=0).max() > 0.01
+    assert (abs(probed.mean(axis=0) - gradient) <= 4.5 * probed.std(axis=0) / 20 + 1e-5).all()
+
+
+@pytest.mark.parametrize("kept", [(3, 4), (7, 8)])
+def test_a_corner_of_frequencies_is_drawn_from_its_conditional(kept, x64):
+    fit = approximated("scalar-on-image")
+    data, space = fit.data, fit.data.prior.space
+    draw = jax.jit(fit.transform)(Normals.draw(jax.random.key(0), fit.factors))
+    corner = np.arange(space.rank).reshape(space.shape)[: kept[0], : kept[1]]
+    given = jax.jit(lambda normals: collapsed.first_components(data, draw, normals, corner))
+    normals = np.random.default_rng(0).normal(size=(1, space.rank))
+    normals[:, corner.ravel()] = 0
+    (white,), log_volume, evidence = given(normals)
+
+    sd = program.noise_sd(draw.noise[0])
+    design = data.images[0] * draw.product @ space.colour(draw.root[0], jnp.eye(space.rank)).T
+    inside, rest = design[:, corner.ravel()], data.outcome - design @ normals[0]
+    precision = np.eye(corner.size) + inside.T @ inside / sd**2
+    normals[0, corner.ravel()] = np.linalg.solve(precision, inside.T @ rest / sd**2)
+    np.testing.assert_allclose(white, normals[0], atol=1e-4)
+    np.testing.assert_allclose(log_volume, -np.linalg.slogdet(precision)[1] / 2, rtol=1e-5)
+    noise = sd**2 * np.eye(len(rest))
+    # The two scalar terms are integrated out too.
+    freed = 2 * np.log(sd * np.sqrt(2 * np.pi / len(rest)))
+    expected = stats.multivariate_normal(cov=inside @ inside.T + noise).logpdf(rest) + freed
+    np.testing.assert_allclose(evidence, expected, rtol=1e-5)
+    leverage = np.diag(design.T @ np.linalg.solve(design @ design.T + noise, design))
+    np.testing.assert_allclose(jax.jit(collapsed.leverages)(data, draw), leverage, atol=1e-5)
+
+
+def test_a_corner_leaves_out_only_frequencies_that_the_data_says_nothing_of():
+    leverage = np.zeros((16, 16))
+    leverage[:3, :2] = 1
+    assert collapsed.smallest_corner(leverage.ravel(), (16, 16)).shape == (4, 4)
+    assert collapsed.smallest_corner(leverage.ravel() + 0.001, (16, 16)) is None
+
+
+def test_a_gram_matrix_in_blocks_is_the_whole_one(x64):
+    design = np.random.default_rng(0).normal(size=(203, 210))
+    np.testing.assert_allclose(Ridge.of(design, design[:, 0]).gram, design @ design.T, atol=1e-10)
 
 
 @pytest.mark.parametrize("columns", [3, 8])
@@ -215,8 +281,12 @@ def test_the_methods_paragraph_states_the_prior_its_values_and_the_errors():
     assert "sandwich" not in model._describe(older)
 
 
-def test_float32_gives_the_same_maps():
-    model, study, idata = fitted("scalar-on-image")
+@pytest.mark.parametrize("large", [False, True])
+def test_float32_gives_the_same_maps(large, monkeypatch):
+    """Only large images are fitted in float32. One component has one optimum to compare."""
+    model, study, idata = fitted("scalar-on-image", 1) if large else fitted("scalar-on-image")
+    if large:
+        monkeypatch.setattr(collapsed, "_SMALL", 0)
     double, single = ir.maps(idata), ir.maps(model.fit(study, dtype="float32", **VI))
     assert (abs(single["mean"] - double["mean"]) < 0.25 * double["sd"]).all()
     np.testing.assert_allclose(single["sd"].mean(), double["sd"].mean(), rtol=0.05)

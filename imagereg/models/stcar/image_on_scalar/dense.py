@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
-from scipy import linalg, sparse, stats
+from scipy import linalg, sparse, special, stats
 
 from imagereg.data.regression import Regression
 from imagereg.evidence import dense_prior
@@ -194,14 +194,12 @@ class DenseAndSparse(ImageOnScalar):
         covariances = np.zeros((len(scores), len(used), len(used)))
         for term, variances in enumerate(np.asarray(likelihood.variances) if used.any() else ()):
             levels, total = 1 + variances[used], effect.shape[1] + variances.sum()
-            covariances[term][np.ix_(used, used)] = dense_prior.averaged_covariance(
-                dense_prior.candidates(
-                    levels, self._shapes[term][:, used], total, mean_weights[term]
-                ),
-                scores[term],
-                levels + pseudo_prior.variance[term],
-                effect[term] @ effect[term] / total,
-            )
+            shapes, noise = self._shapes[term][:, used], levels + pseudo_prior.variance[term]
+            drawn = dense_prior.candidates(levels, shapes, total, mean_weights[term])
+            size = effect[term] @ effect[term] / total
+            chances = special.softmax(dense_prior.log_odds(drawn, scores[term], noise, size))
+            whole = dense_prior.averaged_covariance(drawn, chances, noise)
+            covariances[term][np.ix_(used, used)] = whole
         self._set_dense(list(covariances))
 
     def _set_dense(self, covariances: list[np.ndarray]) -> None:

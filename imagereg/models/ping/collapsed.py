@@ -1,0 +1,130 @@
+"""A scalar outcome's evidence, with each term's first component integrated out.
+
+That takes a transform of every image and their Gram matrix, for each draw of the rest. On a grid
+the data may bear on the lowest frequencies alone, a `corner` of the box, which costs far less.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from imagereg.inference.batching import each
+from imagereg.inference.conjugate_gradients import single_precision
+from imagereg.models.ping.family import Draw
+from imagereg.models.ping.program import ScalarData, noise_sd
+from imagereg.models.ping.ridge import Ridge
+from imagereg.spatial.matern import Box, cosine_transform
+
+_PROBES = 7
+_SMALL = 100_000
+# The shares of each axis that a corner may have. They are few, since each has its own program.
+_SHARES = (1 / 8, 1 / 4, 3 / 8, 1 / 2, 5 / 8)
+# The effective number of parameters that the data may determine outside the corner.
+_NEGLIGIBLE = 0.05
+
+
+def collapse(data: ScalarData, draw: Draw, corner: Any = None) -> tuple[Array, Ridge, Array]:
+    """log p(y | draw), and the first components' regression with its factor.
+
+    A `corner` holds the positions of its frequencies, in its own shape. All others count as zero.
+    """
+    (subjects, columns), sd = data.scalars.shape, noise_sd(draw.noise[0])
+    ridge = Ridge.of(_design(data, draw, data.images, corner), data.outcome)
+    evidence, factor = ridge.evidence(1.0, sd)
+    constant = (
+        columns * jnp.log(sd / subjects**0.5) - (subjects - columns) * jnp.log(2 * jnp.pi) / 2
+    )
+    return evidence + constant, ridge, factor
+
+
+def first_components(
+    data: ScalarData, draw: Draw, normals: Float[Array, "term rank"], corner: Any
+) -> tuple[Array, Array, Array]:
+    """Their white noise as an affine map of normals, its log-determinant, and the evidence.
+
+    Outside a corner the white noise is the prior's, and the evidence is given that.
+    """
+    inside = slice(None) if corner is None else corner.ravel()
+    if corner is not None:
+        fields = jax.vmap(data.prior.space.colour)(draw.root, normals.at[:, inside].set(0))
+        explained = jnp.einsum("tns,ts->n", data.images, draw.product * fields)
+        data = data._replace(outcome=data.outcome - explained)
+    evidence, ridge, factor = collapse(data, draw, corner)
+    white, log_volume = ridge.transform(normals[:, inside].ravel(), noise_sd(draw.noise[0]), factor)
+    return normals.at[:, inside].set(white.reshape(len(normals), -1)), log_volume, evidence
+
+
+def probed_evidence(data: ScalarData, draw: Draw, key: PRNGKeyArray) -> Array:
+    """log p(y | draw), with an unbiased gradient that transforms a few images and not all.
+
+    For the outcome's covariance A, it is (aᵀ dA a − tr A⁻¹dA) / 2 with a = A⁻¹y. The trace is the
+    mean of vᵀ dA v over probes v of covariance A⁻¹ (Hutchinson 1989).
+    """
+    if is_small(data) or _is_tall(data):
+        return collapse(data, draw)[0]
+    evidence, _, factor = collapse(data, jax.lax.stop_gradient(draw))
+    sd, (subjects, columns) = noise_sd(draw.noise[0]), data.scalars.shape
+    root = factor * jax.lax.stop_gradient(sd)
+    signs = jnp.sign(jax.random.normal(key, (subjects, _PROBES), jnp.float32)) / _PROBES**0.5
+    rows = jnp.c_[solve_triangular(root, data.outcome, lower=True), signs]
+    rows = solve_triangular(root, rows, lower=True, trans=1).T
+
+    def square(images: Array) -> Array:
+        return jnp.square(_design(data, draw, images[:, None])).sum()
+
+    # On a CPU, the gradient of a batch of transforms is several times slower than a loop's.
+    probed, on_grid = (rows @ data.images).swapaxes(0, 1), isinstance(data.prior.space, Box)
+    squares = each(square, probed, in_turn=on_grid) + sd**2 * jnp.square(rows).sum(axis=1)
+    surrogate = (squares[0] - squares[1:].sum()) / 2 + columns * jnp.log(sd)
+    return evidence + (surrogate - jax.lax.stop_gradient(surrogate))
+
+
+def is_small(data: ScalarData) -> bool:
+    """Whether all the images are transformed in less time than probes or a corner would save."""
+    return bool(data.images.size < _SMALL)
+
+
+def has_corners(data: ScalarData) -> bool:
+    return isinstance(data.prior.space, Box) and not (is_small(data) or _is_tall(data))
+
+
+def leverages(data: ScalarData, draw: Draw) -> Float[Array, " rank"]:
+    """The share of each frequency's variance that the data takes away, summed over the terms."""
+    _, ridge, factor = collapse(data, draw)
+    whitened = solve_triangular(factor, ridge.design / noise_sd(draw.noise[0]), lower=True)
+    return jnp.square(whitened).reshape(-1, data.prior.space.rank).sum(axis=0)
+
+
+def smallest_corner(leverage: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The one outside which the data says next to nothing, if there is any."""
+    positions = np.arange(len(leverage)).reshape(shape)
+    for share in _SHARES:
+        corner = positions[tuple(slice(math.ceil(share * length)) for length in shape)]
+        if leverage.sum() - leverage[corner].sum() < _NEGLIGIBLE:
+            return corner
+    return None
+
+
+def _is_tall(data: ScalarData) -> bool:
+    return bool(len(data.outcome) > len(data.images) * data.prior.space.rank)
+
+
+def _design(data: ScalarData, draw: Draw, images: Array, corner: Any = None) -> Array:
+    """(term, row, site) images as (row, term · frequency) effects of the first components.
+
+    Rounding to float32 is harmless here. In their Gram matrix it would be as large as faint noise.
+    """
+    space, root, images, product = single_precision(
+        (data.prior.space, draw.root, images, draw.product)
+    )
+    if corner is None:
+        designs = jax.vmap(space.pull)(root, images * product[:, None])
+    else:
+        waves = cosine_transform(images * product[:, None], space.shape, lowest=corner.shape)
+        designs = root[:, None, corner.ravel()] * waves
+    return designs.swapaxes(0, 1).reshape(images.shape[1], -1).astype(draw.product.dtype)

@@ -1,0 +1,27 @@
+"""The dense part on real images: there when the effect is broad, and absent when it is not."""
+
+import pytest
+
+import imagereg as ir
+from benchmarks import cohorts, real
+
+pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("shared")]
+
+
+def test_a_faint_broad_effect_is_kept_when_the_sparse_part_lets_go_of_it():
+    study = cohorts.caudate()
+    own, plain = (
+        ir.maps(model("thickness ~ age", controls="sex").fit(study, progress=False)).sel(term="age")
+        for model in (ir.PING, ir.MassUnivariate)
+    )
+    assert own["mean"].mean() / plain["mean"].mean() > 0.7
+    assert (abs(own["mean"] - plain["mean"]) < 1.96 * plain["sd"]).mean() > 0.9
+
+
+def test_patches_among_lesions_are_not_given_a_dense_part():
+    def method(*data):
+        return real.fitted(ir.PING, *data, fit={"method": "vi"})
+
+    scores = real.planted(method, *real.cohort("stroke"), seeds=[1])
+    assert scores["mse"] < 0.25
+    assert scores["coverage"] > 0.9
