@@ -108,8 +108,9 @@ def tune(plan: Plan, parcel: Parcel) -> Tuned:
         errors = np.hstack(list(map(tuning.local_errors, residuals, tests)))
         kind, details["local_errors"] = tuning.first_as_good(errors), errors.mean(axis=1)
     if piloted:
+        projected = parcel.project(basis)
         folds = [
-            _pilot(plan, parcel._replace(outcome=left[kind]), test, basis, factors)
+            _pilot(plan, parcel._replace(outcome=left[kind]), test, basis, projected, factors)
             for left, test in zip(residuals, tests, strict=True)
         ]
         errors = tuning.held_out_errors(folds, basis)
@@ -172,10 +173,15 @@ def fit_parcel(plan: Plan, task: tuple[int, Parcel]) -> ParcelFit:
 
 
 def _pilot(
-    plan: Plan, parcel: Parcel, test: np.ndarray, basis: np.ndarray, factors: int
+    plan: Plan,
+    parcel: Parcel,
+    test: np.ndarray,
+    basis: np.ndarray,
+    projected: np.ndarray,
+    factors: int,
 ) -> tuning.Fold:
     """One short chain without the `test` subjects, which weighs the predictors."""
-    reduction = Reduction(parcel.subset(~test), basis, plan.prior)
+    reduction = Reduction(parcel.subset(~test), basis, plan.prior, projected[:, ~test])
     short = Settings(plan.settings.seed, 1, _PILOT_WARMUP, _PILOT_DRAWS)
     draws = _sample(reduction.data(factors, factors), short, _PILOT_DRAWS)[0]
     draws = reduction.restore(draws, factors)

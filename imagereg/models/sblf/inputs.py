@@ -32,16 +32,25 @@ class Parcel(NamedTuple):
     def subset(self, rows: np.ndarray) -> "Parcel":
         return Parcel(self.outcome[rows], self.predictors[rows], self.scalars[rows], self.domain)
 
+    def project(self, basis: np.ndarray) -> np.ndarray:
+        """The predictors on a (location, knot) basis, as (predictor, subject, knot)."""
+        return np.stack([subject @ basis for subject in self.predictors], axis=1)
+
 
 class Reduction:
-    """Centred projections on one basis. The paper's priors apply to unscaled data."""
+    """Centred projections on one basis. The paper's priors apply to unscaled data.
 
-    def __init__(self, parcel: Parcel, basis: np.ndarray, prior: str) -> None:
+    `projected` is the result of `Parcel.project`, if it is at hand.
+    """
+
+    def __init__(
+        self, parcel: Parcel, basis: np.ndarray, prior: str, projected: np.ndarray | None = None
+    ) -> None:
         self.basis, self.prior, self._parcel = basis, prior, parcel
         self.directions, singular, self._rotation = np.linalg.svd(basis, full_matrices=False)
         self.mean = parcel.outcome.mean(axis=0, dtype=float)
         self.centred = parcel.outcome - self.mean
-        images = np.stack([subject @ basis for subject in parcel.predictors], axis=1)
+        images = parcel.project(basis) if projected is None else projected
         self.image_centre = images.mean(axis=1)
         self.images = images - self.image_centre[:, None]  # (predictor, subject, knot)
         self.scalars = parcel.scalars - parcel.scalars.mean(axis=0)

@@ -14,6 +14,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from imagereg.spatial.arrays import jit_on_device, namespace, on_device
+from imagereg.spatial.hermite import row_blocks
 from imagereg.stopping import check_stop
 
 _MOST_PATTERNS = 10
@@ -133,10 +134,15 @@ def location_moments(images: Any, outcome: Any) -> Moments:
     return Moments(images.mT @ images, (outcome[:, None] @ images)[:, 0], (outcome**2).sum(axis=1))
 
 
-def pooled_moments(images: Any, outcome: Any) -> Moments:
-    """The same, summed over the locations."""
-    images, outcome = images.reshape(-1, images.shape[2]).astype(outcome.dtype), outcome.ravel()
-    return Moments((images.T @ images)[None], (outcome @ images)[None], (outcome @ outcome)[None])
+def pooled_moments(images: np.ndarray, outcome: np.ndarray) -> Moments:
+    """The same, summed over the locations, of which a few at a time are widened to float64."""
+    predictors = images.shape[2]
+    gram, cross = np.zeros((predictors, predictors)), np.zeros(predictors)
+    for some in row_blocks(len(images), images[0].size, 2**17):
+        flat = images[some].reshape(-1, predictors).astype(float)
+        gram += flat.T @ flat
+        cross += outcome[some].ravel() @ flat
+    return Moments(gram[None], cross[None], np.square(outcome).sum()[None])
 
 
 @jit_on_device
