@@ -15,6 +15,7 @@ demo: install
 	$(BIN)/imagereg demo --out demo
 
 test: install
+	$(BIN)/python -m compileall -q imagereg
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not docs"
 
 test-docs: install

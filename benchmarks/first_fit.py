@@ -22,6 +22,7 @@ import json, logging, sys, time, warnings
 import arviz, numpy as np, psutil, imagereg as ir
 logging.disable(); warnings.simplefilter("ignore")
 ir.STCAR, ir.load_study, ir.simulate
+import xarray; xarray.DataArray([0], dims="x")  # which imports Dask
 shared, fits = sys.argv[1], int(sys.argv[2])
 idle = psutil.Process().memory_info().rss
 {setup}

@@ -27,7 +27,7 @@ def test_every_model_has_a_case():
     assert {type(case.model).__name__ for case in CASES} == set(MODELS)
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+@pytest.mark.parametrize("case", [pytest.param(c, id=c.name, marks=c.marks) for c in CASES])
 def test_contract(case, tmp_path, monkeypatch):
     # One test a case, so that its checks share a worker and a compilation.
     def fit(study, **options):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
@@ -56,6 +57,11 @@ class Prior(NamedTuple):
         """The hyperparameters in the user's units."""
         length, smoothness, _ = self.matern(scores)
         return {"scale": units * self.amplitude(scores), "range": length, "smoothness": smoothness}
+
+
+def is_smoothest(scores: np.ndarray) -> np.ndarray:
+    """Whether each ν is above 5, where a Matérn field is much like that at the limit of 8."""
+    return np.tanh(scores[..., 2] / math.log(_MOST_SMOOTHNESS)) > math.log(5, _MOST_SMOOTHNESS)
 
 
 def sample_fields(prior: Prior, terms: int, components: int) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array
 
@@ -16,6 +17,7 @@ from imagereg.inference.optimizers import Optimizer, clip_spikes
 from imagereg.models.ping.family import Factors, Family, Normals
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held import HeldData
+from imagereg.models.ping.prior import is_smoothest
 from imagereg.models.ping.program import ScalarData
 from imagereg.models.ping.spread import Widths
 
@@ -122,9 +124,11 @@ def drift(state: State) -> tuple[float, float]:
     """The squared t of the mean gradient: the largest for the scores, and the white noise's mean.
 
     At an optimum both are about 1. A bound can also stop rising because the steps are too short.
+    As in any bounded problem, a smoothness that presses on its limit keeps a gradient, and is done.
     """
-    pairs = zip(*jax.device_get((state.gradient_sums, state.gradient_squares)), strict=True)
-    scores, white = (total**2 / squares.clip(1e-30) for total, squares in pairs)
+    sums, squares = jax.device_get((state.gradient_sums, state.gradient_squares))
+    scores, white = (total**2 / own.clip(1e-30) for total, own in zip(sums, squares, strict=True))
+    scores[:, 2] *= ~(is_smoothest(np.asarray(state.factors.scores)) & (sums[0][:, 2] < 0))
     return float(scores.max()), float(white.sum() / max(white.size, 1))
 
 

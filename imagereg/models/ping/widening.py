@@ -51,7 +51,8 @@ def widen(estimate: Estimate, rows: IndependentRows, errors: str) -> None:
         ("control_coef", "control_mean", np.delete(factor, mapped, axis=0)),
     ):
         for draws in posterior[name].values if name in posterior else ():
-            draws[:] = summary[centre].values + own * (draws - summary[centre].values)
+            draws *= own
+            draws += (1 - own) * summary[centre].values
     mean, factor = summary["mean"], factor[mapped]
     summary["sd"] = summary["sd"] * factor
     for bound in ("lower", "upper"):

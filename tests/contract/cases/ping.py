@@ -1,3 +1,5 @@
+import pytest
+
 import imagereg as ir
 from imagereg.simulate.ping import ping_image_on_image, ping_image_on_scalar, ping_scalar_on_image
 from tests.contract.case import Case
@@ -20,10 +22,11 @@ def visits():
 
 
 SHORT = {"num_warmup": 100, "num_samples": 150}
+LONG = (pytest.mark.optimised,)
 
 CASES = [
     Case("ping-scalar-spectral", ir.PING("outcome ~ image + site"), scalar, SHORT),
-    Case("ping-image-dense", ir.PING("outcome ~ image", controls="age"), image, SHORT),
+    Case("ping-image-dense", ir.PING("outcome ~ image", controls="age"), image, SHORT, LONG),
     Case(
         "ping-image-spectral",
         ir.PING("image ~ time", padding=1),

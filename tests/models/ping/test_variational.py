@@ -15,8 +15,8 @@ from scipy import special, stats
 
 import imagereg as ir
 from imagereg.inference.settings import Settings, to_device
-from imagereg.models.ping import collapsed, program
-from imagereg.models.ping.family import Normals
+from imagereg.models.ping import collapsed, program, vi
+from imagereg.models.ping.family import Factors, Normals
 from imagereg.models.ping.ridge import Ridge
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_image_on_scalar, ping_scalar_on_image
@@ -206,6 +206,7 @@ def one_component(kind):
     return fit, exact_given_scores(fit.data), compare
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["scalar-on-image", "image-on-scalar"])
 def test_one_component_is_exact_given_the_guides_hyperparameters(kind, x64):
     fit, exact, compare = one_component(kind)
@@ -222,6 +223,7 @@ def test_one_component_is_exact_given_the_guides_hyperparameters(kind, x64):
     assert 0.85 < ratio.min() < ratio.max() < 1.15
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["scalar-on-image", "image-on-scalar"])
 def test_one_component_is_near_the_posterior_over_all_hyperparameters(kind, x64):
     """Their guide is normal and too narrow, which makes the maps' sds a little too small."""
@@ -309,6 +311,14 @@ def test_a_fit_that_is_cut_short_or_cannot_move_says_so():
         assert not ir.PING(model.formula, max_iterations=60).fit(study, **VI).attrs["converged"]
     with pytest.warns(ir.ImageregWarning, match="gradient is not zero"):
         assert not model.fit(study, optimizer=optax.set_to_zero(), **VI).attrs["converged"]
+
+
+@pytest.mark.parametrize(("score", "slope", "drift"), [(3.0, -1, 0), (3.0, 1, 100), (1.0, -1, 100)])
+def test_only_a_smoothness_that_presses_on_its_limit_may_keep_a_gradient(score, slope, drift):
+    factors = Factors(np.array([[0, 0, score]]), *[None] * 6)
+    sums = np.array([[0, 0, 100.0 * slope]]), np.zeros(1)
+    state = vi.State(factors, *[None] * 6, sums, (np.full((1, 3), 100.0), np.ones(1)))
+    assert vi.drift(state) == (drift, 0)
 
 
 def test_a_stopped_fit_resumes_to_the_same_result(tmp_path):
