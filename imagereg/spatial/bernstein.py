@@ -142,7 +142,8 @@ def _null_space(conditions: sparse.csr_array) -> np.ndarray:
     conditions = sparse.diags_array((conditions**2).sum(axis=1) ** -0.5) @ conditions
     _, pivots, rank, _ = linalg.lapack.dpstrf((conditions @ conditions.T).toarray(), tol=_IMPLIED)
     independent = conditions[pivots[:rank] - 1].T.toarray()
-    order, lower, _ = linalg.lu(independent, overwrite_a=True, p_indices=True)
+    # With overwrite_a, SciPy 1.18 gives wrong factors of a matrix in Fortran order.
+    order, lower, _ = linalg.lu(independent, p_indices=True)
     solved = linalg.solve_triangular(lower[:rank], lower[rank:].T, "T", lower=True)
     return np.r_[-solved, np.eye(size - rank)][order]
 
