@@ -85,14 +85,16 @@ def fit_image(
         unsaved = replace(settings, checkpoint=None)
         for length in _ROUNDS if inputs.learns else ():
             state = _iterate(_reheated(state), steps, unsaved, min(length, cap)).state
-            inputs = inputs.given(_maps(Fitted(data, family, state.factors)))
+            inputs = inputs.given(_maps(Fitted(steps.data, steps.family, state.factors)))
             data = inputs.data(prior, components)
             steps = _inputs(data, family, settings, cap)
         found = _finish(data, family, _reheated(state), settings, cap)
         # The sparse part can hold a broad effect for a while and then fade, which would lose it.
         for _ in range(_MOST_REPEATS if inputs.covariances is not None else 0):
+            if found.problems:
+                break
             implied = inputs.given(_maps(found.fitted))
-            if found.problems or implied.shrinks_like(inputs):
+            if implied.shrinks_like(inputs):
                 break
             inputs, state = implied, _reheated(to_device(found.optimum.state))
             found = _finish(inputs.data(prior, components), family, state, unsaved, cap)
