@@ -1,23 +1,15 @@
 """The parameter-expanded Gibbs sweep. Padded factors are held at zero, and count for nothing."""
 
-import math
-from collections.abc import Callable
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
-from jax.scipy.special import betaln
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro import distributions as dist
 
-from imagereg.inference.conjugate import gaussian_conditional
 from imagereg.inference.sampler import Sampler
 from imagereg.models.sblf import local_gibbs
 from imagereg.models.sblf.program import (
     Data,
-    Moves,
     State,
     factor_mean,
     features,
@@ -29,7 +21,16 @@ from imagereg.models.sblf.program import (
     outside_density,
     predictor_scales,
     scalar_weight,
-    summed_images,
+)
+from imagereg.models.sblf.selection import refreshed, ridge, ridge_fit, update_selection
+from imagereg.models.sblf.variates import (
+    Shapes,
+    Variates,
+    beta_from,
+    draw_variates,
+    gamma_from,
+    gaussian_from,
+    metropolis,
 )
 
 _VARIANCE_STEPS = 4
@@ -40,33 +41,13 @@ class Info(NamedTuple):
     acceptance_rate: Array  # of the moves on γ and σ_α
 
 
-class Ridge(NamedTuple):
-    """The factors' regression with α integrated out: η*_k ~ N(0, C/φ_k²), C = I + xxᵀ."""
-
-    design: Array  # x
-    root: Array  # the Cholesky factor of I + xxᵀ or of I + xᵀx, whichever is smaller
-    squares: Array  # η*ᵀC⁻¹η*
-
-
-def ridge(design: Array, factors: Array) -> Ridge:
-    rows, columns = design.shape
-    if rows <= columns:
-        root = _cholesky(jnp.eye(rows) + jnp.einsum("if,jf->ij", design, design))
-        white = solve_triangular(root, factors, lower=True)
-        return Ridge(design, root, white.T @ white)
-    root = _cholesky(jnp.eye(columns) + design.T @ design)
-    fit = _ridge_fit(design, root, factors)
-    residual = factors - design @ fit
-    return Ridge(design, root, residual.T @ residual + fit.T @ fit)
-
-
 def draw_loadings(noise: Array, state: State, data: Data) -> Float[Array, "knot factor"]:
     """Λ* | rest, from standard normal noise. One eigendecomposition serves every row."""
     gain = data.singular / noise_variance(state.variances, data)
-    values, vectors = jnp.linalg.eigh(state.factors.T @ state.factors)
+    values, vectors = jnp.linalg.eigh(state.factors.T @ state.factors, symmetrize_input=False)
     precision = 1 + (gain * data.singular)[:, None] * values.clip(0)
-    shift = gain[:, None] * (data.outcome.T @ state.factors)
-    rotated = shift @ vectors / precision + noise @ vectors / jnp.sqrt(precision)
+    shift = gain[:, None] * (state.factors.T @ data.outcome).T
+    rotated = (shift @ vectors + noise @ vectors * jnp.sqrt(precision)) / precision
     return rotated @ vectors.T * data.active
 
 
@@ -74,20 +55,20 @@ def draw_factors(noise: Array, state: State, data: Data) -> Float[Array, "row fa
     """η* | rest, from standard normal noise. All subjects share one factorisation."""
     maps = data.singular[:, None] * state.loadings
     weighted = maps / noise_variance(state.variances, data)[:, None]
-    root = _cholesky(jnp.diag(state.precision) + maps.T @ weighted)
-    expected = features(state, data) @ state.weights
+    expected = features(state, data, state.ridge.summed) @ state.weights
     shift = data.outcome @ weighted + expected * state.precision
-    return cho_solve((root, True), shift.T + root @ noise.T).T * data.active
+    return gaussian_from(noise, jnp.diag(state.precision) + maps.T @ weighted, shift) * data.active
 
 
-def draw_weights(noise: Array, fit: Ridge, state: State, data: Data) -> Array:
+def draw_weights(noise: Array, state: State, data: Data) -> Float[Array, "feature factor"]:
     """α* | rest, by correcting a prior draw. `noise` is (feature + row, factor)."""
-    design, root, _ = fit
+    design = features(state, data, state.ridge.summed)
     prior, error = jnp.split(noise / jnp.sqrt(state.precision), [design.shape[1]])
-    return (prior + _ridge_fit(design, root, state.factors - design @ prior - error)) * data.active
+    correction = ridge_fit(design, state.ridge.root, state.factors - design @ prior - error)
+    return (prior + correction) * data.active
 
 
-def predictor_scales_conditional(state: State, data: Data) -> dist.MultivariateNormal:
+def draw_predictor_scales(noise: Array, state: State, data: Data) -> Float[Array, " predictor"]:
     """ν | rest. A predictor that is left out has its prior, which its next flip then tries."""
     knots, root = len(state.loadings), jnp.sqrt(state.precision) * data.active
     on_images, on_scalars = jnp.split(state.weights * root, [knots])
@@ -96,17 +77,7 @@ def predictor_scales_conditional(state: State, data: Data) -> dist.MultivariateN
     effects *= image_weight(state, data) * state.included[:, None]
     prior = data.scale_spread**-2
     precision = jnp.einsum("pi,qi->pq", effects, effects) + prior * jnp.eye(len(effects))
-    return gaussian_conditional(precision, effects @ target.ravel() + prior)
-
-
-def selection_density(state: State, data: Data, summed: Array | None = None) -> tuple[Array, Ridge]:
-    """log p(γ, log σ_α | η*, ν) up to a constant, with α*, φ and w integrated out."""
-    included, scales, factors = state.included, state.scales, state.factors
-    fit = ridge(features(state, data, summed), factors)
-    each = jnp.log(jnp.diag(fit.root)).sum()
-    each += (1 + len(factors) / 2) * jnp.log(data.rate + jnp.diag(fit.squares) / 2)
-    prior = betaln(1 + included.sum(), 1 + (1 - included).sum())
-    return prior - jnp.log(scales + 1 / scales).sum() - each @ data.active, fit
+    return gaussian_from(noise, precision, effects @ target.ravel() + prior)
 
 
 def variance_density(variances: Array, squares: Array, data: Data) -> Array:
@@ -123,44 +94,13 @@ def update_variances(noise: Array, uniform: Array, state: State, data: Data) -> 
     squares = jnp.square(residual).sum(axis=0)
     counts = jnp.stack([data.outside_count + len(residual), residual.size / 20])
     turn = jnp.arange(_VARIANCE_STEPS)[:, None] % 2 == jnp.arange(2)
-    steps = turn * noise[:, None] * 3 / jnp.sqrt(counts + 4)
+    steps = jnp.exp(turn * noise[:, None] * 3 / jnp.sqrt(counts + 4))
 
     def density(variances: Array) -> tuple[Array, tuple[()]]:
         return variance_density(variances, squares, data), ()
 
-    return _metropolis(density, lambda v, s: v * jnp.exp(s), state.variances, steps, uniform)[0]
-
-
-def update_selection(
-    noise: Array, uniform: Array, moves: Moves, state: State, data: Data
-) -> tuple[State, Ridge, Array]:
-    """Metropolis moves that flip an indicator, flip two at once, or stretch the scales."""
-    size, own_scales = len(state.included), predictor_scales(state)
-    step = jnp.arange(moves.flips + moves.stretches)
-    first, second = jnp.floor(uniform[:2] * size).astype(int)
-    flipping = step < moves.flips
-    # A double flip can swap two predictors that stand in for each other.
-    flips = ((first, flipping), (second, flipping & (step % 3 == 2) & (first != second)))
-    # σ_α is known to 5% if there is signal and to a factor of 3 if not, so steps span both.
-    stretches = noise * (~flipping * 0.1 * 25 ** uniform[2])[:, None]
-
-    def propose(point: Any, move: Any) -> Any:
-        included, scales, summed = point
-        for index, used in move[0]:
-            change = used * (1 - 2 * included[index])
-            included = included.at[index].add(change)
-            summed += change * own_scales[index] * data.images[index]
-        return included, scales * jnp.exp(move[1]), summed
-
-    def density(point: Any) -> tuple[Array, Ridge]:
-        included, scales, summed = point
-        return selection_density(state._replace(included=included, scales=scales), data, summed)
-
-    start = (state.included, state.scales, summed_images(state, data))
-    (included, scales, _), fit, accepted = _metropolis(
-        density, propose, start, (flips, stretches), uniform[3]
-    )
-    return state._replace(included=included, scales=scales), fit, accepted
+    start = (state.variances, *density(state.variances))
+    return metropolis(density, jnp.multiply, start, steps, uniform)[0]
 
 
 def shear(noise: Array, uniform: Array, squares: Array, state: State, data: Data) -> State:
@@ -176,9 +116,8 @@ def shear(noise: Array, uniform: Array, squares: Array, state: State, data: Data
         chosen = eye[jnp.floor(draws[1] * data.active.sum()).astype(int)]
         others, own = data.active * (1 - chosen), loadings @ chosen
         scaled = mixing.T @ squares @ mixing * (state.precision @ chosen)
-        root = _cholesky(scaled * others * others[:, None] + eye * (others * (own @ own - 1) + 1))
-        shift = own @ loadings - scaled @ chosen
-        mixture = cho_solve((root, True), shift + root @ draws[0]) * others
+        precision = scaled * others * others[:, None] + eye * (others * (own @ own - 1) + 1)
+        mixture = gaussian_from(draws[0], precision, own @ loadings - scaled @ chosen) * others
         return (
             loadings - jnp.outer(own, mixture),
             mixing + jnp.outer(mixing @ mixture, chosen),
@@ -203,85 +142,59 @@ def interweave(gamma: Array, state: State, data: Data) -> State:
 
 def sweep(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
     """The factors given the local term, and then the local term given the factors."""
+    variates = draw_variates(key, *_variate_shapes(state, data))
     if data.local is None:
-        return sweep_factors(key, state, data)
-    keys, size = jax.random.split(key, 4), len(state.local_constant)
-    seen = less_deviations(state.local_deviations, data)
-    state, info = sweep_factors(keys[0], state, less_constant(state.local_constant, seen))
-    constant = local_gibbs.constant_conditional(state, seen).sample(keys[1])
+        return sweep_factors(variates, state, data)
+    normal, seen = variates.normal, less_deviations(state.local_deviations, data)
+    state, info = sweep_factors(variates, state, less_constant(state.local_constant, seen))
+    constant = local_gibbs.draw_constant(normal["constant"], state, seen)
     state = state._replace(local_constant=constant)
     if state.local_deviations is not None:
-        shapes = {"smooth": data.outcome.shape, "deviations": state.local_deviations.shape}
-        normal = _draws(jax.random.normal, keys[2], **shapes, centre=(size,))
         smooth = local_gibbs.draw_smooth(normal["smooth"], state, less_constant(constant, seen))
         deviations = local_gibbs.draw_deviations(normal["deviations"], smooth, state, data)
         state = state._replace(local_deviations=deviations)
         state = local_gibbs.recentre(normal["centre"], state, data)
-    scales = local_gibbs.draw_scales(jax.random.exponential(keys[3], (2, size)), state, data)
+    scales = local_gibbs.draw_scales(-jnp.log(variates.uniform["local_scales"]), state, data)
     return state._replace(local_scales=scales), info
 
 
-def sweep_without_factors(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
+def sweep_without_factors(variates: Variates, state: State, data: Data) -> tuple[State, Info]:
     """Only the variances meet the data, so γ and w are drawn from their prior."""
-    first, second = jax.random.split(key)
-    shapes = {"variances": (_VARIANCE_STEPS,), "share": (), "included": state.included.shape}
-    uniform = _draws(jax.random.uniform, first, **shapes)
-    noise = jax.random.normal(second, (_VARIANCE_STEPS,))
+    normal, uniform = variates
+    share, included = uniform["share"][0], uniform["share"][2:]
     state = state._replace(
-        variances=update_variances(noise, uniform["variances"], state, data),
-        share=uniform["share"],
-        included=1.0 * (uniform["included"] < uniform["share"]),
+        variances=update_variances(normal["variances"], uniform["variances"], state, data),
+        share=share,
+        included=1.0 * (included < share),
     )
     return state, Info(jnp.ones((), jnp.float32))
 
 
-def sweep_factors(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
+def sweep_factors(variates: Variates, state: State, data: Data) -> tuple[State, Info]:
     """Every block but the local term's, on data from which that term has been taken."""
     if data.moves is None:
-        return sweep_without_factors(key, state, data)
-    (rows, size), knots = state.factors.shape, len(state.loadings)
-    moves, predictors = data.moves.flips + data.moves.stretches, len(state.included)
-    keys = jax.random.split(key, 3)
-    # A call to the generator costs more than a small block does, so there is one for each kind.
-    normal = _draws(
-        jax.random.normal,
-        keys[0],
-        loadings=(knots, size),
-        factors=(rows, size),
-        weights=(len(state.weights) + rows, size),
-        shear=(_SHEARS, size),
-        selection=(moves, len(state.scales)),
-        variances=(_VARIANCE_STEPS,),
-        gamma=(2, size),
-    )
-    uniform = _draws(
-        jax.random.uniform,
-        keys[1],
-        shear=(_SHEARS,),
-        selection=(4, moves),
-        variances=(_VARIANCE_STEPS,),
-        share=(predictors + 1,),
-        rows=(1 + rows // 2, size),
-        knots=(1 + knots // 2, size),
-    )
-
+        return sweep_without_factors(variates, state, data)
+    (normal, uniform), rows, knots = variates, len(state.factors), len(state.loadings)
     state = state._replace(loadings=draw_loadings(normal["loadings"], state, data))
     state = state._replace(factors=draw_factors(normal["factors"], state, data))
     variances = update_variances(normal["variances"], uniform["variances"], state, data)
     state = state._replace(variances=variances)
-    state, fit, accepted = update_selection(
-        normal["selection"], uniform["selection"], data.moves, state, data
+    state, squares, accepted = update_selection(
+        normal["selection"], uniform["selection"], state, data
     )
-    # Order statistic k + 1 of P + 1 uniforms is Beta(1 + k, 1 + P − k).
-    share = jnp.sort(uniform["share"])[state.included.sum().astype(int)]
-    gamma = _gamma(uniform["rows"], normal["gamma"][0], rows)
-    state = state._replace(share=share, precision=gamma / (data.rate + jnp.diag(fit.squares) / 2))
-    state = shear(normal["shear"], uniform["shear"], fit.squares, state, data)
-    state = state._replace(weights=draw_weights(normal["weights"], fit, state, data))
-    if state.predictor_scales is not None:
-        own_scales = predictor_scales_conditional(state, data).sample(keys[2])
+    share = beta_from(uniform["share"], 1 + state.included.sum())
+    gamma = gamma_from(uniform["rows"], normal["gamma"][0], rows)
+    state = state._replace(share=share, precision=gamma / (data.rate + jnp.diag(squares) / 2))
+    state = shear(normal["shear"], uniform["shear"], squares, state, data)
+    state = state._replace(weights=draw_weights(normal["weights"], state, data))
+    if state.predictor_scales is None:
+        # Flips add to the sum of the images, whose rounding errors must not build up.
+        state = refreshed(state, data, accepted > 0)
+    else:
+        own_scales = draw_predictor_scales(normal["predictor_scales"], state, data)
         state = state._replace(predictor_scales=own_scales)
-    state = interweave(_gamma(uniform["knots"], normal["gamma"][1], knots), state, data)
+        state = state._replace(ridge=ridge(state, data))
+    state = interweave(gamma_from(uniform["knots"], normal["gamma"][1], knots), state, data)
     return state, Info(accepted.astype(jnp.float32))
 
 
@@ -295,11 +208,12 @@ def init(key: PRNGKeyArray, data: Data) -> State:
             local_deviations=deviations,
         )
     (predictors, rows, knots), size = data.images.shape, len(data.active)
-    noise = _draws(jax.random.normal, key, factors=(rows, size), scales=(number_of_scales(data),))
+    shapes = {"factors": (rows, size), "scales": (number_of_scales(data),)}
+    noise = draw_variates(key, shapes, {}).normal
     total = jnp.square(data.outcome).sum()
     error = (data.outside_squares + 1e-3 * total) / (data.outside_count + 1)
     spread = total / (rows * jnp.square(data.singular).sum())
-    return State(
+    state = State(
         loadings=jnp.zeros((knots, size)),
         factors=(data.start + 0.2 * noise["factors"]) * jnp.sqrt(spread / size) * data.active,
         weights=jnp.zeros((knots + data.scalars.shape[1], size)),
@@ -310,6 +224,7 @@ def init(key: PRNGKeyArray, data: Data) -> State:
         variances=jnp.stack([error, spread / 10]),
         predictor_scales=None if data.scale_spread is None else jnp.ones(predictors),
     )
+    return state if data.moves is None else state._replace(ridge=ridge(state, data))
 
 
 def record(state: State, data: Data) -> dict[str, Array]:
@@ -331,46 +246,41 @@ def record(state: State, data: Data) -> dict[str, Array]:
 
 
 def sites(state: State, data: Data) -> dict[str, Array]:
-    return {name: value for name, value in state._asdict().items() if value is not None}
+    values = state._replace(ridge=None)._asdict()
+    return {name: value for name, value in values.items() if value is not None}
 
 
 SAMPLER = Sampler(init, sweep, record, sites)
 
 
-def _cholesky(matrix: Array) -> Array:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def _ridge_fit(design: Array, root: Array, values: Array) -> Array:
-    if len(design) <= design.shape[1]:
-        return design.T @ cho_solve((root, True), values)
-    return cho_solve((root, True), design.T @ values)
-
-
-def _gamma(uniform: Array, normal: Array, count: int) -> Array:
-    """Gamma(1 + count/2, 1), as a sum of exponentials and, if count is odd, half a χ²."""
-    return -jnp.log1p(-uniform).sum(axis=0) + count % 2 * normal**2 / 2
-
-
-def _draws(generator: Callable, key: PRNGKeyArray, **shapes: tuple[int, ...]) -> dict[str, Array]:
-    ends = list(accumulate(math.prod(shape) for shape in shapes.values()))
-    # Noise of single precision is half as dear, and its rounding is far below Monte Carlo error.
-    parts = jnp.split(generator(key, (ends[-1],), jnp.float32).astype(float), ends[:-1])
-    return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
-
-
-def _metropolis(
-    density: Callable, propose: Callable, point: Any, moves: Any, uniform: Array
-) -> tuple[Any, Any, Array]:
-    """Symmetric proposals in turn. Gives the last point, its by-product and the share accepted."""
-
-    def step(current: Any, draws: Any) -> tuple[Any, Array]:
-        proposed = propose(current[0], draws[0])
-        candidate = (proposed, *density(proposed))
-        accept = jnp.log(draws[1]) < candidate[1] - current[1]
-        return jax.tree.map(
-            lambda new, old: jnp.where(accept, new, old), candidate, current
-        ), accept
-
-    (point, _, extra), accepted = jax.lax.scan(step, (point, *density(point)), (moves, uniform))
-    return point, extra, accepted.mean()
+def _variate_shapes(state: State, data: Data) -> tuple[Shapes, Shapes]:
+    """Of the normal and of the uniform variates that a sweep uses."""
+    (rows, size), knots, predictors = state.factors.shape, len(state.loadings), len(state.included)
+    normal: Shapes = {"variances": (_VARIANCE_STEPS,)}
+    uniform: Shapes = {"variances": (_VARIANCE_STEPS,), "share": (predictors + 2,)}
+    if data.moves is not None:
+        moves = data.moves.flips + data.moves.stretches
+        normal |= {
+            "loadings": (knots, size),
+            "factors": (rows, size),
+            "selection": (moves, len(state.scales)),
+            "gamma": (2, size),
+            "shear": (_SHEARS, size),
+            "weights": (len(state.weights) + rows, size),
+            "predictor_scales": (predictors,),
+        }
+        uniform |= {
+            "selection": (4, moves),
+            "rows": (1 + rows // 2, size),
+            "shear": (_SHEARS,),
+            "knots": (1 + knots // 2, size),
+        }
+    if state.local_constant is not None:
+        normal["constant"], uniform["local_scales"] = (predictors,), (2, predictors)
+    if state.local_deviations is not None:
+        normal |= {
+            "smooth": (rows, knots),
+            "deviations": state.local_deviations.shape,
+            "centre": (predictors,),
+        }
+    return normal, uniform

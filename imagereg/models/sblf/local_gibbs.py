@@ -2,19 +2,18 @@
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
-from numpyro import distributions as dist
 
-from imagereg.inference.conjugate import gaussian_conditional
 from imagereg.models.sblf.program import Data, State, factor_mean, noise_variance
+from imagereg.models.sblf.variates import gaussian_from
 
 
-def constant_conditional(state: State, data: Data) -> dist.MultivariateNormal:
+def draw_constant(noise: Array, state: State, data: Data) -> Float[Array, " predictor"]:
     """a | rest, with θ integrated out. `data` is from `less_deviations`."""
     local, weight = data.local, 1 / noise_variance(state.variances, data)
     precision = jnp.tensordot(weight, local.inside_gram, 1) + local.gram / state.variances[0]
     shift = jnp.tensordot(local.inside, weight * (data.outcome - factor_mean(state, data)), 2)
     shift += local.cross / state.variances[0]
-    return gaussian_conditional(precision + jnp.diag(state.local_scales**-2), shift)
+    return gaussian_from(noise, precision + jnp.diag(state.local_scales**-2), shift)
 
 
 def draw_scales(exponential: Array, state: State, data: Data) -> Float[Array, " predictor"]:

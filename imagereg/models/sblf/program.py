@@ -68,8 +68,15 @@ class Data(NamedTuple):
     scale_spread: Any = None  # the prior sd of each predictor's own scale, or None if all are 1
 
 
+class Ridge(NamedTuple):
+    """What the sampler keeps of the design x, which changes only with γ, ν and the scales."""
+
+    summed: Array  # (row, knot): Σ_p γ_p ν_p X_p
+    root: Array  # the Cholesky factor of I + xxᵀ or of I + xᵀx, whichever is smaller
+
+
 class State(NamedTuple):
-    """The working parameters, named as the program's sites."""
+    """The working parameters, named as the program's sites, and their `Ridge`."""
 
     loadings: Array  # (knot, factor): Λ*
     factors: Array  # (row, factor): η*
@@ -83,6 +90,7 @@ class State(NamedTuple):
     local_constant: Any = None  # (predictor,): a
     local_scales: Any = None  # (predictor,): its prior sd
     local_deviations: Any = None  # (location, predictor): u, where c = a + τu
+    ridge: Any = None  # `Ridge`, or None without factors
 
 
 def predictor_scales(state: State) -> Float[Array, " predictor"]:

@@ -85,7 +85,8 @@ def test_a_local_effect_is_found_without_factors(kind):
     outcome = signal + 0.1 * np.random.default_rng(0).normal(size=signal.shape)
     study = ir.Study(study.images | {"outcome": outcome}, None, study.domain)
     model = ir.SBLF("outcome ~ image", knots=24)
-    fit = model.fit(study.subset(TRAIN), **SHORT)
+    # By chance, about one seed in ten keeps a factor that gains under 0.1%.
+    fit = model.fit(study.subset(TRAIN), seed=1, **SHORT)
     chosen = json.loads(fit.attrs["details"])["parcels"]["1"]
     assert (chosen["factors"], chosen["local"]) == (0, kind)
     assert (model.inclusion(fit) == 0.5).all()

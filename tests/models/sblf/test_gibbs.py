@@ -12,7 +12,7 @@ from scipy import linalg, stats
 
 import imagereg as ir
 from imagereg.inference.settings import to_device
-from imagereg.models.sblf import gibbs
+from imagereg.models.sblf import gibbs, selection, variates
 from imagereg.models.sblf.completion import expected_factors
 from imagereg.models.sblf.inputs import Parcel, Reduction
 from imagereg.models.sblf.program import Moves, State, features, noise_variance, program
@@ -42,7 +42,13 @@ def prior_state(key, data):
     trace = handlers.trace(handlers.substitute(handlers.seed(program, key), given)).get_trace(data)
     state = State(**{k: trace[k]["value"].astype(float) for k in State._fields if k in trace})
     padded = ("loadings", "factors", "weights")
-    return state._replace(**{name: getattr(state, name) * data.active for name in padded})
+    state = state._replace(**{name: getattr(state, name) * data.active for name in padded})
+    return state if data.moves is None else with_ridge(state, data)
+
+
+@jax.jit
+def with_ridge(state, data):
+    return state._replace(ridge=selection.ridge(state, data))
 
 
 @cache
@@ -52,7 +58,8 @@ def case(subjects):
     rng = np.random.default_rng(1)
     normal = (rng.normal(size=shape) for shape in ((3, 2), (subjects - 1, 2), (4, 2)))
     rest = ([0.7, 1.9], [1.0, 0.0, 1.0], 0.4, [0.8, 1.3], [0.6, 0.3], [-1.4, 0.7, 0.5])
-    return data, to_device(State(*normal, *map(np.array, rest))), partial(program, data)
+    state = to_device(State(*normal, *map(np.array, rest)))
+    return data, with_ridge(state, data), partial(program, data)
 
 
 def implied_normal(draw, shape):
@@ -66,9 +73,8 @@ def implied_normal(draw, shape):
 
 
 def weights_conditional(state, data):
-    fit = gibbs.ridge(features(state, data), state.factors)
     shape = (len(state.weights) + len(state.factors), 2)
-    return implied_normal(lambda noise: gibbs.draw_weights(noise, fit, state, data), shape)
+    return implied_normal(lambda noise: gibbs.draw_weights(noise, state, data), shape)
 
 
 @pytest.mark.parametrize("name", ["loadings", "factors"])
@@ -87,7 +93,7 @@ def test_weights_match_the_program(subjects):
 
 def test_the_predictors_scales_match_the_program():
     data, state, model = case(5)
-    conditional = gibbs.predictor_scales_conditional(state, data)
+    conditional = implied_normal(lambda noise: gibbs.draw_predictor_scales(noise, state, data), 3)
     assert_conditional(model, gibbs.sites(state, data), "predictor_scales", conditional)
 
 
@@ -104,7 +110,7 @@ def test_selection_density_is_the_joint_over_what_it_integrates_out(subjects):
     gaps = []
     for included, scales in (([1, 0, 1], [1, 2]), ([0, 0, 0], [3, 0.1]), ([1, 1, 1], [0.2, 1])):
         moved = state._replace(included=jnp.array(included, float), scales=jnp.array(scales, float))
-        value, fit = jax.jit(gibbs.selection_density)(moved, data)
+        value, white = jax.jit(selection.selection_density)(with_ridge(moved, data), data)
         design = np.asarray(features(moved, data))
         covariance = np.linalg.inv(np.eye(4) + design.T @ design)
         centred = state.weights - covariance @ design.T @ state.factors
@@ -112,7 +118,7 @@ def test_selection_density_is_the_joint_over_what_it_integrates_out(subjects):
             stats.multivariate_normal(cov=covariance / float(phi)).logpdf(column)
             for column, phi in zip(centred.T, state.precision, strict=True)
         )
-        shape, rate = 1 + (subjects - 1) / 2, 1 + np.diag(fit.squares) / 2
+        shape, rate = 1 + (subjects - 1) / 2, 1 + np.square(white).sum(axis=0) / 2
         rest += stats.gamma.logpdf(state.precision, shape, scale=1 / rate).sum()
         rest += stats.beta.logpdf(state.share, 1 + sum(included), 4 - sum(included))
         gaps.append(
@@ -131,6 +137,23 @@ def test_variance_density_matches_the_program():
         for variances in jnp.array([[0.5, 2.0], [1.5, 0.1], [3.0, 1.0]])
     ]
     assert np.ptp(gaps) < 1e-8
+
+
+def test_the_generator_gives_the_bits_of_jaxs_own():
+    key = jax.random.key(2**31 + 5)
+    found = jax.jit(variates.random_bits)(key, np.arange(1000, dtype=np.uint32))
+    np.testing.assert_array_equal(found, jax.random.bits(key, (1000,), np.uint32))
+
+
+def test_variates_have_their_laws_and_share_no_bits():
+    draw = partial(variates.draw_variates, normal={"a": (9999,)}, uniform={"b": (5, 2001)})
+    normal, uniform = jax.jit(draw)(jax.random.key(0))
+    levels = np.r_[stats.norm.cdf(normal["a"]), np.ravel(uniform["b"])]
+    assert stats.kstest(levels, "uniform").pvalue > 0.01
+    correlations = np.fft.irfft(abs(np.fft.rfft(levels - 0.5)) ** 2) / np.square(levels - 0.5).sum()
+    assert abs(correlations[1:]).max() < 5 / np.sqrt(len(levels))
+    shares = jax.vmap(variates.beta_from, (1, None))(uniform["b"], 2)
+    assert stats.kstest(shares, stats.beta(2, 3).cdf).pvalue > 0.01
 
 
 def geweke(sweep):
@@ -166,6 +189,21 @@ def geweke(sweep):
 
 def test_geweke():
     geweke(gibbs.sweep)
+
+
+def test_a_chain_keeps_the_factorisation_of_its_present_design():
+    data = to_device(reduced(5, "pooled")[1].data(2, 2)._replace(moves=Moves(1, 0)))
+
+    def step(state, key):
+        state, info = gibbs.sweep(key, state, data)
+        return state, (state.ridge, selection.ridge(state, data), info.acceptance_rate)
+
+    start = case(5)[1]._replace(predictor_scales=None)
+    keys = jax.random.split(jax.random.key(0), 40)
+    kept, fresh, accepted = jax.lax.scan(step, with_ridge(start, data), keys)[1]
+    assert 0 < accepted.mean() < 1
+    for found, expected in zip(kept, fresh, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def test_geweke_catches_a_broken_block():

@@ -84,7 +84,7 @@ def test_the_program_is_the_dense_model(varying):
 
 def test_the_constants_match_the_program():
     data, state, model = local_case(False)
-    conditional = local_gibbs.constant_conditional(state, data)
+    conditional = implied_normal(lambda noise: local_gibbs.draw_constant(noise, state, data), 3)
     assert_conditional(model, gibbs.sites(state, data), "local_constant", conditional)
 
 
