@@ -45,6 +45,10 @@ class DenseBasis:
         """(row, basis) to (row, location)."""
         return coef @ self.matrix.T
 
+    def dense(self) -> np.ndarray:
+        """The functions, as (location, basis)."""
+        return self.matrix
+
 
 @dataclass(frozen=True, eq=False)
 class GridBasis:
@@ -63,43 +67,62 @@ class GridBasis:
         coef = np.empty((len(images), len(self.products)))
         sources = None if self.mask.all() else self.mask.cumsum() * self.mask.ravel()
         axes = tuple(axis.T for axis in self.axes)
-        self._transform(images, coef, axes, sources, self.products)
+        self._transform(images, coef, (axes, sources, self.products))
         return coef if self.mixing is None else coef @ self.mixing
 
     def expand(self, coef: np.ndarray) -> np.ndarray:
         """(row, basis) to (row, location), in the precision of `coef`."""
-        # Large entries of the mixing cancel one another, which needs double precision.
-        mixed = coef if self.mixing is None else coef @ self.mixing.T
-        axes = tuple(axis.astype(mixed.dtype) for axis in self.axes)
-        sources = np.zeros(math.prod(axis.shape[1] for axis in axes), int)
-        sources[self.products] = 1 + np.arange(len(self.products))
+        mixed = self._mixed(coef)
         images = np.empty((len(coef), np.count_nonzero(self.mask)), coef.dtype)
-        inside = None if self.mask.all() else np.flatnonzero(self.mask)
-        self._transform(mixed, images, axes, sources, inside)
+        self._transform(mixed, images, self._synthesis(mixed.dtype))
         return images
+
+    def dense(self) -> np.ndarray:
+        """The functions, as (location, basis) in single precision."""
+        identity = np.eye(len(self.products) if self.mixing is None else self.mixing.shape[1])
+        if not is_large(self.mask.size):
+            return self.expand(identity.astype(np.float32)).T
+        mixed = self._mixed(identity.astype(np.float32))
+        with jax.enable_x64(True):
+            return np.asarray(each_along_axes(mixed, *self._synthesis(mixed.dtype))).T
 
     def gram(self) -> np.ndarray:
         """The products' inner products over the mask, which are summed an axis at a time."""
         first, second, third = (axis[:, :, None] * axis[:, None] for axis in self.axes)
         planes = self.mask @ third.reshape(len(third), -1)
         planes = second.reshape(len(second), -1).T @ planes
-        a, b, c = np.unravel_index(self.products, [axis.shape[1] for axis in self.axes])
-        gram = np.empty((len(a), len(a)))
+        planes = planes.reshape(-1, *second.shape[1:], *third.shape[1:])
+        a, rest = np.divmod(self.products, second.shape[1] * third.shape[1])
+        used, pair = np.unique(rest, return_inverse=True)
+        b, c = np.divmod(used, third.shape[1])
+        planes, gram = planes[:, b[:, None], b, c[:, None], c], np.empty((len(a), len(a)))
         for degree in range(first.shape[1]):
-            sums = np.tensordot(first[:, degree].T, planes, 1)
-            sums, own = sums.reshape(-1, *second.shape[1:], *third.shape[1:]), a == degree
-            gram[own] = sums[a, b[own, None], b, c[own, None], c]
+            own = a == degree
+            sums = np.tensordot(first[:, degree].T, planes[:, pair[own]], 1)
+            gram[own] = sums[a, :, pair].T
         return gram
 
-    def _transform(self, values: np.ndarray, out: np.ndarray, *operator: Any) -> None:
+    def _mixed(self, coef: np.ndarray) -> np.ndarray:
+        # Large entries of the mixing cancel one another, which needs double precision.
+        return coef if self.mixing is None else coef @ self.mixing.T
+
+    def _synthesis(self, dtype: np.dtype) -> tuple[Any, ...]:
+        """The arguments with which `along_axes` takes weights on the products to images."""
+        axes = tuple(axis.astype(dtype) for axis in self.axes)
+        sources = np.zeros(math.prod(axis.shape[1] for axis in axes), int)
+        sources[self.products] = 1 + np.arange(len(self.products))
+        return axes, sources, None if self.mask.all() else np.flatnonzero(self.mask)
+
+    def _transform(self, values: np.ndarray, out: np.ndarray, operator: tuple[Any, ...]) -> None:
         """`along_axes`, a few rows at a time."""
         with jax.enable_x64(True):
             operator = place(operator, self.mask.size)
             for rows in row_blocks(len(values), self.mask.size):
                 block = values[rows]
                 number = len(block)
-                if is_large(self.mask.size):  # blocks of one size share a program
-                    block = np.pad(block, ((0, rows.stop - rows.start - number), (0, 0)))
+                missing = rows.stop - rows.start - number
+                if missing and is_large(self.mask.size):  # blocks of one size share a program
+                    block = np.pad(block, ((0, missing), (0, 0)))
                 out[rows] = np.asarray(along_axes(block, *operator))[:number]
 
 
@@ -118,6 +141,12 @@ def along_axes(values: Any, matrices: tuple[Any, ...], sources: Any, kept: Any) 
     grid = second @ grid.reshape(-1, second.shape[1], len(third))
     grid = (first @ grid.reshape(len(values), first.shape[1], -1)).reshape(len(values), -1)
     return grid if kept is None else xp.take(grid, kept, axis=1, mode="clip")
+
+
+@jax.jit
+def each_along_axes(values: Any, *operator: Any) -> Any:
+    """`along_axes` for one row after another, rounded to single precision."""
+    return jax.lax.map(lambda row: along_axes(row[None], *operator)[0].astype(np.float32), values)
 
 
 Basis = DenseBasis | GridBasis

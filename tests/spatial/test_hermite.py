@@ -76,7 +76,9 @@ def test_the_device_applies_the_same_basis(monkeypatch):
     monkeypatch.setattr(arrays, "_MANY_LOCATIONS", 1)
     np.testing.assert_allclose(basis.expand(np.eye(35)), matrix.T, atol=1e-12)
     np.testing.assert_allclose(basis.project(matrix.T), np.eye(35), atol=1e-10)
-    assert_lowers_for_cuda(hermite.along_axes, np.ones((2, 35)), basis.axes, *[np.arange(125)] * 2)
+    np.testing.assert_allclose(basis.dense(), matrix, atol=1e-7)
+    for step in (hermite.along_axes, hermite.each_along_axes):
+        assert_lowers_for_cuda(step, np.ones((2, 35)), basis.axes, *[np.arange(125)] * 2)
 
 
 def test_the_papers_ratio_gives_the_papers_degree():

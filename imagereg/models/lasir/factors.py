@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from imagereg.stopping import check_stop
 
@@ -54,9 +55,10 @@ def principal_components(rows: np.ndarray, dof: int, start: np.ndarray | None = 
     if axes is None:
         axes = np.random.default_rng(0).normal(size=(rows.shape[1], width))
     for _ in range(_POWER_STEPS if start is None else 1):
-        axes = np.linalg.qr(rows.T @ np.linalg.qr(rows @ axes)[0])[0]
-    _, singular, rotation = np.linalg.svd(rows @ axes, full_matrices=False)
-    return Components(singular**2 / dof, axes @ rotation.T)
+        axes = linalg.qr(rows.T @ (rows @ axes), mode="economic", check_finite=False)[0]
+    scores = rows @ axes
+    values, rotation = np.linalg.eigh(scores.T @ scores / dof)
+    return Components(values[::-1].clip(0), axes @ rotation[:, ::-1])
 
 
 def count_components(values: np.ndarray, size: int, dof: int) -> int:

@@ -79,7 +79,7 @@ def wald_estimate(
         inputs,
         choice,
         solution=reduced,
-        basis=_dense(inputs),
+        basis=inputs.basis.dense(),
         errors=errors,
     )
 
@@ -111,7 +111,7 @@ def gibbs_estimate(
 
     factor = _widening(inputs, start, kind)
     flat["basis_coef"] += (factor - 1) * (flat["basis_coef"] - mixture.coef)
-    basis, mean = _dense(inputs), _expand(inputs, mixture.coef)
+    basis, mean = inputs.basis.dense(), _expand(inputs, mixture.coef)
     centred = (flat["basis_coef"] - mixture.coef).astype(np.float32)
     sd, bounds = np.empty(mean.shape), np.empty((2, *mean.shape))
     for block in location_blocks(np.broadcast_to(0, (centred[..., 0].size, len(basis)))):
@@ -187,12 +187,7 @@ def _complete(
     mixture, groups = solution.mixture, solution.probability.shape[1]
     design = joint_design(inputs.terms, inputs.shared, solution.labels, groups)
     coef = np.r_[mixture.coef.reshape(-1, basis.shape[1]), mixture.shared]
-    fitted, (remainder, noise) = inputs.basis.expand(coef), np.empty((2, len(basis)))
-    for block in location_blocks(np.broadcast_to(0, (16, *regression.outcome.shape))):
-        residual = regression.outcome[:, block] - design @ fitted[:, block]
-        remainder[block] = residual.mean(axis=0)
-        residual -= remainder[block]
-        noise[block] = np.einsum("iv,iv->v", residual, residual)
+    remainder, noise = _left_over(regression.outcome, design, inputs.basis.expand(coef))
     point = {
         "basis_coef": (_DIMS["basis_coef"], mixture.coef),
         "variance": (("group", "basis_function"), mixture.variance),
@@ -240,6 +235,22 @@ def _complete(
     return estimate
 
 
+def _left_over(
+    images: np.ndarray, design: np.ndarray, maps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of what (column, location) maps leave of the images, and its sum of squares.
+
+    Single precision, on a centred design, loses no more than the images' own rounding has.
+    """
+    centred, squares = (design - design.mean(axis=0)).astype(np.float32), np.empty(maps.shape[1])
+    mean = images.mean(axis=0, dtype=float)
+    for block in location_blocks(images):
+        residual = images[:, block] - mean[block].astype(np.float32)
+        residual -= centred @ maps[:, block].astype(np.float32)
+        squares[block] = np.einsum("iv,iv->v", residual, residual, dtype=float)
+    return mean - design.mean(axis=0) @ maps, squares
+
+
 def _warn_of_groups(regression: Regression, choice: Choice, groups: int) -> None:
     numbers = choice.table["candidate"].values
     if groups < numbers.min():
@@ -272,7 +283,3 @@ def _maps(arrays: dict[str, Any], mixture: Mixture) -> xr.Dataset:
 
 def _expand(inputs: Inputs, coef: np.ndarray) -> np.ndarray:
     return inputs.basis.expand(coef.reshape(-1, coef.shape[-1])).reshape(*coef.shape[:-1], -1)
-
-
-def _dense(inputs: Inputs) -> np.ndarray:
-    return inputs.basis.expand(np.eye(inputs.scores.shape[1], dtype=np.float32)).T

@@ -1,5 +1,6 @@
 """The mixture given its labels, and the labels given the mixture. NumPy, in the user's units."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -133,24 +134,24 @@ def settle(inputs: Inputs, labels: np.ndarray, noise: Noise) -> Solution:
     for _ in range(_SETTLING_STEPS):
         check_stop()
         moved, groups = solution.probability.argmax(axis=1), solution.probability.shape[1]
-        if (moved == solution.labels).all() or not supported(inputs, moved, groups).all():
+        if (moved == solution.labels).all() or not all(supported(inputs, moved, groups)):
             break
         solution = solve(inputs, moved, noise)
     return solution
 
 
-def supported(inputs: Inputs, labels: np.ndarray, groups: int) -> np.ndarray:
-    """Whether each group has the subjects to estimate its maps and their errors."""
-    parts = [inputs.terms[(labels == k) & inputs.informative] for k in range(groups)]
-    return np.array([len(x) >= x.shape[1] + 3 and independent_columns(x).all() for x in parts])
+def supported(inputs: Inputs, labels: np.ndarray, groups: int) -> Iterator[bool]:
+    """For each group, whether it has the subjects to estimate its maps and their errors."""
+    parts = (inputs.terms[(labels == k) & inputs.informative] for k in range(groups))
+    return (len(x) >= x.shape[1] + 3 and bool(independent_columns(x).all()) for x in parts)
 
 
 def dissolve(inputs: Inputs, affinity: np.ndarray) -> np.ndarray:
     """Labels from (subject, group) affinities, without the groups that cannot be estimated."""
     while True:
         labels, groups = affinity.argmax(axis=1), affinity.shape[1]
-        sound = supported(inputs, labels, groups)
-        if sound.all() or groups == 1:
+        sound = list(supported(inputs, labels, groups))
+        if all(sound) or groups == 1:
             return labels
         sizes = np.where(sound, np.inf, np.bincount(labels, minlength=groups))
         affinity = np.delete(affinity, sizes.argmin(), axis=1)

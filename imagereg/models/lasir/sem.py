@@ -1,6 +1,7 @@
 """Stochastic EM from many starts at once. It finds labels, which `mixture.settle` finishes."""
 
-from functools import partial
+from functools import partial, reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -22,9 +23,17 @@ _RIDGE = 1e-2
 _JITTER = 1e-5
 
 
+class Gating(NamedTuple):
+    """The logit's weights, and what they make of the subjects."""
+
+    logit: Float[Array, "group column"]
+    chance: Float[Array, "group subject"]
+    log_total: Float[Array, " subject"]  # of the exponentials, which `chance` is divided by
+
+
 class State(NamedTuple):
     labels: Int[Array, " subject"]
-    logit: Float[Array, "group column"]
+    gating: Gating
     best: Float[Array, ""]
     evidence: Float[Array, "group subject"]  # of the best iteration
     stalled: Int[Array, ""]
@@ -41,18 +50,8 @@ class Search(NamedTuple):
 
 
 def starting_labels(rng: np.random.Generator, data: Data, groups: int, number: int) -> np.ndarray:
-    """(start, subject) labels: a third at random, the rest gathered round random subjects.
-
-    Subject i pulls a group's coefficients along x_i ⊗ r_i, and joins the seed that pulls most
-    nearly the same way. So groups that differ only in slope start apart too.
-    """
-    subjects = len(data.scores)
-    seeds = np.concatenate([rng.choice(subjects, groups, replace=False) for _ in range(number)])
-    likeness = np.ones((len(seeds), subjects))
-    for part in (data.scores, data.terms):
-        norms = np.linalg.norm(part[seeds], axis=1, keepdims=True)
-        likeness *= part[seeds] / np.maximum(norms, 1e-12) @ part.T
-    labels = likeness.reshape(number, groups, subjects).argmax(axis=1)
+    """(start, subject) labels: a third at random, the rest gathered round random subjects."""
+    labels = _gathered(rng, data, groups, np.ones((number, data.scores.shape[1])))
     labels[2::3] = rng.integers(groups, size=labels[2::3].shape)
     return labels
 
@@ -64,14 +63,26 @@ def pattern_starts(
 
     The strongest may vary by degree and hide the groups, which then show in a few of the others.
     """
-    starts = []
-    for start in range(number):
-        chosen = np.argsort(rng.random(len(strength)) / strength ** rng.random())
-        weights = np.zeros(len(strength))
-        weights[chosen[: rng.integers(1, groups + 1)]] = 1
-        weights = strength ** rng.random() if start % 3 == 0 else weights
-        starts.append(starting_labels(rng, data._replace(scores=data.scores * weights), groups, 1))
-    return np.concatenate(starts)
+    lots = rng.random((number, len(strength))) / strength ** rng.random((number, 1))
+    weights = 1.0 * (lots.argsort().argsort() < rng.integers(1, groups + 1, (number, 1)))
+    weights[::3] = strength ** rng.random((len(weights[::3]), 1))
+    return _gathered(rng, data, groups, weights)
+
+
+def _gathered(rng: np.random.Generator, data: Data, groups: int, weights: np.ndarray) -> np.ndarray:
+    """(start, subject) labels round random seeds, with (start, score) weights on the scores.
+
+    Subject i pulls a group's coefficients along x_i ⊗ r_i, and joins the seed that pulls most
+    nearly the same way. So groups that differ only in slope start apart too.
+    """
+
+    def likeness(values: np.ndarray, scale: np.ndarray | float) -> np.ndarray:
+        own = values[seeds] * scale
+        own *= scale / np.maximum(np.linalg.norm(own, axis=-1, keepdims=True), 1e-12)
+        return np.tensordot(own, values.T, 1)
+
+    seeds = np.array([rng.choice(len(data.scores), groups, replace=False) for _ in weights])
+    return (likeness(data.scores, weights[:, None]) * likeness(data.terms, 1.0)).argmax(axis=1)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -96,18 +107,17 @@ def search(
     def run(labels: Array, uniform: Array) -> Search:
         def step(state: State) -> State:
             members = jax.nn.one_hot(state.labels, groups, dtype=data.scores.dtype, axis=0)
-            logit = raise_logit(state.logit, members, data.gate)
+            gating = raise_logit(state.gating, members, data.gate)
             evidence, offset = evidence_of(members, data)
-            evidence += jax.nn.log_softmax(logit @ data.gate.T, axis=0)
-            marginal = jax.nn.logsumexp(evidence, axis=0)
-            total = marginal.sum() + offset
+            evidence += gating.logit @ data.gate.T
+            chance, marginal = _normalised(evidence)
+            total = (marginal - gating.log_total).sum() + offset
             # A random rotation of the unit interval gives each iteration a uniform of its own.
             turned = uniform[0] + state.iteration * uniform[1]
             draw = turned - jnp.floor(turned)
-            below = jnp.cumsum(jnp.exp(evidence - marginal), axis=0)[:-1] < draw
             return State(
-                labels=below.sum(axis=0).astype(labels.dtype),
-                logit=logit,
+                labels=sum((below < draw for below in accumulate(chance[:-1])), 0 * labels),
+                gating=gating,
                 best=jnp.fmax(total, state.best),
                 evidence=jnp.where(total > state.best, evidence, state.evidence),
                 stalled=jnp.where(total > state.best + tolerance, 0, state.stalled + 1),
@@ -116,7 +126,11 @@ def search(
 
         first = State(
             labels=labels,
-            logit=jnp.zeros((groups, data.gate.shape[1])),
+            gating=Gating(
+                logit=jnp.zeros((groups, data.gate.shape[1])),
+                chance=jnp.full((groups, len(labels)), 1 / groups),
+                log_total=jnp.full(len(labels), np.log(groups)),
+            ),
             best=jnp.array(-jnp.inf),
             evidence=jnp.zeros((groups, len(labels))),
             stalled=jnp.array(0),
@@ -187,9 +201,10 @@ def correlated_evidence(members: Array, data: Data, squares: Array) -> tuple[Arr
     cross, overlap, blocks = jnp.split(sums, [size, columns.shape[1] - width], axis=1)
     same_group = np.kron(np.eye(groups), np.ones((width, width)))
     gram = same_group * jnp.tile(blocks, groups) - overlap @ overlap.T / subjects
-    coef = cho_solve((jnp.linalg.cholesky(gram + _RIDGE * jnp.eye(len(gram))), True), cross)
+    ridge = _RIDGE + 10 * subjects * jnp.finfo(gram.dtype).eps
+    coef = cho_solve((jnp.linalg.cholesky(gram + ridge * jnp.eye(len(gram))), True), cross)
     shared, total = overlap.T @ coef / subjects, data.scores.T @ data.scores
-    covariance = (total - coef.T @ (cross + _RIDGE * coef)) / subjects
+    covariance = (total - coef.T @ (cross + ridge * coef)) / subjects
     jitter = _JITTER + 100 * jnp.finfo(coef.dtype).eps
     root = jnp.linalg.cholesky(covariance + jitter * jnp.eye(size))
     precision = cho_solve((root, True), jnp.eye(size))
@@ -205,9 +220,19 @@ def correlated_evidence(members: Array, data: Data, squares: Array) -> tuple[Arr
     return fit - rest / 2, -subjects * (offset + jnp.log(jnp.diag(root)).sum())
 
 
-def raise_logit(logit: Array, members: Array, gate: Array) -> Array:
+def raise_logit(gating: Gating, members: Array, gate: Array) -> Gating:
     """Steps that cannot lower the logit's posterior: its curvature is at most n/2 + 1/s²."""
     for _ in range(_LOGIT_STEPS):
-        gradient = (members - jax.nn.softmax(logit @ gate.T, axis=0)) @ gate - logit / GATE_SCALE**2
-        logit += gradient / (len(gate) / 2 + 1 / GATE_SCALE**2)
-    return logit
+        pull = jnp.einsum("ci,ki->ck", gate.T, members - gating.chance).T
+        gradient = pull - gating.logit / GATE_SCALE**2
+        logit = gating.logit + gradient / (len(gate) / 2 + 1 / GATE_SCALE**2)
+        gating = Gating(logit, *_normalised(logit @ gate.T))
+    return gating
+
+
+def _normalised(logs: Array) -> tuple[Array, Array]:
+    """The softmax over the groups and its log-sum. Sums of rows are faster than reductions."""
+    top = reduce(jnp.maximum, logs)
+    weights = jnp.exp(logs - top)
+    total = reduce(jnp.add, weights)
+    return weights / total, top + jnp.log(total)

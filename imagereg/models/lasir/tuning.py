@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from imagereg.inference.progress import progress_bar
-from imagereg.inference.settings import to_device
+from imagereg.inference.settings import precision, to_device
 from imagereg.models.lasir import sem
 from imagereg.models.lasir.inputs import Inputs
 from imagereg.models.lasir.mixture import (
@@ -137,8 +137,9 @@ class StochasticEM:
         data = Data(scores, terms, shared, gate=inputs.gate[rows], start=None, units=None)
         starts = sem.pattern_starts(rng, data, patterns.strength, groups, self.restarts)
         data = data._replace(scores=np.pad(scores, ((0, 0), (0, -scores.shape[1] % _PADDING))))
-        data, squares = to_device((data, patterns.squares[rows]))
-        return self._search(rng, groups, data, starts, squares)
+        # The search only proposes labels, on a few scores of unit size, so it needs few digits.
+        with precision("float32"):
+            return self._search(rng, groups, data, starts, patterns.squares[rows])
 
     def _search(
         self,
@@ -146,24 +147,17 @@ class StochasticEM:
         groups: int,
         data: Data,
         starts: np.ndarray,
-        squares: jax.Array | None = None,
+        squares: np.ndarray | None = None,
     ) -> sem.Search:
-        found = sem.search(
-            groups,
-            self.noise.by_group,
-            data,
-            starts=to_device(starts),
-            uniforms=to_device(rng.random((self.restarts, 2, starts.shape[1]))),
-            limit=self.limit,
-            squares=squares,
-        )
+        uniforms = rng.random((self.restarts, 2, starts.shape[1]))
+        found = sem.search(groups, self.noise.by_group, data, starts, uniforms, self.limit, squares)
         return jax.device_get(found)
 
     def _best(self, found: sem.Search) -> Labelling:
         """The start of highest likelihood, among those whose groups can all be estimated."""
         ranked, evidence = np.argsort(-found.log_likelihood), np.asarray(found.evidence)
         groups = evidence.shape[1]
-        whole = (k for k in ranked if supported(self.inputs, evidence[k].argmax(0), groups).all())
+        whole = (k for k in ranked if all(supported(self.inputs, evidence[k].argmax(0), groups)))
         best = next(whole, ranked[0])
         labels = dissolve(self.inputs, evidence[best].T)
         return Labelling(labels, bool(found.converged[best]), int(found.iterations[best]))

@@ -11,6 +11,9 @@ from imagereg.spatial.approximation import NULL_MAPS, layout_of, remainder_weigh
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.hermite import Basis, row_blocks
 
+_BLOCK_ENTRIES = 2**22
+_TILE_ENTRIES = 2**18
+
 
 class Images(NamedTuple):
     """The outcome, at the locations and on the basis."""
@@ -96,17 +99,24 @@ def _noise_moments(
     # Single precision is ample for a variance, once both factors are near 1.
     unit, size = np.sqrt(np.square(residual).mean()) or 1.0, images.values.shape[1]
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (NULL_MAPS, len(span)))
+    span, shares, fitted, residual = (
+        x.astype(np.float32) for x in (span, shares, projection / unit, residual / unit)
+    )
     moments, null = np.zeros((3, len(shares), size)), np.zeros((NULL_MAPS, size), np.float32)
-    total, shares = np.zeros(size), shares.astype(np.float32)
-    for rows in row_blocks(len(span), size, 2**22):
-        inside = images.basis.expand((residual[rows] / unit).astype(np.float32)).astype(np.float32)
-        outside = ((images.values[rows] - span[rows] @ projection) / unit).astype(np.float32)
-        outside -= inside
-        null += signs[:, rows] @ outside
-        moments[1] += shares[:, rows] @ (inside * outside)
-        moments[0] += shares[:, rows] @ np.square(inside, out=inside)
-        moments[2] += shares[:, rows] @ np.square(outside, out=outside)
-        total += outside.sum(axis=0)
+    total = np.zeros(size)
+    for rows in row_blocks(len(span), size, _BLOCK_ENTRIES):
+        expanded = images.basis.expand(residual[rows]).astype(np.float32, copy=False)
+        # Each tile stays in the cache through all its products.
+        for tile in row_blocks(size, len(expanded), _TILE_ENTRIES):
+            inside = np.ascontiguousarray(expanded[:, tile])
+            outside = np.multiply(images.values[rows, tile], 1 / unit, dtype=np.float32)
+            outside -= span[rows] @ fitted[:, tile]
+            outside -= inside
+            null[:, tile] += signs[:, rows] @ outside
+            moments[1, :, tile] += shares[:, rows] @ (inside * outside)
+            moments[0, :, tile] += shares[:, rows] @ np.square(inside, out=inside)
+            moments[2, :, tile] += shares[:, rows] @ np.square(outside, out=outside)
+            total[tile] += outside.sum(axis=0)
     # A basis that spans the locations leaves only rounding outside it.
     moments[0] += 1e-30
     moments[2] += 1e-10 * moments[0].mean()

@@ -163,6 +163,9 @@ def test_maps_are_least_squares_with_hc2_errors():
     found = ir.maps(idata).isel(location=77)
     np.testing.assert_allclose(found["mean"].values.ravel(), expected.params[:6], atol=1e-5)
     np.testing.assert_allclose(found["sd"].values.ravel(), expected.bse[:6], rtol=1e-4)
+    left, stored = study.images["image"][:, 77] - expected.fittedvalues, group(idata, "mixture")
+    assert stored["remainder"][77] == pytest.approx(left.mean(), abs=1e-6)
+    assert stored["noise_sd"][77] == pytest.approx(left.std(ddof=10), rel=1e-5)
     shared = ir.LASIR.shared_maps(idata).isel(location=77)
     assert list(shared["term"]) == ["z", *(f"site[site0{k}]" for k in (1, 2, 3, 4))]
     each_site = np.c_[np.zeros((4, 7)), np.eye(4)[:, 1:] - sites.mean(axis=0)]
