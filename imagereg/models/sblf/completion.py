@@ -6,10 +6,11 @@ import numpy as np
 
 from imagereg.inference.trace import Arrays
 from imagereg.models.sblf.inputs import Reduction
-from imagereg.models.sblf.local import local_effect
+from imagereg.models.sblf.local import local_effect, location_moments
+from imagereg.spatial.hermite import row_blocks
 from imagereg.stopping import check_stop
 
-_BLOCK_ENTRIES = 2**22
+_BLOCK_ENTRIES = 2**21
 _RESIDUAL_DRAWS = 100
 
 
@@ -17,6 +18,29 @@ class Completion(NamedTuple):
     intercept: np.ndarray  # (draw, location)
     log_likelihood: np.ndarray  # (draw, subject)
     residual_sd: np.ndarray  # (location,)
+
+
+class _Left(NamedTuple):
+    """The centred outcomes less the local term at the mean of its constants.
+
+    A draw departs little from that, so its squares follow from sums, and lose no digits.
+    """
+
+    outcome: np.ndarray  # (subject, location)
+    inside: np.ndarray  # (subject, knot): the same on the basis
+    constant: np.ndarray  # (predictor,), empty without a local term
+    gram: np.ndarray  # (subject, predictor, predictor): over the locations
+    cross: np.ndarray  # (subject, predictor): the same with `outcome`
+
+    @staticmethod
+    def of(reduction: Reduction, draws: Arrays) -> "_Left":
+        if "local_constant" not in draws:
+            return _Left(reduction.centred, reduction.inside, *np.empty((3, 0)))
+        images = reduction.standardised.values
+        constant = draws["local_constant"].mean(axis=0)
+        outcome = reduction.centred - (images @ constant).T
+        gram, cross, _ = location_moments(images.swapaxes(0, 1), outcome)
+        return _Left(outcome, outcome @ reduction.directions, constant, gram, cross)
 
 
 def expected_factors(draws: Arrays, images: np.ndarray, scalars: np.ndarray) -> np.ndarray:
@@ -27,17 +51,21 @@ def expected_factors(draws: Arrays, images: np.ndarray, scalars: np.ndarray) -> 
 
 def complete(reduction: Reduction, draws: Arrays, rng: np.random.Generator) -> Completion:
     """From draws as `Reduction.restore` gives them."""
-    number = len(draws["sigma"])
-    size = int(np.clip(_BLOCK_ENTRIES // reduction.centred.size, 1, 100))
+    left = _Left.of(reduction, draws)
+    number, width = len(draws["sigma"]), reduction.inside.size
+    if "local_deviations" in draws:
+        width = reduction.centred.size
     blocks = [
-        _complete_block(reduction, _some(draws, slice(start, start + size)), rng)
-        for start in range(0, number, size)
+        _complete_block(reduction, left, _some(draws, rows), rng)
+        for rows in row_blocks(number, width, _BLOCK_ENTRIES)
     ]
     intercept, log_likelihood = (np.concatenate(part) for part in zip(*blocks, strict=True))
     # Squares are averaged over draws, not taken about the posterior mean, which is overfitted.
     chosen = _spaced(number)
-    parts = np.array_split(chosen, -(-len(chosen) // size))
-    squares = sum(_residual_squares(reduction, _some(draws, part)) for part in parts)
+    squares = sum(
+        _residual_squares(reduction, left, _some(draws, chosen[rows]))
+        for rows in row_blocks(len(chosen), reduction.centred.size, _BLOCK_ENTRIES)
+    )
     residual_sd = np.sqrt(squares / len(chosen) / (len(reduction.centred) - 1))
     return Completion(intercept, log_likelihood, residual_sd)
 
@@ -81,30 +109,48 @@ def _some(draws: Arrays, chosen: slice | np.ndarray) -> Arrays:
     return {name: values[chosen] for name, values in draws.items()}
 
 
-def _less_local(reduction: Reduction, draws: Arrays) -> tuple[np.ndarray, np.ndarray]:
-    """Each draw's centred outcomes less the local term, at the locations and on the basis."""
-    if "local_constant" not in draws:
-        return reduction.centred[None], reduction.inside[None]
-    images, constant = reduction.standardised.values, draws["local_constant"]
+def _departures(reduction: Reduction, left: _Left, draws: Arrays) -> np.ndarray:
+    """What each draw's local term adds to the one in `left`, as (draw, location, subject)."""
+    images, constant = reduction.standardised.values, draws["local_constant"] - left.constant
     if "local_deviations" in draws:
-        coef = constant[:, None] + draws["local_deviations"]
-        left = reduction.centred - local_effect(images, coef)
-        return left, np.tensordot(left, reduction.directions, 1)
-    left = np.ascontiguousarray(reduction.centred.T) - np.tensordot(constant, images, (1, 2))
-    return left.mT, reduction.inside - np.tensordot(constant, reduction.local_inside, 1)
+        return local_effect(images, constant[:, None] + draws["local_deviations"]).mT
+    return np.tensordot(constant, images, (1, 2))
 
 
-def _residual_squares(reduction: Reduction, draws: Arrays) -> np.ndarray:
+def _less_local(
+    reduction: Reduction, left: _Left, draws: Arrays, shift: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The outcomes less each draw's local term and (draw, location) shift.
+
+    Gives their (draw, subject) sums of squares, and their (draw, subject, knot) part on the basis.
+    """
+    if "local_deviations" in draws:
+        whole = left.outcome - _departures(reduction, left, draws).mT - shift[:, None]
+        return np.vecdot(whole, whole), np.tensordot(whole, reduction.directions, 1)
+    squares = np.vecdot(left.outcome, left.outcome) - 2 * shift @ left.outcome.T
+    squares += np.vecdot(shift, shift)[:, None]
+    inside = left.inside - (shift @ reduction.directions)[:, None]
+    if "local_constant" in draws:
+        images, change = reduction.standardised.values, draws["local_constant"] - left.constant
+        overlap = np.tensordot(shift.astype(np.float32), images, 1) - left.cross
+        squares += np.vecdot(np.tensordot(change, left.gram, (1, 1)) + 2 * overlap, change[:, None])
+        inside -= np.tensordot(change, reduction.local_inside, 1)
+    return squares, inside
+
+
+def _residual_squares(reduction: Reduction, left: _Left, draws: Arrays) -> np.ndarray:
     """Of what the predictors leave at each location, summed over the subjects and the draws."""
     check_stop()
     factors = expected_factors(draws, reduction.images, reduction.scalars)
     residual = reduction.basis @ draws["loadings"] @ factors.mT
-    residual -= _less_local(reduction, draws)[0].mT
+    residual -= np.ascontiguousarray(left.outcome.T)
+    if "local_constant" in draws:
+        residual += _departures(reduction, left, draws)
     return np.vecdot(residual, residual).sum(axis=0, dtype=float)
 
 
 def _complete_block(
-    reduction: Reduction, draws: Arrays, rng: np.random.Generator
+    reduction: Reduction, left: _Left, draws: Arrays, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The intercept's draws, and log-likelihoods with η and θ integrated out."""
     check_stop()
@@ -119,18 +165,16 @@ def _complete_block(
     shift = coef @ basis.T + sigma[:, None] * rng.normal(size=(number, len(basis)))
     shift /= np.sqrt(subjects)
 
-    left, inside = _less_local(reduction, draws)
-    inside = inside - (shift @ directions)[:, None]
-    outside = np.einsum("div,div->di", left, left) - 2 * (left @ shift[..., None])[..., 0]
-    outside += np.square(shift).sum(axis=1)[:, None] - np.square(inside).sum(axis=2)
+    total, inside = _less_local(reduction, left, draws, shift)
+    outside = total - np.vecdot(inside, inside)
     reach = directions.T @ basis
     sd = np.sqrt(sigma[:, None] ** 2 + sigma_basis[:, None] ** 2 * np.square(reach).sum(axis=1))
     maps = reach @ loadings / sd[..., None]
-    residual = inside / sd[:, None]
+    residual = np.divide(inside, sd[:, None], out=inside)
     residual -= expected_factors(draws, reduction.images, reduction.scalars) @ maps.swapaxes(1, 2)
     root = np.linalg.cholesky(np.eye(factors) + maps.swapaxes(1, 2) @ maps)
     explained = residual @ (maps @ np.linalg.inv(root).swapaxes(1, 2))
-    squares = np.square(residual).sum(-1) - np.square(explained).sum(-1)
+    squares = np.vecdot(residual, residual) - np.vecdot(explained, explained)
     volume = np.log(sd).sum(axis=1) + np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
     volume += (len(basis) - knots) * np.log(sigma) + len(basis) * np.log(2 * np.pi) / 2
     log_likelihood = -(squares + outside / sigma[:, None] ** 2) / 2 - volume[:, None]

@@ -10,16 +10,21 @@ from imagereg.models.sblf.stitching import covariates
 from imagereg.models.sblf.summaries import Part, parts
 from imagereg.results.container import Result, group, group_names
 from imagereg.results.prediction import Prediction, normal_prediction, training_design
+from imagereg.spatial.hermite import row_blocks
+
+_BLOCK_ENTRIES = 2**20
 
 
 def predicted_coefficients(idata: Result, part: Part, new: NewSubjects) -> Iterator[np.ndarray]:
     """For each new subject, (draw, knot) values of E θ."""
     columns = covariates(new.design.names)
     scalars = new.design.values[:, columns] - training_design(idata)[:, columns].mean(axis=0)
-    for images, row in zip(new.predictors, scalars.astype(np.float32), strict=True):
-        projected = (images[:, part.here] @ part.basis - part.centre).astype(np.float32)
-        factors = expected_factors(part.draws, projected[:, None], row[None])
-        yield (part.draws["loadings"] @ factors.swapaxes(1, 2))[..., 0].astype(float)
+    for rows in row_blocks(len(scalars), part.draws["loadings"][..., 0].size, _BLOCK_ENTRIES):
+        projected = np.tensordot(new.predictors[rows].take(part.here, axis=2), part.basis, 1)
+        projected = np.ascontiguousarray((projected - part.centre).swapaxes(0, 1), np.float32)
+        factors = expected_factors(part.draws, projected, scalars[rows].astype(np.float32))
+        coef = factors @ part.draws["loadings"].mT
+        yield from (own.astype(float) for own in coef.swapaxes(0, 1))
 
 
 def predict(idata: Result, new: NewSubjects, prob: float) -> Prediction:
@@ -37,13 +42,14 @@ def predict(idata: Result, new: NewSubjects, prob: float) -> Prediction:
         for row, coef in enumerate(predicted_coefficients(idata, part, new)):
             centre = coef.mean(axis=0)
             coef -= centre
-            doubt = ((basis @ (coef.T @ coef / len(coef))) * basis).sum(axis=1)
+            doubt = np.vecdot(basis @ (coef.T @ coef / len(coef)), basis)
             mean[row, part.here] = intercept[part.here] + basis @ centre
             variance[row, part.here] = noise + doubt
     if "local" in group_names(idata):
         local = group(idata, "local")
+        centre, slope, doubt = local["centre"].values, local["mean"].values, local["sd"].values ** 2
         for row, images in enumerate(new.predictors):
-            centred = images - local["centre"].values
-            mean[row] += (centred * local["mean"].values).sum(axis=0)
-            variance[row] += np.square(centred * local["sd"].values).sum(axis=0)
+            centred = images - centre
+            mean[row] += np.einsum("pv,pv->v", centred, slope)
+            variance[row] += np.einsum("pv,pv,pv->v", centred, centred, doubt)
     return normal_prediction(mean, variance, prob, subjects - 1)
