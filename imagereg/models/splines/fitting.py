@@ -72,7 +72,7 @@ def fit_splines(
                 sd, statistic = bootstrap.recalibrated(
                     band_rng,
                     resamples,
-                    basis=basis.matrix(),
+                    basis=piece.splines(),
                     design=design,
                     images=piece.images,
                     coef=coef,

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from imagereg.data.regression import Regression
 from imagereg.evidence.folds import fold_labels
@@ -12,13 +13,23 @@ from imagereg.evidence.independent_rows import IndependentRows, independent_rows
 from imagereg.messages import InputError, count, listing, require_choice
 from imagereg.models.splines.tuning import corridor_ceiling, cross_validate
 from imagereg.resources import require_memory
+from imagereg.spatial.approximation import Layout, layout_of
 from imagereg.spatial.bernstein import SplineBasis, exponents, spline_basis
 from imagereg.spatial.mesh import Mesh
 from imagereg.spatial.slices import Slice, slices_of
 
 Penalty = str | float | list[float] | dict[str, float]
 
-LAST_GEOMETRY: dict[tuple, tuple[Mesh, SplineBasis]] = {}
+
+class Geometry(NamedTuple):
+    """All that a slice's shape decides."""
+
+    mesh: Mesh
+    basis: SplineBasis
+    layout: Layout
+
+
+LAST_GEOMETRY: dict[tuple, Geometry] = {}
 
 
 class Options(NamedTuple):
@@ -45,10 +56,22 @@ class Piece(NamedTuple):
     plane: Slice
     mesh: Mesh
     basis: SplineBasis
+    layout: Layout
     images: np.ndarray  # (subject, location)
     scores: np.ndarray  # (subject, spline)
     penalty: np.ndarray  # (column,), on the scaled design
     corridor_penalty: np.ndarray
+
+    def splines(self) -> Any:
+        """The basis as (location, spline), if there is room to work with it."""
+        if not sparse.issparse(self.basis.mixing):
+            pixels, splines = self.images.shape[1], self.scores.shape[1]
+            require_memory(
+                3 * 8.0 * pixels * splines,
+                f"Writing out {splines:,} splines at {pixels:,} pixels",
+                'Use fewer triangles or a lower degree. A fit with band="max-t" does without it.',
+            )
+        return self.basis.matrix()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +105,7 @@ class Inputs:
         given = None if options.penalty == "cv" else self._given_penalty()
         for plane in self.slices:
             by_rule = triangle_count(subjects, len(plane.points), options.degree)
-            mesh, basis = _geometry(plane, options.triangles or by_rule, options)
+            mesh, basis, layout = _geometry(plane, options.triangles or by_rule, options)
             images = self.regression.outcome[:, plane.locations].astype(float)
             scores = basis.project(images)
             if given is not None:
@@ -98,6 +121,7 @@ class Inputs:
                 plane=plane,
                 mesh=mesh,
                 basis=basis,
+                layout=layout,
                 images=images,
                 scores=scores,
                 penalty=penalty,
@@ -157,8 +181,8 @@ def triangle_count(subjects: int, pixels: int, degree: int) -> int:
     return max(int(number), 1)
 
 
-def _geometry(plane: Slice, triangles: int, options: Options) -> tuple[Mesh, SplineBasis]:
-    """The mesh and the basis. They are most of a fit's cost, so the last pair is kept."""
+def _geometry(plane: Slice, triangles: int, options: Options) -> Geometry:
+    """It is much of a fit's cost, so the last one is kept."""
     arrays = (plane.points, plane.mask, plane.affine, *(options.mesh or ()))
     key = [triangles, options.degree, options.smoothness]
     identity = (*key, *(None if array is None else array.tobytes() for array in arrays))
@@ -167,15 +191,16 @@ def _geometry(plane: Slice, triangles: int, options: Options) -> tuple[Mesh, Spl
         mesh = options.mesh or plane.mesh(triangles)
         if options.degree:
             _require_room(len(plane.points), len(mesh.triangles), options.degree)
-        found = mesh, spline_basis(mesh, plane.points, options.degree, options.smoothness)
-        LAST_GEOMETRY[identity] = found
+        basis = spline_basis(mesh, plane.points, options.degree, options.smoothness)
+        found = LAST_GEOMETRY[identity] = Geometry(mesh, basis, layout_of(plane.points, plane.mask))
     return found
 
 
 def _require_room(pixels: int, triangles: int, degree: int) -> None:
+    """The algebra is dense over the continuous splines, and a pixel meets only its triangle's."""
     size = triangles * len(exponents(degree - 1))
     require_memory(
-        8.0 * size * (2 * pixels + 6 * size),
+        8.0 * (6 * size**2 + 7 * pixels * len(exponents(degree))),
         f"A spline of degree {degree} on {triangles:,} triangles and {pixels:,} pixels",
         "Use fewer triangles, a lower degree, or PCST.",
     )

@@ -39,7 +39,7 @@ def spline_data(inputs: Inputs) -> SplineData:
     pieces = list(inputs.pieces(np.random.default_rng(0).spawn(1)[0]))
     design, images = inputs.design, np.hstack([piece.images for piece in pieces])
     scale = np.sqrt(np.mean(images**2))
-    bases = [piece.basis.matrix() for piece in pieces]
+    bases = [piece.splines() for piece in pieces]
     effects = [
         (piece.scores - design @ least_squares(design, piece.scores).coef) @ basis.T
         for piece, basis in zip(pieces, bases, strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from imagereg.evidence.least_squares import least_squares
 from imagereg.models.splines.inputs import Inputs, Piece, centring
-from imagereg.spatial.approximation import NULL_MAPS, layout_of, remainder_weight
+from imagereg.spatial.approximation import NULL_MAPS, remainder_weight
 
 
 class Remainder(NamedTuple):
@@ -51,9 +51,8 @@ def estimate_remainder(inputs: Inputs, piece: Piece) -> Remainder:
         noise = np.maximum(influence**2 / free @ squares, np.outer(np.diag(unscaled), variance))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (NULL_MAPS, subjects))
         null = signs @ outside / np.sqrt(inputs.dof * variance)
-        layout = layout_of(piece.plane.points, piece.plane.mask)
         for column, t in enumerate(gap / np.sqrt(noise)):
-            weight = remainder_weight(layout, fitted[column], t, inputs.dof, null)
+            weight = remainder_weight(piece.layout, fitted[column], t, inputs.dof, null)
             ratio[column] = unscaled[column, column] * weight / (1 - weight)
 
     gain = np.zeros((size, *unscaled.shape))
