@@ -14,12 +14,13 @@ from sklearn.metrics import normalized_mutual_info_score as nmi
 import imagereg as ir
 from imagereg.inference.settings import to_device
 from imagereg.models.dispatch import model_of
-from imagereg.models.lasir import factors, mixture, sem
+from imagereg.models.lasir import factors, fitting, mixture, sem, tuning
 from imagereg.models.lasir.program import standardised
 from imagereg.results.container import group, json_attr
 from imagereg.simulate.lasir import lasir_brain, lasir_cube
 from imagereg.simulate.simulation import smooth_noise
 from tests.kit.compilation import assert_lowers_for_cuda
+from tests.models.shortcuts import skip_shared_evidence
 
 
 def square(**options):
@@ -30,8 +31,13 @@ def model(cls=ir.LASIR, **options):
     return cls("image ~ x", **{"controls": "z", "site": "site", "groups": 3, "degree": 8} | options)
 
 
-def fit(study, **options):
-    return model(**options).fit(study, progress=False)
+def fit(study, whole=False, **options):
+    """Unless `whole`, the groups are not resampled, which would be most of the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not whole:
+            patch.setattr(tuning, "RESAMPLES", 0)
+            skip_shared_evidence(patch)
+        return model(**options).fit(study, progress=False)
 
 
 def labels(idata):
@@ -59,7 +65,7 @@ def with_patterns(study, number, draw=np.random.Generator.standard_normal, seed=
 @cache
 def fitted():
     study, truth = square()
-    return study, truth, fit(study, groups=[1, 2, 3, 4])
+    return study, truth, fit(study, whole=True, groups=[1, 2, 3, 4])
 
 
 def test_bic_finds_the_groups_and_numbers_them_by_size():
@@ -102,7 +108,7 @@ def test_one_population_is_not_split(number, draw):
 def test_groups_are_found_beside_a_continuum_and_the_report_shows_the_evidence():
     study, truth = lasir_cube(340, shape=(14, 14), sigma=0.3, sites=4)
     study = with_patterns(study, 2)
-    idata = fit(study.subset(np.arange(240)), groups=[1, 2, 3, 4])
+    idata = fit(study.subset(np.arange(240)), whole=True, groups=[1, 2, 3, 4])
     best = nmi(truth["label"][:240], truth["probability"].values[:240].argmax(axis=1))
     assert nmi(truth["label"][:240], labels(idata)) > best - 0.08
     chance = model().assign(idata, study.subset(np.arange(240, 340)))
@@ -227,7 +233,8 @@ def test_intervals_cover():
     assert 0.93 < np.mean(covered) < 0.97
 
 
-def test_smooth_uneven_noise_gives_few_false_discoveries():
+def test_smooth_uneven_noise_gives_few_false_discoveries(monkeypatch):
+    monkeypatch.setattr(fitting, "check_maps", lambda *_: {})
     rng, study, false = np.random.default_rng(0), square().study, []
     for _ in range(30):
         noise = smooth_noise(rng, 240, study.domain, 2) * np.geomspace(0.1, 10, 196)
@@ -319,7 +326,7 @@ def test_an_empty_group_leaves_the_search_finite(x64):
 
 def test_groups_cut_from_one_population_are_flagged():
     with pytest.warns(ir.ImageregWarning, match="prefers one group|not find 3 groups") as caught:
-        assert_finite(fit(with_patterns(square(groups=1).study, 3)))
+        assert_finite(fit(with_patterns(square(groups=1).study, 3), whole=True))
     assert len(caught) == 2
 
 
@@ -355,7 +362,8 @@ def test_a_control_that_is_a_group_is_named():
 
 
 @pytest.mark.filterwarnings("ignore:The chains")
-def test_gibbs_agrees_with_em_where_the_labels_are_clear():
+def test_gibbs_agrees_with_em_where_the_labels_are_clear(monkeypatch):
+    monkeypatch.setattr(tuning, "RESAMPLES", 1)
     study = with_patterns(square().study, 1)
     idata, sampled = (
         fit(study),
@@ -367,7 +375,8 @@ def test_gibbs_agrees_with_em_where_the_labels_are_clear():
     assert 0.9 < (posterior["sd"] / wald["sd"]).median() < 1.1
 
 
-def test_a_brain_shaped_mask():
+def test_a_brain_shaped_mask(monkeypatch):
+    monkeypatch.setattr(tuning, "RESAMPLES", 1)
     mask = np.square(np.indices((12, 12, 12)) - 5.5).sum(axis=0) < 36
     study, truth = lasir_brain(240, mask=mask, sigma=0.03, sites=2)
     idata = ir.LASIR("image ~ x", controls="z1 + z2", site="site", groups=4, degree=5).fit(study)

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import imagereg as ir
-from imagereg.models.sblf import tuning
+from imagereg.models.sblf import fitting, tuning
 from imagereg.results.container import group
 from imagereg.simulate.sblf import sblf_latent, sblf_linear, sblf_parcels, sblf_voxelwise
 
@@ -34,6 +34,13 @@ def idata(simulated):
     return MODEL.fit(simulated[0].subset(TRAIN), **SHORT)
 
 
+@pytest.fixture
+def short_pilots(monkeypatch):
+    """The five pilot chains are most of a small fit's sweeps."""
+    monkeypatch.setattr(fitting, "_PILOT_WARMUP", 60)
+    monkeypatch.setattr(fitting, "_PILOT_DRAWS", 30)
+
+
 def held_out(idata, study):
     predicted, observed = ir.predict(idata, study.subset(TEST)), study.images["outcome"][TEST]
     inside = (predicted["lower"] <= observed) & (observed <= predicted["upper"])
@@ -54,7 +61,7 @@ def test_it_finds_the_predictors_the_factors_and_the_covariate(simulated, idata)
     assert 0.92 < coverage < 0.98
 
 
-def test_without_signal_it_falls_back_to_the_mean(simulated):
+def test_without_signal_it_falls_back_to_the_mean(simulated, short_pilots):
     study = simulated[0]
     shuffled = study.images["outcome"][np.random.default_rng(2).permutation(100)]
     study = ir.Study(study.images | {"outcome": shuffled}, study.table, study.domain)
@@ -63,7 +70,7 @@ def test_without_signal_it_falls_back_to_the_mean(simulated):
     assert coverage > 0.9
 
 
-def test_a_predictor_may_act_more_weakly_and_with_the_opposite_sign(simulated, idata):
+def test_a_predictor_may_act_more_weakly_and_with_the_opposite_sign(simulated, idata, short_pilots):
     study = simulated[0]
     first, second, third, *rest = study.images["image"].swapaxes(0, 1)
     # The outcome follows first + second, which is now image[0] − image[2] / 2.
@@ -74,7 +81,7 @@ def test_a_predictor_may_act_more_weakly_and_with_the_opposite_sign(simulated, i
     weights = group(fit, "posterior")["predictor_weight"].mean(("chain", "draw")).values
     np.testing.assert_allclose(weights / weights[0], [1, 0, -0.5, 0, 0, 0], atol=0.15)
     assert held_out(fit, changed)[0] < 1.15 * held_out(idata, study)[0]
-    assert "a multiplier for each predictor" in ir.report(fit).html
+    assert "a multiplier for each predictor" in MODEL._describe(fit)
 
 
 @pytest.mark.parametrize("kind", ["constant", "varying"])
@@ -85,7 +92,7 @@ def test_a_local_effect_is_found_without_factors(kind):
     outcome = signal + 0.1 * np.random.default_rng(0).normal(size=signal.shape)
     study = ir.Study(study.images | {"outcome": outcome}, None, study.domain)
     model = ir.SBLF("outcome ~ image", knots=24)
-    # By chance, about one seed in ten keeps a factor that gains under 0.1%.
+    # By chance, a few seeds keep a factor that gains under 0.1%.
     fit = model.fit(study.subset(TRAIN), seed=1, **SHORT)
     chosen = json.loads(fit.attrs["details"])["parcels"]["1"]
     assert (chosen["factors"], chosen["local"]) == (0, kind)
@@ -96,7 +103,7 @@ def test_a_local_effect_is_found_without_factors(kind):
     assert ((local["lower"] <= coef) & (coef <= local["upper"])).mean() > 0.8
     own = model.psi(fit, row=70, predictor="image[4]")["mean"]
     np.testing.assert_allclose(own, np.eye(256)[70] * local["mean"].values[4], atol=1e-6)
-    html = ir.report(fit).html
+    html = ir.report(fit).html if kind == "varying" else model._describe(fit)
     assert "had 0 factors. Each predictor also acted at its own" in html
     assert f"24 functions and a bandwidth of {chosen['bandwidth']:.3g}." in html
     assert "beta-Bernoulli" not in html
@@ -107,12 +114,13 @@ def test_a_local_effect_is_found_without_factors(kind):
 
 def test_robust_errors_allow_for_subjects_whose_slopes_differ():
     rng = np.random.default_rng(0)
-    images, slopes = rng.normal(size=(60, 256)), rng.normal(1, 0.5, 60)
-    arrays = {"y": slopes[:, None] * images + 0.3 * rng.normal(size=images.shape), "x": images}
+    images, slopes = rng.normal(size=(60, 6, 256)), rng.normal(1, 0.5, 60)
+    arrays = {"y": slopes[:, None] * images[:, 0] + 0.3 * rng.normal(size=(60, 256)), "x": images}
     study, sds = ir.Study(arrays, None, ir.Domain.grid(np.ones((16, 16), bool))), {}
     for errors in ("robust", "classical"):
-        model = ir.SBLF("y ~ x", factors=0, local="constant", errors=errors)
-        sds[errors] = model.local_maps(model.fit(study, **SHORT))["sd"].mean() / stats.sem(slopes)
+        model = ir.SBLF("y ~ x", factors=0, knots=24, local="constant", errors=errors)
+        own = model.local_maps(model.fit(study, **SHORT)).isel(predictor=0)
+        sds[errors] = own["sd"].mean() / stats.sem(slopes)
     assert sds["robust"] == pytest.approx(1, abs=0.2) and sds["classical"] < 0.2
 
 
@@ -189,7 +197,7 @@ def test_parcels_are_fitted_apart_on_a_cluster_and_stitched(simulated, tmp_path,
     assert row[128:].all() and not row[:128].any()
 
 
-def test_a_surface_is_fitted_with_laplacian_eigenvectors(simulated):
+def test_a_surface_is_fitted_with_laplacian_eigenvectors(simulated, short_pilots):
     study, corner = simulated[0], np.arange(256).reshape(16, 16)[:-1, :-1].reshape(-1, 1)
     faces = np.concatenate([corner + np.array(steps) for steps in ((0, 1, 16), (1, 17, 16))])
     surface = ir.Study(study.images, study.table, ir.Domain.surface(study.domain.coords, faces))

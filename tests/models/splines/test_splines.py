@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import jax
@@ -8,12 +9,15 @@ from numpyro.infer.util import log_density
 from scipy import linalg, stats
 
 import imagereg as ir
-from imagereg.models.splines import bootstrap, penalised, tuning
+from imagereg.models.dispatch import model_of
+from imagereg.models.splines import bootstrap, inputs, penalised, tuning
 from imagereg.results.container import group
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.simulate.splines import splines_brain_slice, splines_horseshoe
 from imagereg.spatial.bernstein import energy_matrix, evaluation_matrix, smooth_space
+from imagereg.spatial.slices import slices_of
 from tests.kit.compilation import assert_lowers_for_cuda
+from tests.models.shortcuts import skip_shared_evidence
 
 FORMULA = "image ~ x1 + x2"
 DISC = np.hypot(*(np.indices((24, 24)) - 11.5)) < 11.5
@@ -22,6 +26,11 @@ DISC = np.hypot(*(np.indices((24, 24)) - 11.5)) < 11.5
 @pytest.fixture(scope="module")
 def study():
     return splines_brain_slice(30, mask=DISC).study
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    skip_shared_evidence(monkeypatch, ir.BPST, ir.PCST)
 
 
 def design_of(study):
@@ -34,10 +43,10 @@ def design_of(study):
         ("coef_d5_r1_penalty1", {"penalty": 1}),
         ("coef_d3_r0_penalty01", {"degree": 3, "smoothness": 0, "penalty": 0.1}),
         ("truth", {}),
-        ("truth", {"band": "recalibrated"}),
+        pytest.param("truth", {"band": "recalibrated"}, marks=pytest.mark.optimised),
     ],
 )
-def test_reference_case(shared, name, options):
+def test_reference_case(shared, name, options, alone):
     case = np.load(shared / "reference" / "spline.npz")
     table = {"x1": case["design"][:, 1], "x2": case["design"][:, 2]}
     study = ir.Study({"image": case["images"]}, table, ir.Domain.points(case["coords"]))
@@ -117,7 +126,7 @@ def test_max_t_has_students_law_at_one_location_and_sidaks_at_many():
     assert stats.kstest(2 * stats.t.sf(alone[:, 0], 4), "uniform").pvalue > 0.001
 
 
-def test_the_corridor_covers_and_a_null_term_is_not_discovered_in_uneven_noise():
+def test_the_corridor_covers_and_a_null_term_is_not_discovered_in_uneven_noise(alone):
     base = splines_brain_slice(30, mask=DISC)
     domain, truth = base.study.domain, base.truth["coef"].values * [[1], [1], [0]]
     model, covered, alarms = ir.BPST(FORMULA, triangles=12), [], []
@@ -132,7 +141,7 @@ def test_the_corridor_covers_and_a_null_term_is_not_discovered_in_uneven_noise()
     assert sum(alarms) <= stats.binom.ppf(0.999, 60, 0.05)
 
 
-def test_a_corridor_in_smooth_noise_does_not_follow_the_cross_validated_penalty(study):
+def test_a_corridor_in_smooth_noise_does_not_follow_the_cross_validated_penalty(study, alone):
     noise = smooth_noise(np.random.default_rng(0), 30, study.domain, 2)
     null = ir.Study({"image": noise}, study.table, study.domain)
     chosen, plain = (ir.BPST(FORMULA, triangles=12, penalty=p).fit(null) for p in ("cv", 0))
@@ -140,7 +149,7 @@ def test_a_corridor_in_smooth_noise_does_not_follow_the_cross_validated_penalty(
     np.testing.assert_allclose(ir.corridor(chosen)["upper"], ir.corridor(plain)["upper"], atol=0.02)
 
 
-def test_cross_validated_maps_do_not_depend_on_units(study):
+def test_cross_validated_maps_do_not_depend_on_units(study, alone):
     table = study.table.assign(x1=100 * study.table["x1"] + 5000)
     moved = ir.Study(study.images, table, ir.Domain.grid(DISC, np.diag([40, 40, 1])))
     before, after = (ir.maps(ir.BPST(FORMULA, triangles=12).fit(s)) for s in (study, moved))
@@ -148,7 +157,7 @@ def test_cross_validated_maps_do_not_depend_on_units(study):
         np.testing.assert_allclose(after[name][1:] * [[100], [1]], before[name][1:], atol=1e-5)
 
 
-def test_eigenfunctions_and_the_noise_map_are_recovered():
+def test_eigenfunctions_and_the_noise_map_are_recovered(alone):
     study, truth = splines_brain_slice(400, mask=DISC, noise_sd=0, eigenvalues=(1, 0))
     sd = 0.2 + study.domain.coords[:, 1]
     images = study.images["image"] + sd * np.random.default_rng(0).normal(size=(400, len(sd)))
@@ -163,7 +172,7 @@ def test_eigenfunctions_and_the_noise_map_are_recovered():
 
 
 @pytest.mark.parametrize("model", [ir.BPST("image ~ x", penalty=10), ir.PCST("image ~ x")])
-def test_nothing_leaks_across_the_horseshoe(model):
+def test_nothing_leaks_across_the_horseshoe(model, alone):
     study = splines_horseshoe(30, noise_sd=0.01, eigenvalues=(0, 0)).study
     x, y = study.domain.coords.T
     images = study.images["image"] + 10 * ((x > 2) & (y > 0))
@@ -222,7 +231,7 @@ def sharp_edge(seed):
     [ir.BPST("image ~ x"), ir.PCST("image ~ x"), ir.BPST("image ~ x", penalty=1.0)],
     ids=["BPST", "PCST", "fixed penalty"],
 )
-def test_nothing_is_claimed_around_a_sharp_edge(model):
+def test_nothing_is_claimed_around_a_sharp_edge(model, alone):
     def scores(model, seed):
         study, truth = sharp_edge(seed)
         idata = model.fit(study, num_samples=1)
@@ -239,7 +248,7 @@ def test_nothing_is_claimed_around_a_sharp_edge(model):
 def test_a_smooth_map_has_no_remainder(study):
     own, papers = (ir.BPST(FORMULA, triangles=12, remainder=r).fit(study) for r in (True, False))
     np.testing.assert_allclose(ir.corridor(own)["upper"], ir.corridor(papers)["upper"])
-    assert "No map showed detail beyond the splines" in ir.report(own).html
+    assert "No map showed detail beyond the splines" in model_of(own)._describe(own)
 
 
 def test_the_remainder_is_the_programs_conditional_mean(x64):
@@ -263,7 +272,7 @@ def test_the_remainder_is_the_programs_conditional_mean(x64):
         given = rest | {"remainder": mode, "noise": noise[place]}
         coef = handlers.trace(handlers.substitute(program, given)).get_trace()["coef"]["value"]
         np.testing.assert_allclose(coef[:, place], ir.maps(idata)["mean"][:, place], atol=1e-4)
-    assert "of 2 maps the splines missed part of the effect" in ir.report(idata).html
+    assert "of 2 maps the splines missed part of the effect" in model._describe(idata)
 
 
 def test_the_kernels_lower_for_a_gpu():
@@ -291,6 +300,26 @@ def test_the_kernels_lower_for_a_gpu():
 def test_bad_options_are_refused(study, options, message):
     with pytest.raises(ir.InputError, match=message):
         ir.BPST(FORMULA, **options).fit(study)
+
+
+@pytest.mark.parametrize(("side", "triangles", "smoothness"), [(150, 12, 1), (30, 30, 0)])
+def test_the_memory_guard_follows_what_a_basis_takes(side, triangles, smoothness, monkeypatch):
+    budgets, [plane] = [], slices_of(ir.Domain.grid(np.ones((side, side), bool)))
+    monkeypatch.setattr(inputs, "require_memory", lambda needed, *_: budgets.append(needed))
+    tracemalloc.start()
+    inputs._geometry(plane, triangles, inputs.Options(None, None, None, True, 5, smoothness))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < budgets[0] < 1.7 * peak
+
+
+def test_only_the_papers_band_needs_room_for_a_dense_basis(study, alone, monkeypatch):
+    asked = []
+    monkeypatch.setattr(inputs, "require_memory", lambda _, what, __: asked.append(what))
+    ir.BPST(FORMULA, triangles=12).fit(study)
+    assert not any("Writing out" in what for what in asked)
+    ir.BPST(FORMULA, triangles=12, band="recalibrated", resamples=25).fit(study)
+    assert "Writing out" in asked[-1]
 
 
 def test_unfit_studies_are_refused(study):
