@@ -92,8 +92,11 @@ class LASIR(Subgroups):
     def _choose(self, inputs: Inputs, settings: Settings, resamples: int = 0) -> tuning.Choice:
         factors = None if isinstance(self.factors, str) else self.factors
         noise = Noise(self.variance == "group", factors)
-        em = tuning.StochasticEM(inputs, noise, self.restarts, self.max_iterations, settings.seed)
-        return em.choose(self._numbers(inputs), settings.progress, resamples)
+        numbers = self._numbers(inputs)
+        em = tuning.StochasticEM(
+            inputs, noise, self.restarts, self.max_iterations, settings.seed, room=max(numbers)
+        )
+        return em.choose(numbers, settings.progress, resamples)
 
     def _program(self, regression: Regression) -> Program:
         inputs = self._inputs(regression)

@@ -94,11 +94,15 @@ def search(
     uniforms: Array,
     limit: int,
     squares: Array | None = None,
+    used: int | None = None,
 ) -> Search:
     """Iterate every start until it stalls. `uniforms` (start, 2, subject) drive the S-steps.
 
-    With `squares`, the scores are those of `Patterns`, and have a full covariance.
+    With `squares`, the scores are those of `Patterns`, and have a full covariance. With `used`,
+    only so many of the groups can have members, which lets several numbers share a compilation.
     """
+    used = groups if used is None else used
+    barred = jnp.where(jnp.arange(groups) < used, 0, -jnp.inf)[:, None]
     tolerance = _TOLERANCE * max(data.scores.size, 100 * len(data.scores))
     evidence_of = unequal_evidence if by_group else equal_evidence
     if squares is not None:
@@ -107,16 +111,17 @@ def search(
     def run(labels: Array, uniform: Array) -> Search:
         def step(state: State) -> State:
             members = jax.nn.one_hot(state.labels, groups, dtype=data.scores.dtype, axis=0)
-            gating = raise_logit(state.gating, members, data.gate)
+            gating = raise_logit(state.gating, members, data.gate, barred)
             evidence, offset = evidence_of(members, data)
-            evidence += gating.logit @ data.gate.T
+            evidence += gating.logit @ data.gate.T + barred
             chance, marginal = _normalised(evidence)
             total = (marginal - gating.log_total).sum() + offset
             # A random rotation of the unit interval gives each iteration a uniform of its own.
             turned = uniform[0] + state.iteration * uniform[1]
             draw = turned - jnp.floor(turned)
+            drawn = sum((below < draw for below in accumulate(chance[:-1])), 0 * labels)
             return State(
-                labels=sum((below < draw for below in accumulate(chance[:-1])), 0 * labels),
+                labels=jnp.minimum(drawn, used - 1),
                 gating=gating,
                 best=jnp.fmax(total, state.best),
                 evidence=jnp.where(total > state.best, evidence, state.evidence),
@@ -126,11 +131,7 @@ def search(
 
         first = State(
             labels=labels,
-            gating=Gating(
-                logit=jnp.zeros((groups, data.gate.shape[1])),
-                chance=jnp.full((groups, len(labels)), 1 / groups),
-                log_total=jnp.full(len(labels), np.log(groups)),
-            ),
+            gating=_gating(jnp.zeros((groups, data.gate.shape[1])), data.gate, barred),
             best=jnp.array(-jnp.inf),
             evidence=jnp.zeros((groups, len(labels))),
             stalled=jnp.array(0),
@@ -220,14 +221,17 @@ def correlated_evidence(members: Array, data: Data, squares: Array) -> tuple[Arr
     return fit - rest / 2, -subjects * (offset + jnp.log(jnp.diag(root)).sum())
 
 
-def raise_logit(gating: Gating, members: Array, gate: Array) -> Gating:
+def raise_logit(gating: Gating, members: Array, gate: Array, barred: Array) -> Gating:
     """Steps that cannot lower the logit's posterior: its curvature is at most n/2 + 1/s²."""
     for _ in range(_LOGIT_STEPS):
-        pull = jnp.einsum("ci,ki->ck", gate.T, members - gating.chance).T
-        gradient = pull - gating.logit / GATE_SCALE**2
+        gradient = (members - gating.chance) @ gate - gating.logit / GATE_SCALE**2
         logit = gating.logit + gradient / (len(gate) / 2 + 1 / GATE_SCALE**2)
-        gating = Gating(logit, *_normalised(logit @ gate.T))
+        gating = _gating(logit, gate, barred)
     return gating
+
+
+def _gating(logit: Array, gate: Array, barred: Array) -> Gating:
+    return Gating(logit, *_normalised(logit @ gate.T + barred))
 
 
 def _normalised(logs: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The labels for each number of groups, the choice between them, and its stability."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -70,6 +70,7 @@ class StochasticEM:
     restarts: int
     limit: int
     seed: int
+    room: int = 0  # a search is padded to this many groups, so that all numbers share a program
 
     def choose(self, numbers: Sequence[int], progress: bool, resamples: int = 0) -> Choice:
         """Fit each number of groups, and take that of the least BIC."""
@@ -106,7 +107,8 @@ class StochasticEM:
         solution = by_size(settle(inputs, labels, self.noise))
         stability = None
         if resamples and solution.labels.any():
-            stability = self._stability(patterns, solution.labels, resamples)
+            # Padding would cost the resamples more than a program of their own does.
+            stability = replace(self, room=0)._stability(patterns, solution.labels, resamples)
         candidate = Candidate(solution, converged, iterations)
         return Choice(candidate, table, advantage, len(patterns.strength), stability)
 
@@ -150,8 +152,11 @@ class StochasticEM:
         squares: np.ndarray | None = None,
     ) -> sem.Search:
         uniforms = rng.random((self.restarts, 2, starts.shape[1]))
-        found = sem.search(groups, self.noise.by_group, data, starts, uniforms, self.limit, squares)
-        return jax.device_get(found)
+        room, by_group = max(self.room, groups), self.noise.by_group
+        found = jax.device_get(
+            sem.search(room, by_group, data, starts, uniforms, self.limit, squares, groups)
+        )
+        return found._replace(evidence=found.evidence[:, :groups])
 
     def _best(self, found: sem.Search) -> Labelling:
         """The start of highest likelihood, among those whose groups can all be estimated."""

@@ -314,13 +314,16 @@ def test_a_group_that_cannot_be_estimated_is_dissolved():
         assert_finite(fit(changed(study, images), cls=ir.KMLR, groups=2))
 
 
-def test_an_empty_group_leaves_the_search_finite(x64):
+def test_an_empty_group_leaves_the_search_finite_and_a_barred_one_changes_nothing(x64):
     inputs = model()._inputs(model()._prepare(square().study))
     data = to_device(standardised(inputs, np.ones((240, 1))))
-    starts = to_device((np.zeros((20, 240), int), np.random.default_rng(0).random((20, 2, 240))))
-    found = sem.search(3, False, data, *starts, 100)
+    starts = np.zeros((20, 240), int), np.random.default_rng(0).random((20, 2, 240))
+    found = sem.search(3, False, data, *starts, 100, None, 3)
     assert np.isfinite(found.evidence).all()
     assert np.isfinite(found.log_likelihood).all()
+    two, padded = (sem.search(room, False, data, *starts, 100, None, 2) for room in (2, 3))
+    np.testing.assert_allclose(padded.log_likelihood, two.log_likelihood)
+    np.testing.assert_allclose(np.asarray(padded.evidence)[:, :2], two.evidence, atol=1e-6)
     assert_lowers_for_cuda(partial(sem.search, 3, False), data, *starts, 100, np.ones((240, 2)))
 
 
