@@ -8,9 +8,11 @@ averaged over their posterior and not maximised.
 """
 
 import itertools
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from imagereg.spatial.domain import Domain
 
@@ -36,6 +38,14 @@ _CANDIDATES = 2048
 _NEGLIGIBLE = np.exp(-12)
 
 
+class Candidates(NamedTuple):
+    """Values of Γ, each a diagonal plus Σ_k weight_k · u_k u_kᵀ over a few shared directions."""
+
+    diagonal: np.ndarray  # (candidate, rank)
+    weights: np.ndarray  # (candidate, direction)
+    directions: np.ndarray  # u, as (direction, rank)
+
+
 def broad_images(domain: Domain) -> np.ndarray:
     """Orthonormal polynomials of the coordinates up to the second degree, the constant first."""
     centred = domain.coords - domain.coords.mean(axis=0)
@@ -47,8 +57,8 @@ def broad_images(domain: Domain) -> np.ndarray:
 
 def candidates(
     levels: np.ndarray, shapes: np.ndarray, total: float, mean_weights: np.ndarray
-) -> np.ndarray:
-    """Quasi-random (candidate, rank, rank) draws of Γ from its prior. The first is zero.
+) -> Candidates:
+    """Quasi-random draws of Γ from its prior. The first holds only what cannot be seen.
 
     Args:
         levels: The noise's variance along each component.
@@ -57,47 +67,74 @@ def candidates(
         mean_weights: What a score of 1 on each component adds to the map's mean, in any unit.
     """
     band = np.searchsorted(_BANDS, np.arange(len(levels)), "right") - 1
-    bands = [np.diag(levels * (band == k)) for k in range(len(_BANDS))]
-    kernels = np.array([*(part.T @ part for part in np.split(shapes, [1, 2])), *bands])
-    traces = np.trace(kernels, axis1=1, axis2=2)
-    noise_shares = traces[-len(bands) :] / levels.sum()
-    uniform = stats.qmc.Sobol(len(kernels) + 1, seed=0).random(_CANDIDATES)
-    shares = stats.gamma.ppf(uniform[:, 1:], [*_CONCENTRATIONS, *(0.8 * noise_shares).clip(0.008)])
-    sizes = _TYPICAL_SIZE * total * np.tan(np.pi / 2 * uniform[:, :1]) ** 2
-    weights = sizes * shares / shares.sum(axis=1, keepdims=True) / np.maximum(traces, 1e-9)
-    drawn = np.tensordot(weights, kernels, 1) + np.diag(_LEADING * levels**2 / total)
+    bands = levels * (band == np.arange(len(_BANDS))[:, None])
+    kernel = np.minimum(np.arange(len(shapes)), 2)
+    traces = np.r_[np.bincount(kernel, np.square(shapes).sum(axis=1), 3), bands.sum(axis=1)]
+    noise_shares = bands.sum(axis=1) / levels.sum()
+    weights = total * _sized_shares(*(0.8 * noise_shares).clip(0.008)) / np.maximum(traces, 1e-9)
+    diagonal = weights[:, 3:] @ bands + _LEADING * levels**2 / total
     # The noise's covariance with the mean: the one direction that leaves other contrasts alone.
     with_mean = levels * mean_weights
-    drawn += _MEAN * np.outer(with_mean, with_mean) / max(with_mean @ mean_weights, 1e-300)
-    drawn[0] = 0
-    return drawn + np.diag(UNSEEN * levels)
+    for_mean = np.full(len(weights), _MEAN / max(with_mean @ mean_weights, 1e-300))
+    weights = np.c_[weights[:, kernel], for_mean]
+    diagonal[0], weights[0] = 0, 0
+    return Candidates(diagonal + UNSEEN * levels, weights, np.r_[shapes, [with_mean]])
 
 
 def log_odds(
-    drawn: np.ndarray, scores: np.ndarray, noise: np.ndarray, sparse_size: float
+    drawn: Candidates, scores: np.ndarray, noise: np.ndarray, sparse_size: float
 ) -> np.ndarray:
     """The candidates' log posterior, up to a constant. The first is that the map is sparse alone.
 
     `noise` is the scores' variance, and `sparse_size` the sparse part's mean square in squared
     standard errors. The more of the map that explains, the likelier it is to be the whole.
     """
-    sd = np.sqrt(noise)
-    totals = np.eye(len(sd)) + drawn / np.outer(sd, sd)
-    roots = np.linalg.cholesky(totals)
-    whitened = np.zeros(roots.shape[:2])
-    for row, score in enumerate(scores / sd):  # forward substitution, for all candidates at once
-        whitened[:, row] = (score - np.vecdot(roots[:, row], whitened)) / roots[:, row, row]
-    evidence = (
-        -np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1) - np.vecdot(whitened, whitened) / 2
-    )
+    precision, roots = _factored(drawn, noise)
+    pulled = _solved(roots, np.sqrt(drawn.weights) * (precision * scores @ drawn.directions.T))
+    evidence = (np.log(precision * noise).sum(axis=1) - precision @ scores**2) / 2
+    evidence += np.vecdot(pulled, pulled) / 2 - np.log(roots.diagonal(0, 1, 2)).sum(axis=1)
     alone = max(_ALONE * sparse_size / (sparse_size + _HALF_WAY), 1e-6)
-    evidence[0] += np.log(alone / (1 - alone) * (len(drawn) - 1))
+    evidence[0] += np.log(alone / (1 - alone) * (len(evidence) - 1))
     return evidence
 
 
-def averaged_covariance(drawn: np.ndarray, chances: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def averaged_covariance(drawn: Candidates, chances: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The one Γ that shrinks scores of this variance as the candidates do on average."""
-    sd, likely = np.sqrt(noise), chances > _NEGLIGIBLE * chances.max()
-    kept = np.linalg.inv(np.eye(len(sd)) + drawn[likely] / np.outer(sd, sd))
-    average = np.linalg.inv(np.tensordot(chances[likely] / chances[likely].sum(), kept, 1))
-    return ((average + average.T) / 2 - np.eye(len(sd))) * np.outer(sd, sd)
+    likely = chances > _NEGLIGIBLE * chances.max()
+    drawn = Candidates(drawn.diagonal[likely], drawn.weights[likely], drawn.directions)
+    (precision, roots), chances = _factored(drawn, noise), chances[likely] / chances[likely].sum()
+    lifted = _solved(roots, np.sqrt(drawn.weights)[..., None] * np.eye(len(drawn.directions)))
+    taken = (lifted @ drawn.directions) * (np.sqrt(chances)[:, None] * precision)[:, None]
+    taken = taken.reshape(-1, len(noise))
+    total = np.linalg.inv(np.diag(chances @ precision) - taken.T @ taken)
+    return (total + total.T) / 2 - np.diag(noise)
+
+
+@lru_cache(maxsize=16)
+def _sized_shares(*band_concentrations: float) -> np.ndarray:
+    """(candidate, kernel): the size times each kernel's share of it."""
+    concentrations = [*_CONCENTRATIONS, *band_concentrations]
+    uniform = stats.qmc.Sobol(len(concentrations) + 1, seed=0).random(_CANDIDATES)
+    shares = special.gammaincinv(concentrations, uniform[:, 1:])
+    sizes = _TYPICAL_SIZE * np.tan(np.pi / 2 * uniform[:, :1]) ** 2
+    return sizes * shares / shares.sum(axis=1, keepdims=True)
+
+
+def _factored(drawn: Candidates, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Woodbury's parts of (Γ + noise)⁻¹: the diagonal's inverse P, and the root of I + VPVᵀ.
+
+    V holds the directions, times the roots of their weights.
+    """
+    precision, sd = 1 / (drawn.diagonal + noise), np.sqrt(drawn.weights)
+    inner = np.tensordot(precision, drawn.directions[:, None] * drawn.directions, (1, 2))
+    return precision, np.linalg.cholesky(np.eye(sd.shape[1]) + sd[:, None] * inner * sd[..., None])
+
+
+def _solved(roots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Forward substitution, for all candidates at once."""
+    columns = values.reshape(*roots.shape[:2], -1)
+    solved = np.zeros_like(columns)
+    for row in range(roots.shape[1]):
+        known = (roots[:, row, None] @ solved)[:, 0]
+        solved[:, row] = (columns[:, row] - known) / roots[:, row, row, None]
+    return solved.reshape(values.shape)

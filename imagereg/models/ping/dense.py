@@ -30,7 +30,7 @@ def dense_covariances(
     components, measured = factors.components[used], 1 + factors.variances[used]
     shapes, mean = noise.trends / factors.sd @ components.T, components @ (unit * factors.sd)
 
-    def candidates(levels: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    def candidates(levels: np.ndarray, rotation: np.ndarray) -> dense_prior.Candidates:
         total = len(unit) + np.sum((levels - 1).clip(0))
         return dense_prior.candidates(levels, shapes @ rotation, total, mean @ rotation)
 

@@ -142,6 +142,9 @@ def test_the_averaged_prior_gives_the_mixtures_posterior_mean():
     )
     chances = special.softmax(dense_prior.log_odds(drawn, seen, levels, sparse_size=0.0))
     averaged = dense_prior.averaged_covariance(drawn, chances, levels)
+    drawn = np.einsum("ck,ka,kb->cab", drawn.weights, *2 * [drawn.directions]) + (
+        drawn.diagonal[:, None] * np.eye(4)
+    )
     totals = drawn[1:] + np.diag(levels)
     weights = np.array([stats.multivariate_normal(cov=total).pdf(seen) for total in totals])
     means = [
