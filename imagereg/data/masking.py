@@ -6,6 +6,8 @@ import numpy as np
 
 from imagereg.messages import InputError, Notes, count
 
+_BLOCK_ENTRIES = 2**22
+
 
 class LocationTally:
     """What each location holds over the subjects seen so far."""
@@ -18,6 +20,24 @@ class LocationTally:
 
     def add(self, values: np.ndarray) -> "LocationTally":
         """Count (subject, location) values."""
+        step = max(_BLOCK_ENTRIES // len(self.finite), 1)
+        for start in range(0, len(values), step):
+            block = values[start : start + step]
+            if len(block) > 1 and np.isfinite(ends := (block.min(axis=0), block.max(axis=0))).all():
+                self._add_complete(block, *ends)
+            else:
+                self._add_in_turn(block)
+        return self
+
+    def _add_complete(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        self.subjects += len(values)
+        self.covered += [values.shape[1]] * len(values)
+        self.finite += len(values)
+        self.nonzero += (values != 0).sum(axis=0, dtype=np.int32)
+        np.minimum(self.low, low, out=self.low)
+        np.maximum(self.high, high, out=self.high)
+
+    def _add_in_turn(self, values: np.ndarray) -> None:
         for row in values:
             finite = np.isfinite(row)
             self.subjects += 1
@@ -28,7 +48,6 @@ class LocationTally:
             for record, beyond in ((self.low, row < self.low), (self.high, row > self.high)):
                 where = np.flatnonzero(beyond & finite)
                 record[where] = row[where]
-        return self
 
 
 def usable_locations(

@@ -7,11 +7,11 @@ sound posterior, the gap is smaller still. So a gap larger than the noise ever i
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 from imagereg.data.regression import Regression
 from imagereg.evidence.errors import sandwich, standard_errors
-from imagereg.evidence.sample import Sample
+from imagereg.evidence.sample import Sample, as_run
 from imagereg.evidence.whole_map import best_of
 
 # The chance that a fit whose maps are the truth is warned of, over all its terms.
@@ -33,17 +33,18 @@ def check_maps(regression: Regression, maps: np.ndarray) -> dict[str, Any]:
     size = regression.domain.size
     some = np.sort(np.random.default_rng(0).permutation(size)[:_LOCATIONS])
     predictors = regression.predictors[..., some]
-    sample = Sample(whole.design, whole.images[:, some], predictors, whole.people)
+    sample = Sample(whole.design, whole.images.take(some, axis=1), predictors, whole.people)
     columns = np.r_[: len(regression.design.names), whole.design.shape[1] : whole.columns]
     contrasts = np.eye(whole.columns)[columns]
     errors = standard_errors(sample, contrasts, "robust")
     t = errors._replace(estimate=errors.estimate - maps[:, some]).t
     z = np.sign(t) * stats.norm.isf(np.maximum(stats.t.sf(np.abs(t), errors.dof), 1e-100))
 
-    checks = {}
+    rng, checks = np.random.default_rng(0), {}
+    multipliers = rng.standard_normal((_NULL_DRAWS, sample.members.shape[0]), np.float32)
     for name, contrast, own in zip(names, contrasts, z, strict=True):
         gap, shift = float(np.mean(own**2)), float(own.mean())
-        gaps, shifts = _null_statistics(sample, contrast)
+        gaps, shifts = _null_statistics(sample, contrast, multipliers, rng)
         test = best_of([np.r_[gap, gaps], np.abs(np.r_[shift, shifts])])
         checks[name] = {"gap": round(gap, 3), "shift": round(shift, 3), "p_value": test.p_value}
     # An intercept only follows the other terms' maps.
@@ -60,17 +61,20 @@ def check_maps(regression: Regression, maps: np.ndarray) -> dict[str, Any]:
     return {"least_squares_check": checks, "contradictions": contradictions}
 
 
-def _null_statistics(sample: Sample, contrast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _null_statistics(
+    sample: Sample, contrast: np.ndarray, multipliers: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the means of z² and of z, for noise as correlated as the people's scores."""
     people, size = sample.members.shape[0], sample.images.shape[1]
     unit, dof = np.empty((people, size), np.float32), 0.0
     for fit in sample.fits():
         scores, _, own_dof = sandwich(fit, contrast, sample.members)
         dof += own_dof.mean() * len(fit.where) / size
-        unit[:, fit.where] = scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
-    rng = np.random.default_rng(0)
-    multipliers = rng.normal(size=(_NULL_DRAWS, people)).astype(np.float32)
+        unit[:, as_run(fit.where)] = scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
     # The mean's sd is itself estimated, from the few people who have influence.
     student = np.sqrt(dof / rng.chisquare(dof, _NULL_DRAWS))
-    squares = np.vecdot(multipliers @ (unit @ unit.T), multipliers) / size
+    # A quadratic form needs only one triangle of its matrix, which halves the work.
+    gram = unit @ unit.T
+    half = linalg.blas.strmm(1, gram.T, multipliers.T).T
+    squares = (2 * np.vecdot(half, multipliers) - np.square(multipliers) @ gram.diagonal()) / size
     return squares, multipliers @ unit.mean(axis=1) * student

@@ -52,6 +52,16 @@ class Sandwich(NamedTuple):
     dof: np.ndarray  # (location,)
 
 
+class _Weighting(NamedTuple):
+    """The design's part in a `Sandwich`. Where locations share a design, so do the columns."""
+
+    weights: np.ndarray  # w, as (row, location)
+    lift: np.ndarray  # (person, location): HC2's factor on wᵀe
+    alone: np.ndarray  # a person who is alone in a level takes the pooled variance
+    shares: np.ndarray
+    dof: np.ndarray
+
+
 def standard_errors(sample: Sample, contrasts: np.ndarray, errors: str) -> Errors:
     """The (contrast, column) combinations of the coefficients, with "robust" or "classical" sds."""
     robust, people = errors == "robust", sample.members.shape[0]
@@ -62,13 +72,29 @@ def standard_errors(sample: Sample, contrasts: np.ndarray, errors: str) -> Error
         estimate[:, where] = contrasts @ fit.coef
         classical[:, where] = np.square(contrasts @ fit.root).sum(axis=-1).T * variance
         dof[:, where] = classical_dof(sample, fit)
-        for k, contrast in enumerate(contrasts if robust else ()):
-            scores, shares, own_dof[k, where] = sandwich(fit, contrast, sample.members)
-            varies = classical[k, where] > 0
-            relative = scores**2 / np.where(varies, classical[k, where], np.inf)
-            ratio[k, where] = np.where(varies, relative.sum(axis=0), 1)
-            squares[k] += relative.sum(axis=1)
-            expected[k] += (shares / np.maximum(shares.sum(axis=0), 1e-300) * varies).sum(axis=1)
+        if not robust:
+            continue
+        # With one design and a row a person, a score is a residual times a number for its row.
+        is_plain = len(fit.basis) == 1 and sample.people is None
+        squared = np.square(fit.residuals, out=fit.residuals) if is_plain else None
+        for k, contrast in enumerate(contrasts):
+            rows = _weighting(fit, contrast, sample.members)
+            varies, own_dof[k, where] = classical[k, where] > 0, rows.dof
+            precision = 1 / np.where(varies, classical[k, where], np.inf)
+            shares = rows.shares / np.maximum(rows.shares.sum(axis=0), 1e-300)
+            if squared is None:
+                own = _scores(fit, rows, sample.members) ** 2
+                total, by_person = own.sum(axis=0), own @ precision
+            else:
+                gain, pooled = (
+                    (rows.lift * rows.weights)[:, 0] ** 2,
+                    (rows.alone * rows.shares)[:, 0],
+                )
+                total = gain @ squared + pooled.sum() * variance
+                by_person = gain * (squared @ precision) + pooled * (variance @ precision)
+            ratio[k, where] = np.where(varies, total * precision, 1)
+            squares[k] += by_person
+            expected[k] += shares[:, 0] * varies.sum() if len(fit.basis) == 1 else shares @ varies
     for k in range(len(contrasts) if robust else 0):
         influence = expected[k] / max(expected[k].sum(), 1e-300)
         level = np.divide(squares[k], expected[k], out=np.ones(people), where=influence > 1e-12)
@@ -78,23 +104,31 @@ def standard_errors(sample: Sample, contrasts: np.ndarray, errors: str) -> Error
 
 def sandwich(fit: LocalFit, contrast: np.ndarray, members: sparse.csr_array) -> Sandwich:
     """Each person's wᵀe, scaled to have the variance of wᵀε if the model's variances are right."""
+    rows = _weighting(fit, contrast, members)
+    return Sandwich(_scores(fit, rows, members), rows.shares, rows.dof)
+
+
+def _scores(fit: LocalFit, rows: _Weighting, members: sparse.csr_array) -> np.ndarray:
+    scores = rows.lift * (members @ (rows.weights * fit.residuals))
+    if rows.alone.any():
+        scores += rows.alone * np.sqrt(rows.shares * fit.variance)
+    return scores
+
+
+def _weighting(fit: LocalFit, contrast: np.ndarray, members: sparse.csr_array) -> _Weighting:
     weights, basis = fit.weights(contrast), fit.basis.transpose(1, 0, 2)
     shares = members @ weights**2
     fitted = members @ (weights[..., None] * basis).reshape(len(weights), -1)
     fitted = fitted.reshape(len(shares), *basis.shape[1:])
     free = 1 - np.square(fitted).sum(axis=-1) / np.maximum(shares, 1e-300)
-    # A person who is alone in a level has no residual, and takes the pooled variance.
     alone = free < 1e-8
     lift = np.where(alone, 0, 1 / np.sqrt(np.maximum(free, 1e-8)))
-    scores = lift * (members @ (weights * fit.residuals))
-    if alone.any():
-        scores += alone * np.sqrt(shares * fit.variance)
     # Satterthwaite's tr(M)²/tr(M²), for the covariance M of the scores.
     fitted = (lift[..., None] * fitted).swapaxes(0, 1)
     between = np.square(fitted.mT @ fitted).sum(axis=(1, 2))
     between -= np.square(np.square(fitted).sum(axis=-1)).sum(axis=1)
     dof = shares.sum(axis=0) ** 2 / np.maximum(np.square(shares).sum(axis=0) + between, 1e-300)
-    return Sandwich(scores, shares, np.maximum(dof, 1))
+    return _Weighting(weights, lift, alone, shares, np.maximum(dof, 1))
 
 
 def classical_dof(sample: Sample, fit: LocalFit) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import blas
 
 from imagereg.stopping import check_stop
 
@@ -37,7 +38,7 @@ def least_squares(design: np.ndarray, images: np.ndarray) -> LeastSquares:
         values = images[:, block].astype(float)
         projection = basis.T @ values
         coef[:, block] = inverse @ projection
-        values -= basis @ projection
+        values = subtract_product(values, basis, projection)
         variance[block] = np.einsum("ij,ij->j", values, values) / dof
     return LeastSquares(coef, inverse @ inverse.T, variance, dof)
 
@@ -53,8 +54,17 @@ def residual_images(
     scales = np.broadcast_to(scale, images.shape[1:])
     residuals = _aligned(images.shape, dtype)
     for block in location_blocks(images):
-        residuals[:, block] = (images[:, block] - design @ coef[:, block]) / scales[block]
+        values = subtract_product(images[:, block].astype(float), design, coef[:, block])
+        np.divide(values, scales[block], out=values)
+        residuals[:, block] = values
     return residuals
+
+
+def subtract_product(values: np.ndarray, design: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    """values − design · coef, in one pass that may overwrite the float64 `values`."""
+    if not (values.size and design.size):
+        return values
+    return blas.dgemm(-1, coef.T, design.T, 1, values.T, overwrite_c=True).T
 
 
 def location_blocks(array: np.ndarray) -> Iterator[slice]:

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from imagereg.evidence.sample import LocalFit, Sample, columns_at, person_share
+from imagereg.evidence.sample import Sample, columns_at, person_share
 from imagereg.spatial.arrays import jit_on_device, namespace, place
 from imagereg.stopping import check_stop
 
-_BATCH_ENTRIES = 2**25
+_BATCH_ENTRIES = 3 * 2**24
 _BLOCK_ENTRIES = 2**20
 # The map's ratio of robust to classical error is known well enough from this many locations.
 _POOLED = 4000
@@ -122,10 +122,10 @@ class Resampler:
             return None
         residuals = np.empty(null.images.shape[::-1], np.float32)
         varies = np.empty(len(residuals), bool)
-        for fit in null.fits():
-            for local in _locals(fit, null, len(fit.where)):
-                residuals[local.where], varies[local.where] = local.residuals.T, local.varies
-        pooled = _Pooled.of(residuals, varies, np.flatnonzero(self._pooled))
+        for local in _locals(null, len(residuals)):
+            residuals[local.where], varies[local.where] = local.residuals.T, local.varies
+        where = np.flatnonzero(self._pooled)
+        pooled = _Pooled.of(where, residuals[where], varies[where])
         return place(_Shared(residuals, pooled), len(residuals))
 
     def _variants(self, shuffles: Shuffles) -> "_Variants":
@@ -142,21 +142,24 @@ class Resampler:
     def _batch(self, shuffles: Shuffles) -> NullMaps:
         null, number = self._null, len(shuffles.orders)
         correlation = np.empty((null.images.shape[1], number), np.float32)
-        dof, spread = np.empty(len(correlation)), np.zeros((2, number))
+        dof, spread, pooled = np.empty(len(correlation)), np.zeros((2, number)), []
         variants = self._variants(shuffles) if self._tested.shape[1] == 1 else None
-        columns = variants and place(variants.columns, len(correlation))
-        for fit in null.fits():
-            dof[fit.where] = fit.dof - 1
-            for local in _locals(
-                fit, null, max(_BLOCK_ENTRIES // max(number, len(null.design)), 1)
-            ):
-                some = np.flatnonzero(self._pooled[local.where])
-                if variants is None:
-                    correlation[local.where], sums = self._against_image(local, shuffles, some)
-                else:
-                    r = np.array(inner_products(local.residuals, columns))
-                    correlation[local.where], sums = _against_scalar(r, local, variants, some)
+        columns = variants and place(np.ascontiguousarray(variants.columns.T), len(correlation))
+        for local in _locals(null, max(_BLOCK_ENTRIES // max(number, len(null.design)), 1)):
+            dof[local.where], some = local.dof - 1, np.flatnonzero(self._pooled[local.where])
+            if variants is None:
+                correlation[local.where], sums = self._against_image(local, shuffles, some)
                 spread += sums
+            else:
+                r = np.asarray(inner_products(columns, local.residuals)).T
+                correlation[local.where] = (
+                    r if local.basis is None else r / _lengths(local, variants)
+                )
+                pooled.append((local.where[some], local.residuals.T[some], local.varies[some]))
+        if variants is not None:
+            spread = _Pooled.of(*map(np.concatenate, zip(*pooled, strict=True))).spread(
+                correlation, variants
+            )
         # A location with fewer subjects gets the correlation that is as rare (Wallace 1959).
         most = max(float(dof.max()), 1.0)
         for j in np.flatnonzero(dof < most):
@@ -169,7 +172,7 @@ class Resampler:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Correlations with a column that differs from location to location, and their spread."""
         basis = self._basis.T[..., None].astype(np.float32) if local.basis is None else local.basis
-        present = local.present.astype(np.float32)
+        present = 1 if local.present is None else local.present.astype(np.float32)
 
         def residual(values: np.ndarray) -> np.ndarray:
             values = values * present
@@ -226,8 +229,10 @@ class _Local(NamedTuple):
     where: np.ndarray
     residuals: np.ndarray  # of unit length
     varies: np.ndarray  # (location,)
-    present: np.ndarray
-    basis: np.ndarray | None  # (column, row, location), unless all share the complete design
+    dof: np.ndarray  # (location,)
+    # These two are None where all share the complete design.
+    present: Any
+    basis: Any  # (column, row, location)
 
 
 class _Pooled(NamedTuple):
@@ -239,9 +244,8 @@ class _Pooled(NamedTuple):
     squares: Any  # (row,): of the residuals, over the locations
 
     @staticmethod
-    def of(residuals: np.ndarray, varies: np.ndarray, where: np.ndarray) -> "_Pooled":
-        own = residuals[where]
-        return _Pooled(where.astype(np.int32), own, varies[where], np.square(own).sum(axis=0))
+    def of(where: np.ndarray, residuals: np.ndarray, varies: np.ndarray) -> "_Pooled":
+        return _Pooled(where.astype(np.int32), residuals, varies, np.square(residuals).sum(axis=0))
 
     def spread(self, correlation: Any, variants: _Variants) -> Any:
         """(2, resample): the sums of the sandwich and of the classical variances."""
@@ -267,21 +271,17 @@ def shared_correlations(shared: _Shared, variants: _Variants) -> tuple[Any, Any]
 
 
 @jit_on_device
-def inner_products(residuals: Any, columns: Any) -> Any:
-    """(location, resample), from (row, location) residuals and (row, resample) columns."""
-    return residuals.T @ columns
+def inner_products(columns: Any, residuals: Any) -> Any:
+    """(resample, location), from (resample, row) columns and (row, location) residuals."""
+    return columns @ residuals
 
 
-def _against_scalar(
-    r: np.ndarray, local: _Local, variants: _Variants, some: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Correlations with the variants from `inner_products`, and their `spread` over `some`."""
-    if local.basis is not None:
-        length = local.present.T.astype(np.float32) @ variants.columns**2
-        for column in local.basis:
-            length -= np.square(column.T @ variants.columns)
-        r /= np.sqrt(np.where(length > _ABSENT, length, np.inf))
-    return r, _Pooled.of(local.residuals.T, local.varies, some).spread(r, variants)
+def _lengths(local: _Local, variants: _Variants) -> np.ndarray:
+    """(location, resample): what each location's own gaps and design leave of the variants."""
+    length = local.present.T.astype(np.float32) @ variants.columns**2
+    for column in local.basis:
+        length -= np.square(column.T @ variants.columns)
+    return np.sqrt(np.where(length > _ABSENT, length, np.inf))
 
 
 def _classical(correlation: Any, varies: Any, rows: int) -> Any:
@@ -301,20 +301,21 @@ def _is_shared(null: Sample, where: np.ndarray | slice = slice(None)) -> bool:
     return complete and null.people is None and null.columns == null.design.shape[1]
 
 
-def _locals(fit: LocalFit, null: Sample, width: int) -> Iterator[_Local]:
-    shared = _is_shared(null, fit.where)
-    bases = np.broadcast_to(fit.basis, (len(fit.where), *fit.basis.shape[1:]))
-    for start in range(0, len(fit.where), width):
-        check_stop()
-        block = slice(start, start + width)
-        values, residuals = columns_at(null.images, fit.where[block]), fit.residuals[:, block]
-        size = np.fmax.reduce(np.abs(values), axis=0).astype(float)
-        length = np.sqrt(np.einsum("ij,ij->j", residuals, residuals))
-        varies = (length > 1e-10 * size) & (fit.dof[block] > 1)
-        unit = np.empty(residuals.shape, np.float32)
-        np.multiply(residuals, varies / np.maximum(length, 1e-300), out=unit)
-        basis = None if shared else np.ascontiguousarray(bases[block].T, np.float32)
-        yield _Local(fit.where[block], unit, varies, np.isfinite(values), basis)
+def _locals(null: Sample, width: int) -> Iterator[_Local]:
+    for fit in null.fits():
+        shared, variance = _is_shared(null, fit.where), fit.variance
+        bases = np.broadcast_to(fit.basis, (len(fit.where), *fit.basis.shape[1:]))
+        length = np.sqrt(variance * np.maximum(fit.dof, 1))
+        varies = (length > 1e-10 * fit.explained / len(null.design) ** 0.5) & (fit.dof > 1)
+        np.multiply(fit.residuals, varies / np.maximum(length, 1e-300), out=fit.residuals)
+        for start in range(0, len(fit.where), width):
+            check_stop()
+            block, present, basis = slice(start, start + width), None, None
+            if not shared:
+                present = np.isfinite(columns_at(null.images, fit.where[block]))
+                basis = np.ascontiguousarray(bases[block].T, np.float32)
+            unit = fit.residuals[:, block].astype(np.float32)
+            yield _Local(fit.where[block], unit, varies[block], fit.dof[block], present, basis)
 
 
 def _split(sample: Sample, contrast: np.ndarray) -> tuple[Sample, np.ndarray]:

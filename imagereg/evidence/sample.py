@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from imagereg.data.regression import Regression
-from imagereg.evidence.least_squares import location_blocks
+from imagereg.evidence.least_squares import location_blocks, subtract_product
 from imagereg.evidence.variance_ratio import restricted_ratio
 from imagereg.stopping import check_stop
 
@@ -32,6 +32,7 @@ class LocalFit(NamedTuple):
     coef: np.ndarray  # (column, location)
     residuals: np.ndarray  # (row, location)
     dof: np.ndarray  # (location,)
+    explained: np.ndarray  # (location,): the length of the fitted values
 
     @property
     def variance(self) -> np.ndarray:
@@ -135,9 +136,13 @@ class Sample:
 
 def columns_at(images: np.ndarray, where: np.ndarray) -> np.ndarray:
     """The images at rising positions. If those are a run, it is a view."""
-    if where[-1] - where[0] == len(where) - 1:
-        return images[:, where[0] : where[-1] + 1]
-    return np.take(images, where, axis=1)
+    run = as_run(where)
+    return images[:, run] if isinstance(run, slice) else np.take(images, where, axis=1)
+
+
+def as_run(where: np.ndarray) -> np.ndarray | slice:
+    """Rising positions as a slice, which is many times faster, if they have no gap."""
+    return slice(where[0], where[-1] + 1) if where[-1] - where[0] == len(where) - 1 else where
 
 
 def person_share(visits: np.ndarray, ratio: np.ndarray | float) -> np.ndarray:
@@ -157,9 +162,10 @@ def _solve(
     root = right.mT * (kept / np.maximum(singular, _SINGULAR))[:, None] / norms.mT
     if len(design) == 1:
         scores = basis[0].T @ values
-        coef, fitted = root[0] @ scores, basis[0] @ scores
+        coef, explained = root[0] @ scores, np.linalg.norm(scores, axis=0)
+        values = subtract_product(values, basis[0], scores)
     else:
         scores = basis.mT @ values.T[..., None]
-        coef, fitted = (root @ scores)[..., 0].T, (basis @ scores)[..., 0].T
-    values -= fitted
-    return LocalFit(where, basis, root, coef, values, count - kept.sum(axis=1))
+        coef, explained = (root @ scores)[..., 0].T, np.linalg.norm(scores[..., 0], axis=1)
+        values -= (basis @ scores)[..., 0].T
+    return LocalFit(where, basis, root, coef, values, count - kept.sum(axis=1), explained)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
-from imagereg.evidence.resampling import Resampler
+from imagereg.evidence.resampling import Resampler, Shuffles
 from imagereg.evidence.sample import Sample
 from imagereg.spatial.arrays import is_large, jit_on_device, namespace, place
 from imagereg.spatial.graph import padded_rows
@@ -50,13 +50,13 @@ def map_test(
     if is_large(size):
         columns, weights = padded_rows(smoother)
         smoother = place(PaddedRows(columns, weights.astype(np.float32)), size)
-    tests = []
-    for shuffles in resampler.schemes(_RESAMPLES):
-        parts = []
-        for maps in resampler.maps(shuffles):
-            values = maps.t if errors == "robust" else maps.correlation
-            parts.append(np.asarray(map_statistics(values, smoother)))
-        tests.append(best_of(list(np.concatenate(parts, axis=1))))
+    # Taken together, the schemes share each pass over the images.
+    schemes, parts = resampler.schemes(_RESAMPLES), []
+    for maps in resampler.maps(Shuffles(*map(np.concatenate, zip(*schemes, strict=True)))):
+        values = maps.t if errors == "robust" else maps.correlation
+        parts.append(np.asarray(map_statistics(values, smoother)))
+    by_scheme = np.split(np.concatenate(parts, axis=1), len(schemes), axis=1)
+    tests = [best_of(list(statistics)) for statistics in by_scheme]
     return MapTest(*map(max, zip(*tests, strict=True)))
 
 

@@ -71,7 +71,7 @@ def assemble(estimate: Estimate, regression: Regression, attrs: dict[str, Any]) 
         "posterior": estimate.posterior,
         "maps": estimate.maps,
         "geometry": geometry_group(regression.domain),
-        "observed_data": xr.Dataset({"outcome": (outcome_dims, regression.outcome.copy())}),
+        "observed_data": xr.Dataset({"outcome": (outcome_dims, _own(regression.outcome))}),
         "constant_data": _constant_data(regression),
         "excluded": xr.Dataset(
             {"name": ("entry", left_out[:, 0]), "reason": ("entry", left_out[:, 1])}
@@ -80,7 +80,7 @@ def assemble(estimate: Estimate, regression: Regression, attrs: dict[str, Any]) 
     if regression.kind == "image-on-image" and "q_value" in estimate.maps:
         # Tests that are asked for later start from the data.
         dims = ("subject", "predictor", "location")
-        groups["constant_data"]["predictors"] = (dims, regression.predictors.copy())
+        groups["constant_data"]["predictors"] = (dims, _own(regression.predictors))
     for name, extra in estimate.groups.items():
         groups[name] = groups[name].assign(extra) if name in groups else extra
     labels = {"subject": regression.subjects, "location": regression.locations}
@@ -118,6 +118,11 @@ def training_of(idata: Result) -> Training:
 def to_json(value: Any) -> str:
     """JSON, with arrays as lists."""
     return json.dumps(value, default=lambda array: np.asarray(array).tolist(), ensure_ascii=False)
+
+
+def _own(values: np.ndarray) -> np.ndarray:
+    """A view may be of the user's array, which they are free to change later."""
+    return values if values.flags.owndata else values.copy()
 
 
 def _constant_data(regression: Regression) -> xr.Dataset:

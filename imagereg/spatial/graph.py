@@ -1,6 +1,7 @@
 """Neighbourhood graphs on a domain, their colourings and their Laplacians."""
 
 import itertools
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,8 @@ from scipy.spatial import KDTree
 from imagereg.spatial.domain import Domain
 
 _NEAREST_POINTS = {1: 2, 2: 8, 3: 12}
+# A fit asks for its domain's graph in several places.
+_KNOWN: WeakKeyDictionary[Domain, sparse.csr_array] = WeakKeyDictionary()
 
 
 def neighbour_weights(domain: Domain) -> sparse.csr_array:
@@ -18,6 +21,12 @@ def neighbour_weights(domain: Domain) -> sparse.csr_array:
     Voxels are neighbours if they share a face or an edge (2, 8 or 18 of them), vertices if
     they share an edge of the mesh, and points if either is among the other's nearest.
     """
+    if domain not in _KNOWN:
+        _KNOWN[domain] = _weights(domain)
+    return _KNOWN[domain].copy()
+
+
+def _weights(domain: Domain) -> sparse.csr_array:
     pairs = {"grid": _grid_pairs, "points": _point_pairs, "surface": _mesh_pairs}[domain.kind]
     edges = np.sort(pairs(domain), axis=1)
     edges = edges[(edges[:, 0] >= 0) & (edges[:, 0] != edges[:, 1])]

@@ -87,7 +87,7 @@ def test_the_device_gives_the_same_maps_and_test(monkeypatch):
 
     variants = resampler._variants(resampler.schemes(3)[0])
     assert_lowers_for_cuda(resampling.shared_correlations, resampler._held, variants)
-    assert_lowers_for_cuda(resampling.inner_products, images, variants.columns)
+    assert_lowers_for_cuda(resampling.inner_products, variants.columns.T, images)
     assert_lowers_for_cuda(resampling.t_values, t, t[0])
     assert_lowers_for_cuda(whole_map.map_statistics, t, whole_map.PaddedRows(*padded_rows(AVERAGE)))
 
