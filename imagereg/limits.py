@@ -81,6 +81,12 @@ def spare_address_space() -> None:
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
 
 
+def release_memory() -> None:
+    """Give freed memory back to the system. glibc holds on to what the compiler has used."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def _worker_limit() -> int | None:
     if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):  # outside a task

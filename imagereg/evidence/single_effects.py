@@ -7,12 +7,15 @@ place of single variables, fitted by their iterative Bayesian stepwise selection
 training subjects are fitted at once, so that they share each pass over the images.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from imagereg.evidence.linear_data import LinearData
+from imagereg.spatial import products
+from imagereg.spatial.arrays import jit_on_device, place
 from imagereg.spatial.patches import Patches
 from imagereg.stopping import check_stop
 
@@ -30,9 +33,15 @@ _RESOLVED = 4 * _MISFIT
 # An outcome that takes every effect is no sum of a few patches, and its sweeps do not settle.
 _MOST_SWEEPS, _SWEEPS_IF_FULL = 8, 2
 _TOLERANCE = 0.02
+# Effects whose signals correlate less than this share 1% of their variance, and are refitted only
+# once all have entered.
+_UNRELATED = 0.1
 _BLOCK_ENTRIES = 2**22
 # The subjects that measure the images' smoothness.
 _SAMPLE = 64
+
+_project: Any = jit_on_device(products.project)
+_back_project: Any = jit_on_device(products.back_project)
 
 
 class Effect(NamedTuple):
@@ -51,13 +60,16 @@ class SingleEffects:
 
     def __init__(self, data: LinearData, patches: Patches) -> None:
         self.data, self.patches = data, patches
+        self._images = place(data.images, patches.cells.shape[1])
         self.terms = data.images.shape[1] // patches.cells.shape[1]
         offsets = np.arange(self.terms)[:, None] * len(patches.prior)
         self._starts = (offsets + patches.starts).ravel()
         prior = np.tile(patches.prior, self.terms)
-        level = np.searchsorted(self._starts, np.arange(len(prior)), "right") - 1
+        self._lengths = np.diff(self._starts, append=len(prior))
         parts = np.split(data.images[:: -(-len(data.images) // _SAMPLE)].T, self.terms)
-        self.resolved = np.concatenate([_resolved(part, patches) for part in parts])[level]
+        self.resolved = np.concatenate([_resolved(part, patches) for part in parts]).repeat(
+            self._lengths
+        )
         prior = prior * self.resolved
         self._log_prior = np.log(prior / prior.sum() + 1e-30).astype(np.float32)
         self.squares = np.asfortranarray(self._sums_of_squares())
@@ -68,9 +80,9 @@ class SingleEffects:
             if not effect.chance.any():
                 break
             self.effects.append(effect)
-            self._sweep(len(self.effects) - 1)
+            self._sweep(self._overlapping())
         for _ in range(_MOST_SWEEPS if len(self.effects) < MOST_EFFECTS else _SWEEPS_IF_FULL):
-            if self._sweep(len(self.effects)) < _TOLERANCE:
+            if self._sweep(range(len(self.effects))) < _TOLERANCE:
                 break
 
     def residual(self, without: Effect | None = None) -> np.ndarray:
@@ -104,13 +116,21 @@ class SingleEffects:
 
     def scores(self, residual: np.ndarray) -> np.ndarray:
         """(patch, column): the product of each patch's load with (subject, column) values."""
-        return self._loads((residual.T.astype(np.float32) @ self.data.images).T)
+        return self._loads(np.asarray(_back_project(self._images, residual.T.astype(np.float32))).T)
 
-    def _sweep(self, number: int) -> float:
-        """Refit the first effects in turn. Returns the largest change, in noise sds."""
+    def _overlapping(self) -> list[int]:
+        """The earlier effects that may have held some of the newest one's signal, in any fit."""
+        signals = np.array([self.data.unexplained(effect.signal) for effect in self.effects])
+        signals /= np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), 1e-300)
+        correlation = np.abs(np.sum(signals[:-1] * signals[-1], axis=1)).max(axis=1)
+        return np.flatnonzero(correlation > _UNRELATED).tolist()
+
+    def _sweep(self, numbers: Iterable[int]) -> float:
+        """Refit some effects in turn. Returns the largest change, in noise sds."""
         largest = 0.0
-        for k, old in enumerate(self.effects[:number]):
+        for k in numbers:
             check_stop()
+            old = self.effects[k]
             self._update_noise()
             self.effects[k] = new = self._single_effect(self.residual(without=old))
             moved = np.mean((new.signal - old.signal) ** 2, axis=0) / self.noise
@@ -123,14 +143,13 @@ class SingleEffects:
         self.noise = np.maximum(squares / self.data.dof, 1e-6 * np.var(self.data.outcome))
 
     def _single_effect(self, residual: np.ndarray) -> Effect:
-        scores = self.scores(residual).T
+        scores = np.ascontiguousarray(self.scores(residual).T)
         *parts, divergences = zip(
             *map(self._place, scores, self.squares.T, self.noise), strict=True
         )
         chance, height, variance = (np.stack(part).T for part in parts)
-        signal = (self.data.images @ self._maps(np.ascontiguousarray(chance * height))).astype(
-            float
-        )
+        maps = self._maps(np.ascontiguousarray(chance * height))
+        signal = np.asarray(_project(self._images, maps.T), float).T
         second_moment = np.sum(chance * (height**2 + variance) * self.squares, axis=0, dtype=float)
         spread = second_moment - np.sum(self.data.unexplained(signal) ** 2, axis=0)
         return Effect(chance, height, variance, signal, np.maximum(spread, 0), divergences[0])
@@ -144,8 +163,8 @@ class SingleEffects:
         # Each level's prior variance is that of the height of its best patch.
         levels = np.split(z_squared, self._starts[1:])
         best = self._starts + [level.argmax() for level in levels]
-        size = np.repeat(estimate[best] ** 2, list(map(len, levels)))
-        kept, narrowing = size / (size + error), np.log1p(size / error)
+        size = np.repeat(estimate[best] ** 2, self._lengths)
+        kept, narrowing = size / (size + error), np.log(1 + size / error)
         log_factor = (kept * z_squared - narrowing) / 2
         evidence = _normalised(log_factor + self._log_prior)[1]
         power = 1 / (1 + _MISFIT * z_squared[best].max())
@@ -165,8 +184,8 @@ class SingleEffects:
         for start in range(0, len(data.images), step):
             loads = self._loads(data.images[start : start + step].T)
             squares += np.square(loads) @ data.training[start : start + step].astype(np.float32)
-        explained = [np.square(self.scores(basis)).sum(axis=1) for basis in data.training_bases()]
-        left = squares - np.stack(explained, axis=1)
+        scores = self.scores(np.hstack([*data.training_bases()])).reshape(*squares.shape, -1)
+        left = squares - np.square(scores).sum(axis=2)
         # A load that the scalar terms determine, as the total may be, leaves only rounding.
         least = 1e-4 * squares + 1e-8 * squares[: self._starts[1]].mean()
         return np.where(left > least, left, 1e12 * least).astype(np.float32)

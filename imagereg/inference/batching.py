@@ -6,6 +6,8 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
+from imagereg.spatial.arrays import on_device, scan
+
 _LARGE = 4000
 
 
@@ -15,15 +17,16 @@ def in_turn_if_large(function: Callable[..., Any], images: Array) -> Callable[..
     Batched, their intermediate arrays would not stay in the cache, and each would iterate until
     the slowest had finished. `function` must take all that varies as its arguments.
     """
-    return jax.custom_batching.sequential_vmap(function) if images.size > _LARGE else function
+    takes_turns = on_device(images) and images.size > _LARGE
+    return jax.custom_batching.sequential_vmap(function) if takes_turns else function
 
 
 def each(function: Callable[..., Any], *stacked: Any, in_turn: bool) -> Any:
-    """Map a function over the first axis, by `vmap` or by a loop.
+    """Map a function over the first axis, by `vmap` or by a loop. NumPy's arrays always loop.
 
     On a CPU, a batch of factorisations waits for the thread pool that it runs in. Independent
     batches can then take every thread and wait for ever, so they need the loop.
     """
-    if in_turn:
-        return jax.lax.map(lambda own: function(*own), stacked)
+    if in_turn or not on_device(stacked):
+        return scan(lambda _, own: (None, function(*own)), None, stacked)[1]
     return jax.vmap(function)(*stacked)

@@ -7,11 +7,12 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from imagereg.spatial.arrays import jit_on_device
+
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
-# XLA's older code generator for CPUs compiles long elementwise programs about twice as fast, and
-# they run as fast.
+# XLA's older code generator for CPUs compiles about twice as fast, but may not vectorise a loop.
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 # With this too, a program compiles about six times as fast, and runs up to ten times as slowly.
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
@@ -31,21 +32,9 @@ def jit_for_few_calls(function: Callable[Arguments, Output]) -> Callable[Argumen
     return call
 
 
-def jit_elementwise(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """`jax.jit`, for a hot function that is mostly long elementwise arithmetic."""
-    nested = jax.jit(function)
-
-    @wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Output:
-        is_nested = largest_array((arguments, keywords)) == np.inf
-        return (nested if is_nested else _with_older_emitters(function))(*arguments, **keywords)
-
-    return call
-
-
-@cache
-def _with_older_emitters(function: Callable[..., Output]) -> Callable[..., Output]:
-    return jax.jit(function, compiler_options=_accepted(_OLDER_EMITTERS))
+def few_calls_on_device(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """`jit_for_few_calls`, for a function that runs in NumPy if its arrays are on the host."""
+    return jit_on_device(function, jit_for_few_calls)
 
 
 @cache

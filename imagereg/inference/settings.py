@@ -13,8 +13,11 @@ import numpy as np
 from imagereg.inference.fingerprint import Fingerprint
 from imagereg.inference.optimizers import require_optimizer
 from imagereg.messages import InputError, require_between, require_integer
+from imagereg.spatial.arrays import is_large
 
 Tree = TypeVar("Tree")
+
+_FEW_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,11 @@ class Settings:
         return max(min(self.num_samples or default, int(self.memory_budget // bytes_per_draw)), 1)
 
 
+def stored_dtype(entries: int, dtype: Any) -> Any:
+    """The precision in which to keep draws that were made in single: the fit's, if they are few."""
+    return dtype if entries <= _FEW_ENTRIES else np.float32
+
+
 def current_platform() -> str:
     """Where new arrays go: "cpu" or "gpu"."""
     return next(iter(jnp.zeros(()).devices())).platform
@@ -103,3 +111,12 @@ def to_device(tree: Tree) -> Tree:
         return jax.device_put(np.array(leaf, dtype))
 
     return jax.tree.map(convert, tree)
+
+
+def placed(tree: Tree, locations: int) -> Tree:
+    """`to_device` for a large domain. A small one's arrays stay NumPy's, in the same precision."""
+    if is_large(locations):
+        return to_device(tree)
+    dtype = jnp.result_type(float)
+    arrays = jax.tree.map(np.asarray, tree)
+    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, arrays)

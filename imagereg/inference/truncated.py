@@ -1,7 +1,7 @@
 """The standard normal on an interval, accurate far into the tails.
 
-ST-CAR's inner loop is mostly this, so everything rests on one polynomial, and takes no logarithm.
-The functions are jitted so that each is traced once, however often a program calls it.
+ST-CAR's inner loop is mostly this, so everything rests on one polynomial.
+On the device the functions are jitted, so that each is traced once.
 """
 
 from functools import cache
@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
+from imagereg.spatial.arrays import jit_on_device, namespace, on_device
+
 _PEAK = 0.3989422804014327  # φ(0)
 # Beyond this many sds float32 underflows, and the asymptotic series is good to 1e-9.
-_FAR = 12.0
+FAR = 12.0
 _PIVOT = 4.0
 
 
@@ -29,49 +31,52 @@ class Mass(NamedTuple):
 
 def log_cdf(x: Array) -> Array:
     """log Φ(x)."""
-    factor, exponent = positive_moments(x)[0]
-    return jnp.log(factor) + exponent
+    xp = namespace(x)
+    factor, exponent = _cdf(x)
+    return xp.log(factor) + exponent
 
 
-@jax.jit
-def positive_moments(centre: Array) -> tuple[Mass, Array, Array]:
-    """P(X > 0), and the mean and variance of X given X > 0, for X ~ N(centre, 1)."""
-    ratio, exponent, tail = mills_ratio(jnp.abs(centre)), -(centre**2) / 2, centre < 0
-    density = _PEAK * jnp.where(tail, 1, jnp.exp(exponent))
-    factor = jnp.where(tail, density * ratio, 1 - density * ratio)
-    hazard = density / factor
-    # Far out, centre + hazard cancels, and the tail is nearly exponential.
-    far, inverse = centre < -_FAR, ratio**2
-    tail_mean = ratio * (1 - inverse * (1 - inverse * (4 - 27 * inverse)))
-    tail_variance = inverse * (1 - inverse * (4 - inverse * (27 - 248 * inverse)))
-    mean = jnp.where(far, tail_mean, centre + hazard)
-    variance = jnp.where(far, tail_variance, jnp.maximum(1 - hazard * mean, 0))
-    return Mass(factor, jnp.where(tail, exponent, 0)), mean, variance
+@jit_on_device
+def _cdf(x: Array) -> Mass:
+    """Φ(x)."""
+    xp = namespace(x)
+    exponent, tail = -(x**2) / 2, x < 0
+    cut = _PEAK * mills_ratio(xp.abs(x))
+    return Mass(xp.where(tail, cut, 1 - cut * xp.exp(exponent)), xp.where(tail, exponent, 0))
 
 
-@jax.jit
-def interval_moments(low: Array, high: Array) -> tuple[Mass, Array, Array]:
-    """The mass of [low, high], and the mean and variance on it. Needs low + high ≤ 0."""
+def far_moments(ratio: Array) -> tuple[Array, Array]:
+    """The mean and mean square of X − x given X > x, from Mills's ratio at an x beyond `FAR`."""
+    inverse = ratio**2
+    mean = ratio * (1 - inverse * (1 - inverse * (4 - 27 * inverse)))
+    return mean, inverse * (2 - inverse * (6 - inverse * (36 - 310 * inverse)))
+
+
+@jit_on_device
+def interval_moments(low: Array, high: Array) -> tuple[Array, Array]:
+    """The mean and variance on [low, high]. Needs low + high ≤ 0."""
+    xp = namespace(low, high)
     exponent, tail = -(high**2) / 2, high < 0
-    density = _PEAK * jnp.where(tail, 1, jnp.exp(exponent))
-    falloff = jnp.exp((high - low) * (high + low) / 2)  # φ(low) / φ(high)
-    near, beyond = mills_ratio(jnp.abs(high)), falloff * mills_ratio(-low)
-    factor = jnp.where(tail, density * (near - beyond), 1 - density * (near + beyond))
-    factor = jnp.maximum(factor, 1e-20)
+    density = _PEAK * xp.where(tail, 1, xp.exp(exponent))
+    falloff = xp.exp((high - low) * (high + low) / 2)  # φ(low) / φ(high)
+    near, beyond = mills_ratio(xp.abs(high)), falloff * mills_ratio(-low)
+    factor = xp.where(tail, density * (near - beyond), 1 - density * (near + beyond))
+    factor = xp.maximum(factor, 1e-20)
     at_high = density / factor
-    mean = jnp.clip((falloff - 1) * at_high, low, high)
+    mean = xp.clip((falloff - 1) * at_high, low, high)
     variance = 1 + ((low - mean) * falloff - (high - mean)) * at_high
-    variance = jnp.clip(variance, 0, jnp.minimum((high - low) ** 2 / 12, 1))
-    return Mass(factor, jnp.where(tail, exponent, 0)), mean, variance
+    return mean, xp.clip(variance, 0, xp.minimum((high - low) ** 2 / 12, 1))
 
 
-@jax.jit
+@jit_on_device
 def mills_ratio(x: Array) -> Array:
     """Φ(−x) / φ(x) for x ≥ 0, to the precision of x."""
     inverse = 1 / (x + _PIVOT)
-    at, total = 1 - 2 * _PIVOT * inverse, jnp.zeros_like(x)
-    for coefficient in _mills_polynomial(9 if x.dtype == jnp.float32 else 22):
-        total = total * at + coefficient
+    first, *others = _mills_polynomial(9 if x.dtype == np.float32 else 22)
+    at, total = 1 - 2 * _PIVOT * inverse, namespace(x).full_like(x, first)
+    for coefficient in others:
+        total *= at
+        total += coefficient
     return total * inverse
 
 
@@ -92,14 +97,36 @@ def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array
     return jax.random.uniform(key, shape, dtype, jnp.finfo(dtype).eps, 1 - jnp.finfo(dtype).eps)
 
 
+def random_bits(rng: np.random.Generator, shape: tuple[int, ...]) -> Any:
+    """Bits for `levels_of`. JAX's generator takes five times as long on a CPU, once compiled."""
+    size = int(np.prod(shape))
+    return rng.bit_generator.random_raw(-(-size // 2)).view(np.uint32)[:size].reshape(shape)
+
+
+def levels_of(bits: Array) -> Array:
+    """Uniform draws in single precision that are never 0 or 1, from `random_bits`."""
+    return ((bits >> 9).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23
+
+
+def normals_of(bits: Array) -> Array:
+    """Standard normal draws in single precision, from `random_bits`."""
+    return ndtri(levels_of(bits))
+
+
+def ndtri(level: Array) -> Array:
+    """Φ⁻¹."""
+    return (jax.scipy.special if on_device(level) else special).ndtri(level)
+
+
 def interval_quantile(level: Array, low: Array, high: Array) -> Array:
     """The quantile function on [low, high]. `low` may be −∞; needs low + high ≤ 0."""
-    upper, lower = (positive_moments(end)[0] for end in (high, jnp.maximum(low, -1e15)))
-    below = lower.factor / upper.factor * jnp.exp(lower.exponent - upper.exponent)
+    xp = namespace(level, low, high)
+    upper, lower = (_cdf(end) for end in (high, xp.maximum(low, -1e15)))
+    below = lower.factor / upper.factor * xp.exp(lower.exponent - upper.exponent)
     share = below + level * (1 - below)
-    whole = share * upper.factor * jnp.exp(jnp.maximum(upper.exponent, -(_FAR**2) / 2))
-    near = ndtri(jnp.minimum(whole, 1 - jnp.finfo(high.dtype).eps))
+    whole = share * upper.factor * xp.exp(xp.maximum(upper.exponent, -(FAR**2) / 2))
+    near = ndtri(xp.minimum(whole, 1 - xp.finfo(high.dtype).eps))
     # Far out, Φ(−x) is φ(x)/√(x² + 2). Solve that for the gain in x², from a close first guess.
-    gain, base = -2 * jnp.log(share), high**2 + 2
-    gain -= jnp.log1p(gain / (base + 1))
-    return jnp.clip(jnp.where(high > 1 - _FAR, near, -jnp.sqrt(high**2 + gain)), low, high)
+    gain, base = -2 * xp.log(share), high**2 + 2
+    gain -= xp.log1p(gain / (base + 1))
+    return xp.clip(xp.where(high > 1 - FAR, near, -xp.sqrt(high**2 + gain)), low, high)

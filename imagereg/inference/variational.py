@@ -30,8 +30,6 @@ Bound = Callable[[Any, Any], Float[Array, ""]]
 Guide = Callable[[Any], None]
 
 _BYTES_PER_BATCH = 2**24
-# Iterations times the entries of the largest array: about a second's work without the optimiser.
-_UNOPTIMISED_WORK = 10**8
 _UNOPTIMISED_DRAWS = 10**6
 
 
@@ -58,7 +56,7 @@ def iterate(
     tolerance: float,
     elbo: Bound | None = None,
     chunk: int = 20,
-    brief: bool = False,
+    on_host: bool = False,
     label: str = "",
     progress: bool = False,
     settings: Settings = Settings(),  # noqa: B008
@@ -66,8 +64,8 @@ def iterate(
     """Apply `update` until the change that it reports is at most `tolerance`.
 
     The `elbo` is recorded at the start and after every `chunk` iterations. That is also when the
-    checkpoint in `settings` is written, from which a rerun goes on to the same result. A `brief`
-    method often ends before optimising its program would pay, so that is put off.
+    checkpoint in `settings` is written, from which a rerun goes on to the same result. An update
+    that runs `on_host` is given NumPy's arrays, and is not compiled.
     """
     name = f" {settings.seed} {signature(settings.optimizer)}" if settings.checkpoint else ""
     keeper = Checkpointer(settings.checkpoint, settings.fingerprint, name, state, data)
@@ -84,8 +82,7 @@ def iterate(
     with progress_bar(label, max_iterations, progress, done) as advance, ExitStack() as protection:
         while done < max_iterations and change > tolerance:
             stop = min(done + chunk, max_iterations)
-            is_cheap = brief and stop * largest_array((state, data)) <= _UNOPTIMISED_WORK
-            run = unoptimised(_run_updates, 0) if is_cheap else run_updates
+            run = _run_on_host if on_host else run_updates
             count, state, moved = run(update, state, data, done, stop, tolerance)
             # The first chunk compiles, which a stop need not wait for.
             if done == first and settings.checkpoint:
@@ -120,6 +117,16 @@ def _run_updates(
 run_updates = jax.jit(_run_updates, static_argnums=0)
 
 
+@np.errstate(all="ignore")
+def _run_on_host(
+    update: Update, state: Any, data: Any, start: Any, stop: int, tolerance: float
+) -> tuple[int, Any, Any]:
+    change: Any = np.inf
+    while start < stop and change > tolerance:
+        (state, change), start = update(start, state, data), start + 1
+    return start, state, change
+
+
 def white_site(name: str, shape: tuple[int, ...]) -> Array:
     """Standard normals in a guide, which are no site of the program."""
     normal = dist.Normal().expand(shape).to_event(len(shape))
@@ -142,7 +149,9 @@ def draw_from_guide(
     shapes = _draw.eval_shape(guide, parameters, key)
     entries = number * sum(shape.size for shape in shapes.values())
     batch = math.ceil(number / math.ceil(8 * entries / _BYTES_PER_BATCH))
-    run = unoptimised(_draw_rows, 0, 1) if entries <= _UNOPTIMISED_DRAWS else _draw_batch
+    # A draw that factors matrices does far more than it stores.
+    work = max(entries, in_turn * number * largest_array(parameters) / 10)
+    run = unoptimised(_draw_rows, 0, 1) if work <= _UNOPTIMISED_DRAWS else _draw_batch
     draws = {name: np.empty((1, number, *s.shape), s.dtype) for name, s in shapes.items()}
     for start in range(0, number, batch):
         for name, values in run(guide, in_turn, parameters, key, start + np.arange(batch)).items():

@@ -35,6 +35,7 @@ from imagereg.inference.kernel import GibbsKernel
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, precision, resolve_dtype
 from imagereg.inference.standardise import standardise
+from imagereg.limits import release_memory
 from imagereg.messages import InputError, listing, require_choice, warn
 from imagereg.models.registry import MODELS
 from imagereg.resources import PathLike, explaining_memory, require_memory
@@ -146,6 +147,7 @@ class Model:
             settings = replace(settings, fingerprint=self._fingerprint(regression, method, dtype))
         with precision(dtype):
             estimate = self._fit(regression, method, settings)
+        release_memory()
         if regression.kind != "scalar-on-image":
             estimate.maps["count"] = ("location", Sample.of(regression).count)
             if "q_value" in estimate.maps:
@@ -166,6 +168,7 @@ class Model:
         doubts = (estimate.details.get(kind, ()) for kind in ("contradictions", "cautions"))
         for problem in chain(*doubts, estimate.problems):
             warn(problem)
+        release_memory()
         idata = assemble(estimate, regression, attrs | {"converged": int(not estimate.problems)})
         if estimate.draws_from != "MCMC" and "log_likelihood" not in estimate.groups:
             return idata

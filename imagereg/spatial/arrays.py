@@ -30,7 +30,8 @@ def place(tree: Any, locations: int) -> Any:
 
 def on_device(tree: Any) -> bool:
     """Whether any array of a pytree is JAX's."""
-    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
+    leaves = jax.tree.leaves(tree)
+    return any(type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) for leaf in leaves)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -38,16 +39,42 @@ def namespace(*arrays: Any) -> Any:
     return jnp if on_device(arrays) else np
 
 
-def jit_on_device(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """`jax.jit` where an argument is on the device, and otherwise the plain function."""
-    compiled = jax.jit(function)
+def jit_on_device(
+    function: Callable[Arguments, Output], jit: Callable[..., Any] = jax.jit
+) -> Callable[Arguments, Output]:
+    """`jit` where an argument is on the device, and otherwise the plain function."""
+    compiled = jit(function)
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Output:
         if not on_device((arguments, keywords)):
-            return function(*arguments, **keywords)
+            # As on the device, the side of a `where` that is not taken may overflow.
+            with np.errstate(all="ignore"):
+                return function(*arguments, **keywords)
         # A GPU otherwise multiplies float32 matrices with ten bits of mantissa.
         with jax.default_matmul_precision("highest"):
             return compiled(*arguments, **keywords)
 
     return call
+
+
+def repeat(times: Any, step: Callable[[Any, Output], Output], state: Output) -> Output:
+    """`jax.lax.fori_loop` from zero."""
+    if on_device(state):
+        return jax.lax.fori_loop(0, times, step, state)
+    for number in range(times):
+        state = step(number, state)
+    return state
+
+
+def scan(
+    step: Callable[[Output, Any], tuple[Output, Any]], state: Output, rows: Any
+) -> tuple[Output, Any]:
+    """`jax.lax.scan`."""
+    if on_device((state, rows)):
+        return jax.lax.scan(step, state, rows)
+    (leaves, structure), outputs = jax.tree.flatten(rows), []
+    for row in zip(*leaves, strict=True):
+        state, output = step(state, jax.tree.unflatten(structure, row))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: namespace(parts).stack(parts), *outputs)

@@ -21,6 +21,7 @@ class Patches(NamedTuple):
     """The matrix B of (patch, location) values, with peaks of about 1, as a product of steps."""
 
     steps: list[sparse.csr_array]  # each level's patches, as sums of those of the level below
+    transposed: list[sparse.csc_array]  # the same, kept since SciPy checks each new matrix
     cells: sparse.csr_array  # (patch, location): where its centre may lie. Rows sum to 1
     prior: np.ndarray  # (patch,): each level is as likely, and within it each location
     starts: np.ndarray  # (level,): the first patch of each
@@ -36,8 +37,8 @@ class Patches(NamedTuple):
     def maps(self, heights: np.ndarray) -> np.ndarray:
         """Bᵀ·heights: the (location, column) sum of patches with (patch, column) heights."""
         *levels, total, constant = np.split(heights, self.starts[1:])
-        for step, level in zip(self.steps[::-1], levels[::-1], strict=True):
-            total = level + step.T @ total
+        for step, level in zip(self.transposed[::-1], levels[::-1], strict=True):
+            total = level + step @ total
         return total + constant
 
 
@@ -46,25 +47,24 @@ def build_patches(weights: sparse.csr_array) -> Patches:
     size = weights.shape[0]
     identity = sparse.eye_array(size, format="csr", dtype=np.float32)
     shapes, centres = sparse.csr_array(weights + identity, dtype=np.float32), np.arange(size)
+    shapes.indices, shapes.indptr = (a.astype(np.int32) for a in (shapes.indices, shapes.indptr))
     steps, cells, middles = [shapes], [identity, identity], [centres, centres]
     volume = shapes.sum(axis=1).mean()
     while volume < _WIDEST * size:
         blur = shapes[:, centres]
         # Where centres are crowded, each counts for less.
-        blur = sparse.csr_array(blur @ sparse.diags_array(1 / blur.sum(axis=0)))
+        blur.data /= blur.sum(axis=0)[blur.indices]
         wider = blur @ shapes
         # Near an edge, blurring moves a peak inwards.
         peaks, centres = _row_peaks(wider)
-        scale = sparse.diags_array(1 / peaks, format="csr")
-        wider = sparse.csr_array(scale @ wider)
-        wider.data[wider.data < _RIM] = 0
-        wider.eliminate_zeros()
-        kept = _spaced(wider[:, centres])
-        shapes, centres, narrower = wider[kept], centres[kept], volume
+        for matrix in (blur, wider):
+            matrix.data /= np.repeat(peaks, np.diff(matrix.indptr))
+        kept = _spaced(_above(wider, _SPACING)[:, centres])
+        shapes, centres, narrower = _above(wider[kept], _RIM), centres[kept], volume
         nearest = _nearest(shapes)
         if (volume := nearest.sum(axis=1) @ shapes.sum(axis=1) / size) < 1.1 * narrower:
             break  # the patches fill the graph's separate parts
-        steps.append(sparse.csr_array(scale @ blur)[kept])
+        steps.append(blur[kept])
         cells.append(nearest)
         middles.append(centres)
     cells.append(sparse.csr_array(np.ones((1, size), np.float32)))
@@ -72,6 +72,7 @@ def build_patches(weights: sparse.csr_array) -> Patches:
     areas = stacked.sum(axis=1)
     return Patches(
         steps,
+        [step.T for step in steps],
         sparse.csr_array(sparse.diags_array(1 / np.maximum(areas, 1)) @ stacked),
         areas / areas.sum(),
         np.cumsum([0, *(level.shape[0] for level in cells[:-1])]),
@@ -79,9 +80,15 @@ def build_patches(weights: sparse.csr_array) -> Patches:
     )
 
 
-def _spaced(overlap: sparse.csr_array) -> np.ndarray:
+def _above(matrix: sparse.csr_array, least: float) -> sparse.csr_array:
+    """The entries above a value."""
+    kept = np.flatnonzero(matrix.data > least)
+    starts = np.searchsorted(kept, matrix.indptr).astype(matrix.indptr.dtype)
+    return sparse.csr_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
+
+
+def _spaced(near: sparse.csr_array) -> np.ndarray:
     """Centres in turn, passing over each one at which an earlier patch is still high."""
-    near = sparse.csr_array(overlap > _SPACING)
     free, kept = np.ones(near.shape[0], bool), []
     for centre in range(len(free)):
         if free[centre]:

@@ -8,15 +8,16 @@ each coefficient. The prior answers with the three-part mixture, under the neigh
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from imagereg.inference.compiling import jit_for_few_calls
-from imagereg.models.stcar.field import Approximation, approximate, relative_change
+from imagereg.inference.compiling import few_calls_on_device
+from imagereg.models.stcar.field import Approximation, approximate, posterior_means, relative_change
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.tilted import Gaussian
+from imagereg.spatial.arrays import namespace, repeat
 
-_SMALLEST_STEP, _LARGEST_STEP = 0.03, 0.5
+# Below the usual step, the field is held back too.
+_SMALLEST_STEP, _USUAL_STEP = 0.03, 0.5
 
 
 class State(NamedTuple):
@@ -26,58 +27,59 @@ class State(NamedTuple):
     noise: Any
     field: Float[Array, "term location"]
     pull: Float[Array, "term location"]
-    step: Float[Array, ""]
+    step: Float[Array, "1 1"]
     coef: Float[Array, "term location"]
 
 
-@jit_for_few_calls
+@few_calls_on_device
 def init(inputs: Inputs) -> State:
     """Start from ridge regression."""
-    likelihood = inputs.likelihood
-    zeros = jnp.zeros(likelihood.information.shape)
-    return State(
-        Gaussian(zeros, likelihood.size**2),
-        likelihood.initial_noise(),
-        zeros,
-        zeros,
-        jnp.array(_LARGEST_STEP, float),
-        zeros,
-    )
+    likelihood, xp = inputs.likelihood, namespace(inputs)
+    zeros = xp.zeros_like(likelihood.information)
+    pseudo_prior, step = Gaussian(zeros, likelihood.size**2), zeros[:1, :1] + _USUAL_STEP
+    return State(pseudo_prior, likelihood.initial_noise(), zeros, zeros, step, zeros)
 
 
 def update(iteration: Array, state: State, inputs: Inputs) -> tuple[State, Float[Array, ""]]:
-    """One exchange of messages: two passes over the images, and one over the graph."""
-    likelihood = inputs.likelihood
+    """One exchange of messages: two passes over the images, and a few over the graph."""
+    likelihood, xp = inputs.likelihood, namespace(state)
     message, noise = likelihood.message(*state.pseudo_prior, state.noise)
-    cavity, posterior = message.cavity, approximate(message.cavity, state.field, inputs)
-    coef, variance = posterior.coef
+    cavity, speed = message.cavity, xp.minimum(state.step / _USUAL_STEP, 1)
+
+    def sweep(_: Any, current: tuple[Array, Gaussian]) -> tuple[Array, Gaussian]:
+        field, coef = posterior_means(cavity, current[0], inputs)
+        return current[0] + speed * (field - current[0]), coef
+
+    start = state.field, Gaussian(state.coef, state.coef)
+    field, (coef, variance) = repeat(likelihood.pace.sweeps, sweep, start)
     shared = likelihood.pseudo_prior_variance(variance, message)
     pseudo_prior = Gaussian(
         coef - likelihood.spread(shared) * (cavity.mean - coef) / cavity.variance, shared
     )
     pull = pseudo_prior.mean - state.pseudo_prior.mean
     # Correlated images make the exchange overshoot, which shows as a pull that turns back.
-    turned = jnp.sum(pull * state.pull) < -0.3 * jnp.sum(state.pull**2)
-    step = jnp.clip(state.step * jnp.where(turned, 0.5, 1.1), _SMALLEST_STEP, _LARGEST_STEP)
+    turned = xp.sum((pull + 0.3 * state.pull) * state.pull, axis=(-2, -1), keepdims=True) < 0
+    step = xp.where(turned, 0.5 * state.step, 1.1 * state.step)
+    step = xp.clip(step, _SMALLEST_STEP, likelihood.pace.largest_step)
+
+    def towards(old: Array, new: Array) -> Array:
+        own = step.reshape(step.shape[:-2] + (1,) * (new.ndim - step.ndim + 2))
+        return old + own * (new - old)
+
     pseudo_prior, noise = jax.tree.map(
-        lambda old, new: old + step * (new - old),
-        (state.pseudo_prior, state.noise),
-        (pseudo_prior, noise),
+        towards, (state.pseudo_prior, state.noise), (pseudo_prior, noise)
     )
-    pace = step / _LARGEST_STEP
-    field = state.field + pace * (posterior.field.moments.field.mean - state.field)
-    return State(pseudo_prior, noise, field, pull, step, coef), relative_change(
-        coef, state.coef, variance
-    ) / pace
+    change = relative_change(coef, state.coef, variance) / speed.min()
+    return State(pseudo_prior, noise, field, pull, step, coef), change
 
 
 def fit(state: State, inputs: Inputs, iterations: Any) -> tuple[Float[Array, " term"], State]:
     """Each term's held-out loss after a fixed number of updates, and the fit."""
-    state = jax.lax.fori_loop(0, iterations, lambda k, own: update(k, own, inputs)[0], state)
+    state = repeat(iterations, lambda k, own: update(k, own, inputs)[0], state)
     return inputs.likelihood.held_out_loss(state.coef, state.noise), state
 
 
-@jit_for_few_calls
+@few_calls_on_device
 def cavity(state: State, inputs: Inputs) -> Gaussian:
     """The data's evidence about each coefficient, given the pseudo-prior of all others."""
     return inputs.likelihood.message(*state.pseudo_prior, state.noise)[0].cavity
@@ -89,4 +91,4 @@ def approximation(state: State, inputs: Inputs) -> Approximation:
     return _approximate(cavity(state, inputs), state.field, prior_alone)
 
 
-_approximate = jit_for_few_calls(approximate)
+_approximate = few_calls_on_device(approximate)

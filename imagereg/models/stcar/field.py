@@ -1,17 +1,15 @@
 """The variational update of the latent field μ, which EP, CAVI and SSVI share."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpyro
-import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from imagereg.inference.batching import in_turn_if_large
 from imagereg.models.stcar.inputs import Inputs, Static
 from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
-from imagereg.models.stcar.tilted import Gaussian, Moments, Tilted, effect_quantile, tilted_moments
+from imagereg.models.stcar.tilted import Gaussian, Moments, Tilted, tilted_means, tilted_moments
+from imagereg.spatial.arrays import namespace
 
 
 class Field(NamedTuple):
@@ -32,30 +30,26 @@ class Approximation(NamedTuple):
     @property
     def coef(self) -> Gaussian:
         """The mean and variance of β."""
-        effect, remainder = self.field.moments.effect, self.remainder
-        variance = remainder.variance + self.gain**2 * effect.variance
-        return Gaussian(remainder.mean + self.gain * effect.mean, variance)
-
-
-def guide(approximation: Approximation) -> None:
-    """The approximation of β as a NumPyro guide. `correlated` may be None if it is all ones."""
-    (tilted, correlated, _), remainder, gain = approximation
-    if correlated is not None:
-        linked = numpyro.sample("linked", dist.Bernoulli(correlated, validate_args=False))
-        tilted = tilted._replace(prior=Gaussian(linked * tilted.prior.mean, tilted.prior.variance))
-    levels: Any = numpyro.sample("levels", dist.Uniform().expand((2, *gain.shape)))
-    first, second = levels.clip(jnp.finfo(levels.dtype).eps / 2)
-    rest = remainder.mean + jnp.sqrt(2 * remainder.variance) * jax.lax.erf_inv(2 * second - 1)
-    numpyro.deterministic("coef", gain * effect_quantile(tilted, first) + rest)
+        return _coef(self.field.moments.effect, self.remainder, self.gain)
 
 
 def approximate(evidence: Gaussian, field_mean: Array, inputs: Inputs) -> Approximation:
     """q(μ) q(β | μ), given the evidence about β and the neighbours' means."""
-    nugget = inputs.hyper.nugget**2
-    field = update_field(Gaussian(evidence.mean, evidence.variance + nugget), field_mean, inputs)
-    trust = nugget / (nugget + evidence.variance)
-    remainder = Gaussian(trust * evidence.mean, trust * evidence.variance)
-    return Approximation(field, remainder, 1 - trust)
+    message, remainder, gain = _split(evidence, inputs.hyper)
+    return Approximation(update_field(message, field_mean, inputs), remainder, gain)
+
+
+def posterior_means(
+    evidence: Gaussian, field_mean: Array, inputs: Inputs
+) -> tuple[Array, Gaussian]:
+    """The mean of μ and the moments of β under `approximate`, with no work on the rest of it."""
+    if inputs.adaptive.value:
+        posterior = approximate(evidence, field_mean, inputs)
+        return posterior.field.moments.field.mean, posterior.coef
+    message, remainder, gain = _split(evidence, inputs.hyper)
+    means = in_turn_if_large(_means, field_mean)
+    field, effect = means(message, field_mean, inputs.graph, inputs.hyper)
+    return field, _coef(effect, remainder, gain)
 
 
 def update_field(message: Gaussian, mean: Float[Array, "term location"], inputs: Inputs) -> Field:
@@ -64,14 +58,33 @@ def update_field(message: Gaussian, mean: Float[Array, "term location"], inputs:
     return update(message, mean, inputs.graph, inputs.hyper, inputs.adaptive)
 
 
+def _split(evidence: Gaussian, hyper: Hyper) -> tuple[Gaussian, Gaussian, Array]:
+    """From the evidence about β: the message about T_ν(μ), the remainder and the gain."""
+    nugget = hyper.nugget**2
+    trust = nugget / (nugget + evidence.variance)
+    remainder = Gaussian(trust * evidence.mean, trust * evidence.variance)
+    return Gaussian(evidence.mean, evidence.variance + nugget), remainder, 1 - trust
+
+
+def _coef(effect: Gaussian, remainder: Gaussian, gain: Array) -> Gaussian:
+    variance = remainder.variance + gain**2 * effect.variance
+    return Gaussian(remainder.mean + gain * effect.mean, variance)
+
+
+def _means(message: Gaussian, mean: Array, graph: Graph, hyper: Hyper) -> tuple[Array, Gaussian]:
+    return tilted_means(Tilted(message, conditional_prior(mean, graph, hyper), hyper.threshold))
+
+
 def _update(message: Gaussian, mean: Array, graph: Graph, hyper: Hyper, adaptive: Static) -> Field:
+    xp = namespace(mean)
     prior = conditional_prior(mean, graph, hyper)
     tilted = Tilted(message, prior, hyper.threshold)
     linked = tilted_moments(tilted)
     if not adaptive.value:
-        return Field(tilted, jnp.ones_like(mean), linked)
-    alone = tilted_moments(tilted._replace(prior=Gaussian(jnp.zeros_like(mean), prior.variance)))
-    weight = jax.nn.sigmoid(linked.log_evidence - alone.log_evidence)
+        return Field(tilted, xp.ones_like(mean), linked)
+    alone = tilted_moments(tilted._replace(prior=Gaussian(xp.zeros_like(mean), prior.variance)))
+    either = xp.logaddexp(linked.log_evidence, alone.log_evidence)
+    weight = xp.exp(linked.log_evidence - either)
 
     def mix(first: Gaussian, second: Gaussian) -> Gaussian:
         gap = first.mean - second.mean
@@ -79,7 +92,7 @@ def _update(message: Gaussian, mean: Array, graph: Graph, hyper: Hyper, adaptive
         return Gaussian(second.mean + weight * gap, variance)
 
     inclusion = weight * linked.inclusion + (1 - weight) * alone.inclusion
-    evidence = jnp.logaddexp(linked.log_evidence, alone.log_evidence) - jnp.log(2)
+    evidence = either - math.log(2)
     moments = Moments(
         mix(linked.field, alone.field), mix(linked.effect, alone.effect), inclusion, evidence
     )
@@ -88,5 +101,6 @@ def _update(message: Gaussian, mean: Array, graph: Graph, hyper: Hyper, adaptive
 
 def relative_change(new: Array, old: Array, variance: Array) -> Float[Array, ""]:
     """The root mean square step, against the coefficients' own size and uncertainty."""
-    size = jnp.sum(new**2 + variance, axis=-1)
-    return jnp.sqrt(jnp.max(jnp.sum((new - old) ** 2, axis=-1) / (size + 1e-30)))
+    xp = namespace(new)
+    size = xp.sum(new**2 + variance, axis=-1)
+    return xp.sqrt(xp.max(xp.sum((new - old) ** 2, axis=-1) / (size + 1e-30)))

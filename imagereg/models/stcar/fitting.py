@@ -9,11 +9,13 @@ import numpy as np
 
 from imagereg.inference.chains import run_chains
 from imagereg.inference.optimizers import Optimizer
-from imagereg.inference.settings import Settings, precision, to_device
+from imagereg.inference.settings import Settings, placed, to_device
 from imagereg.inference.trace import Arrays
-from imagereg.inference.variational import Optimum, draw_from_guide, iterate
+from imagereg.inference.variational import Optimum, iterate
+from imagereg.limits import release_memory
 from imagereg.messages import InputError
-from imagereg.models.stcar import cavi, ep, field, guide, ssvi
+from imagereg.models.stcar import cavi, ep, guide, ssvi
+from imagereg.models.stcar.draws import draw_independently
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.gibbs import colour_blocks
 from imagereg.models.stcar.image_on_scalar.regression import ImageOnScalar
@@ -24,6 +26,7 @@ from imagereg.models.stcar.scalar_on_image.joint_draws import couple, sample_und
 from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import maps_from_draws, sd_of_draws
+from imagereg.spatial.arrays import on_device
 from imagereg.spatial.graph import colour, local_average, neighbour_weights
 
 _TOLERANCE = {"ep": 2e-4, "cavi": 1e-4, "ssvi": 2e-4}
@@ -71,10 +74,10 @@ class Fitting:
         )
         tuned = jax.device_get(outcome_model.tune(inputs, progress))
         self._host = inputs._replace(likelihood=outcome_model.likelihood, hyper=tuned.hyper)
-        self._inputs = outcome_model.on_device(self._host)
+        self._inputs = outcome_model.placed(self._host)
         # A high threshold has a second fixed point at zero, so EP starts where the search ended.
-        self._start = to_device(jax.tree.map(lambda leaf: leaf[0], tuned.states))
-        self._ep = self._iterate("ep", ep.update, self._start, self._inputs, brief=True)
+        start = placed(jax.tree.map(lambda leaf: leaf[0], tuned.states), self._weights.shape[0])
+        self._ep = self._iterate("ep", ep.update, start, self._inputs, on_host=not on_device(start))
 
     def gibbs_data(self) -> Any:
         """The data of the sampler and of the program, on the host."""
@@ -162,9 +165,9 @@ class Fitting:
         )
 
     def _approximate(self, method: str, settings: Settings) -> tuple[Optimum, Approximation]:
-        inputs, solved = self._inputs, self._ep.state
         if method == "ep":
-            return self._ep, ep.approximation(solved, inputs)
+            return self._ep, ep.approximation(self._ep.state, self._inputs)
+        inputs, solved = self.outcome_model.placed(self._inputs, True), to_device(self._ep.state)
         start, options = cavi.init(solved, inputs), dict[str, Any](settings=settings)
 
         def estimate(state: Any) -> cavi.State:
@@ -174,7 +177,7 @@ class Fitting:
             # The program's data, which shares the images that are on the device already.
             host, likelihood = self.gibbs_data(), dict[str, Any]()
             if isinstance(self.outcome_model, ScalarOnImage):
-                likelihood["images"] = inputs.likelihood.images  # type: ignore[attr-defined]
+                likelihood["images"] = inputs.likelihood.images  # type: ignore[union-attr]
             bound = to_device(host._replace(likelihood=host.likelihood._replace(**likelihood)))
             options["elbo"] = lambda state, _: guide.elbo(estimate(state), bound)
         if method == "cavi":
@@ -226,47 +229,41 @@ class Fitting:
         self, approximation: Approximation, method: str, settings: Settings
     ) -> tuple[Arrays, Arrays]:
         host = jax.device_get(approximation)
+        release_memory()
         mean, variance = host.coef
         moments = {"mean": mean, "sd": np.sqrt(variance), "pip": host.field.moments.inclusion}
-        if self._inputs.adaptive.value:
+        if adaptive := self._inputs.adaptive.value:
             moments["correlated"] = host.field.correlated
-        terms = max(
-            len(mean),
-            len(self.outcome_model.regression.design.names)
-            * isinstance(self.outcome_model, ImageOnScalar),
-        )
-        number = settings.independent_draws(terms * mean[0].nbytes, default=500)
-        state, rng = jax.device_get(self._ep.state), np.random.default_rng(settings.seed)
-        made = number
-        if method == "ep" and isinstance(self.outcome_model, ScalarOnImage):
-            made = max(number, _FEWEST_JOINT_DRAWS)
-            coef = np.zeros((1, made, *mean.shape), np.float32)
-            if share := self.outcome_model.own_share:
-                count = max(int(np.ceil(share * made)), _FEWEST_JOINT_DRAWS // 4)
-                coef[0, :count] = self._joint_draws(host, settings.seed, count, rng)
-                moments["sd"] = sd_of_draws(coef[0, :count])
+        outcome_model, rng = self.outcome_model, np.random.default_rng(settings.seed)
+        draw = partial(draw_independently, host, adaptive)
+        if isinstance(outcome_model, ImageOnScalar):
+            terms = len(outcome_model.regression.design.names)
+            number = settings.independent_draws(terms * mean[0].nbytes, default=500)
+            return outcome_model.from_approximation(draw, number, moments, rng)
+
+        number = settings.independent_draws(mean.nbytes, default=500)
+        if method == "ep":
+            coef = np.zeros((max(number, _FEWEST_JOINT_DRAWS), *mean.shape), np.float32)
+            if share := outcome_model.own_share:
+                own = coef[: max(int(np.ceil(share * len(coef))), _FEWEST_JOINT_DRAWS // 4)]
+                self._draw_jointly(own, host, rng)
+                moments["sd"] = sd_of_draws(own)
         else:
-            coef = self._independent_draws(host, settings.seed, number)
-        draws, moments = self.outcome_model.from_approximation(coef, moments, state, rng)
-        if made > number:
+            coef = draw(number, rng)
+        state = jax.device_get(self._ep.state)
+        draws, moments = outcome_model.from_approximation(coef[None], moments, state, rng)
+        if len(coef) > number:
             draws = {name: values[:, :number].copy() for name, values in draws.items()}
         return draws, moments
 
-    def _joint_draws(
-        self, host: Approximation, seed: int, number: int, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _draw_jointly(
+        self, draws: np.ndarray, host: Approximation, rng: np.random.Generator
+    ) -> None:
         cavity = jax.device_get(ep.cavity(self._ep.state, self._inputs))
         if self._inputs.adaptive.value:
-            draws = self._independent_draws(host, seed, number)[0]
+            draws[:] = draw_independently(host, True, len(draws), rng)
         else:
-            draws = sample_under_cavity(self._prior(), cavity, seed, number)
+            sample_under_cavity(self._prior(), cavity, draws, rng)
         images = self._host.likelihood.images  # type: ignore[attr-defined]
         noise = float(self._ep.state.noise.variance)
-        return couple(draws, np.asarray(host.coef.mean), cavity, images, noise, rng)
-
-    def _independent_draws(self, host: Approximation, seed: int, number: int) -> np.ndarray:
-        if not self._inputs.adaptive.value:
-            host = host._replace(field=host.field._replace(correlated=None))  # type: ignore[arg-type]
-        # Independent draws pass no rounding on, and are several times cheaper in float32.
-        with precision("float32"):
-            return draw_from_guide(field.guide, to_device(host), seed, number)["coef"]
+        couple(draws, np.asarray(host.coef.mean), cavity, images, noise, rng)

@@ -8,10 +8,18 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from imagereg.inference.batching import each
 from imagereg.inference.truncated import open_uniform
 from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
 from imagereg.models.stcar.program import Prior
-from imagereg.models.stcar.tilted import Gaussian, Tilted, TiltedMixture, soft_threshold
+from imagereg.models.stcar.tilted import (
+    Gaussian,
+    Tilted,
+    TiltedMixture,
+    draw_tilted,
+    soft_threshold,
+)
+from imagereg.spatial.arrays import namespace, on_device, scan
 
 Map = Float[Array, "term location"]
 
@@ -20,7 +28,7 @@ _OVERHEAD = 200
 
 
 class Block(NamedTuple):
-    """Some locations that are not neighbours, with their rows of the graph and their message."""
+    """Some locations that are not neighbours, with their columns of the graph and their message."""
 
     where: Array
     graph: Graph
@@ -50,46 +58,59 @@ def disperse(key: PRNGKeyArray, prior: Prior, most: Any = jnp.inf) -> Map:
 
 def block_at(where: Array, message: Gaussian, prior: Prior) -> Block:
     """From a message about β."""
-    graph = Graph(*(array.at[where].get(mode="clip") for array in prior.graph))
-    mean, variance = (x.at[:, where].get(mode="clip") for x in jnp.broadcast_arrays(*message))
+    xp = namespace(where, message)
+    graph = Graph(*(array.take(where, axis=-1, mode="clip") for array in prior.graph))
+    mean, variance = (x.take(where, axis=-1, mode="clip") for x in xp.broadcast_arrays(*message))
     return Block(where, graph, Gaussian(mean, variance + prior.hyper.nugget**2))
 
 
 def all_blocks(message: Gaussian, prior: Prior) -> Block:
     """The prior's blocks, stacked."""
-    return jax.vmap(block_at, (0, None, None))(prior.blocks, message, prior)
+    return each(lambda where: block_at(where, message, prior), prior.blocks, in_turn=False)
 
 
 def field_conditional(block: Block, field: Map, hyper: Hyper) -> TiltedMixture:
     """μ in a block, given the rest of it."""
-    local = conditional_prior(field, block.graph, hyper)
-    return TiltedMixture(Tilted(block.message, local, hyper.threshold))
+    return TiltedMixture(_tilted(block, field, hyper))
+
+
+def _tilted(block: Block, field: Map, hyper: Hyper) -> Tilted:
+    return Tilted(block.message, conditional_prior(field, block.graph, hyper), hyper.threshold)
 
 
 def jitter_conditional(field: Map, message: Gaussian, hyper: Hyper) -> dist.Normal:
     """The jitter, given a message about β and the field."""
+    mean, variance = jitter_moments(field, message, hyper)
+    return dist.Normal(mean, jnp.sqrt(variance))
+
+
+def jitter_moments(field: Map, message: Gaussian, hyper: Hyper) -> Gaussian:
+    """Those of `jitter_conditional`."""
     total = message.variance + hyper.nugget**2
     mean = hyper.nugget * (message.mean - soft_threshold(field, hyper.threshold)) / total
-    return dist.Normal(mean, jnp.sqrt(message.variance / total))
+    return Gaussian(mean, message.variance / total)
 
 
-def draw_field(key: PRNGKeyArray, field: Map, blocks: Block, hyper: Hyper) -> Map:
-    """Draw μ block by block, with the jitter integrated out."""
+def draw_field(levels: Array, field: Map, blocks: Block, hyper: Hyper) -> Map:
+    """Draw μ block by block, with the jitter integrated out, from (block, term, size) uniforms."""
 
     def draw_block(field: Map, inputs: tuple[Array, Block]) -> tuple[Map, None]:
-        uniforms, block = inputs
-        values = field_conditional(block, field, hyper).from_uniforms(uniforms)
-        return field.at[:, block.where].set(values, mode="drop"), None
+        level, block = inputs
+        values = draw_tilted(_tilted(block, field, hyper), level)
+        if on_device(field):
+            return field.at[:, block.where].set(values, mode="drop"), None
+        inside, field = block.where < field.shape[-1], field.copy()
+        field[..., block.where[inside]] = values[..., inside]
+        return field, None
 
-    number, *shape = blocks.message.mean.shape
-    uniforms = open_uniform(key, (number, 2, *shape), field.dtype)
-    return jax.lax.scan(draw_block, field, (uniforms, blocks))[0]
+    return scan(draw_block, field, (levels, blocks))[0]
 
 
 def draw_map(key: PRNGKeyArray, field: Map, message: Gaussian, prior: Prior) -> tuple[Map, Map]:
     """Draw μ, and then the jitter."""
-    keys = jax.random.split(key)
-    field = draw_field(keys[0], field, all_blocks(message, prior), prior.hyper)
+    keys, blocks = jax.random.split(key), all_blocks(message, prior)
+    levels = open_uniform(keys[0], blocks.message.mean.shape, field.dtype)
+    field = draw_field(levels, field, blocks, prior.hyper)
     return field, jnp.asarray(jitter_conditional(field, message, prior.hyper).sample(keys[1]))
 
 

@@ -18,6 +18,15 @@ class Static:
     value: Any
 
 
+class Pace(NamedTuple):
+    """How EP divides its work between the linear model and the field."""
+
+    sweeps: int  # of the field, in each exchange of messages
+    largest_step: float  # the share of the way that the pseudo-prior moves
+    cold: int  # exchanges in tuning's first round
+    warm: int  # and in each later one
+
+
 class Message(NamedTuple):
     """The linear model's answer to independent normal priors on the coefficients."""
 
@@ -32,8 +41,13 @@ class Message(NamedTuple):
 
 
 class Likelihood(Protocol):
-    """`ScalarOutcome` or `ImageOutcome`. The pseudo-prior has one variance for each term."""
+    """`ScalarOutcome` or `ImageOutcome`. The pseudo-prior has one variance for each term.
 
+    The methods' arguments may have leading axes, for fits that run side by side.
+    """
+
+    @property
+    def pace(self) -> Pace: ...
     @property
     def information(self) -> Float[Array, "term location"]: ...
     @property

@@ -6,13 +6,15 @@ Tuning runs on this where it can, at under half of EP's cost.
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from imagereg.models.stcar.field import approximate
-from imagereg.models.stcar.inputs import Inputs
+from imagereg.models.stcar.field import posterior_means
+from imagereg.models.stcar.inputs import Inputs, Pace
 from imagereg.models.stcar.tilted import Gaussian
+from imagereg.spatial.arrays import namespace, repeat
+
+# The field diffuses slowly under a high correlation. Momentum halves the updates that it needs.
+_MOMENTUM = 0.5
 
 
 class LocalEvidence(NamedTuple):
@@ -22,6 +24,10 @@ class LocalEvidence(NamedTuple):
     variance: Float[Array, "term 1"]
     held_out: Float[Array, "term location"]
     size: Float[Array, "term 1"]  # a typical coefficient's
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(sweeps=1, largest_step=1, cold=20, warm=10)
 
 
 class State(NamedTuple):
@@ -34,7 +40,8 @@ class State(NamedTuple):
 def init(inputs: Inputs) -> State:
     """Start from a map of zeros."""
     evidence: Any = inputs.likelihood
-    return State(*jnp.zeros((2, *evidence.estimate.shape)))
+    zeros = namespace(inputs).zeros_like(evidence.estimate)
+    return State(zeros, zeros)
 
 
 def fit(state: State, inputs: Inputs, iterations: Any) -> tuple[Float[Array, " term"], State]:
@@ -42,9 +49,10 @@ def fit(state: State, inputs: Inputs, iterations: Any) -> tuple[Float[Array, " t
     evidence: Any = inputs.likelihood
     message = Gaussian(evidence.estimate, evidence.variance)
 
-    def update(_: Array, state: State) -> State:
-        posterior = approximate(message, state.field, inputs)
-        return State(posterior.field.moments.field.mean, posterior.coef.mean)
+    def update(_: Array, carried: tuple[State, Array]) -> tuple[State, Array]:
+        (field, _), earlier = carried
+        moved, coef = posterior_means(message, field + _MOMENTUM * (field - earlier), inputs)
+        return State(moved, coef.mean), field
 
-    state = jax.lax.fori_loop(0, iterations, update, state)
-    return jnp.sum(state.coef * (state.coef - 2 * evidence.held_out), axis=1), state
+    state = repeat(iterations, update, (state, state.field))[0]
+    return (state.coef * (state.coef - 2 * evidence.held_out)).sum(axis=-1), state

@@ -191,7 +191,7 @@ class STCAR(Model):
 
     def _revision(self, kind: Kind) -> int:
         # With nothing to tune, a scalar outcome has the posterior that it had in imagereg 0.1.0.
-        return 1 if kind == "scalar-on-image" and self._fixed() == len(Hyper._fields) else 2
+        return 1 if kind == "scalar-on-image" and self._fixed() == len(Hyper._fields) else 3
 
     def _require_joint_density(self) -> None:
         if self.adaptive:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from imagereg.models.stcar.tilted import Gaussian
+from imagereg.spatial.arrays import on_device
 from imagereg.spatial.graph import padded_rows
 
 # A location with few neighbours or none still needs a proper prior.
@@ -25,10 +26,10 @@ class Hyper(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """W as padded rows, scaled so that a typical row sums to 1, and the diagonal of D."""
+    """W as padded columns, scaled so that a typical row sums to 1, and the diagonal of D."""
 
-    neighbours: Int[Array, "location slot"]
-    weights: Float[Array, "location slot"]
+    neighbours: Int[Array, "slot location"]
+    weights: Float[Array, "slot location"]
     degree: Float[Array, " location"]
 
 
@@ -36,25 +37,26 @@ def build_graph(weights: sparse.csr_array) -> Graph:
     """The graph of a symmetric weight matrix, on the host."""
     degree = weights.sum(axis=1)
     typical = np.median(degree[degree > 0]) if degree.any() else 1.0
-    arrays: Any = (*padded_rows(weights / typical), np.maximum(degree / typical, _SMALLEST_DEGREE))
+    slots = (np.ascontiguousarray(part.T) for part in padded_rows(weights / typical))
+    arrays: Any = (*slots, np.maximum(degree / typical, _SMALLEST_DEGREE))
     return Graph(*arrays)
 
 
 def conditional_prior(field: Float[Array, "term location"], graph: Graph, hyper: Hyper) -> Gaussian:
-    """μ_j given its neighbours, for the locations that are the rows of `graph`."""
-    total = jax.vmap(_one_by_one, (0, None, None))(field, graph.neighbours, graph.weights)
+    """μ_j given its neighbours, for the locations that are the columns of `graph`."""
+    if on_device((field, graph)):
+        total = jax.vmap(_one_by_one, (0, None, None))(field, graph.neighbours, graph.weights)
+    else:
+        total = np.einsum("...sj,sj->...j", field.take(graph.neighbours, axis=-1), graph.weights)
     return Gaussian(hyper.correlation * total / graph.degree, hyper.scale**2 / graph.degree)
 
 
 @jax.jit
 def neighbour_sum(values: Array, neighbours: Array, weights: Array) -> Array:
     """Σ_k w_jk x_k, for a vector x. Slot by slot, it fuses into one pass."""
-    total = jnp.zeros(len(weights), values.dtype)
-    for slot in range(weights.shape[1]):
-        picked = values.at[neighbours[:, slot]]
-        total += weights[:, slot] * picked.get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+    total = jnp.zeros(weights.shape[1], values.dtype)
+    for slot, weight in zip(neighbours, weights, strict=True):
+        total += weight * values.at[slot].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return total
 
 

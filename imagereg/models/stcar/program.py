@@ -80,9 +80,9 @@ class CAR(dist.Distribution):
         neighbours, weights, degree = self.graph
         shape, (own_key, edge_key) = sample_shape + self.event_shape, jax.random.split(key)
         # Each edge is listed from both ends, so each listing carries half its weight.
-        edges = jnp.sqrt(weights / 2) * jax.random.normal(edge_key, (*shape, weights.shape[1]))
-        flow = edges.sum(axis=-1).at[..., neighbours].add(-edges)
-        own = jnp.sqrt(degree - self.correlation * weights.sum(axis=1))
+        edges = jnp.sqrt(weights / 2) * jax.random.normal(edge_key, (*shape[:-1], *weights.shape))
+        flow = edges.sum(axis=-2).at[..., neighbours].add(-edges)
+        own = jnp.sqrt(degree - self.correlation * weights.sum(axis=0))
         shift = own * jax.random.normal(own_key, shape) + jnp.sqrt(self.correlation) * flow
         return self.scale * cg(self._precision, shift, tol=1e-6, M=lambda x: x / degree)[0]
 

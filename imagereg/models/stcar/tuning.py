@@ -9,22 +9,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from imagereg.inference.batching import each
-from imagereg.inference.compiling import jit_elementwise, jit_for_few_calls
+from imagereg.inference.compiling import few_calls_on_device
 from imagereg.inference.progress import progress_bar
-from imagereg.inference.settings import to_device
+from imagereg.inference.settings import placed
 from imagereg.models.stcar import ep, local
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.prior import Hyper
+from imagereg.spatial.arrays import jit_on_device, on_device
 
 # Losses this close count as equal, so that rounding does not steer the search.
 _TIE = 3e-4
 _ROUNDS = 6
-_ITERATIONS = 20
 
 # A point is the log of (ν/σ_μ, σ_μ/size, 1 − ρ, σ_β/size), where size is a typical coefficient's.
 _STARTS = np.log(
@@ -77,29 +76,34 @@ def tune(
     An earlier search may give its best point as `start`, and its fits as `warm`.
     """
     search = partial(_search, folds=folds, progress=progress, start=start, limits=limits)
-    free = np.isnan(jax.device_get(inputs.hyper))
+    free, pace = np.isnan(jax.device_get(inputs.hyper)), inputs.likelihood.pace
     if free.all() and warm is not None:
-        return search(inputs, warm, _ITERATIONS)
+        return search(inputs, warm, pace.warm)
     cold = _initial_states(inputs, folds)
     if free.all():
-        # Fits from a cold start need longer.
-        return search(inputs, cold, 2 * _ITERATIONS)
+        return search(inputs, cold, pace.cold)
 
     # From ridge regression, a high threshold takes the signal for noise and stays at zero. So a
     # given prior starts from a low threshold and, if it still loses the signal, from a tuned fit.
     size, unknown = np.asarray(inputs.likelihood.size), Hyper(*np.full(free.shape, np.nan))
     # As many candidates as the search has, so that the two compile once.
     points = np.broadcast_to(_LOW_THRESHOLD, (len(_STARTS) if free.any() else 1, len(size), 4))
-    losses, fitted = score(inputs, folds, _hyper(points, size, unknown), cold, _ITERATIONS)
+    losses, fitted = score(inputs, folds, _hyper(points, size, unknown), cold, pace.cold)
     low_threshold = _pick(fitted, np.intp(0))
-    tuned = search(inputs, low_threshold, _ITERATIONS)
+    tuned = search(inputs, low_threshold, pace.cold)
     kept, found = (
         np.square(np.asarray(fit.coef)).sum((1, 2)) for fit in (tuned.states, low_threshold)
     )
     if (kept > _KEPT * found).all() or tuned.loss < np.asarray(losses)[0].sum():
         return tuned
-    best = tune(inputs._replace(hyper=to_device(unknown)), folds, progress, start, limits)
-    return search(inputs, best.states, _ITERATIONS)
+    best = tune(
+        inputs._replace(hyper=placed(unknown, len(inputs.graph.degree))),
+        folds,
+        progress,
+        start,
+        limits,
+    )
+    return search(inputs, best.states, pace.cold)
 
 
 def _search(
@@ -119,7 +123,7 @@ def _search(
     with progress_bar("Tuning", rounds, progress) as advance:
         for number in range(rounds):
             points = _within(points, size, limits)
-            iterations = _ITERATIONS if number else first_iterations
+            iterations = inputs.likelihood.pace.warm if number else first_iterations
             scored, fitted = score(inputs, folds, _hyper(points, size, fixed), states, iterations)
             losses = np.nan_to_num(np.asarray(scored, float), nan=1e300)
             best, chosen = points[_first_best(losses), terms], _first_best(losses.sum(axis=1))
@@ -186,17 +190,17 @@ def _algorithm(inputs: Inputs) -> Any:
     return local if isinstance(inputs.likelihood, local.LocalEvidence) else ep
 
 
-@jit_for_few_calls
+@few_calls_on_device
 def _initial_states(inputs: Inputs, folds: Folds) -> Any:
-    return jax.vmap(lambda fold: _algorithm(inputs).init(_in_fold(inputs, fold)))(folds)
+    return each(lambda fold: _algorithm(inputs).init(_in_fold(inputs, fold)), folds, in_turn=False)
 
 
-@jit_for_few_calls
+@few_calls_on_device
 def _pick(states: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], states)
 
 
-@jit_elementwise
+@jit_on_device
 def score(
     inputs: Inputs, folds: Folds, candidates: Hyper, states: Any, iterations: Any
 ) -> tuple[Array, Any]:
@@ -206,8 +210,16 @@ def score(
     def fit(hyper: Hyper, fold: Folds, state: Any) -> tuple[Array, Any]:
         return algorithm.fit(state, _in_fold(inputs, fold)._replace(hyper=hyper), iterations)
 
-    # EP's fits share each pass over the images. Local ones share nothing, and in turn each
-    # stays in the cache.
-    over = partial(each, in_turn=algorithm is local)
-    losses, fitted = over(lambda hyper: over(partial(fit, hyper), folds, states), candidates)
-    return jnp.sum(losses, axis=1), fitted
+    def side_by_side(fold: Folds, state: Any) -> tuple[Array, Any]:
+        number = len(candidates.scale)
+        return fit(candidates, fold, jax.tree.map(lambda a: np.repeat(a[None], number, 0), state))
+
+    if on_device(inputs):
+        # EP's fits share each pass over the images. Local ones share nothing, and in turn each
+        # stays in the cache.
+        over = partial(each, in_turn=algorithm is local)
+        losses, fitted = over(lambda hyper: over(partial(fit, hyper), folds, states), candidates)
+    else:
+        by_fold = each(side_by_side, folds, states, in_turn=True)
+        losses, fitted = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), by_fold)
+    return losses.sum(axis=1), fitted

@@ -14,9 +14,9 @@ from imagereg.models.stcar.prior import build_graph
 from imagereg.models.stcar.program import CAR
 from imagereg.models.stcar.tilted import (
     Gaussian,
+    Quantiles,
     Tilted,
     TiltedMixture,
-    effect_quantile,
     tilted_moments,
 )
 from imagereg.spatial.graph import neighbour_weights
@@ -103,7 +103,7 @@ def test_effect_quantiles_have_the_mixtures_moments(dtype):
     prior = Gaussian(np.array([0, 0.5, -1, 0, 30]), np.array([1, 2, 0.5, 1, 1.0]))
     with precision(dtype):
         tilted, levels = to_device((Tilted(messages, prior, 1.0), (np.arange(10**5) + 0.5) / 10**5))
-        values = np.asarray(effect_quantile(tilted, levels[:, None]), float)
+        values = np.asarray(Quantiles.of(tilted).at(levels[:, None]), float)
         mean, variance = tilted_moments(tilted).effect
     assert np.diff(values, axis=0).min() > -1e-4
     np.testing.assert_allclose(values.mean(axis=0), mean, rtol=1e-3, atol=1e-5)

@@ -12,7 +12,7 @@ from imagereg.evidence import dense_prior
 from imagereg.evidence import noise as noise_model
 from imagereg.evidence.errors import sandwich
 from imagereg.evidence.multiple_testing import benjamini_hochberg
-from imagereg.inference.settings import precision, to_device
+from imagereg.inference.settings import precision
 from imagereg.inference.trace import Arrays
 from imagereg.inference.variational import iterate
 from imagereg.models.stcar import ep
@@ -24,10 +24,12 @@ from imagereg.models.stcar.image_on_scalar.regression import (
     noise_maps,
     split_maps,
 )
+from imagereg.models.stcar.image_on_scalar.whole_maps import DenseGivenSparse
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.local import LocalEvidence
 from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
+from imagereg.spatial.arrays import on_device
 from imagereg.spatial.graph import local_average, neighbour_weights
 
 _LARGE = 20_000
@@ -68,17 +70,17 @@ class DenseAndSparse(ImageOnScalar):
         given, limits = inputs.hyper, self._limits()
         tuned: Any = None
         hyper = Hyper(*(np.full(np.shape(given.scale), value) for value in _LOW_THRESHOLD))
-        inputs = to_device(inputs._replace(hyper=hyper))
+        inputs = self.placed(inputs._replace(hyper=hyper))
         state = ep.init(inputs)
         for refits in (2, 1):
             state = _settle(state, inputs)
             tuned = self._tune_sparse(state, inputs._replace(hyper=given), limits, tuned, progress)
-            inputs = inputs._replace(hyper=to_device(tuned.hyper))
-            state = state._replace(field=to_device(tuned.states.field.mean(axis=0)))
+            inputs = inputs._replace(hyper=self.placed(tuned.hyper))
+            state = state._replace(field=self.placed(tuned.states.field.mean(axis=0)))
             for _ in range(refits):
                 state = _settle(state, inputs)
                 self._tune_dense(state, inputs)
-                inputs = inputs._replace(likelihood=to_device(self.likelihood))
+                inputs = inputs._replace(likelihood=self.placed(self.likelihood))
         self.details["dense_share"] = dict(zip(self.terms, self._dense_share(state), strict=True))
         return tuned._replace(states=jax.tree.map(lambda leaf: np.asarray(leaf)[None], state))
 
@@ -182,7 +184,7 @@ class DenseAndSparse(ImageOnScalar):
         with precision("float32"):
             start = earlier and earlier.point
             warm = earlier.states if earlier and mean.size > _LARGE else None
-            alone, folds, warm = to_device(jax.device_get((alone, folds, warm)))
+            alone, folds, warm = self.placed(jax.device_get((alone, folds, warm)))
             return jax.device_get(tune(alone, folds, progress, start, limits, warm))
 
     def _tune_dense(self, state: ep.State, inputs: Inputs) -> None:
@@ -209,22 +211,15 @@ class DenseAndSparse(ImageOnScalar):
         self.likelihood = self.likelihood._replace(dense=self._dense)
 
     def _complete(
-        self, draws: np.ndarray, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, mean: np.ndarray, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, DenseGivenSparse]:
         """Add the dense part, which is normal given the sparse part."""
         components, noise = self._noise.components, self._noise_covariance()
-        rank, estimate = len(components), np.asarray(self.likelihood.estimate)
+        rank, observed = len(components), (self.likelihood.estimate @ components.T).ravel()
         gain = np.eye(len(noise)) - noise @ np.asarray(self._dense.precision)
-
-        def expected(maps: np.ndarray) -> np.ndarray:
-            return ((estimate - maps) @ components.T).reshape(-1, len(gain)) @ gain.T
-
-        spread = rng.normal(size=(len(draws), len(gain))) @ _root(gain @ noise).T
-        for start in range(0, len(draws), 50):
-            some = slice(start, start + 50)
-            scores = expected(draws[some]) + spread[some]
-            draws[some] += (scores.reshape(-1, rank) @ components).reshape(draws[some].shape)
-        dense = expected(mean).reshape(-1, rank) @ components
+        dense = (gain @ (observed - (mean @ components.T).ravel())).reshape(-1, rank) @ components
+        arrays = (components, observed, gain, _root(gain @ noise))
+        given = DenseGivenSparse(*(np.asarray(values, np.float32) for values in arrays))
 
         def diagonal(blocks: np.ndarray) -> np.ndarray:
             return np.array([[(b @ components * components).sum(0) for b in row] for row in blocks])
@@ -233,7 +228,7 @@ class DenseAndSparse(ImageOnScalar):
         covariance = diagonal(_blocks(gain @ noise + gain @ passed_on @ gain.T, rank))
         taken_back = diagonal(_blocks(gain, rank)) * variance
         covariance += np.eye(len(mean))[..., None] * variance
-        return mean + dense, covariance - taken_back - taken_back.swapaxes(0, 1)
+        return mean + dense, covariance - taken_back - taken_back.swapaxes(0, 1), given
 
     def _dense_share(self, state: ep.State) -> list[float]:
         """The dense part's share in the two parts' sums of squares."""
@@ -261,8 +256,11 @@ def _agreeing_q_values(t: np.ndarray, p_values: np.ndarray, summary: xr.Dataset)
 
 
 def _settle(state: ep.State, inputs: Inputs) -> ep.State:
-    limits: Any = {"max_iterations": _SWEEPS, "tolerance": 1e-3, "brief": True}
-    return iterate(ep.update, state, inputs, **limits).state
+    limits: Any = {
+        "max_iterations": _SWEEPS,
+        "tolerance": 1e-3,
+    }
+    return iterate(ep.update, state, inputs, on_host=not on_device(inputs), **limits).state
 
 
 def _blocks(matrix: np.ndarray, rank: int) -> np.ndarray:

@@ -9,10 +9,10 @@ A dense part of the maps lies in the span of V too, and is integrated out in the
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from imagereg.models.stcar.inputs import Message
+from imagereg.models.stcar.inputs import Message, Pace
+from imagereg.spatial.arrays import namespace
 
 
 class Dense(NamedTuple):
@@ -35,14 +35,18 @@ class ImageOutcome(NamedTuple):
     dense: Dense | None = None
 
     @property
+    def pace(self) -> Pace:
+        return Pace(sweeps=1, largest_step=0.5, cold=40, warm=20)
+
+    @property
     def information(self) -> Array:
         return self.noise_map**-2
 
     @property
     def size(self) -> Array:
         """The root mean square coefficient, or a small share of the noise if it is less."""
-        excess = jnp.mean((self.estimate / self.noise_map) ** 2, axis=1, keepdims=True) - 1
-        return jnp.sqrt(jnp.maximum(excess, 0.1))
+        excess = ((self.estimate / self.noise_map) ** 2).mean(axis=1, keepdims=True) - 1
+        return excess.clip(0.1) ** 0.5
 
     def initial_noise(self) -> tuple:
         return ()
@@ -56,28 +60,29 @@ class ImageOutcome(NamedTuple):
     def solve(self, residual: Array, variance: Array) -> tuple[Array, Array]:
         """C⁻¹ · residual, and each term's mean of s² diag C⁻¹, where C = Cov(estimate) + prior."""
         (terms, rank), whitened = self.variances.shape, residual / self.noise_map
-        white = self.inflation * self.unscaled + jnp.diag(variance[:, 0])
-        plain, scores = jnp.linalg.inv(white), whitened @ self.components.T
+        xp = namespace(self, residual, variance)
+        white = self.inflation * self.unscaled + variance * xp.eye(terms, dtype=variance.dtype)
+        plain, scores = xp.linalg.inv(white), whitened @ self.components.T
         if self.dense is None:
-            change = jnp.linalg.inv(white + shared_covariance(self)) - plain
-            loadings, diagonal = (
-                jnp.einsum("lab,bl->al", change, scores),
-                jnp.einsum("laa->a", change),
-            )
+            inverse = xp.linalg.inv(white[..., None, :, :] + shared_covariance(self))
+            change = inverse - plain[..., None, :, :]
+            loadings = xp.einsum("...lab,...bl->...al", change, scores)
+            diagonal = xp.einsum("...laa->...a", change)
         else:
             # (P⁻¹ + τ)⁻¹ = (I + Pτ)⁻¹P stays well conditioned however wide the dense prior is.
             known = self.dense.precision
-            inverse = jnp.linalg.solve(jnp.eye(len(known)) + known * variance.repeat(rank), known)
-            change = inverse - jnp.kron(plain, jnp.eye(rank))
+            identity = xp.eye(len(known), dtype=known.dtype)
+            inverse = xp.linalg.solve(identity + known * variance.repeat(rank), known)
+            change = inverse - xp.kron(plain, identity[:rank, :rank])
             loadings = (change @ scores.ravel()).reshape(terms, rank)
-            diagonal = jnp.diag(change).reshape(terms, rank).sum(axis=1)
+            diagonal = xp.diag(change).reshape(terms, rank).sum(axis=1)
         score = (plain @ whitened + loadings @ self.components) / self.noise_map
-        return score, (jnp.diag(plain) + diagonal / residual.shape[1])[:, None]
+        return score, (xp.einsum("...aa->...a", plain) + diagonal / residual.shape[-1])[..., None]
 
     def pseudo_prior_variance(self, variance: Array, message: Message) -> Array:
         """For each term, the pseudo-prior variance that matches the posterior's on average."""
-        share = jnp.clip(jnp.mean(variance / message.variance, 1, keepdims=True), 1e-12, 0.98)
-        return message.variance[:, :1] / self.noise_map[:, :1] ** 2 * share / (1 - share)
+        share = (variance / message.variance).mean(axis=-1, keepdims=True).clip(1e-12, 0.98)
+        return message.variance[..., :1] / self.noise_map[:, :1] ** 2 * share / (1 - share)
 
     def spread(self, variance: Array) -> Array:
         """The pseudo-prior's variance, for each location."""
@@ -85,7 +90,7 @@ class ImageOutcome(NamedTuple):
 
     def held_out_loss(self, coef: Array, noise: tuple) -> Array:
         """Each term's squared error against the independent estimate, less a constant."""
-        return jnp.sum(coef * (coef - 2 * self.held_out) / self.noise_map**2, axis=1)
+        return (coef * (coef - 2 * self.held_out) / self.noise_map**2).sum(axis=-1)
 
 
 def shared_covariance(likelihood: ImageOutcome) -> Float[Array, "rank term term"]:

@@ -1,5 +1,6 @@
 """Image-on-scalar regression on the host: from the user's data to the algorithms, and back."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +11,15 @@ from scipy import sparse
 from imagereg.data.regression import Regression
 from imagereg.evidence.errors import Errors, standard_errors
 from imagereg.evidence.noise import NoiseModel
-from imagereg.evidence.sample import Sample
-from imagereg.inference.settings import to_device
+from imagereg.evidence.sample import Sample, as_run
+from imagereg.inference.settings import placed, stored_dtype, to_device
 from imagereg.inference.trace import Arrays
 from imagereg.messages import InputError
 from imagereg.models.stcar import ep
+from imagereg.models.stcar.draws import Finish
 from imagereg.models.stcar.image_on_scalar import gibbs as gibbs_image
 from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
+from imagereg.models.stcar.image_on_scalar.whole_maps import DenseGivenSparse, WholeMaps
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.program import ImageData, ImageUnits, Prior, image_on_scalar
 from imagereg.models.stcar.ssvi import Subjects
@@ -70,8 +73,9 @@ class ImageOnScalar:
         """Choose the hyperparameters that are NaN, and settle `likelihood`. All is on the host."""
         raise NotImplementedError
 
-    def on_device(self, inputs: Inputs) -> Inputs:
-        return to_device(inputs)
+    def placed(self, tree: Any, always: bool = False) -> Any:
+        """In the current precision, and on the device if the domain is large or `always`."""
+        return to_device(tree) if always else placed(tree, self.regression.domain.size)
 
     def evidence(self, state: ep.State, average: sparse.csr_array, summary: xr.Dataset) -> Arrays:
         """Each location's least-squares t score `z`, its q-value, and the noise's sd."""
@@ -86,18 +90,22 @@ class ImageOnScalar:
         return ImageData(prior, self.likelihood, self._units, dof, dof)
 
     def from_approximation(
-        self, coef: np.ndarray, moments: Arrays, state: ep.State, rng: np.random.Generator
+        self,
+        draw: Callable[[int, np.random.Generator, Finish], np.ndarray],
+        number: int,
+        moments: Arrays,
+        rng: np.random.Generator,
     ) -> tuple[Arrays, Arrays]:
         """Draws and moments in the user's units, with the intercept's map and σ added."""
-        units, number, dtype = self._units, coef.shape[1], moments["mean"].dtype
-        mean, covariance = self._complete(coef[0], moments["mean"], moments["sd"] ** 2, rng)
-        draws = np.empty((1, number, self._flat + len(self.terms), coef.shape[-1]), dtype)
-        for k in range(number):
-            draws[0, k] = units.maps(coef[0, k], rng.normal(size=units.intercept.shape), np)
+        units, size = self._units, self.regression.domain.size
+        mean, covariance, dense = self._complete(moments["mean"], moments["sd"] ** 2)
+        dtype = stored_dtype(number * (self._flat + len(mean)) * size, moments["mean"].dtype)
+        stored = ImageUnits(*(np.asarray(values, dtype) for values in units))
+        draws = draw(number, rng, WholeMaps(dense, stored))[None]
         covariance *= units.coef[:, None] * units.coef
         passed_on = np.einsum("ia,abj,ib->ij", units.overlap, covariance, units.overlap)
         variance = np.r_[passed_on + units.intercept_sd**2, np.einsum("aaj->aj", covariance)]
-        dof = self._dof * coef.shape[-1]
+        dof = self._dof * size
         sigma = units.sigma * np.sqrt(dof / rng.chisquare(dof, (1, number)))
         summaries = {"mean": units.maps(mean, 0, np), "sd": np.sqrt(variance)}
         return {"coef": draws, "sigma": sigma}, moments | summaries
@@ -149,7 +157,8 @@ class ImageOnScalar:
         for fit in sample.fits():
             self._coef[:, fit.where], self._variance[fit.where] = fit.coef, fit.variance
             norms = np.maximum(np.sqrt(self._variance[fit.where] * np.maximum(fit.dof, 1)), 1e-300)
-            self._residuals[:, fit.where] = fit.residuals * (np.sqrt(self._dof) / norms)
+            np.multiply(fit.residuals, np.sqrt(self._dof) / norms, out=fit.residuals)
+            self._residuals[:, as_run(fit.where)] = fit.residuals
             covariance += (fit.root @ fit.root.mT).mean(axis=0) * len(fit.where) / size
         if self._dof < _FEWEST_DOF or self._variance.mean() <= 1e-20 * np.square(self._coef).mean():
             raise InputError(
@@ -202,13 +211,13 @@ class ImageOnScalar:
         return Subjects(exposures, residuals)
 
     def _complete(
-        self, draws: np.ndarray, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The whole maps' mean and (term, term, location) covariance, from the sparse part's.
+        self, mean: np.ndarray, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, DenseGivenSparse | None]:
+        """From the sparse part's moments, the whole maps' and the law of what they add to it.
 
-        Its (draw, term, location) draws are completed in place.
+        The covariance is over (term, term, location).
         """
-        return mean, np.eye(len(mean))[..., None] * variance
+        return mean, np.eye(len(mean))[..., None] * variance, None
 
     def _adjustment(self, exposures: np.ndarray) -> np.ndarray:
         """Least squares for the intercept and the controls, given the exposures' maps."""

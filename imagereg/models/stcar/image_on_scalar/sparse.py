@@ -8,7 +8,7 @@ from scipy import sparse
 from imagereg.data.regression import Regression
 from imagereg.evidence.multiple_testing import benjamini_hochberg
 from imagereg.evidence.noise import fit_noise, residual_contrasts
-from imagereg.inference.settings import precision, to_device
+from imagereg.inference.settings import precision
 from imagereg.inference.trace import Arrays
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import NULL_MAPS, spatial_q_values
@@ -45,7 +45,7 @@ class SparseOnly(ImageOnScalar):
     @precision("float32")
     def tune(self, inputs: Inputs, progress: bool) -> Tuned:
         """Tune on real noise. If it moves the fit more than white noise, inflate and retune."""
-        rng, likelihood, inputs = np.random.default_rng(0), self.likelihood, to_device(inputs)
+        rng, likelihood, inputs = np.random.default_rng(0), self.likelihood, self.placed(inputs)
         pairs = 1 if likelihood.estimate.size > _LARGE else 3
         real = noise_maps(likelihood.unscaled, self._probes, pairs, rng)
         tuned = tune(inputs, self._folds(real), progress)
@@ -55,7 +55,7 @@ class SparseOnly(ImageOnScalar):
         if inflation > _CLEAR_INFLATION:
             self.likelihood = likelihood._replace(inflation=inflation)
             start = tuned.point + np.log(inflation) / 2 * np.array([0, 1, 0, 0])
-            inflated = inputs._replace(likelihood=to_device(self.likelihood))
+            inflated = inputs._replace(likelihood=self.placed(self.likelihood))
             # Smooth noise has few degrees of freedom, so one draw of it is a poor judge.
             real = noise_maps(likelihood.unscaled, self._probes, max(pairs, 2), rng)
             tuned = tune(inflated, self._folds(real), progress, start)
@@ -75,7 +75,7 @@ class SparseOnly(ImageOnScalar):
         likelihood = self.likelihood
         folds = split_maps(np.asarray(likelihood.estimate), whitened * likelihood.noise_map)
         unscaled = np.tile(likelihood.unscaled * SPLIT_INFLATION, (2 * len(whitened), 1, 1))
-        return to_device(folds | {"unscaled": unscaled})
+        return self.placed(folds | {"unscaled": unscaled})
 
     def _response(self, inputs: Inputs, tuned: Tuned, noise: np.ndarray) -> float:
         """The variance that this noise causes in the fitted maps, up to a constant."""

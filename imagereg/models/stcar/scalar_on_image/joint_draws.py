@@ -6,43 +6,59 @@ nothing of sums. Two steps put the dependence back. Gibbs sweeps under the exact
 cavities give the prior's, and conditioning on the images gives the likelihood's.
 """
 
-import jax
+import itertools
+from typing import Any
+
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from imagereg.evidence.ridge import condition
-from imagereg.inference.compiling import jit_elementwise
-from imagereg.inference.settings import precision, to_device
-from imagereg.models.stcar.gibbs import Map, all_blocks, draw_field, jitter_conditional
+from imagereg.inference.settings import placed, precision
+from imagereg.inference.truncated import levels_of, normals_of, random_bits
+from imagereg.models.stcar.gibbs import Map, all_blocks, draw_field, jitter_moments
 from imagereg.models.stcar.program import Prior
 from imagereg.models.stcar.tilted import Gaussian, soft_threshold
+from imagereg.spatial.arrays import is_large, jit_on_device, scan
 from imagereg.stopping import check_stop
 
-_CHUNK = 50
-_WARMUP_CHUNKS = 2
+# The sweeps of one call, and of each chain's warm-up. In 80, even the slowest pattern of a field
+# with ρ = 0.99 and no data gains 96% of its variance.
+_CHUNK, _WARMUP = 40, 80
+# A small domain has many chains, so that each of NumPy's calls has about this much to do.
+_SIDE_BY_SIDE, _MOST_CHAINS = 25_000, 50
 # Sweeps between draws: many where they are cheap, and at least 2.
-_UPDATES_BETWEEN, _MOST_SWEEPS = 20_000, 10
+_UPDATES_BETWEEN, _MOST_SWEEPS = 8_000, 10
 # A location that may be on or off can vary more than its cavity, which no Gaussian prior gives.
 # A clear effect varies nearly as much as its cavity, so a lower bound would narrow its interval.
 _LARGEST_SHARE = 0.95
 
 
-def sample_under_cavity(prior: Prior, cavity: Gaussian, seed: int, number: int) -> np.ndarray:
-    """(draw, term, location) maps from the ST-CAR prior times the cavities, in a random order."""
+def sample_under_cavity(
+    prior: Prior, cavity: Gaussian, draws: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Fill (draw, term, location) `draws` from the prior times the cavities, in a random order."""
+    (terms, locations), (blocks, size) = prior.start.shape, prior.blocks.shape
     sweeps = int(np.clip(_UPDATES_BETWEEN // prior.start.size, 2, _MOST_SWEEPS))
-    draws = np.empty((number, *prior.start.shape), np.float32)
-    order = np.random.default_rng(seed).permutation(number)
+    many = np.clip(_SIDE_BY_SIDE // prior.start.size, 1, _MOST_CHAINS)
+    chains, length = () if is_large(locations) else (many,), _CHUNK // sweeps
+    order = rng.permutation(len(draws))
     with precision("float32"):
-        prior, cavity = to_device((prior, cavity))
-        field = prior.start
-        for chunk in range(-_WARMUP_CHUNKS, -(-number // _CHUNK)):
+        start: Any = np.broadcast_to(prior.start, (*chains, terms, locations))
+        field, prior, cavity = placed((start, prior, cavity), locations)
+        for chunk in itertools.count(-_WARMUP // _CHUNK):
             check_stop()
-            key = jax.random.fold_in(jax.random.key(seed), chunk + _WARMUP_CHUNKS)
-            field, maps = _advance(key, field, prior, cavity, sweeps)
+            # On the device, a shorter last call would compile again.
+            number = min(length, -(-len(order) // many)) if chains and chunk >= 0 else length
+            bits = random_bits(rng, (number, sweeps, blocks, *chains, terms, size))
+            field, made = advance(
+                bits, random_bits(rng, (number, *field.shape)), field, prior, cavity
+            )
+            maps = np.asarray(made).reshape(-1, terms, locations)
             if chunk >= 0:
-                rows = order[chunk * _CHUNK : (chunk + 1) * _CHUNK]
-                draws[rows] = np.asarray(maps)[: len(rows)]
-    return draws
+                rows, order = np.split(order, [len(maps)])
+                draws[rows] = maps[: len(rows)]
+            if not len(order):
+                return
 
 
 def couple(
@@ -52,7 +68,7 @@ def couple(
     images: np.ndarray,
     noise: float,
     rng: np.random.Generator,
-) -> np.ndarray:
+) -> None:
     """Replace the cavities in (draw, term, location) draws by the likelihood, about EP's mean."""
     flat = draws.reshape(len(draws), -1)
     flat -= flat.mean(axis=0)
@@ -62,22 +78,23 @@ def couple(
     flat *= np.sqrt(inflation)
     condition(flat, inflation * variance, images, noise, rng)
     flat += mean.ravel()
-    return draws
 
 
-@jit_elementwise
-def _advance(
-    key: PRNGKeyArray, field: Map, prior: Prior, cavity: Gaussian, sweeps: int
+@jit_on_device
+def advance(
+    field_bits: Array, jitter_bits: Array, field: Map, prior: Prior, cavity: Gaussian
 ) -> tuple[Map, Array]:
-    keys, blocks, hyper = jax.random.split(key), all_blocks(cavity, prior), prior.hyper
+    """The last field and some draws, from (draw, sweep, ...) and (draw, ...) random bits."""
+    blocks, hyper = all_blocks(cavity, prior), prior.hyper
 
-    def record(field: Map, key: PRNGKeyArray) -> tuple[Map, Map]:
-        def sweep(number: Array, field: Map) -> Map:
-            return draw_field(jax.random.fold_in(key, number), field, blocks, hyper)
+    def sweep(field: Map, bits: Array) -> tuple[Map, None]:
+        return draw_field(levels_of(bits), field, blocks, hyper), None
 
-        field = jax.lax.fori_loop(0, sweeps, sweep, field)
+    def record(field: Map, bits: Array) -> tuple[Map, Map]:
+        field = scan(sweep, field, bits)[0]
         return field, field
 
-    field, fields = jax.lax.scan(record, field, jax.random.split(keys[0], _CHUNK))
-    jitter = jitter_conditional(fields, cavity, hyper).sample(keys[1])
+    field, fields = scan(record, field, field_bits)
+    mean, variance = jitter_moments(fields, cavity, hyper)
+    jitter = mean + variance**0.5 * normals_of(jitter_bits)
     return field, soft_threshold(fields, hyper.threshold) + hyper.nugget * jitter

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,9 +9,12 @@ from scipy import linalg
 
 from imagereg.evidence.least_squares import location_blocks
 from imagereg.inference.standardise import Standardised
-from imagereg.models.stcar.inputs import Message, Static
+from imagereg.models.stcar.inputs import Message, Pace, Static
+from imagereg.spatial import products
+from imagereg.spatial.arrays import namespace
 
 _SMALLEST_NOISE = 1e-6
+_NODES = np.array(np.polynomial.hermite_e.hermegauss(24))
 
 
 class Rows(NamedTuple):
@@ -42,40 +44,46 @@ class ScalarOutcome(NamedTuple):
     size: Float[Array, "term 1"]  # the root mean square coefficient that ridge regression infers
     binary: Static
 
+    @property
+    def pace(self) -> Pace:
+        """A pass over the images costs many sweeps of the field."""
+        return Pace(sweeps=2, largest_step=0.5, cold=20, warm=10)
+
     def initial_noise(self) -> Noise:
+        one = namespace(self).ones((), self.outcome.dtype)
         if self.binary.value:
-            return Noise(4 * (self.outcome - 0.5), jnp.array(4.0, float))
-        return Noise(self.outcome, jnp.array(0.5, float))
+            return Noise(4 * (self.outcome - 0.5), 4 * one)
+        return Noise(self.outcome, 0.5 * one)
 
     def message(self, mean: Array, variance: Array, noise: Noise) -> tuple[Message, Noise]:
         """What the data says of each coefficient if the others are N(mean, variance)."""
-        rows, shared = self.rows, variance.mean()
-        residual = self._unexplained(noise.outcome - self.project(mean))
+        rows, xp, entries = self.rows, namespace(self, mean), self.images.shape[1]
+        shared, error = variance.mean(axis=-2), noise.variance[..., None]
+        residual = self._unexplained(noise.outcome - self._imaged(mean))
         rotated = residual @ rows.vectors
-        precision = 1 / (noise.variance + shared * rows.values)
-        explained = jnp.sum(shared * rows.values * precision)
-        dual, spanned = (rows.vectors @ jnp.stack([precision * rotated, rotated], axis=1)).T
-        score = (
-            (dual.astype(self.images.dtype) @ self.images).astype(dual.dtype).reshape(mean.shape)
-        )
-        unresolved = mean.size - len(precision) + noise.variance * precision.sum()
-        typical = unresolved / jnp.sum(rows.values * precision)
-        message = Message(mean + shared * score, score, typical / self.information)
+        precision = 1 / (error + shared * rows.values)
+        seen = xp.sum(rows.values * precision, axis=-1, keepdims=True)
+        dual, spanned = xp.stack([precision * rotated, rotated]) @ rows.vectors.T
+        score = products.back_project(self.images, dual).reshape(mean.shape)
+        unresolved = entries - len(rows.values) + error * precision.sum(axis=-1, keepdims=True)
+        typical = (unresolved / seen)[..., None]
+        message = Message(mean + shared[..., None] * score, score, typical / self.information)
 
-        left_over = noise.variance * dual + residual - spanned
-        remaining = jnp.maximum(rows.dof - explained, 1e-3)
+        left_over = error * dual + residual - spanned
+        remaining = xp.maximum(rows.dof - shared * seen, 1e-3)
         if self.binary.value:
             return message, self._working_outcome(noise, left_over, remaining / rows.training.sum())
         # MacKay's update for the mode of log σ. The second term, from a flat prior on σ, keeps it
         # off zero where the images could fit the outcome exactly.
-        estimate = (left_over @ left_over + noise.variance) / remaining
-        return message, Noise(noise.outcome, jnp.clip(estimate, _SMALLEST_NOISE, 2))
+        estimate = (xp.sum(left_over**2, axis=-1) + noise.variance) / remaining[..., 0]
+        return message, Noise(noise.outcome, xp.clip(estimate, _SMALLEST_NOISE, 2))
 
     def pseudo_prior_variance(self, variance: Array, message: Message) -> Array:
         """The one pseudo-prior variance that matches the posterior's on average."""
-        share = jnp.clip(jnp.mean(variance / message.variance), 1e-12, 0.98)
-        typical = message.variance[0, 0] * self.information[0, 0]
-        return jnp.full_like(self.size, typical * share / (1 - share))
+        xp = namespace(variance)
+        share = (variance / message.variance).mean(axis=(-2, -1), keepdims=True).clip(1e-12, 0.98)
+        typical = message.variance[..., :1, :1] * self.information[0, 0]
+        return typical * share / (1 - share) * xp.ones_like(self.size)
 
     def spread(self, variance: Array) -> Array:
         """The pseudo-prior's variance, for each location."""
@@ -87,48 +95,53 @@ class ScalarOutcome(NamedTuple):
         In smooth images a spike predicts as well as the patch around it. So the whole deviance
         also has 2·log(Σβ⁴ / (Σβ²)²): a prior weight in proportion to the map's effective extent.
         """
-        predictor = self.predictor(coef, noise)
-        squares = (coef / (jnp.abs(coef).max() + 1e-30)) ** 2 + 1e-12
-        penalty = 2 * jnp.log(jnp.sum(squares**2) / squares.sum() ** 2) / len(predictor)
+        xp, predictor = namespace(coef), self.predictor(coef, noise)
+        sizes = xp.abs(coef).reshape(*coef.shape[:-2], -1)
+        squares = (sizes / (sizes.max(axis=-1, keepdims=True) + 1e-30)) ** 2 + 1e-12
+        share = xp.sum(squares**2, axis=-1) / squares.sum(axis=-1) ** 2
+        penalty = 2 * xp.log(share)[..., None] / len(self.outcome)
         if self.binary.value:
-            loss = 2 * jax.nn.softplus(jnp.where(self.outcome > 0, -predictor, predictor)) + penalty
+            loss = 2 * xp.logaddexp(0, (1 - 2 * self.outcome) * predictor) + penalty
         else:
-            loss = (self.outcome - predictor) ** 2 * jnp.exp(penalty)
-        return jnp.full(len(coef), loss @ (1 - self.rows.training))
+            loss = (self.outcome - predictor) ** 2 * xp.exp(penalty)
+        return xp.stack([loss @ (1 - self.rows.training)] * coef.shape[-2], axis=-1)
 
     def predictor(self, coef: Array, noise: Noise) -> Array:
         """Xγ + Mβ for all subjects, with γ fitted to the training rows."""
-        imaged, rows = self.project(coef), self.rows
-        return imaged + rows.scalars @ ((rows.training * (noise.outcome - imaged)) @ rows.scalars)
+        imaged = self._imaged(coef)
+        return imaged + self._scalar_fit(noise.outcome - imaged)
 
     def project(self, coef: Array) -> Array:
-        """Mβ."""
+        """Mβ, in a form that can be differentiated."""
         return jnp.einsum("ij,j->i", self.images, coef.ravel().astype(self.images.dtype)).astype(
             coef.dtype
         )
 
+    def _imaged(self, coef: Array) -> Array:
+        return products.project(self.images, coef.reshape(*coef.shape[:-2], -1))
+
+    def _scalar_fit(self, values: Array) -> Array:
+        return (self.rows.training * values) @ self.rows.scalars @ self.rows.scalars.T
+
     def _unexplained(self, residual: Array) -> Array:
-        training, scalars = self.rows.training, self.rows.scalars
-        return training * (residual - scalars @ ((training * residual) @ scalars))
+        return self.rows.training * (residual - self._scalar_fit(residual))
 
     def _working_outcome(self, noise: Noise, left_over: Array, free: Array) -> Noise:
         """Match the moments of each subject's logit, given its leave-one-out distribution."""
-        centre, variance = noise.outcome - left_over / free, noise.variance * (1 - free) / free
-        nodes, node_weights = np.polynomial.hermite_e.hermegauss(24)
-        logits = centre[:, None] + jnp.sqrt(variance) * nodes
-        fit = jax.nn.log_sigmoid((2 * self.outcome[:, None] - 1) * logits)
-        weights, chance = (
-            jax.nn.softmax(fit + np.log(node_weights), axis=1),
-            jax.nn.sigmoid(logits),
-        )
-        expected = jnp.sum(weights * chance, axis=1)
-        curvature = jnp.sum(
-            weights * (chance * (1 - chance) - (chance - expected[:, None]) ** 2), 1
-        )
-        shared = jnp.maximum(curvature @ self.rows.training / self.rows.training.sum(), 1e-3)
-        return Noise(
-            centre + (self.outcome - expected) / shared, jnp.maximum(1 / shared - variance, 2)
-        )
+        xp, training = namespace(left_over), self.rows.training
+        centre = noise.outcome - left_over / free
+        variance = noise.variance[..., None] * (1 - free) / free
+        nodes, node_weights = _NODES.astype(centre.dtype)
+        logits = centre[..., None] + xp.sqrt(variance)[..., None] * nodes
+        fit = -xp.logaddexp(0, (1 - 2 * self.outcome[:, None]) * logits)
+        weights = node_weights * xp.exp(fit - fit.max(axis=-1, keepdims=True))
+        weights /= weights.sum(axis=-1, keepdims=True)
+        chance = (1 + xp.tanh(logits / 2)) / 2
+        expected = xp.sum(weights * chance, axis=-1)
+        spread = chance * (1 - chance) - (chance - expected[..., None]) ** 2
+        shared = xp.maximum(xp.sum(weights * spread, axis=-1) @ training / training.sum(), 1e-3)
+        outcome = centre + (self.outcome - expected) / shared[..., None]
+        return Noise(outcome, xp.maximum(1 / shared - variance[..., 0], 2))
 
 
 def reduce_scalar_outcome(
@@ -150,9 +163,13 @@ def reduce_scalar_outcome(
 def _information(rows: Rows, ratio: float, images: np.ndarray) -> np.ndarray:
     """The diagonal of Mᵀ(I + ratio · MMᵀ)⁻¹M."""
     root, parts = (rows.vectors / np.sqrt(1 + ratio * rows.values)).T.astype(images.dtype), []
+    # A triangular root takes half the work to apply.
+    triangle = linalg.qr(root, mode="r")[0].T if len(root) == len(images) else None
+    times = linalg.get_blas_funcs("trmm", (root,))
     for block in location_blocks(images):
-        rotated = root @ images[:, block]
-        parts.append(np.einsum("ij,ij->j", rotated, rotated))
+        own = images[:, block].T
+        rotated = own @ root.T if triangle is None else times(1, triangle, own, side=1, lower=1)
+        parts.append(np.einsum("ji,ji->j", rotated, rotated))
     return np.concatenate(parts, dtype=float)
 
 

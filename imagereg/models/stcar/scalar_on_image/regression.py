@@ -1,5 +1,6 @@
 """Scalar-on-image regression on the host: from the user's data to the algorithms, and back."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,10 +16,12 @@ from imagereg.evidence.multiple_testing import bayesian_q_values
 from imagereg.evidence.ridge import Spectrum
 from imagereg.evidence.single_effects import SingleEffects
 from imagereg.evidence.whole_map import outcome_test
-from imagereg.inference.compiling import jit_for_few_calls
-from imagereg.inference.settings import precision, to_device
+from imagereg.inference.batching import each
+from imagereg.inference.compiling import few_calls_on_device
+from imagereg.inference.settings import placed, precision, stored_dtype, to_device
 from imagereg.inference.standardise import standardise
 from imagereg.inference.trace import Arrays
+from imagereg.limits import release_memory
 from imagereg.messages import InputError
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import (
@@ -81,7 +84,8 @@ class ScalarOnImage:
     @precision("float32")
     def tune(self, inputs: Inputs, progress: bool) -> Tuned:
         """Tune by cross-validation, and keep what the held-out predictions show."""
-        inputs, folds = to_device((inputs, self._folds))
+        release_memory()
+        inputs, folds = placed((inputs, self._folds), self.regression.domain.size)
         # A gain of less than 1 in the held-out log likelihood is as likely to be noise.
         tuned = tune(inputs, folds, progress, limits=Limits(gain=2 / sum(map(len, self._held_out))))
         predictors = np.asarray(_fold_predictors(inputs.likelihood, folds["rows"], tuned.states))
@@ -89,6 +93,7 @@ class ScalarOnImage:
         split = linear_data(data.outcome, data.scalars, data.images, self._held_out)
         own = predictors.T[split.training[:, 1:] == 0].astype(float)
         self._stack = self._stack._replace(held_out=own)
+        release_memory()
         if self._stacks:
             patches = build_patches(neighbour_weights(self.regression.domain))
             effects, rows = SingleEffects(split, patches), self.likelihood.rows
@@ -105,14 +110,18 @@ class ScalarOnImage:
             self.details, self._groups = self.details | details, self._groups | groups
         return tuned
 
-    def on_device(self, inputs: Inputs) -> Inputs:
-        """Large images stay in single precision, which is all that they have on the host."""
+    def placed(self, inputs: Inputs, always: bool = False) -> Inputs:
+        """In the current precision, and on the device if the domain is large or `always`.
+
+        Large images stay in single precision, which is all that they have on the host.
+        """
         given: Any = inputs.likelihood
+        place: Any = to_device if always else partial(placed, locations=self.regression.domain.size)
         if given.images.size <= _LARGE:
-            return to_device(inputs)
-        rest: Any = to_device(inputs._replace(likelihood=given._replace(images=None)))
-        likelihood = rest.likelihood._replace(images=jax.device_put(given.images))
-        return rest._replace(likelihood=likelihood)
+            return place(inputs)
+        rest = place(inputs._replace(likelihood=given._replace(images=None)))
+        with precision("float32"):
+            return rest._replace(likelihood=rest.likelihood._replace(images=place(given.images)))
 
     @property
     def own_share(self) -> float:
@@ -185,13 +194,14 @@ class ScalarOnImage:
             moments = moments | {"mean": mean, "sd": sd_of_draws(coef[0])}
             # ST-CAR's discoveries must lie on the same side of zero as the stack's 95% interval.
             self._disputed = np.mean(coef[0] * np.sign(own, dtype=np.float32) > 0, axis=0) < 0.975
-        coef = np.multiply(coef, self.unit, dtype=own.dtype)
+        coef = coef.astype(stored_dtype(coef.size, own.dtype), copy=False)
+        coef *= self.unit.astype(coef.dtype)
         moments = moments | {name: moments[name] * self.unit for name in ("mean", "sd")}
         moments["scalar_mean"] = units.scalar_coef(centre, moments["mean"].ravel())
         # γ is independent of the maps, as XᵀM = 0. The user's scalar coefficients are not, and
         # must move with each draw for its predictions to be those of the model.
         gamma += sd[:, None] / np.sqrt(subjects) * rng.normal(size=gamma.shape)
-        scalar_coef = units.scalar_coef(gamma, coef[0].reshape(number, -1))
+        scalar_coef = np.array([*map(units.scalar_coef, gamma, coef[0].reshape(number, -1))])
         draws = {"coef": coef, "scalar_coef": scalar_coef[None]}
         return draws | ({} if self.binary else {"sigma": units.outcome * sd[None]}), moments
 
@@ -231,8 +241,9 @@ class ScalarOnImage:
         return rng.choice(fine, number, p=special.softmax(log_density(fine)))
 
 
-@jit_for_few_calls
+@few_calls_on_device
 def _fold_predictors(likelihood: Any, rows: Any, states: ep.State) -> jax.Array:
-    return jax.vmap(lambda own, s: likelihood._replace(rows=own).predictor(s.coef, s.noise))(
-        rows, states
-    )
+    def predictor(own: Any, state: ep.State) -> jax.Array:
+        return likelihood._replace(rows=own).predictor(state.coef, state.noise)
+
+    return each(predictor, rows, states, in_turn=False)
