@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 _TARGET_ACCEPTANCE = 0.3
@@ -25,18 +27,21 @@ def random_walk(
     proposal: Float[Array, "size size"],
     steps: int,
     rate: Array,
+    start: tuple[Array, Any] | None = None,
 ) -> Walk:
     """Take Metropolis steps. `log_density` also returns anything worth keeping from its work.
 
     With a `rate` between 0 and 1, the proposal stretches along steps that are accepted and
     shrinks along the others (Vihola 2012, Statistics and Computing 22, 997). That learns a
     conditional's shape, which the covariance of the draws would not show. A rate of 0 leaves
-    the density invariant. A proposal whose density is NaN is refused.
+    the density invariant. A proposal whose density is NaN is refused. `start` is what
+    `log_density` gives at the position, if that is known.
     """
-    normal_key, uniform_key = jax.random.split(key)
-    # The first pass stands still to score the start, so that the density is compiled once.
-    normals = jax.random.normal(normal_key, (steps + 1, len(position))).at[0].set(0.0)
-    uniforms = jax.random.uniform(uniform_key, (steps + 1,))
+    # Without it, a first pass stands still to score the start, so the density is compiled once.
+    still = np.arange(-(start is None), steps) < 0
+    # Each call to the generator is a loop of its own to compile, so one gives the uniforms too.
+    drawn = jax.random.normal(key, (len(still), len(position) + 1))
+    normals, uniforms = jnp.where(still[:, None], 0, drawn[:, 1:]), ndtr(drawn[:, 0])
 
     def step(carry: tuple[Walk, Array], inputs: tuple[Array, ...]) -> tuple[Any, None]:
         (walk, current), (normal, uniform, first) = carry, inputs
@@ -53,10 +58,10 @@ def random_walk(
         )
         return (Walk(place, extra, proposal), value), None
 
-    value, extra = jax.tree.map(
+    value, extra = start or jax.tree.map(
         lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(log_density, position)
     )
-    inputs = (normals, uniforms, jnp.arange(steps + 1) == 0)
+    inputs = (normals, uniforms, still)
     return jax.lax.scan(step, (Walk(position, extra, proposal), value), inputs)[0][0]
 
 

@@ -25,6 +25,7 @@ JITTER = 1e-4
 
 # Up to these lengths a matrix product transforms an axis faster than an FFT does.
 _SHORT_AXIS, _SHORT_COSINE_AXIS = 128, 400
+_MANY_FIELDS = 16
 _QUADRATURE_STEP = 0.35
 # At this many ranges, a correlation is below 0.06 for every smoothness from 1/2 up.
 _UNCORRELATED = 1.4
@@ -282,15 +283,28 @@ def cosine_transform(
 
     `lowest` is how many of its entries to compute along each axis, if not all.
     """
-    result, lowest = values, lowest or shape
+    result, lowest, after = values, lowest or shape, 1
+    # For a few fields, the fastest product takes the last axis and puts it first. Many stay as
+    # they are, since they would end up as columns, whose Gram matrix is slower than that of rows.
+    rotates = values.size < _MANY_FIELDS * math.prod(shape) or max(shape) > _SHORT_COSINE_AXIS
     for length, kept in zip(reversed(shape), reversed(lowest), strict=True):
         rows = result.reshape(-1, length)
-        if length <= _SHORT_COSINE_AXIS:
-            matrix = (fft.idct if inverse else fft.dct)(np.eye(length), axis=0, norm="ortho")
-            result = jnp.einsum("ij,kj->ik", jnp.asarray(matrix[:kept], values.dtype), rows)
-        else:
+        if length > _SHORT_COSINE_AXIS:
             result = (idct if inverse else dct)(rows, norm="ortho").T[:kept]
-    return result.reshape(math.prod(lowest), -1).T.reshape(*values.shape[:-1], math.prod(lowest))
+            continue
+        matrix = (fft.idct if inverse else fft.dct)(np.eye(length), axis=0, norm="ortho")
+        matrix = jnp.asarray(matrix[:kept], values.dtype)
+        if rotates:
+            result = jnp.einsum("ij,kj->ik", matrix, rows)
+        elif after == 1:
+            result = rows @ matrix.T
+        else:
+            stack = result.reshape(-1, length, after)
+            result = jnp.broadcast_to(matrix, (len(stack), kept, length)) @ stack
+        after *= kept
+    if rotates:
+        result = result.reshape(math.prod(lowest), -1).T
+    return result.reshape(*values.shape[:-1], math.prod(lowest))
 
 
 def mixture_rates(nearest: float, farthest: float) -> np.ndarray:

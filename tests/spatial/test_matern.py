@@ -1,10 +1,12 @@
 """Matérn forms, covariances and splines against explicit matrices."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import spatial, special, stats
+from scipy import fft, spatial, special, stats
 
 from imagereg.inference.settings import to_device
 from imagereg.spatial import matern, tensor_splines
@@ -124,3 +126,13 @@ def test_the_fixed_basis_keeps_the_dense_variance_along_each_mode():
     np.testing.assert_allclose(space.modes @ space.modes.T, np.eye(31), atol=1e-9)
     expected = np.diag(space.modes @ correlation @ space.modes.T)
     np.testing.assert_allclose(space.root(parameters) ** 2, expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("batch", [(2,), (3, 7)], ids=["few fields", "many"])
+@pytest.mark.parametrize("inverse", [False, True])
+def test_the_cosine_transform_is_scipys(batch, inverse):
+    values = np.random.default_rng(0).normal(size=(*batch, 4, 5, 3))
+    expected = (fft.idctn if inverse else fft.dctn)(values, axes=(-3, -2, -1), norm="ortho")
+    transform = partial(matern.cosine_transform, shape=(4, 5, 3), inverse=inverse, lowest=(2, 5, 1))
+    ours = jax.jit(transform)(values.reshape(*batch, -1))
+    np.testing.assert_allclose(ours, expected[..., :2, :, :1].reshape(*batch, -1), atol=1e-12)

@@ -34,7 +34,7 @@ def collapse(data: ScalarData, draw: Draw, corner: Any = None) -> tuple[Array, R
     A `corner` holds the positions of its frequencies, in its own shape. All others count as zero.
     """
     (subjects, columns), sd = data.scalars.shape, noise_sd(draw.noise[0])
-    ridge = Ridge.of(_design(data, draw, data.images, corner), data.outcome)
+    ridge = Ridge.of(_design(data, draw, data.images, corner).astype(sd.dtype), data.outcome)
     evidence, factor = ridge.evidence(1.0, sd)
     constant = (
         columns * jnp.log(sd / subjects**0.5) - (subjects - columns) * jnp.log(2 * jnp.pi) / 2
@@ -60,28 +60,37 @@ def first_components(
 
 
 def probed_evidence(data: ScalarData, draw: Draw, key: PRNGKeyArray) -> Array:
-    """log p(y | draw), with an unbiased gradient that transforms a few images and not all.
+    """log p(y | draw), with an unbiased gradient that costs less than the automatic one.
 
     For the outcome's covariance A, it is (aᵀ dA a − tr A⁻¹dA) / 2 with a = A⁻¹y. The trace is the
-    mean of vᵀ dA v over probes v of covariance A⁻¹ (Hutchinson 1989).
+    sum of vᵀ dA v over the columns of a root of A⁻¹. Large images have a few random probes in
+    their place (Hutchinson 1989), so that only as many images are transformed.
     """
-    if is_small(data) or _is_tall(data):
+    if _is_tall(data):
         return collapse(data, draw)[0]
-    evidence, _, factor = collapse(data, jax.lax.stop_gradient(draw))
+    evidence, ridge, factor = collapse(data, jax.lax.stop_gradient(draw))
     sd, (subjects, columns) = noise_sd(draw.noise[0]), data.scalars.shape
     root = factor * jax.lax.stop_gradient(sd)
-    signs = jnp.sign(jax.random.normal(key, (subjects, _PROBES), jnp.float32)) / _PROBES**0.5
-    rows = jnp.c_[solve_triangular(root, data.outcome, lower=True), signs]
+    if is_small(data):
+        probes = jnp.eye(subjects)
+    else:
+        probes = jnp.sign(jax.random.normal(key, (subjects, _PROBES), jnp.float32)) / _PROBES**0.5
+    rows = jnp.c_[solve_triangular(root, data.outcome, lower=True), probes]
     rows = solve_triangular(root, rows, lower=True, trans=1).T
+    signs = np.r_[1.0, -np.ones(len(rows) - 1)]
 
     def square(images: Array) -> Array:
-        return jnp.square(_design(data, draw, images[:, None])).sum()
+        return jnp.square(_design(data, draw, images[:, None]).astype(sd.dtype)).sum()
 
-    # On a CPU, the gradient of a batch of transforms is several times slower than a loop's.
-    probed, on_grid = (rows @ data.images).swapaxes(0, 1), isinstance(data.prior.space, Box)
-    squares = each(square, probed, in_turn=on_grid) + sd**2 * jnp.square(rows).sum(axis=1)
-    surrogate = (squares[0] - squares[1:].sum()) / 2 + columns * jnp.log(sd)
-    return evidence + (surrogate - jax.lax.stop_gradient(surrogate))
+    if is_small(data):
+        slope, design = single_precision(((rows.T * signs) @ rows, ridge.design))
+        surrogate = jnp.vdot(slope @ design, _design(data, draw, data.images)).astype(sd.dtype)
+    else:
+        # On a CPU, the gradient of a batch of transforms is several times slower than a loop's.
+        probed, on_grid = (rows @ data.images).swapaxes(0, 1), isinstance(data.prior.space, Box)
+        surrogate = signs @ each(square, probed, in_turn=on_grid) / 2
+    surrogate += sd**2 * (signs @ jnp.square(rows).sum(axis=1)) / 2 + columns * jnp.log(sd)
+    return evidence + _slope_of(surrogate)
 
 
 def is_small(data: ScalarData) -> bool:
@@ -110,6 +119,15 @@ def smallest_corner(leverage: np.ndarray, shape: tuple[int, ...]) -> np.ndarray 
     return None
 
 
+@jax.custom_jvp
+def _slope_of(value: Array) -> Array:
+    """Zero, with the value's derivative. The value itself is then never computed."""
+    return jnp.zeros_like(value)
+
+
+_slope_of.defjvps(lambda tangent, *_: tangent)
+
+
 def _is_tall(data: ScalarData) -> bool:
     return bool(len(data.outcome) > len(data.images) * data.prior.space.rank)
 
@@ -122,9 +140,15 @@ def _design(data: ScalarData, draw: Draw, images: Array, corner: Any = None) -> 
     space, root, images, product = single_precision(
         (data.prior.space, draw.root, images, draw.product)
     )
-    if corner is None:
-        designs = jax.vmap(space.pull)(root, images * product[:, None])
+    fields = _weighted(images, product)
+    if isinstance(space, Box):
+        lowest, kept = (None, slice(None)) if corner is None else (corner.shape, corner.ravel())
+        designs = _weighted(cosine_transform(fields, space.shape, lowest=lowest), root[:, kept])
     else:
-        waves = cosine_transform(images * product[:, None], space.shape, lowest=corner.shape)
-        designs = root[:, None, corner.ravel()] * waves
-    return designs.swapaxes(0, 1).reshape(images.shape[1], -1).astype(draw.product.dtype)
+        designs = jax.vmap(space.pull)(root, fields)
+    return designs.swapaxes(0, 1).reshape(images.shape[1], -1)
+
+
+def _weighted(rows: Float[Array, "term row size"], weights: Float[Array, "term size"]) -> Array:
+    """Their product. A broadcast's gradient is a sum over rows, which is ten times as slow."""
+    return rows * (jnp.ones((*rows.shape[:2], 1), rows.dtype) @ weights[:, None])

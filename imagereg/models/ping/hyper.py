@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.inference.hamiltonian import Tuning
@@ -120,11 +121,10 @@ def move_scores(
 
 def rebalance(key: PRNGKeyArray, white: Array) -> Array:
     """Rescale the components against each other, which changes neither β nor any volume."""
-    step_key, accept_key = jax.random.split(key)
-    step = jax.random.normal(step_key, (len(white),)) / white.size**0.5 * 1.5
-    step -= step.mean()
+    normals = jax.random.normal(key, (len(white) + 1,))
+    step = (normals[1:] - normals[1:].mean()) / white.size**0.5 * 1.5
     log_ratio = -jnp.expm1(2 * step) @ jnp.sum(white**2, axis=1) / 2
-    accepted = jnp.log(jax.random.uniform(accept_key)) < log_ratio
+    accepted = jnp.log(ndtr(normals[0])) < log_ratio
     return white * jnp.exp(jnp.where(accepted, step, 0.0))[:, None]
 
 

@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 # From this many rows on, a Gram matrix is faster in blocks, of which half are mirrored.
 _MANY_ROWS, _BLOCKS = 200, 4
@@ -24,7 +23,7 @@ class Ridge(NamedTuple):
         return Ridge(design, _gram(design if wide else design.T), target)
 
     def evidence(self, gain: Any, sd: Array) -> tuple[Array, Array]:
-        """log p(target) with the design times `gain`, and the factor that `draw` needs."""
+        """log p(target) with the design times `gain`, and the factor that `transform` needs."""
         matrix = jnp.eye(len(self.gram)) + (gain / sd) ** 2 * self.gram
         factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
         target = self.target / sd
@@ -35,18 +34,8 @@ class Ridge(NamedTuple):
             squares = mean @ mean + jnp.sum((target - gain / sd * (self.design @ mean)) ** 2)
         return -squares / 2 - jnp.log(jnp.diag(factor)).sum() - len(target) * jnp.log(sd), factor
 
-    def draw(self, key: PRNGKeyArray, gain: Any, sd: Array, factor: Array) -> Array:
-        """The white noise given the target, by Matheron's rule."""
-        white, noise = jnp.split(
-            jax.random.normal(key, (sum(self.design.shape),)), [self.design.shape[1]]
-        )
-        gap = (self.target - gain * (self.design @ white)) / sd - noise
-        if len(factor) == len(gap):
-            return white + gain / sd * (cho_solve((factor, True), gap) @ self.design)
-        return white + gain / sd * cho_solve((factor, True), gap @ self.design)
-
     def transform(self, normals: Array, sd: Array, factor: Array) -> tuple[Array, Array]:
-        """The same draw as an affine map of as many standard normals, and its log-determinant.
+        """A draw given the target, as an affine map of standard normals, and its log-determinant.
 
         With B = design / sd and FFᵀ = I + BBᵀ, a root of (I + BᵀB)⁻¹ is I − BᵀF⁻ᵀ(F + I)⁻¹B.
         """
@@ -59,6 +48,18 @@ class Ridge(NamedTuple):
         else:
             white = cho_solve((factor, True), target / sd @ design + factor @ normals)
         return white, -jnp.log(jnp.diag(factor)).sum()
+
+    def undo(self, white: Array, sd: Array, factor: Array) -> Array:
+        """The normals that `transform` takes to this white noise.
+
+        Its root's inverse, I + Bᵀ(F + I)⁻ᵀB, takes the mean to Bᵀ(F + I)⁻ᵀ(I + F⁻¹) target / sd.
+        """
+        design, target = self.design, self.target / sd
+        if len(factor) == len(target):
+            raised = factor + jnp.eye(len(factor))
+            gap = design @ white / sd - target - solve_triangular(factor, target, lower=True)
+            return white + solve_triangular(raised, gap / sd, lower=True, trans=1) @ design
+        return white @ factor - solve_triangular(factor, target / sd @ design, lower=True)
 
 
 def _gram(rows: Array) -> Array:

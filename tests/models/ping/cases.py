@@ -63,6 +63,7 @@ def prior_state(key, data):
             noise_score=values["noise_score"],
             scalars=values["scalars"],
             proposal=state.proposal + 0.6 * jnp.eye(2),
+            relaxation=state.relaxation - 0.9,
         )
     law = noise.first_noise(data)._replace(scores=values["noise_scores"])
     if data.splines is not None:

@@ -18,9 +18,13 @@ DRAWS = 10_000
 
 
 def some_state(data):
-    state = jax.jit(lambda key: prior_state(key, data))(jax.random.key(1))
-    maps = state.maps._replace(scores=jnp.full_like(state.maps.scores, 0.3))
-    return state._replace(maps=maps, fields=jax.vmap(data.prior.field)(maps.scores, maps.white))
+    def draw(key):
+        state = prior_state(key, data)
+        maps = state.maps._replace(scores=jnp.full_like(state.maps.scores, 0.3))
+        fields = jax.vmap(data.prior.field)(maps.scores, maps.white)
+        return state._replace(maps=maps, fields=fields)
+
+    return jax.jit(draw)(jax.random.key(1))
 
 
 def first_component(data, sites, integrated=()):
@@ -51,6 +55,7 @@ def many(draw):
     return np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(2), DRAWS)))
 
 
+@jax.jit
 def others_of(data, state):
     root = data.prior.root(state.maps.scores[0], data.plan.components)
     return root, data.prior.space.colour(root, state.maps.white[0, 1:]).prod(axis=0)
@@ -125,5 +130,26 @@ def test_ridge_draw_and_evidence(name):
     marginal = design @ design.T + sd**2 * np.eye(6)
     exact = -(target @ np.linalg.solve(marginal, target) + np.linalg.slogdet(marginal)[1]) / 2
     np.testing.assert_allclose(evidence, exact)
-    draws = many(lambda key: ridge.draw(key, 2.0, sd, factor))
-    assert_normal(draws, *first_component(data, gibbs_scalar.sites(state, data)))
+    law = first_component(data, gibbs_scalar.sites(state, data))
+    ridge = ridge._replace(design=design)
+    draws = many(lambda key: ridge.transform(jax.random.normal(key, law[0].shape), sd, factor)[0])
+    assert_normal(draws, *law)
+
+
+@pytest.mark.parametrize("name", ["scalar-wide", "scalar-tall"])
+def test_an_overrelaxed_component_keeps_the_programs_conditional(name):
+    data = prepared(name)
+    state = some_state(data)
+    mean, covariance = first_component(data, gibbs_scalar.sites(state, data))
+    target = data.outcome - jnp.einsum("tns,ts->n", data.images[1:], state.fields[1:])
+    term, sd = jax.tree.map(lambda leaf: leaf[0], state.maps), program.noise_sd(state.noise_score)
+
+    def pair(key):
+        keys = jax.random.split(key)
+        old = jax.random.multivariate_normal(keys[0], mean, covariance)
+        own = term._replace(white=term.white.at[0].set(old))
+        arguments = data.prior, own, data.images[0], target, sd, -0.9
+        return jnp.append(gibbs_scalar.relax_components(keys[1], *arguments)[0][0], old)
+
+    joint = np.kron([[1, -0.9], [-0.9, 1]], covariance)
+    assert_normal(many(pair), np.tile(mean, 2), joint)
