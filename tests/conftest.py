@@ -9,13 +9,20 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("NPROC", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 # XLA's older code generator nearly halves the time of compiling. Later versions refuse the flag.
-if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
+)
 
 import jax
 import pytest
 
+from tests.kit.forking import server
+
 ROOT = Path(__file__).parent.parent
+# Linux allows a process 65,530 by default.
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), 30_000
 
 
 def pytest_collection_finish():
@@ -45,19 +52,22 @@ def x64():
 def _release_compiled_programs():
     """Thousands of compiled programs in one process exhaust its memory maps."""
     yield
-    jax.clear_caches()
+    if not _MAPS.exists() or _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
-def client(monkeypatch, request):
+def client(request):
     """A Dask cluster of two worker processes, on loopback. A parameter changes its options."""
+    import dask
     from distributed import Client, LocalCluster
 
-    for name in ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):
-        monkeypatch.setenv(name.upper(), str(getattr(jax.config, name)))
+    method = {"distributed.worker.multiprocessing-method": server().get_start_method()}
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     options |= {"n_workers": 2} | getattr(request, "param", {})
     with (
+        dask.config.set(method),
         LocalCluster(threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):
@@ -66,12 +76,16 @@ def client(monkeypatch, request):
 
 @pytest.fixture(autouse=True, scope="session")
 def _compilation_cache(tmp_path_factory):
-    """One cache for the run's workers, and none in the user's home."""
+    """One cache for the run's workers and all that they start, and none in the user's home."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     os.environ["XDG_CACHE_HOME"] = str(folder)
-    jax.config.update("jax_compilation_cache_dir", str(folder / "tests"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    for name, value in (
+        ("jax_compilation_cache_dir", str(folder / "jax")),
+        ("jax_persistent_cache_min_compile_time_secs", 0),
+    ):
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
 
 
 @pytest.fixture(autouse=True)

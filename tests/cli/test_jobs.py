@@ -1,19 +1,16 @@
 import os
 import signal
-import subprocess
-import sys
 import threading
 import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import imagereg as ir
 from imagereg.results.container import group
-from tests.kit.processes import job
+from tests.kit.processes import finish, job, started, sweeps_saved, wait_until
 
 JOB = """
 [data]
@@ -90,24 +87,30 @@ def test_the_whole_file_is_checked_before_any_work(cohort, command, text, cause)
     assert not (cohort / "job-results").exists()
 
 
-@pytest.mark.optimised
+# Every sweep is saved, and takes long enough for a signal to come before the last.
+SLOW = """
+import time
+from imagereg.inference import chains, checkpoint
+chains._CHUNK_SECONDS = checkpoint._CHECKPOINT_SECONDS = 0
+run_chunk = chains.run_chunk
+chains.run_chunk = lambda *arguments: time.sleep(0.1) or run_chunk(*arguments)
+"""
+
+
 def test_a_job_stopped_and_then_killed_gives_the_unbroken_result(cohort, command):
     text = JOB.replace("mass-univariate", "stcar").replace(
-        "= 20", '= 2500\nmethod = "gibbs"\nnum_chains = 2'
+        "= 20", '= 100\nnum_warmup = 4\nmethod = "gibbs"\nnum_chains = 2'
     )
     fixed = "threshold = 0.3\nscale = 0.3\ncorrelation = 0.9\nnugget = 0.01\n[fit]"
-    arguments = [sys.executable, "-m", "imagereg", "run", job(text.replace("[fit]", fixed))]
+    job(text.replace("[fit]", fixed))
     checkpoint, reached = cohort / "job-results" / "checkpoint.npz", [0]
     for stop, code in ((signal.SIGTERM, 128 + signal.SIGTERM), (signal.SIGKILL, -signal.SIGKILL)):
-        with subprocess.Popen(arguments) as process:
-            while process.poll() is None and not (
-                checkpoint.exists() and np.load(checkpoint)["done"] > reached[-1]
-            ):
-                time.sleep(0.02)
+        with started("run", "job.toml", before=SLOW) as process:
+            wait_until(lambda: sweeps_saved("job-results") > reached[-1] + 2, process)
             process.send_signal(stop)
-        assert process.returncode == code
-        reached.append(int(np.load(checkpoint)["done"]))
-    assert 0 < reached[1] < reached[2] < 3500
+            assert finish(process)[0] == code
+        reached.append(sweeps_saved("job-results"))
+    assert 0 < reached[1] < reached[2] < 104
     assert command("run", "job.toml")[0] == command("run", "job.toml", "--out", "unbroken")[0] == 0
     assert_same_fits("job-results", "unbroken")
     assert not checkpoint.exists()

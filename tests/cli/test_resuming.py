@@ -45,7 +45,7 @@ def advance(*arguments, folder="job-results", **options):
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    """The environment in which a command is the first release's."""
+    """The code after which a command is the first release's."""
     command = ["git", "-C", ROOT, "archive", RELEASE, "imagereg"]
     if (
         not shutil.which("git")
@@ -55,7 +55,14 @@ def release(tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
     with tarfile.open(fileobj=io.BytesIO(found.stdout)) as archive:
         archive.extractall(folder, filter="data")
-    return {"PYTHONPATH": str(folder)}
+    return f"""
+import sys
+sys.path.insert(0, {str(folder)!r})
+for name in [name for name in sys.modules if name.split(".")[0] == "imagereg"]:
+    del sys.modules[name]
+import imagereg
+assert imagereg.__file__.startswith(sys.path[0])
+"""
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names a kind of x86 CPU")
@@ -68,18 +75,18 @@ def test_a_simulated_job_resumes_on_another_kind_of_cpu(here, command):
 
 
 def test_the_releases_scalar_outcomes_resume(here, command, release):
-    advance("run", job(ENDLESS), env=os.environ | release)
+    advance("run", job(ENDLESS), before=release)
     assert "start again" not in advance("run", "job.toml")
 
     net = CHAINS[: CHAINS.index("threshold")].replace('"stcar"', '"elastic-net"')
-    assert completed("run", job(net, "net.toml"), env=os.environ | release)[0] == 0
+    assert completed("run", job(net, "net.toml"), before=release)[0] == 0
     code, printed = command("run", "net.toml")
     assert (code, "1 of 1 tasks are finished already" in printed) == (0, True)
 
 
 def test_the_releases_image_outcomes_are_refused_with_the_reason(here, command, release):
     grid = job(QUICK + "[grid]\nseeds = [0, 1]")
-    assert completed("run", grid, "--task", 0, env=os.environ | release)[0] == 0
+    assert completed("run", grid, "--task", 0, before=release)[0] == 0
     before = contents("job-results")
     for part in ([], ["--task", 1]):
         code, printed = command("run", grid, *part)

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 
 from tests.kit.processes import QUICK, contents, finish, job, paused, wait_until
@@ -51,7 +52,7 @@ def test_a_writer_on_another_machine_holds_its_folder_until_it_falls_silent(coho
         assert (code, "on node-2" in printed) == (2, True)
 
         first.send_signal(signal.SIGSTOP)
-        os.waitpid(first.pid, os.WUNTRACED)
+        wait_until(lambda: psutil.Process(first.pid).status() == psutil.STATUS_STOPPED)
         for beacon in Path("out").rglob("owner.json"):
             os.utime(beacon, (0, 0))
         assert command(*SECOND)[0] == 0

@@ -1,7 +1,4 @@
-import os
-import subprocess
 import sys
-import time
 from dataclasses import replace
 
 import jax
@@ -15,8 +12,9 @@ from imagereg.inference.fingerprint import Fingerprint
 from imagereg.inference.kernel import GibbsKernel
 from imagereg.inference.settings import Settings, to_device
 from imagereg.stopping import Interrupted, stop_requested
-from tests.conftest import ROOT
 from tests.inference import toy
+from tests.kit.forking import Forked
+from tests.kit.processes import finish, sweeps_saved, wait_until
 from tests.kit.samplers import assert_matches_nuts
 
 SETTINGS = Settings(num_warmup=50, num_samples=600)
@@ -100,13 +98,15 @@ def test_a_file_that_is_no_checkpoint_is_refused(tmp_path):
 
 
 SCRIPT = """
-import pathlib, sys, numpy as np
+import pathlib, sys, time, jax, numpy as np
 from imagereg.inference import chains, checkpoint
 from imagereg.inference.settings import Settings, to_device
 from tests.inference import toy
-checkpoint._CHECKPOINT_SECONDS = 0
-path = pathlib.Path(sys.argv[1])
-settings = Settings(num_warmup=50, num_samples=int(sys.argv[2]), checkpoint=path)
+path, devices, pause = pathlib.Path(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
+jax.config.update("jax_num_cpu_devices", devices)
+checkpoint._CHECKPOINT_SECONDS, chains._CHUNK_ITERATIONS, run_chunk = 0, 20, chains.run_chunk
+chains.run_chunk = lambda *arguments: time.sleep(pause) or run_chunk(*arguments)
+settings = Settings(num_warmup=50, num_samples=600, checkpoint=path)
 data = to_device(toy.VALUES)
 print(len(chains._shard(chains.chain_keys(0, 4), 4).devices()))
 np.save(path.with_suffix(".npy"), chains.run_chains(toy.SAMPLER, data, settings).draws["mean"])
@@ -114,19 +114,16 @@ np.save(path.with_suffix(".npy"), chains.run_chains(toy.SAMPLER, data, settings)
 
 
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
-    path, settings = tmp_path / "state.npz", replace(SETTINGS, num_samples=30_000)
-    with subprocess.Popen([sys.executable, "-c", SCRIPT, path, "30000"], cwd=ROOT) as process:
-        while process.poll() is None and not (path.exists() and path.stat().st_size > 50_000):
-            time.sleep(0.01)
+    with Forked(SCRIPT, tmp_path / "checkpoint.npz", 1, 0.2) as process:
+        wait_until(lambda: sweeps_saved(tmp_path) > 50, process)
         process.kill()
-    assert 50 < np.load(path)["done"] < 30_050
-    assert_same(run(replace(settings, checkpoint=path)), run(settings))
+    assert 50 < sweeps_saved(tmp_path) < 650
+    assert_same(run(replace(SETTINGS, checkpoint=tmp_path / "checkpoint.npz")), run())
 
 
 def test_sharded_chains_match(tmp_path):
-    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
-    command = [sys.executable, "-c", SCRIPT, tmp_path / "state.npz", "600"]
-    assert subprocess.check_output(command, cwd=ROOT, env=environment).strip() == b"4"
+    with Forked(SCRIPT, tmp_path / "state.npz", 4, 0) as process:
+        assert finish(process) == (0, "4\n")
     np.testing.assert_allclose(np.load(tmp_path / "state.npy"), run().draws["mean"], rtol=1e-4)
 
 

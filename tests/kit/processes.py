@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.kit.forking import Forked
+
 # Only a test that has failed waits this long.
 PATIENCE = 300
 
@@ -61,12 +63,17 @@ def job(text, name="job.toml"):
 
 
 @contextmanager
-def started(*arguments, before="", **options):
-    """`imagereg ARGUMENTS`, after the Python code `before`. It is killed on leaving."""
+def started(*arguments, before="", env=None):
+    """`imagereg ARGUMENTS`, after the Python code `before`. It is killed on leaving.
+
+    With an `env` it is a new interpreter, since much of an environment is read at the start.
+    """
     code = f"{before}\nimport sys, imagereg.cli\nsys.exit(imagereg.cli.main())"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     command = [sys.executable, "-c", code, *map(str, arguments)]
-    with subprocess.Popen(command, text=True, **pipes, **options) as process:
+    with (
+        subprocess.Popen(command, text=True, env=env, **pipes) if env else Forked(code, *arguments)
+    ) as process:
         try:
             yield process
         finally:
@@ -84,7 +91,7 @@ def paused(*arguments, before=""):
 def finish(process):
     """The exit code, and all that was printed."""
     printed, _ = process.communicate(timeout=PATIENCE)
-    return process.returncode, printed
+    return process.poll(), printed
 
 
 def completed(*arguments, **options):

@@ -102,8 +102,14 @@ def run_numpyro(kernel, num_samples, num_warmup=500, chains=2):
         chain_method="vectorized",
         progress_bar=False,
     )
-    mcmc.run(jax.random.key(0))
-    return mcmc.get_samples(group_by_chain=True)
+
+    # NumPyro would otherwise find its start op by op, and compile each.
+    @jax.jit
+    def run(key):
+        mcmc.run(key)
+        return mcmc.get_samples(group_by_chain=True)
+
+    return run(jax.random.key(0))
 
 
 def assert_matches_nuts(kernel, names, *, gibbs_samples=4000, nuts_samples=1500, **nuts):

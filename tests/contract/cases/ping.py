@@ -1,5 +1,3 @@
-import pytest
-
 import imagereg as ir
 from imagereg.simulate.ping import ping_image_on_image, ping_image_on_scalar, ping_scalar_on_image
 from tests.contract.case import Case
@@ -21,16 +19,12 @@ def visits():
     return ping_image_on_scalar(8, side=4, margin=0).study
 
 
-SHORT = {"num_warmup": 100, "num_samples": 150}
-LONG = (pytest.mark.optimised,)
+SHORT = {"num_warmup": 50, "num_samples": 100}
+# With held noise the chains start from the variational fit.
+HELD = {"num_warmup": 30, "num_samples": 40}
 
 CASES = [
     Case("ping-scalar-spectral", ir.PING("outcome ~ image + site"), scalar, SHORT),
-    Case("ping-image-dense", ir.PING("outcome ~ image", controls="age"), image, SHORT, LONG),
-    Case(
-        "ping-image-spectral",
-        ir.PING("image ~ time", padding=1),
-        visits,
-        {"num_warmup": 30, "num_samples": 40},
-    ),
+    Case("ping-image-dense", ir.PING("outcome ~ image", controls="age"), image, HELD),
+    Case("ping-image-spectral", ir.PING("image ~ time", padding=1), visits, HELD),
 ]

@@ -39,10 +39,9 @@ def test_t_maps_of_the_real_cohorts_equal_statsmodels(shared):
 
     emotion, caudate = shared / "data" / "emotion", shared / "data" / "caudate"
     study = ir.load_study(emotion / "X_Y_data.txt", {"con": emotion / "con_*"}, match="order")
-    assert "row 16" in ir.MeanImage("con ~ 1").fit(study, num_samples=1).attrs["notes"]
-    t_map = ir.to_image(
-        ir.MassUnivariate("con ~ Y_Reappraisal_Success").fit(study, num_samples=1), stat="t"
-    )
+    idata = ir.MassUnivariate("con ~ Y_Reappraisal_Success").fit(study, num_samples=1)
+    assert "row 16" in idata.attrs["notes"]
+    t_map = ir.to_image(idata, stat="t")
     values = np.array(
         [nib.load(path).get_fdata()[20, 30, 15, 0] for path in sorted(emotion.glob("*.img"))]
     )

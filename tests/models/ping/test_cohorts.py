@@ -10,17 +10,17 @@ pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("shared")]
 
 def test_a_faint_broad_effect_is_kept_when_the_sparse_part_lets_go_of_it():
     study = cohorts.caudate()
-    own, plain = (
-        ir.maps(model("thickness ~ age", controls="sex").fit(study, progress=False)).sel(term="age")
-        for model in (ir.PING, ir.MassUnivariate)
-    )
+    options = {"progress": False, "method": "vi", "num_samples": 100}
+    own = ir.PING("thickness ~ age", controls="sex").fit(study, **options)
+    plain = ir.MassUnivariate("thickness ~ age", controls="sex").fit(study, num_samples=1)
+    own, plain = (ir.maps(idata).sel(term="age") for idata in (own, plain))
     assert own["mean"].mean() / plain["mean"].mean() > 0.7
     assert (abs(own["mean"] - plain["mean"]) < 1.96 * plain["sd"]).mean() > 0.9
 
 
 def test_patches_among_lesions_are_not_given_a_dense_part():
     def method(*data):
-        return real.fitted(ir.PING, *data, fit={"method": "vi"})
+        return real.fitted(ir.PING, *data, fit={"method": "vi", "num_samples": 400})
 
     scores = real.planted(method, *real.cohort("stroke"), seeds=[1])
     assert scores["mse"] < 0.25

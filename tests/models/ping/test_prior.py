@@ -6,11 +6,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer import NUTS, Predictive
 from scipy import stats
 
 import imagereg as ir
 from imagereg.models.ping.prior import choose_path
+from tests.kit.samplers import run_numpyro
 
 LINE = ir.Domain.grid(np.ones(4, bool))
 
@@ -20,9 +21,8 @@ def prior_draws(components, path):
         options = {"scale": 2.0, "range": 6.0, "smoothness": 0.5, "path": path}
         ir.PING.prior("beta", LINE, components=components, **options)
 
-    return np.asarray(
-        Predictive(program, num_samples=400_000, parallel=True)(jax.random.key(0))["beta"], float
-    )
+    predictive = Predictive(program, num_samples=400_000, parallel=True, return_sites=["beta"])
+    return np.asarray(jax.jit(predictive)(jax.random.key(0))["beta"], float)
 
 
 @pytest.mark.parametrize("path", ["dense", "spectral", "low-rank"])
@@ -46,13 +46,9 @@ def test_nuts_finds_a_peak_in_counts():
         beta = ir.PING.prior("beta", domain, components=2, scale=dist.HalfNormal(1.0))
         numpyro.sample("counts", dist.Poisson(10 * jnp.exp(beta)), obs=counts)
 
-    mcmc = MCMC(
-        NUTS(program, max_tree_depth=7), num_warmup=150, num_samples=150, progress_bar=False
-    )
-    mcmc.run(jax.random.key(0))
-    draws = mcmc.get_samples()
+    draws = run_numpyro(NUTS(program, max_tree_depth=7), 150, 150, chains=1)
     assert {"beta_scale", "beta_range", "beta_smoothness"} <= set(draws)
-    assert np.mean((draws["beta"].mean(axis=0) - truth) ** 2) < np.mean(
+    assert np.mean((draws["beta"].mean(axis=(0, 1)) - truth) ** 2) < np.mean(
         (np.log(counts / 10) - truth) ** 2
     )
 

@@ -1,6 +1,7 @@
 """The variational fit against NumPyro and against the exact posterior, and as a user meets it."""
 
 import json
+from dataclasses import replace
 from functools import cache, partial
 
 import arviz as az
@@ -36,25 +37,31 @@ def visits():
 
 
 CASES = {
-    "scalar-on-image": ("outcome ~ image + site", scalar),
-    "image-on-scalar": ("image ~ time", visits),
-    "image-on-image": ("outcome ~ image", image),
+    "scalar-on-image": (ir.PING("outcome ~ image + site"), scalar),
+    "image-on-scalar": (ir.PING("image ~ time", padding=1), visits),
+    "image-on-image": (ir.PING("outcome ~ image"), image),
 }
 
 
 @cache
 def fitted(kind, components=3):
-    model, study = ir.PING(CASES[kind][0], components=components), CASES[kind][1]()
+    model, study = replace(CASES[kind][0], components=components), CASES[kind][1]()
     return model, study, model.fit(study, **VI)
+
+
+@cache
+def program_and_guide(kind):
+    model, study, _ = fitted(kind)
+    return model.program(study), model.guide(study)
 
 
 @pytest.mark.parametrize("kind", CASES)
 def test_the_reported_elbo_is_numpyros(kind, x64):
-    model, study, idata = fitted(kind)
+    idata = fitted(kind)[2]
     trace = group(idata, "sample_stats")["elbo"]
     assert idata.attrs["converged"]
     assert trace["iteration"][-1] == json.loads(idata.attrs["details"])["iterations"]
-    bound, own = model.program(study), model.guide(study)
+    bound, own = program_and_guide(kind)
 
     def one(key):
         sites = handlers.trace(handlers.seed(own, key)).get_trace()
@@ -71,24 +78,22 @@ def test_the_reported_elbo_is_numpyros(kind, x64):
 
 
 def test_the_guide_runs_under_svi(x64):
-    model, study, idata = fitted("image-on-scalar")
-    svi = SVI(model.program(study), model.guide(study), optax.adam(1e-3), Trace_ELBO())
-    result = svi.run(jax.random.key(0), 200, progress_bar=False)
+    idata = fitted("image-on-scalar")[2]
+    svi = SVI(*program_and_guide("image-on-scalar"), optax.adam(1e-3), Trace_ELBO())
+    start = jax.jit(svi.init)(jax.random.key(0))
+    result = svi.run(None, 200, progress_bar=False, init_state=start)
     gap = result.losses.mean() + float(group(idata, "sample_stats")["elbo"][-1])
     assert abs(gap) < result.losses.std()
-    first = svi.get_params(svi.init(jax.random.key(0)))
+    first = svi.get_params(start)
     assert all((result.params[name] != first[name]).any() for name in first)
 
 
-@cache
 def approximated(kind):
-    model, study, _ = fitted(kind)
-    return to_device(model._only_variant(model._prepare(study)).approximation(Settings()).fitted)
+    return to_device(*program_and_guide(kind)[1].args)
 
 
-def test_the_probed_gradient_is_the_exact_one_on_average(x64, monkeypatch):
+def test_the_gradient_is_the_automatic_one_and_with_probes_is_so_on_average(x64, monkeypatch):
     fit = approximated("scalar-on-image")
-    monkeypatch.setattr(collapsed, "_SMALL", 0)
     normals = Normals.draw(jax.random.key(0), fit.factors)
 
     def exact(normals):
@@ -100,6 +105,11 @@ def test_the_probed_gradient_is_the_exact_one_on_average(x64, monkeypatch):
         return value, jnp.concatenate([part.ravel() for part in gradient])
 
     value, gradient = jax.jit(lambda: slope(exact))()
+    ours = jax.jit(lambda: slope(fit.log_weight))()
+    np.testing.assert_allclose(ours[0], value, rtol=1e-6)
+    np.testing.assert_allclose(ours[1], gradient, atol=1e-4 * abs(gradient).max())
+
+    monkeypatch.setattr(collapsed, "_SMALL", 0)
     keys = jax.random.split(jax.random.key(1), 400)
     values, probed = jax.jit(lambda: jax.lax.map(partial(slope, fit.log_weight), keys))()
     np.testing.assert_allclose(values, value, rtol=1e-6)
@@ -156,6 +166,7 @@ def test_a_ridge_as_a_map_of_normals_is_its_posterior(columns, x64):
     np.testing.assert_allclose(mean, covariance @ design.T @ target[:, 0] / 0.25)
     np.testing.assert_allclose(root @ root.T, covariance, atol=1e-12)
     np.testing.assert_allclose(log_volume, np.linalg.slogdet(root)[1])
+    np.testing.assert_allclose(ridge.undo(mean + root @ design[0], 0.5, factor), design[0])
 
 
 def exact_given_scores(data):
@@ -170,10 +181,12 @@ def exact_given_scores(data):
         target = whiten(data.rows)[0]
         unit, free = data.units.coef[0] * data.units.damping, 0
     space = data.prior.space
+    waves = space.colour(1.0, jnp.eye(space.rank))
+    seen_waves, mapped_waves = waves @ design.T, unit * restrict(space, waves)
 
     def given(scores):
-        root = space.colour(data.prior.root(scores[:3], 1), jnp.eye(space.rank))
-        seen, mapped = root @ design.T, unit * restrict(space, root)
+        root = data.prior.root(scores[:3], 1)[:, None]
+        seen, mapped = root * seen_waves, root * mapped_waves
         sd = program.noise_sd(scores[3]) if on_image else 1.0
         total, cross = seen.T @ seen + sd**2 * jnp.eye(len(target)), seen.T @ mapped
         evidence = jax.scipy.stats.multivariate_normal.logpdf(target, 0 * target, total)
@@ -194,8 +207,8 @@ NORMALS = special.ndtri(stats.qmc.Sobol(4, seed=0).random(1024))
 
 @cache
 def one_component(kind):
-    formula, study = CASES[kind][0], CASES[kind][1]()
-    model = ir.PING(formula, components=1, dense=False, errors="classical")
+    model = replace(CASES[kind][0], components=1, dense=False, errors="classical")
+    study = CASES[kind][1]()
     maps = ir.maps(model.fit(study, num_samples=4000, **VI)).isel(term=-1)
     fit = to_device(model._only_variant(model._prepare(study)).approximation(Settings()).fitted)
 
@@ -206,7 +219,6 @@ def one_component(kind):
     return fit, exact_given_scores(fit.data), compare
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["scalar-on-image", "image-on-scalar"])
 def test_one_component_is_exact_given_the_guides_hyperparameters(kind, x64):
     fit, exact, compare = one_component(kind)
@@ -223,7 +235,6 @@ def test_one_component_is_exact_given_the_guides_hyperparameters(kind, x64):
     assert 0.85 < ratio.min() < ratio.max() < 1.15
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["scalar-on-image", "image-on-scalar"])
 def test_one_component_is_near_the_posterior_over_all_hyperparameters(kind, x64):
     """Their guide is normal and too narrow, which makes the maps' sds a little too small."""
@@ -308,7 +319,7 @@ def test_the_default_is_variational_above_2000_locations_unless_chains_are_asked
 def test_a_fit_that_is_cut_short_or_cannot_move_says_so():
     model, study, _ = fitted("scalar-on-image")
     with pytest.warns(ir.ImageregWarning, match="did not converge in 60 iterations"):
-        assert not ir.PING(model.formula, max_iterations=60).fit(study, **VI).attrs["converged"]
+        assert not replace(model, max_iterations=60).fit(study, **VI).attrs["converged"]
     with pytest.warns(ir.ImageregWarning, match="gradient is not zero"):
         assert not model.fit(study, optimizer=optax.set_to_zero(), **VI).attrs["converged"]
 
@@ -340,7 +351,8 @@ def test_sampled_noise_has_no_guide():
 def test_the_step_at_a_lesions_rim_is_not_taken_from_its_height():
     """Without a white part, this map is too low by a third of the step, and covers 0.7."""
     study, truth = ping_image_on_scalar(margin=0, seed=2)
-    summary = ir.maps(ir.PING("image ~ time").fit(study, progress=False)).sel(term="time")
+    idata = ir.PING("image ~ time").fit(study, num_samples=400, **VI)
+    summary = ir.maps(idata).sel(term="time")
     slope = truth["coef"].values[-1]
     error, inside = summary["mean"].values - slope, slope != 0
     assert abs(error[inside].mean() - error[~inside].mean()) < 0.015
