@@ -6,7 +6,7 @@ Noise at location j is s_j (ε_j + Σ_l V_lj u_l), with ε white and u_l ~ N(0, 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse, special
+from scipy import linalg, optimize, sparse, special
 
 from imagereg.evidence.folds import fold_labels
 from imagereg.stopping import check_stop
@@ -160,7 +160,9 @@ def _factors(
 def _principal_components(noise: np.ndarray, rank: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The leading components, by default those clear of white noise, and their excess over it."""
     number, locations = noise.shape
-    values, vectors = np.linalg.eigh((noise @ noise.T).astype(float))
+    most = max(min(_LARGEST_RANK if rank is None else rank, number), 1)
+    gram, leading = (noise @ noise.T).astype(float), (number - most, number - 1)
+    values, vectors = linalg.eigh(gram, subset_by_index=leading, check_finite=False)
     values, vectors = values[::-1], vectors[:, ::-1]
     if rank is None:
         edge = 1.1 * (np.sqrt(number) + np.sqrt(locations)) ** 2  # Marchenko and Pastur's

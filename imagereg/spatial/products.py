@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from imagereg.spatial.arrays import on_device
 
 Images = Float[Array, "subject entry"]
+Product = Callable[[Images, Array], Array]
 
 _LANES = 8
 _BLOCK = 256
@@ -23,23 +24,29 @@ def project(images: Images, coef: Float[Array, "... entry"]) -> Float[Array, "..
     """Mβ, in the precision of M."""
     if on_device((images, coef)):
         return _project(images, coef)
-    return (coef.astype(images.dtype) @ images.T).astype(coef.dtype)
+    return _by_rows(lambda images, rows: (images @ rows.T).T, images, coef)
 
 
 def back_project(images: Images, dual: Float[Array, "... subject"]) -> Float[Array, "... entry"]:
     """Mᵀr, in the precision of M."""
     if on_device((images, dual)):
         return _back_project(images, dual)
-    return (dual.astype(images.dtype) @ images).astype(dual.dtype)
+    return _by_rows(lambda images, rows: (images.T @ rows.T).T, images, dual)
 
 
-def _batched(product: Callable[[Images, Array], Array]) -> Callable[[Images, Array], Array]:
-    """A product with (row, ·) values, for any leading axes. All of a batch share the images."""
+def _by_rows(product: Product, images: Images, values: Array) -> Array:
+    """A product with (row, ·) values, for any leading axes."""
+    rows = values.reshape(-1, values.shape[-1]).astype(images.dtype)
+    whole = product(images, rows).reshape(*values.shape[:-1], -1)
+    return whole.astype(values.dtype).copy()
+
+
+def _batched(product: Product) -> Product:
+    """Under `vmap`, all of a batch share the images."""
 
     @jax.custom_batching.custom_vmap
     def call(images: Images, values: Array) -> Array:
-        rows = values.reshape(-1, values.shape[-1]).astype(images.dtype)
-        return product(images, rows).reshape(*values.shape[:-1], -1).astype(values.dtype)
+        return _by_rows(product, images, values)
 
     @call.def_vmap
     def _(size: int, is_batched: list[bool], images: Images, values: Array) -> tuple[Array, bool]:
@@ -54,6 +61,7 @@ def _batched(product: Callable[[Images, Array], Array]) -> Callable[[Images, Arr
 def _project(images: Images, coef: Float[Array, "row entry"]) -> Float[Array, "row subject"]:
     if len(coef) == 1:
         return images @ coef[0]
+    # The barriers keep XLA from folding the transposes back into the product.
     columns = jnp.pad(coef, ((0, -len(coef) % _LANES), (0, 0))).T
     return jax.lax.optimization_barrier(images @ jax.lax.optimization_barrier(columns)).T[
         : len(coef)

@@ -54,7 +54,7 @@ def neighbour_evidence(
 def neighbour_weighted(
     p_values: np.ndarray, z: np.ndarray, noise: np.ndarray, average: sparse.csr_array
 ) -> np.ndarray:
-    """One map's two-sided p-values, over weights that average 1 across locations and signs.
+    """Each map's two-sided p-values, over weights that average 1 across locations and signs.
 
     A weight is 1 plus the likelihood ratio that the neighbours lean the same way, so the test
     loses little where they say nothing. The cap keeps a few strong ones from taking all the weight.
@@ -63,7 +63,7 @@ def neighbour_weighted(
     toward, against = (
         1 + np.exp(_LEAN * np.minimum(side * evidence, _CAP) - _LEAN**2 / 2) for side in (1, -1)
     )
-    return p_values * (toward.mean() + against.mean()) / (2 * toward)
+    return p_values * (toward + against).mean(axis=-1, keepdims=True) / (2 * toward)
 
 
 def spatial_q_values(

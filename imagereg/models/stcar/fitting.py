@@ -70,7 +70,10 @@ class Fitting:
             # The images of a scalar outcome share one prior, each on its own standardised scale.
             hyper = Hyper(*(np.full_like(values, values[0, 0]) for values in hyper))
         inputs = Inputs(
-            outcome_model.likelihood, build_graph(self._weights), hyper, Static(adaptive)
+            outcome_model.likelihood,
+            build_graph(self._weights, outcome_model.regression.domain),
+            hyper,
+            Static(adaptive),
         )
         tuned = jax.device_get(outcome_model.tune(inputs, progress))
         self._host = inputs._replace(likelihood=outcome_model.likelihood, hyper=tuned.hyper)

@@ -1,5 +1,6 @@
 """Gibbs blocks that both regressions share: the field, by colours, and the noise prior."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +60,7 @@ def disperse(key: PRNGKeyArray, prior: Prior, most: Any = jnp.inf) -> Map:
 def block_at(where: Array, message: Gaussian, prior: Prior) -> Block:
     """From a message about β."""
     xp = namespace(where, message)
-    graph = Graph(*(array.take(where, axis=-1, mode="clip") for array in prior.graph))
+    graph = Graph(*(array.take(where, axis=-1, mode="clip") for array in prior.graph[:3]))
     mean, variance = (x.take(where, axis=-1, mode="clip") for x in xp.broadcast_arrays(*message))
     return Block(where, graph, Gaussian(mean, variance + prior.hyper.nugget**2))
 
@@ -93,17 +94,42 @@ def jitter_moments(field: Map, message: Gaussian, hyper: Hyper) -> Gaussian:
 
 def draw_field(levels: Array, field: Map, blocks: Block, hyper: Hyper) -> Map:
     """Draw μ block by block, with the jitter integrated out, from (block, term, size) uniforms."""
+    return _sweep(lambda tilted, _, level: draw_tilted(tilted, level), levels, field, blocks, hyper)
 
-    def draw_block(field: Map, inputs: tuple[Array, Block]) -> tuple[Map, None]:
+
+def reflect_field(levels: Array, field: Map, blocks: Block, hyper: Hyper) -> Map:
+    """Over-relax μ: propose its mirror image about its neighbours' mean (Creutz 1987).
+
+    That leaves the prior as it is, so the message alone decides. Where the data says little, broad
+    patterns then travel, and do not just diffuse.
+    """
+
+    def reflect(tilted: Tilted, own: Array, level: Array) -> Array:
+        (mean, variance), xp, mirrored = tilted.message, namespace(own), 2 * tilted.prior.mean - own
+        old, new = (soft_threshold(x, tilted.threshold) - mean for x in (own, mirrored))
+        return xp.where(2 * variance * xp.log(level) < (old - new) * (old + new), mirrored, own)
+
+    return _sweep(reflect, levels, field, blocks, hyper)
+
+
+def _sweep(
+    move: Callable[[Tilted, Array, Array], Array],
+    levels: Array,
+    field: Map,
+    blocks: Block,
+    hyper: Hyper,
+) -> Map:
+    def move_block(field: Map, inputs: tuple[Array, Block]) -> tuple[Map, None]:
         level, block = inputs
-        values = draw_tilted(_tilted(block, field, hyper), level)
+        own = field.take(block.where, axis=-1, mode="clip")
+        values = move(_tilted(block, field, hyper), own, level)
         if on_device(field):
             return field.at[:, block.where].set(values, mode="drop"), None
-        inside, field = block.where < field.shape[-1], field.copy()
-        field[..., block.where[inside]] = values[..., inside]
+        inside, field = np.count_nonzero(block.where < field.shape[-1]), field.copy()
+        field[..., block.where[:inside]] = values[..., :inside]
         return field, None
 
-    return scan(draw_block, field, (levels, blocks))[0]
+    return scan(move_block, field, (levels, blocks))[0]
 
 
 def draw_map(key: PRNGKeyArray, field: Map, message: Gaussian, prior: Prior) -> tuple[Map, Map]:

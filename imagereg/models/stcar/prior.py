@@ -10,7 +10,9 @@ from scipy import sparse
 
 from imagereg.models.stcar.tilted import Gaussian
 from imagereg.spatial.arrays import on_device
+from imagereg.spatial.domain import Domain
 from imagereg.spatial.graph import padded_rows
+from imagereg.spatial.stencil import Stencil, stencil_of
 
 # A location with few neighbours or none still needs a proper prior.
 _SMALLEST_DEGREE = 0.25
@@ -31,31 +33,34 @@ class Graph(NamedTuple):
     neighbours: Int[Array, "slot location"]
     weights: Float[Array, "slot location"]
     degree: Float[Array, " location"]
+    stencil: Stencil | None = None  # W again, in the faster form that a large grid has
 
 
-def build_graph(weights: sparse.csr_array) -> Graph:
+def build_graph(weights: sparse.csr_array, domain: Domain | None = None) -> Graph:
     """The graph of a symmetric weight matrix, on the host."""
     degree = weights.sum(axis=1)
     typical = np.median(degree[degree > 0]) if degree.any() else 1.0
     slots = (np.ascontiguousarray(part.T) for part in padded_rows(weights / typical))
     arrays: Any = (*slots, np.maximum(degree / typical, _SMALLEST_DEGREE))
-    return Graph(*arrays)
+    return Graph(*arrays)._replace(stencil=domain and stencil_of(weights / typical, domain))
 
 
 def conditional_prior(field: Float[Array, "term location"], graph: Graph, hyper: Hyper) -> Gaussian:
     """μ_j given its neighbours, for the locations that are the columns of `graph`."""
     if on_device((field, graph)):
-        total = jax.vmap(_one_by_one, (0, None, None))(field, graph.neighbours, graph.weights)
+        total = jax.vmap(_one_by_one, (0, None))(field, graph)
     else:
         total = np.einsum("...sj,sj->...j", field.take(graph.neighbours, axis=-1), graph.weights)
     return Gaussian(hyper.correlation * total / graph.degree, hyper.scale**2 / graph.degree)
 
 
 @jax.jit
-def neighbour_sum(values: Array, neighbours: Array, weights: Array) -> Array:
+def neighbour_sum(values: Array, graph: Graph) -> Array:
     """Σ_k w_jk x_k, for a vector x. Slot by slot, it fuses into one pass."""
-    total = jnp.zeros(weights.shape[1], values.dtype)
-    for slot, weight in zip(neighbours, weights, strict=True):
+    if graph.stencil is not None:
+        return graph.stencil @ values
+    total = jnp.zeros(len(graph.degree), values.dtype)
+    for slot, weight in zip(graph.neighbours, graph.weights, strict=True):
         total += weight * values.at[slot].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return total
 

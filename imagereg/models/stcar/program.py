@@ -77,7 +77,7 @@ class CAR(dist.Distribution):
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         """Solve Qx = b for b ~ N(0, Q), where b has a term for each location and for each edge."""
-        neighbours, weights, degree = self.graph
+        neighbours, weights, degree, _ = self.graph
         shape, (own_key, edge_key) = sample_shape + self.event_shape, jax.random.split(key)
         # Each edge is listed from both ends, so each listing carries half its weight.
         edges = jnp.sqrt(weights / 2) * jax.random.normal(edge_key, (*shape[:-1], *weights.shape))
@@ -87,9 +87,8 @@ class CAR(dist.Distribution):
         return self.scale * cg(self._precision, shift, tol=1e-6, M=lambda x: x / degree)[0]
 
     def _precision(self, value: Array) -> Array:
-        neighbours, weights, degree = self.graph
-        total = jnp.vectorize(lambda x: neighbour_sum(x, neighbours, weights), signature="(j)->(j)")
-        return degree * value - self.correlation * total(value)
+        total = jnp.vectorize(lambda x: neighbour_sum(x, self.graph), signature="(j)->(j)")
+        return self.graph.degree * value - self.correlation * total(value)
 
 
 def sample_prior(graph: Graph, hyper: Hyper, prefix: str = "") -> Float[Array, "term location"]:

@@ -10,6 +10,8 @@ from imagereg.models.stcar import draws, tuning
 from imagereg.models.stcar.scalar_on_image import joint_draws
 from imagereg.results.container import group, json_attr
 from imagereg.spatial import arrays, products
+from imagereg.spatial.graph import neighbour_weights
+from imagereg.spatial.stencil import stencil_of
 from tests.kit.compilation import assert_lowers_for_cuda, compilations
 
 QUIET = {"progress": False, "num_samples": 3000}
@@ -88,3 +90,17 @@ def test_batched_products_are_numpys(batch):
             product = jax.vmap(product, (None, 0))
         np.testing.assert_allclose(jax.jit(product)(images, values), values @ matrix, atol=2e-4)
         assert_lowers_for_cuda(product, images, values)
+
+
+@pytest.mark.parametrize("shape", [(30,), (2, 9), (7, 1, 6), (5, 6, 7)])
+def test_a_stencil_is_its_sparse_matrix(shape, monkeypatch):
+    monkeypatch.setattr(arrays, "_MANY_LOCATIONS", 0)
+    rng, affine = np.random.default_rng(0), np.diag([1, 1.5, 2.2, 1])
+    affine[0, 1] = 0.3
+    mask = np.pad(rng.random(shape) < 0.8, (2, 1))
+    domain = ir.Domain.grid(mask, affine if mask.ndim == 3 else None)
+    weights, values = neighbour_weights(domain), rng.normal(size=domain.size)
+    product = jax.jit(lambda stencil, values: stencil @ values)
+    np.testing.assert_allclose(
+        product(stencil_of(weights, domain), values), weights @ values, atol=1e-5
+    )

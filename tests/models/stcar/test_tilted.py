@@ -10,8 +10,10 @@ import imagereg as ir
 from imagereg.inference.conjugate import draw_polya_gamma
 from imagereg.inference.settings import precision, to_device
 from imagereg.inference.truncated import interval_quantile, mills_ratio
-from imagereg.models.stcar.prior import build_graph
-from imagereg.models.stcar.program import CAR
+from imagereg.models.stcar.gibbs import colour_blocks
+from imagereg.models.stcar.prior import Hyper, build_graph
+from imagereg.models.stcar.program import CAR, Prior
+from imagereg.models.stcar.scalar_on_image.joint_draws import sample_under_cavity
 from imagereg.models.stcar.tilted import (
     Gaussian,
     Quantiles,
@@ -19,7 +21,7 @@ from imagereg.models.stcar.tilted import (
     TiltedMixture,
     tilted_moments,
 )
-from imagereg.spatial.graph import neighbour_weights
+from imagereg.spatial.graph import colour, neighbour_weights
 
 # b, v, m, v₀, ν: ordinary, then with message and prior far apart in every way.
 SITES = np.array(
@@ -118,3 +120,21 @@ def test_an_intervals_quantiles_are_scipys(low, high, x64):
     levels, exact = np.array([1e-6, 0.01, 0.3, 0.9, 0.9999]), stats.truncnorm(low, high)
     own = interval_quantile(levels, np.full(5, float(low)), np.full(5, float(high)))
     np.testing.assert_allclose(exact.cdf(own), levels, rtol=3e-4, atol=1e-6)
+
+
+def test_reflected_chains_draw_the_prior_times_the_cavities():
+    weights = neighbour_weights(ir.Domain.grid(np.ones(3, bool)))
+    graph, hyper = build_graph(weights), Hyper(*np.reshape([0.6, 0.5, 0.9, 0.0], (4, 1, 1)))
+    cavity = Gaussian(np.array([[1.0, -0.2, 0.4]]), np.array([[0.2, 2.0, 0.5]]))
+    prior = Prior(graph, hyper, colour_blocks(colour(weights)), np.zeros((1, 3)))
+    draws = np.empty((20_000, 1, 3), np.float32)
+    sample_under_cavity(prior, cavity, draws, np.random.default_rng(0))
+
+    field = np.stack(np.meshgrid(*3 * [np.linspace(-5, 5, 81)]), axis=-1).reshape(-1, 3)
+    effect = field - field.clip(-0.6, 0.6)
+    inverse = (np.diag(graph.degree) - 0.9 * weights.toarray() / weights.max()) / 0.5**2
+    misfit = ((effect - cavity.mean) ** 2 / cavity.variance).sum(axis=1)
+    chance = special.softmax(-(np.vecdot(field @ inverse, field) + misfit) / 2)
+    covariance = np.cov(effect.T, aweights=chance, bias=True)
+    np.testing.assert_allclose(draws[:, 0].mean(axis=0), chance @ effect, atol=0.015)
+    np.testing.assert_allclose(np.cov(draws[:, 0].T), covariance, atol=0.04 * covariance.max())

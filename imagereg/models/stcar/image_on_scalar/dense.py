@@ -89,47 +89,49 @@ class DenseAndSparse(ImageOnScalar):
 
         A location can be a discovery only if the map's interval lies on the side that it tests.
         """
-        t, p_values, weighted = self._adjusted_tests(
-            state.pseudo_prior.mean, state.pseudo_prior.variance, average
+        (mean, variance), plain = state.pseudo_prior, self._errors.p_value
+        (t, _), (p_values, _), (weighted, unaided) = self._adjusted_tests(
+            np.stack([mean, np.zeros_like(mean)]), variance, plain, average
         )
         # An effect along the noise's own patterns is partly taken out with them, and there plain
         # least squares is the stronger test.
         q_values = np.minimum(
             _agreeing_q_values(t, weighted, summary),
-            _agreeing_q_values(self._errors.t, self._errors.p_value, summary),
+            _agreeing_q_values(self._errors.t, plain, summary),
         )
         # A patch of smooth noise that the sparse part mistakes for an effect is left whole, and so
         # looks too sure. A map's first discovery must therefore come without the sparse part's
         # help: from the same test with that part at zero, or from least squares. The two agree
         # too often, and are each too cautious, to need a correction for being two.
-        unaided = self._adjusted_tests(0.0, state.pseudo_prior.variance, average)[2]
-        first = benjamini_hochberg(np.array([unaided, self._errors.p_value])).min(axis=(0, 2))[
-            :, None
-        ]
+        first = benjamini_hochberg(np.array([unaided, plain])).min(axis=(0, 2))[:, None]
         tests = {"adjusted_z": t, "p_value": p_values, "q_value": np.maximum(q_values, first)}
         return super().evidence(state, average, summary) | tests
 
     def _adjusted_tests(
-        self, sparse_mean: Any, sparse_variance: Any, average: sparse.csr_array
+        self, means: np.ndarray, sparse_variance: Any, plain: np.ndarray, average: sparse.csr_array
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """t scores, p-values and weighted p-values, given what is known of the sparse part."""
+        """t scores, p-values and weighted p-values, for each of some means of the sparse part.
+
+        All are (mean, term, location). The intercept keeps least squares' p-values, `plain`.
+        """
         errors, shown, components = self._errors, self._shown, self._noise.components
         shared, rank = self._shared_covariance(), len(components)
         total = np.linalg.inv(self._dense.precision) + np.diag(sparse_variance.repeat(rank))
         gain = np.linalg.solve(total, shared).T
-        scores = (self.likelihood.estimate - sparse_mean) @ components.T
-        effects = (gain @ scores.ravel()).reshape(scores.shape)
-        left = _blocks(shared - gain @ shared, rank)
-        t, p_values, rng = errors.t, errors.p_value, np.random.default_rng(0)
-        weighted = p_values.copy()
+        scores = (self.likelihood.estimate - means) @ components.T
+        effects = (scores.reshape(len(means), -1) @ gain.T).reshape(scores.shape)
+        left, rng = _blocks(shared - gain @ shared, rank), np.random.default_rng(0)
+        t, p_values, weighted = (
+            np.tile(own, (len(means), 1, 1)) for own in (errors.t, plain, plain)
+        )
         for term, row in enumerate(range(shown.start, shown.stop)):
             variance = 1 + np.einsum("lj,lj->j", left[term, term] @ components, components)
-            adjusted = self.likelihood.estimate[term] - effects[term] @ components
-            t[row] = adjusted / np.sqrt(variance)
+            adjusted = self.likelihood.estimate[term] - effects[:, term] @ components
+            t[:, row] = adjusted / np.sqrt(variance)
             root = _root(left[term, term] + np.eye(rank))
             null = self._probes + rng.normal(size=(len(self._probes), rank)) @ root.T @ components
-            p_values[row] = 2 * stats.t.sf(np.abs(t[row]), errors.dof[row])
-            weighted[row] = neighbour_weighted(p_values[row], t[row], null, average)
+            p_values[:, row] = 2 * stats.t.sf(np.abs(t[:, row]), errors.dof[row])
+            weighted[:, row] = neighbour_weighted(p_values[:, row], t[:, row], null, average)
         return t, p_values, weighted
 
     def _noise_by_term(self, noise: noise_model.NoiseModel) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,6 @@ nothing of sums. Two steps put the dependence back. Gibbs sweeps under the exact
 cavities give the prior's, and conditioning on the images gives the likelihood's.
 """
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -15,19 +14,18 @@ from jaxtyping import Array
 from imagereg.evidence.ridge import condition
 from imagereg.inference.settings import placed, precision
 from imagereg.inference.truncated import levels_of, normals_of, random_bits
-from imagereg.models.stcar.gibbs import Map, all_blocks, draw_field, jitter_moments
+from imagereg.models.stcar.gibbs import Map, all_blocks, draw_field, jitter_moments, reflect_field
 from imagereg.models.stcar.program import Prior
 from imagereg.models.stcar.tilted import Gaussian, soft_threshold
 from imagereg.spatial.arrays import is_large, jit_on_device, scan
 from imagereg.stopping import check_stop
 
-# The sweeps of one call, and of each chain's warm-up. In 80, even the slowest pattern of a field
-# with ρ = 0.99 and no data gains 96% of its variance.
-_CHUNK, _WARMUP = 40, 80
+# Between draws, these cheap sweeps and one of Gibbs mix about as well as five of Gibbs.
+_REFLECTIONS = 2
+# The draws of one call. Each chain's first call is its warm-up.
+_CHUNK = 25
 # A small domain has many chains, so that each of NumPy's calls has about this much to do.
 _SIDE_BY_SIDE, _MOST_CHAINS = 25_000, 50
-# Sweeps between draws: many where they are cheap, and at least 2.
-_UPDATES_BETWEEN, _MOST_SWEEPS = 8_000, 10
 # A location that may be on or off can vary more than its cavity, which no Gaussian prior gives.
 # A clear effect varies nearly as much as its cavity, so a lower bound would narrow its interval.
 _LARGEST_SHARE = 0.95
@@ -38,27 +36,24 @@ def sample_under_cavity(
 ) -> None:
     """Fill (draw, term, location) `draws` from the prior times the cavities, in a random order."""
     (terms, locations), (blocks, size) = prior.start.shape, prior.blocks.shape
-    sweeps = int(np.clip(_UPDATES_BETWEEN // prior.start.size, 2, _MOST_SWEEPS))
     many = np.clip(_SIDE_BY_SIDE // prior.start.size, 1, _MOST_CHAINS)
-    chains, length = () if is_large(locations) else (many,), _CHUNK // sweeps
-    order = rng.permutation(len(draws))
+    chains, order = () if is_large(locations) else (many,), rng.permutation(len(draws))
     with precision("float32"):
         start: Any = np.broadcast_to(prior.start, (*chains, terms, locations))
         field, prior, cavity = placed((start, prior, cavity), locations)
-        for chunk in itertools.count(-_WARMUP // _CHUNK):
+
+        def run(field: Map, number: int) -> tuple[Map, Array]:
             check_stop()
+            bits = random_bits(rng, (number, 1 + _REFLECTIONS, blocks, *chains, terms, size))
+            return advance(bits, random_bits(rng, (number, *field.shape)), field, prior, cavity)
+
+        field = run(field, _CHUNK)[0]
+        while len(order):
             # On the device, a shorter last call would compile again.
-            number = min(length, -(-len(order) // many)) if chains and chunk >= 0 else length
-            bits = random_bits(rng, (number, sweeps, blocks, *chains, terms, size))
-            field, made = advance(
-                bits, random_bits(rng, (number, *field.shape)), field, prior, cavity
-            )
+            field, made = run(field, min(_CHUNK, -(-len(order) // many)) if chains else _CHUNK)
             maps = np.asarray(made).reshape(-1, terms, locations)
-            if chunk >= 0:
-                rows, order = np.split(order, [len(maps)])
-                draws[rows] = maps[: len(rows)]
-            if not len(order):
-                return
+            rows, order = np.split(order, [len(maps)])
+            draws[rows] = maps[: len(rows)]
 
 
 def couple(
@@ -87,11 +82,11 @@ def advance(
     """The last field and some draws, from (draw, sweep, ...) and (draw, ...) random bits."""
     blocks, hyper = all_blocks(cavity, prior), prior.hyper
 
-    def sweep(field: Map, bits: Array) -> tuple[Map, None]:
-        return draw_field(levels_of(bits), field, blocks, hyper), None
+    def reflect(field: Map, bits: Array) -> tuple[Map, None]:
+        return reflect_field(levels_of(bits), field, blocks, hyper), None
 
     def record(field: Map, bits: Array) -> tuple[Map, Map]:
-        field = scan(sweep, field, bits)[0]
+        field = draw_field(levels_of(bits[0]), scan(reflect, field, bits[1:])[0], blocks, hyper)
         return field, field
 
     field, fields = scan(record, field, field_bits)
