@@ -71,7 +71,7 @@ def stored_dtype(entries: int, dtype: Any) -> Any:
 
 def current_platform() -> str:
     """Where new arrays go: "cpu" or "gpu"."""
-    return next(iter(jnp.zeros(()).devices())).platform
+    return next(iter(jax.device_put(np.zeros((), bool)).devices())).platform
 
 
 def resolve_dtype(dtype: Any) -> str:

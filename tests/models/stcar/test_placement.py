@@ -49,7 +49,7 @@ def test_the_device_gives_the_hosts_fit(name, monkeypatch):
     model, study, calls = CASES[name][0], study_of(CASES[name][1]), {}
     with compilations() as compiled:
         host = model.fit(study, **QUIET)
-    assert len(compiled) <= 1  # the array that shows which platform JAX is on
+    assert not compiled
 
     monkeypatch.setattr(arrays, "_MANY_LOCATIONS", study.domain.size)
     for module, step in ((tuning, "score"), (joint_draws, "advance"), (draws, "draw_batch")):
