@@ -16,14 +16,12 @@ class Case:
         model: The model. Its outcome is a plain column or image.
         study: A function that makes the study.
         fit: Arguments of `fit`, such as `method` and short chains.
-        marks: pytest's, such as `optimised` for a case whose time is not in compiling.
     """
 
     name: str
     model: object
     study: Callable
     fit: dict = field(default_factory=dict)
-    marks: tuple = ()
 
 
 def all_cases():

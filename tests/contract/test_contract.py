@@ -27,7 +27,7 @@ def test_every_model_has_a_case():
     assert {type(case.model).__name__ for case in CASES} == set(MODELS)
 
 
-@pytest.mark.parametrize("case", [pytest.param(c, id=c.name, marks=c.marks) for c in CASES])
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_contract(case, tmp_path, monkeypatch):
     # One test a case, so that its checks share a worker and a compilation.
     def fit(study, **options):
@@ -155,5 +155,4 @@ def watch_drivers(monkeypatch):
 
     watch(chains, "run_chunk", 2)
     watch(variational, "run_updates", 1)
-    monkeypatch.setattr(variational, "_UNOPTIMISED_WORK", 0)
     return steps

@@ -49,7 +49,7 @@ def test_each_effect_has_a_set_that_grows_with_the_probability(idata):
 def test_a_binary_outcome_on_a_surface(model):
     options = {"family": "bernoulli"} if model is ir.STCAR else {}
     study = ir.Study({"x": IMAGES}, {"y": 1 * (SCORE > 0)}, sheet())
-    idata = model("y ~ x", **options).fit(study, num_warmup=20, **QUICK)
+    idata = model("y ~ x", **options).fit(study, num_warmup=20, num_chains=1, **QUICK)
     assert_finds_both(idata)
     assert "credible sets of x" in ir.report(idata).html
 
