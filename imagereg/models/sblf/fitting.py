@@ -107,8 +107,8 @@ def tune(plan: Plan, parcel: Parcel) -> Tuned:
     if plan.local[1:]:
         errors = np.hstack(list(map(tuning.local_errors, residuals, tests)))
         kind, details["local_errors"] = tuning.first_as_good(errors), errors.mean(axis=1)
+    projected, first = parcel.project(basis), bandwidth
     if piloted:
-        projected = parcel.project(basis)
         folds = [
             _pilot(plan, parcel._replace(outcome=left[kind]), test, basis, projected, factors)
             for left, test in zip(residuals, tests, strict=True)
@@ -133,7 +133,9 @@ def tune(plan: Plan, parcel: Parcel) -> Tuned:
     if piloted:
         plain = [np.square(tuning.less_local(parcel, t, ())[0][t]).mean() for t in tests]
         details |= {"held_out_error": errors[factors].mean(), "mean_image_error": np.mean(plain)}
-    reduction, local = Reduction(parcel, family.at(bandwidth), plan.prior), None
+    if bandwidth != first:
+        projected = parcel.project(basis := family.at(bandwidth))
+    reduction, local = Reduction(parcel, basis, plan.prior, projected), None
     if plan.local:
         details["local"] = plan.local[kind]
         varying = plan.local[kind] == "varying"

@@ -87,7 +87,7 @@ def standardise(predictors: np.ndarray, rows: np.ndarray | slice = slice(None)) 
     gain = np.where(varies, mean_squares(chosen, centre), np.inf) ** -0.5
     values = np.empty((centre.shape[1], *predictors.shape[:2]), np.float32)
     for subject, images in enumerate(predictors):
-        values[:, subject] = (images - centre).T * gain
+        values[:, subject] = ((images - centre) * gain[:, None]).astype(np.float32).T
     return Standardised(values, centre, gain)
 
 

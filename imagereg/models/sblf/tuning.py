@@ -39,7 +39,8 @@ def less_local(parcel: Parcel, test: np.ndarray, kinds: tuple[str, ...]) -> list
     if not kinds:
         return [outcome]
     images = standardise(parcel.predictors, ~test).values
-    fits = [fit_local(images[:, ~test], outcome[~test], kind == "varying") for kind in kinds]
+    seen = images.compress(~test, axis=1), outcome[~test]
+    fits = [fit_local(*seen, kind == "varying") for kind in kinds]
     return [outcome - local_effect(images, fit.coef) for fit in fits]
 
 
@@ -92,16 +93,17 @@ def _fold_errors(fold: Fold, directions: np.ndarray, reach: np.ndarray) -> np.nd
     # The basis reaches its weak directions only with large coefficients, which the prior resists.
     noise = np.hypot(pilot["sigma"].mean(), reach * pilot["sigma_basis"].mean())
     inside = fold.outcome @ directions
-    outside = np.square(fold.outcome[test]).sum(axis=1) - np.square(inside[test]).sum(axis=1)
     values, vectors = np.linalg.eigh(kernel[train])
     left, singular, right = np.linalg.svd(inside[train] / noise, full_matrices=False)
-    kept = np.arange(len(singular)) < np.arange(1 + pilot["loadings"].shape[-1])[:, None]
-    errors = []
-    for penalty in _PENALTIES:
-        scores = kernel[test] @ vectors / (values + penalty) @ vectors.T @ left
-        predicted = (scores * singular * kept[:, None]) @ right * noise
-        errors.append(np.square(inside[test] - predicted).sum(axis=-1) + outside)
-    return np.array(errors)
+    most = pilot["loadings"].shape[-1]
+    maps = (singular[:, None] * right * noise)[:most]
+    shrunk = kernel[test] @ vectors / (values + _PENALTIES[:, None, None])
+    scores = shrunk @ (vectors.T @ left[:, :most])
+    # What each further component takes off the error, given those before it.
+    gram = maps @ maps.T
+    gains = scores * (2 * inside[test] @ maps.T - scores @ (np.triu(gram) + np.triu(gram, 1)))
+    gains = np.pad(gains, ((0, 0), (0, 0), (1, most - len(maps))))
+    return np.square(fold.outcome[test]).sum(axis=1) - gains.cumsum(axis=2).mT
 
 
 def first_as_good(errors: np.ndarray) -> int:

@@ -219,6 +219,26 @@ def test_only_patterns_that_stand_out_cost_the_local_term_a_subject(patterns):
     np.testing.assert_allclose(scores @ (scores.T @ degrees), degrees, atol=0.25)
 
 
+def test_held_out_errors_are_those_of_ridge_regression_on_the_leading_components():
+    rng, test = np.random.default_rng(0), np.arange(12) < 3
+    outcome, summed = rng.normal(size=(2, 12, 9))
+    directions, reach = np.linalg.qr(rng.normal(size=(9, 4)))[0], np.array([3.0, 2, 1, 0.5])
+    pilot = {"sigma": np.ones(1), "sigma_basis": np.ones(1), "loadings": np.ones((1, 4, 3))}
+    fold = tuning.Fold(test, outcome, summed, np.empty((12, 0)), pilot)
+    found = tuning._fold_errors(fold, directions, reach)
+    design, noise = (summed - summed[3:].mean(axis=0)) @ directions * reach, np.hypot(1, reach)
+    design /= np.linalg.norm(design[3:]) / 3
+    white = outcome[3:] @ directions / noise
+    axes = np.linalg.svd(white)[2]
+    for errors, penalty in zip(found, tuning._PENALTIES, strict=True):
+        coef = np.linalg.solve(
+            design[3:].T @ design[3:] + penalty * np.eye(4), design[3:].T @ white
+        )
+        for k in range(4):
+            predicted = design[:3] @ coef @ axes[:k].T @ axes[:k] * noise @ directions.T
+            np.testing.assert_allclose(errors[k], np.square(outcome[:3] - predicted).sum(axis=1))
+
+
 def test_a_folds_local_term_has_not_seen_its_held_out_subjects():
     parcel, test = reduced(8)[0], np.arange(8) < 2
     changed = parcel._replace(
