@@ -180,7 +180,7 @@ def sweep_factors(variates: Variates, state: State, data: Data) -> tuple[State, 
     variances = update_variances(normal["variances"], uniform["variances"], state, data)
     state = state._replace(variances=variances)
     state, squares, accepted = update_selection(
-        normal["selection"], uniform["selection"], state, data
+        normal["selection"], uniform["selection"], data.moves, state, data
     )
     share = beta_from(uniform["share"], 1 + state.included.sum())
     gamma = gamma_from(uniform["rows"], normal["gamma"][0], rows)

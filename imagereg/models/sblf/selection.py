@@ -13,6 +13,7 @@ from scipy.special import betaln
 
 from imagereg.models.sblf.program import (
     Data,
+    Moves,
     Ridge,
     State,
     features,
@@ -34,10 +35,10 @@ def ridge(state: State, data: Data, summed: Array | None = None) -> Ridge:
 def refreshed(state: State, data: Data, moved: Array) -> State:
     """The state with a new `ridge`, if its design has `moved`."""
 
-    def refresh(carry: tuple[Array, Ridge]) -> tuple[bool, Ridge]:
+    def refresh(carry: tuple[Array, Ridge]) -> tuple[Array, Ridge]:
         # The barrier stops the compiler from lifting the work out of the loop.
         _, included = jax.lax.optimization_barrier((carry[0], state.included))
-        return False, ridge(state._replace(included=included), data)
+        return jnp.array(False), ridge(state._replace(included=included), data)
 
     # Under `vmap` a `cond` takes both branches, but a loop runs only while some chain needs it.
     _, fresh = jax.lax.while_loop(lambda carry: carry[0], refresh, (moved, state.ridge))
@@ -76,16 +77,16 @@ def selection_density(state: State, data: Data) -> tuple[Array, Array]:
 
 
 def update_selection(
-    noise: Array, uniform: Array, state: State, data: Data
+    noise: Array, uniform: Array, moves: Moves, state: State, data: Data
 ) -> tuple[State, Float[Array, "factor factor"], Array]:
     """Metropolis moves that flip an indicator, flip two at once, or stretch the scales.
 
     Also gives η*ᵀC⁻¹η* and the share of the moves that were accepted.
     """
     size, own_scales = len(state.included), predictor_scales(state)
-    step = jnp.arange(len(noise))
+    step = jnp.arange(moves.flips + moves.stretches)
     first, second = jnp.floor(uniform[:2] * size).astype(int).clip(max=size - 1)
-    flipping = step < data.moves.flips
+    flipping = step < moves.flips
     # A double flip can swap two predictors that stand in for each other.
     doubled = flipping & (step % 3 == 2) & (first != second)
     flips = (jnp.stack([first, second], axis=1), jnp.stack([flipping, doubled], axis=1))
