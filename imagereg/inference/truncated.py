@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
-from imagereg.spatial.arrays import jit_on_device, namespace, on_device
+from imagereg.inference.bits import ndtri
+from imagereg.spatial.arrays import jit_on_device, namespace
 
 _PEAK = 0.3989422804014327  # φ(0)
 # Beyond this many sds float32 underflows, and the asymptotic series is good to 1e-9.
@@ -95,27 +95,6 @@ def _mills_polynomial(degree: int) -> list[float]:
 def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
     """Uniform draws that are never 0 or 1."""
     return jax.random.uniform(key, shape, dtype, jnp.finfo(dtype).eps, 1 - jnp.finfo(dtype).eps)
-
-
-def random_bits(rng: np.random.Generator, shape: tuple[int, ...]) -> Any:
-    """Bits for `levels_of`. JAX's generator takes five times as long on a CPU, once compiled."""
-    size = int(np.prod(shape))
-    return rng.bit_generator.random_raw(-(-size // 2)).view(np.uint32)[:size].reshape(shape)
-
-
-def levels_of(bits: Array) -> Array:
-    """Uniform draws in single precision that are never 0 or 1, from `random_bits`."""
-    return ((bits >> 9).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23
-
-
-def normals_of(bits: Array) -> Array:
-    """Standard normal draws in single precision, from `random_bits`."""
-    return ndtri(levels_of(bits))
-
-
-def ndtri(level: Array) -> Array:
-    """Φ⁻¹."""
-    return (jax.scipy.special if on_device(level) else special).ndtri(level)
 
 
 def interval_quantile(level: Array, low: Array, high: Array) -> Array:

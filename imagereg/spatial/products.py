@@ -38,7 +38,7 @@ def _by_rows(product: Product, images: Images, values: Array) -> Array:
     """A product with (row, ·) values, for any leading axes."""
     rows = values.reshape(-1, values.shape[-1]).astype(images.dtype)
     whole = product(images, rows).reshape(*values.shape[:-1], -1)
-    return whole.astype(values.dtype).copy()
+    return whole.astype(values.dtype).copy()  # in C order
 
 
 def _batched(product: Product) -> Product:
@@ -63,9 +63,8 @@ def _project(images: Images, coef: Float[Array, "row entry"]) -> Float[Array, "r
         return images @ coef[0]
     # The barriers keep XLA from folding the transposes back into the product.
     columns = jnp.pad(coef, ((0, -len(coef) % _LANES), (0, 0))).T
-    return jax.lax.optimization_barrier(images @ jax.lax.optimization_barrier(columns)).T[
-        : len(coef)
-    ]
+    product = images @ jax.lax.optimization_barrier(columns)
+    return jax.lax.optimization_barrier(product).T[: len(coef)]
 
 
 @_batched

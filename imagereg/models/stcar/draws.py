@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from imagereg.inference.bits import levels_of, normals_of, random_bits
 from imagereg.inference.compiling import few_calls_on_device
 from imagereg.inference.settings import placed, precision
-from imagereg.inference.truncated import levels_of, normals_of, random_bits
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.tilted import Gaussian, Quantiles
 from imagereg.spatial.arrays import jit_on_device, namespace, place

@@ -16,8 +16,7 @@ from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.tilted import Gaussian
 from imagereg.spatial.arrays import namespace, repeat
 
-# Below the usual step, the field is held back too.
-_SMALLEST_STEP, _USUAL_STEP = 0.03, 0.5
+_SMALLEST_STEP, _LARGEST_STEP = 0.03, 0.5
 
 
 class State(NamedTuple):
@@ -36,7 +35,7 @@ def init(inputs: Inputs) -> State:
     """Start from ridge regression."""
     likelihood, xp = inputs.likelihood, namespace(inputs)
     zeros = xp.zeros_like(likelihood.information)
-    pseudo_prior, step = Gaussian(zeros, likelihood.size**2), zeros[:1, :1] + _USUAL_STEP
+    pseudo_prior, step = Gaussian(zeros, likelihood.size**2), zeros[:1, :1] + _LARGEST_STEP
     return State(pseudo_prior, likelihood.initial_noise(), zeros, zeros, step, zeros)
 
 
@@ -44,7 +43,7 @@ def update(iteration: Array, state: State, inputs: Inputs) -> tuple[State, Float
     """One exchange of messages: two passes over the images, and a few over the graph."""
     likelihood, xp = inputs.likelihood, namespace(state)
     message, noise = likelihood.message(*state.pseudo_prior, state.noise)
-    cavity, speed = message.cavity, xp.minimum(state.step / _USUAL_STEP, 1)
+    cavity, speed = message.cavity, state.step / _LARGEST_STEP
 
     def sweep(_: Any, current: tuple[Array, Gaussian]) -> tuple[Array, Gaussian]:
         field, coef = posterior_means(cavity, current[0], inputs)
@@ -60,9 +59,10 @@ def update(iteration: Array, state: State, inputs: Inputs) -> tuple[State, Float
     # Correlated images make the exchange overshoot, which shows as a pull that turns back.
     turned = xp.sum((pull + 0.3 * state.pull) * state.pull, axis=(-2, -1), keepdims=True) < 0
     step = xp.where(turned, 0.5 * state.step, 1.1 * state.step)
-    step = xp.clip(step, _SMALLEST_STEP, likelihood.pace.largest_step)
+    step = xp.clip(step, _SMALLEST_STEP, _LARGEST_STEP)
 
     def towards(old: Array, new: Array) -> Array:
+        # Fits that run side by side each have a step, and the noise has fewer axes than a map.
         own = step.reshape(step.shape[:-2] + (1,) * (new.ndim - step.ndim + 2))
         return old + own * (new - old)
 

@@ -22,7 +22,6 @@ class Pace(NamedTuple):
     """How EP divides its work between the linear model and the field."""
 
     sweeps: int  # of the field, in each exchange of messages
-    largest_step: float  # the share of the way that the pseudo-prior moves
     cold: int  # exchanges in tuning's first round
     warm: int  # and in each later one
 

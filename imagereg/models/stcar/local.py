@@ -27,7 +27,7 @@ class LocalEvidence(NamedTuple):
 
     @property
     def pace(self) -> Pace:
-        return Pace(sweeps=1, largest_step=1, cold=20, warm=10)
+        return Pace(sweeps=1, cold=20, warm=10)
 
 
 class State(NamedTuple):

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.inference import truncated
+from imagereg.inference.bits import ndtri
 from imagereg.inference.compiling import few_calls_on_device
 from imagereg.spatial.arrays import jit_on_device, namespace
 
@@ -134,7 +135,7 @@ class Quantiles(NamedTuple):
         weight, centre, scale, mass = (xp.where(is_low, pair[0], pair[1]) for pair in self)
         outer = xp.where(is_low, level, 1 - level)
         beyond = xp.minimum(mass * outer, 1 - xp.finfo(level.dtype).eps)
-        size = xp.where(outer < weight, scale * xp.maximum(centre - truncated.ndtri(beyond), 0), 0)
+        size = xp.where(outer < weight, scale * xp.maximum(centre - ndtri(beyond), 0), 0)
         return xp.where(is_low, -size, size)
 
 

@@ -36,7 +36,7 @@ class ImageOutcome(NamedTuple):
 
     @property
     def pace(self) -> Pace:
-        return Pace(sweeps=1, largest_step=0.5, cold=40, warm=20)
+        return Pace(sweeps=1, cold=40, warm=20)
 
     @property
     def information(self) -> Array:

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from imagereg.evidence.ridge import condition
+from imagereg.inference.bits import levels_of, normals_of, random_bits
 from imagereg.inference.settings import placed, precision
-from imagereg.inference.truncated import levels_of, normals_of, random_bits
 from imagereg.models.stcar.gibbs import Map, all_blocks, draw_field, jitter_moments, reflect_field
 from imagereg.models.stcar.program import Prior
 from imagereg.models.stcar.tilted import Gaussian, soft_threshold

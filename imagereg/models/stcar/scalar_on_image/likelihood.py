@@ -47,7 +47,7 @@ class ScalarOutcome(NamedTuple):
     @property
     def pace(self) -> Pace:
         """A pass over the images costs many sweeps of the field."""
-        return Pace(sweeps=2, largest_step=0.5, cold=20, warm=10)
+        return Pace(sweeps=2, cold=20, warm=10)
 
     def initial_noise(self) -> Noise:
         one = namespace(self).ones((), self.outcome.dtype)
