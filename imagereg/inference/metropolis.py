@@ -61,7 +61,7 @@ def random_walk(
     value, extra = start or jax.tree.map(
         lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(log_density, position)
     )
-    inputs = (normals, uniforms, still)
+    inputs = (normals, uniforms, jnp.asarray(still))
     return jax.lax.scan(step, (Walk(position, extra, proposal), value), inputs)[0][0]
 
 

@@ -201,8 +201,8 @@ def move_collapsed(
         return log_prior(pair) + evidence, (gain, factor)
 
     pair = jnp.stack([shape.position[0], state.noise_score])
-    start = log_prior(pair) + evidence, (jnp.ones(()), factor)
-    size = random_walk(keys[1], of_sizes, pair, term.proposal, _SIZE_STEPS, state.rate, start)
+    known = log_prior(pair) + evidence, (jnp.ones(()), factor)
+    size = random_walk(keys[1], of_sizes, pair, term.proposal, _SIZE_STEPS, state.rate, known)
     (gain, factor), (scale_score, noise_score) = size.extra, size.position
     # A larger design is a smaller target with less noise.
     ridge = ridge._replace(target=ridge.target / gain)
