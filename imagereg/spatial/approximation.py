@@ -73,7 +73,7 @@ def remainder_weight(
     scales = spread[:, None]
     log_density = -(np.log(scales) + (dof + 1) * np.log1p(squared / (dof * scales))) / 2
     likelihood = special.softmax(log_density, axis=0)
-    return np.max([(1 - 1 / spread) @ _learn_states(leaves, likelihood) for leaves in trees], 0)
+    return ((1 - 1 / spread) @ _learn_states(np.array(trees), likelihood)).max(axis=0)
 
 
 def tree_posterior(
@@ -82,39 +82,46 @@ def tree_posterior(
     """The (state, leaf) probabilities, and the expected (depth, state) numbers of new draws.
 
     The root's state is drawn from `prior`. A cell at depth k + 1 draws from it again with
-    probability `change[k]`, and otherwise has its parent's state.
+    probability `change[k]`, and otherwise has its parent's state. Leading axes are separate trees.
     """
+    row, column = prior[..., None, :], prior[..., None]
     # Each cell's likelihood is scaled to a prior mean of 1, so a new draw adds only its odds.
-    below, upward, states = likelihood * (1 / (prior @ likelihood)), [], len(prior)
-    for odds in (change / (1 - change))[::-1]:
-        message = (below + odds).reshape(states, 2, -1)
-        upward.append((odds, below, message))
-        below = message[:, 0] * message[:, 1]
-        below *= 1 / (prior @ below)
-    posterior = prior[:, None] * below
-    draws = [below[:, 0]]
+    below, upward, ones = likelihood * (1 / (row @ likelihood)), [], np.ones_like(row)
+    by_depth = np.moveaxis(change / (1 - change), -1, 0).astype(below.dtype)
+    for odds in by_depth[::-1, ..., None, None]:
+        message = (below + odds).reshape(*prior.shape, 2, -1)
+        upward.append((odds * ones, below, message))
+        below = message[..., 0, :] * message[..., 1, :]
+        below *= 1 / (row @ below)
+    posterior = column * below
+    draws = [below]
     for odds, below, message in upward[::-1]:
-        posterior = np.divide(posterior[:, None], message, out=message).reshape(states, -1)
-        anew = np.full(states, odds) @ posterior
-        draws.append(below @ anew)
-        posterior += prior[:, None] * anew
+        posterior = np.divide(posterior[..., None, :], message, out=message).reshape(below.shape)
+        anew = odds @ posterior
+        draws.append(below @ anew.mT)
+        posterior += column * anew
         posterior *= below
-    return posterior, prior * np.array(draws)
+    return posterior, row * np.concatenate(draws, axis=-1).mT
 
 
 def _learn_states(leaves: np.ndarray, likelihood: np.ndarray) -> np.ndarray:
-    """(state, location) probabilities, under the prior and the chances of change that EM finds."""
-    depth, states = _depth(len(leaves)), len(likelihood)
-    padded = np.ones((states, 2**depth))
-    padded[:, leaves] = likelihood
-    cells = 2.0 ** np.arange(1, depth + 1)
-    change, prior = 1 / cells, np.full(states, 1 / states)
+    """(tree, state, location) probabilities, under the priors and chances of change that EM finds.
+
+    The passes are bound by memory, so they run in single precision, clear of its slow underflow.
+    """
+    (trees, size), states = leaves.shape, len(likelihood)
+    padded = np.ones((trees, states, 2 ** _depth(size)), np.float32)
+    for tree, own in zip(padded, leaves, strict=True):
+        tree[:, own] = np.maximum(likelihood, 1e-15)
+    cells = 2.0 ** np.arange(1, _depth(size) + 1)
+    change, prior = np.tile(1 / cells, (trees, 1)), np.full((trees, states), 1 / states, np.float32)
     for _ in range(_EM_STEPS):
         posterior, draws = tree_posterior(padded, change, prior)
         # Half a draw at each depth, and one over all the states, keep every path possible.
-        change = (draws[1:].sum(axis=1) + 0.5) / (cells + 1)
-        prior = (draws.sum(axis=0) + 1 / states) / (draws.sum() + 1)
-    return posterior[:, leaves]
+        change = (np.minimum(draws[:, 1:].sum(axis=2), cells) + 0.5) / (cells + 1)
+        prior = (draws.sum(axis=1) + 1 / states) / (draws.sum(axis=(1, 2))[:, None] + 1)
+    found = np.array([tree[:, own] for tree, own in zip(posterior, leaves, strict=True)], float)
+    return found / found.sum(axis=1, keepdims=True)
 
 
 def _depth(size: int) -> int:
