@@ -131,9 +131,9 @@ def sblf(_):
     with precision("float64"):
         sampler, data, _ = model._sampler(model._prepare(study.subset(is_train)))
         seconds = sweeps(sampler, data, 250)[0]
-    predictors, n, knots = data.images.shape
-    selection = (1 + data.moves.flips) * (2 * n**2 * knots + n**3 / 3 + 9 * n**2)
-    work = selection + 2 * n * knots * (2 * predictors + 6 * 9)
+    _, n, knots = data.images.shape
+    selection = data.moves.flips * (2 * n**2 * knots + n**3 / 3 + 9 * n**2)
+    work = selection + 2 * n * knots * 6 * 9
     print_table([row("Sweep", seconds, work, matmul_rate(float), "GFLOP/s")])
 
 

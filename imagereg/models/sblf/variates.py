@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from imagereg.inference.bits import levels_of
+
 Shapes = dict[str, tuple[int, ...]]
 
 # The constants of Threefry-2x32 with 20 rounds (Salmon et al. 2011).
@@ -32,8 +34,7 @@ def draw_variates(key: PRNGKeyArray, normal: Shapes, uniform: Shapes) -> Variate
 
     def half(start: Array) -> tuple[Array, Array]:
         bits = random_bits(key, start + jnp.arange(normals + uniforms, dtype=jnp.uint32))
-        # The midpoints of 2²³ equal cells are never 0 or 1.
-        flat = ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+        flat = levels_of(bits)
         return math.sqrt(2) * jax.lax.erf_inv(2 * flat[:normals] - 1), flat[normals:]
 
     # Without a loop round it, the compiler copies the generator into every block that uses it.
