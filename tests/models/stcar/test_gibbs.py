@@ -221,7 +221,10 @@ def test_the_kit_notices_a_broken_term(monkeypatch):
         geweke("image", gibbs_image.sweep)
 
 
-@pytest.mark.parametrize(("kind", "more"), [("tall", ["scalar_coef"]), ("image", [])])
+@pytest.mark.parametrize(
+    ("kind", "more"),
+    [("tall", ["scalar_coef"]), pytest.param("image", [], marks=pytest.mark.optimised)],
+)
 def test_kernel_under_numpyro_matches_nuts(kind, more):
     model, study = small(kind)
     assert_matches_nuts(model.kernel(study), ["coef", "sigma", *more], target_accept_prob=0.9)
