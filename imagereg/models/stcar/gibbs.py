@@ -60,9 +60,9 @@ def disperse(key: PRNGKeyArray, prior: Prior, most: Any = jnp.inf) -> Map:
 def block_at(where: Array, message: Gaussian, prior: Prior) -> Block:
     """From a message about β."""
     xp = namespace(where, message)
-    graph = Graph(*(array.take(where, axis=-1, mode="clip") for array in prior.graph[:3]))
+    columns: Any = (array.take(where, axis=-1, mode="clip") for array in prior.graph[:3])
     mean, variance = (x.take(where, axis=-1, mode="clip") for x in xp.broadcast_arrays(*message))
-    return Block(where, graph, Gaussian(mean, variance + prior.hyper.nugget**2))
+    return Block(where, Graph(*columns), Gaussian(mean, variance + prior.hyper.nugget**2))
 
 
 def all_blocks(message: Gaussian, prior: Prior) -> Block:

@@ -42,7 +42,8 @@ def build_graph(weights: sparse.csr_array, domain: Domain | None = None) -> Grap
     typical = np.median(degree[degree > 0]) if degree.any() else 1.0
     slots = (np.ascontiguousarray(part.T) for part in padded_rows(weights / typical))
     arrays: Any = (*slots, np.maximum(degree / typical, _SMALLEST_DEGREE))
-    return Graph(*arrays)._replace(stencil=domain and stencil_of(weights / typical, domain))
+    stencil = None if domain is None else stencil_of(weights / typical, domain)
+    return Graph(*arrays)._replace(stencil=stencil)
 
 
 def conditional_prior(field: Float[Array, "term location"], graph: Graph, hyper: Hyper) -> Gaussian:
