@@ -17,8 +17,7 @@ def in_turn_if_large(function: Callable[..., Any], images: Array) -> Callable[..
     Batched, their intermediate arrays would not stay in the cache, and each would iterate until
     the slowest had finished. `function` must take all that varies as its arguments.
     """
-    takes_turns = on_device(images) and images.size > _LARGE
-    return jax.custom_batching.sequential_vmap(function) if takes_turns else function
+    return jax.custom_batching.sequential_vmap(function) if images.size > _LARGE else function
 
 
 def each(function: Callable[..., Any], *stacked: Any, in_turn: bool) -> Any:

@@ -1,7 +1,8 @@
 """The variational update of the latent field μ, which EP, CAVI and SSVI share."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
@@ -9,7 +10,7 @@ from imagereg.inference.batching import in_turn_if_large
 from imagereg.models.stcar.inputs import Inputs, Static
 from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
 from imagereg.models.stcar.tilted import Gaussian, Moments, Tilted, tilted_means, tilted_moments
-from imagereg.spatial.arrays import namespace
+from imagereg.spatial.arrays import namespace, on_device
 
 
 class Field(NamedTuple):
@@ -47,15 +48,19 @@ def posterior_means(
         posterior = approximate(evidence, field_mean, inputs)
         return posterior.field.moments.field.mean, posterior.coef
     message, remainder, gain = _split(evidence, inputs.hyper)
-    means = in_turn_if_large(_means, field_mean)
+    means = _in_turn(_means, field_mean)
     field, effect = means(message, field_mean, inputs.graph, inputs.hyper)
     return field, _coef(effect, remainder, gain)
 
 
 def update_field(message: Gaussian, mean: Float[Array, "term location"], inputs: Inputs) -> Field:
     """q(μ) given a message about T_ν(μ), and the neighbours' means."""
-    update = in_turn_if_large(_update, mean)
+    update = _in_turn(_update, mean)
     return update(message, mean, inputs.graph, inputs.hyper, inputs.adaptive)
+
+
+def _in_turn(function: Callable[..., Any], field: Array) -> Callable[..., Any]:
+    return in_turn_if_large(function, field) if on_device(field) else function
 
 
 def _split(evidence: Gaussian, hyper: Hyper) -> tuple[Gaussian, Gaussian, Array]:
