@@ -37,7 +37,8 @@ def back_project(images: Images, dual: Float[Array, "... subject"]) -> Float[Arr
 def _by_rows(product: Product, images: Images, values: Array) -> Array:
     """A product with (row, ·) values, for any leading axes."""
     rows = values.reshape(-1, values.shape[-1]).astype(images.dtype)
-    whole = product(images, rows).reshape(*values.shape[:-1], -1)
+    whole = product(images, rows)
+    whole = whole.reshape(*values.shape[:-1], whole.shape[-1])  # there may be no rows
     return whole.astype(values.dtype).copy()  # in C order
 
 

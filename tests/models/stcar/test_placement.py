@@ -92,6 +92,13 @@ def test_batched_products_are_numpys(batch):
         assert_lowers_for_cuda(product, images, values)
 
 
+@pytest.mark.parametrize("place", [np.asarray, jax.device_put])
+def test_products_of_no_rows_are_empty(place):
+    images = place(np.ones((7, 600), np.float32))
+    assert products.project(images, np.ones((0, 600), np.float32)).shape == (0, 7)
+    assert products.back_project(images, np.ones((0, 7), np.float32)).shape == (0, 600)
+
+
 @pytest.mark.parametrize("shape", [(30,), (2, 9), (7, 1, 6), (5, 6, 7)])
 def test_a_stencil_is_its_sparse_matrix(shape, monkeypatch):
     monkeypatch.setattr(arrays, "_MANY_LOCATIONS", 0)
