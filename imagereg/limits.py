@@ -48,9 +48,9 @@ def memory_room(reserved: int = 0) -> Room:
 
 def device_room() -> Room | None:
     """The memory left on the device that JAX computes on, unless that is the CPU."""
-    import jax.numpy as jnp
+    import jax
 
-    device = next(iter(jnp.zeros(()).devices()))
+    device = next(iter(jax.device_put(0).devices()))
     stats = device.memory_stats() or {}
     if not stats.get("bytes_limit"):
         return None

@@ -1,6 +1,6 @@
 from types import SimpleNamespace
 
-import jax.numpy as jnp
+import jax
 import pytest
 
 import imagereg as ir
@@ -45,6 +45,6 @@ def test_the_guard_reads_the_devices_memory(monkeypatch):
         def memory_stats(self):
             return stats
 
-    monkeypatch.setattr(jnp, "zeros", lambda shape: SimpleNamespace(devices=lambda: {Card()}))
+    monkeypatch.setattr(jax, "device_put", lambda _: SimpleNamespace(devices=lambda: {Card()}))
     with pytest.raises(ir.InputError, match=r"1\.0 kB is free on the device"):
         ir.MassUnivariate("image ~ exposure").fit(study, dtype="float32")
