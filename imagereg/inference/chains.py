@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from imagereg.compiler import jit
 from imagereg.inference.checkpoint import Checkpointer
 from imagereg.inference.progress import progress_bar
 from imagereg.inference.sampler import Sampler, initial_state, transition
@@ -74,7 +75,7 @@ def chain_keys(seed: int, num_chains: int) -> PRNGKeyArray:
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), jnp.arange(num_chains))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jit, static=(0, 1))
 def run_chunk(
     sampler: Sampler,
     capacity: int,

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from imagereg.compiler import jit
 from imagereg.spatial.arrays import jit_on_device
 
 Arguments = ParamSpec("Arguments")
@@ -22,7 +23,7 @@ _SMALL = 4_000_000
 
 def jit_for_few_calls(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """`jax.jit`, for a function that a fit calls only a few times."""
-    optimised = jax.jit(function)
+    optimised = jit(function)
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Output:
@@ -40,8 +41,7 @@ def few_calls_on_device(function: Callable[Arguments, Output]) -> Callable[Argum
 @cache
 def unoptimised(function: Callable[..., Output], *static: int) -> Callable[..., Output]:
     """`jax.jit` without the optimiser. The arguments at the `static` positions are not traced."""
-    options = _accepted(_OLDER_EMITTERS) | _accepted(_UNOPTIMISED)
-    return jax.jit(function, static_argnums=static, compiler_options=options)
+    return jit(function, static, (_OLDER_EMITTERS, _UNOPTIMISED))
 
 
 def largest_array(tree: Any) -> float:
@@ -50,15 +50,3 @@ def largest_array(tree: Any) -> float:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return np.inf
     return max(map(np.size, leaves), default=0)
-
-
-@cache
-def _accepted(option: tuple[str, Any]) -> dict[str, Any]:
-    """XLA promises nothing about its options, so each is tried first."""
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return dict([option])

@@ -15,6 +15,7 @@ import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro import handlers
 
+from imagereg.compiler import jit
 from imagereg.inference.batching import each
 from imagereg.inference.checkpoint import Checkpointer
 from imagereg.inference.compiling import largest_array, unoptimised
@@ -114,7 +115,7 @@ def _run_updates(
     return jax.lax.while_loop(lambda c: (c[0] < stop) & (c[2] > tolerance), step, first)
 
 
-run_updates = jax.jit(_run_updates, static_argnums=0)
+run_updates = jit(_run_updates, static=(0,))
 
 
 @np.errstate(all="ignore")
@@ -172,7 +173,7 @@ def _draw_rows(
     return each(partial(_draw, guide, parameters), keys, in_turn=in_turn)
 
 
-_draw_batch = jax.jit(_draw_rows, static_argnums=(0, 1))
+_draw_batch = jit(_draw_rows, static=(0, 1))
 
 
 def _diverged(label: str, done: int, settings: Settings) -> str:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from imagereg import compiler
+
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
@@ -40,7 +42,7 @@ def namespace(*arrays: Any) -> Any:
 
 
 def jit_on_device(
-    function: Callable[Arguments, Output], jit: Callable[..., Any] = jax.jit
+    function: Callable[Arguments, Output], jit: Callable[..., Any] = compiler.jit
 ) -> Callable[Arguments, Output]:
     """`jit` where an argument is on the device, and otherwise the plain function."""
     compiled = jit(function)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
+from imagereg.compiler import jit
 from imagereg.spatial.arrays import is_large, jit_on_device, namespace, place
 from imagereg.spatial.domain import Domain
 
@@ -143,7 +144,7 @@ def along_axes(values: Any, matrices: tuple[Any, ...], sources: Any, kept: Any) 
     return grid if kept is None else xp.take(grid, kept, axis=1, mode="clip")
 
 
-@jax.jit
+@jit
 def each_along_axes(values: Any, *operator: Any) -> Any:
     """`along_axes` for one row after another, rounded to single precision."""
     return jax.lax.map(lambda row: along_axes(row[None], *operator)[0].astype(np.float32), values)

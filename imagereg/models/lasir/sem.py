@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
+from imagereg.compiler import jit
 from imagereg.models.lasir.mixture import GATE_SCALE, POOLING
 from imagereg.models.lasir.program import Data
 
@@ -85,7 +86,7 @@ def _gathered(rng: np.random.Generator, data: Data, groups: int, weights: np.nda
     return (likeness(data.scores, weights[:, None]) * likeness(data.terms, 1.0)).argmax(axis=1)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jit, static=(0, 1))
 def search(
     groups: int,
     by_group: bool,

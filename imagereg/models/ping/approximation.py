@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from imagereg.compiler import jit
 from imagereg.inference.optimizers import Optimizer
 from imagereg.inference.settings import Settings, precision, to_device
 from imagereg.inference.trace import Chains
@@ -172,7 +173,7 @@ def _maps(fitted: Fitted) -> np.ndarray:
     return np.asarray(_draw_maps(to_device(fitted)), float)
 
 
-@jax.jit
+@jit
 def _first_state(inputs: vi.Inputs, scores: Array, guess: Array, noise: Array) -> vi.State:
     data = inputs.data
     factors = inputs.family.first(data.prior, data.plan.components, scores, guess, noise)
@@ -180,7 +181,7 @@ def _first_state(inputs: vi.Inputs, scores: Array, guess: Array, noise: Array) -
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-@jax.jit
+@jit
 def _draw_maps(fitted: Fitted) -> Array:
     """A few (draw, term, location) PING maps."""
 
@@ -191,7 +192,7 @@ def _draw_maps(fitted: Fitted) -> Array:
     return jax.lax.map(one, jax.random.split(jax.random.key(1), _ROUND_DRAWS))
 
 
-@jax.jit
+@jit
 def _leverages(fitted: Fitted) -> Array:
     """Their mean over a few draws."""
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from imagereg.compiler import jit
 from imagereg.evidence.noise import NoiseModel, unevenness
 from imagereg.inference.settings import precision, to_device
 from imagereg.models.ping.inputs import rounded
@@ -148,7 +149,7 @@ def _correlations(scores: Array, prior: Prior, table: _Table) -> Array:
     return jnp.exp(-jnp.minimum(jnp.outer(table.squares, table.rates), 40)) @ weights
 
 
-@jax.jit
+@jit
 def _weights(
     scores: Array, prior: Prior, table: _Table, offsets: Array, present: Array, added: Any = 0.0
 ) -> Array:
@@ -178,7 +179,7 @@ def _all_weights(correlation: tuple[Any, ...], *by_location: np.ndarray) -> np.n
     return np.concatenate(parts)[:size]
 
 
-@jax.jit
+@jit
 @jax.value_and_grad
 def _misfit(scores: Array, prior: Prior, table: _Table, sample: _Neighbourhoods) -> Array:
     weights = _weights(scores, prior, table, sample.offsets, sample.present)

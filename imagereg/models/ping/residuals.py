@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import fft, ndimage, optimize
 
+from imagereg.compiler import jit
 from imagereg.inference.settings import precision, to_device
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import noise_spectrum
@@ -51,7 +52,7 @@ def likeliest_scores(misfit: Callable[..., Any], given: Any, **options: float) -
     return np.round(found.x, 2)
 
 
-@jax.jit
+@jit
 @jax.value_and_grad
 def _misfit(scores: Array, prior: Prior, power: Array, window: Array, count: Array) -> Array:
     spectrum = noise_spectrum(prior, scores).reshape(window.shape)[..., : power.shape[-1]]

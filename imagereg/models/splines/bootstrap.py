@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from imagereg.compiler import jit
 from imagereg.stopping import check_stop
 
 _BLOCK = 512
 
 
-@jax.jit
+@jit
 def largest_cosines(
     multipliers: Float[Array, "resample subject"], fields: Float[Array, "term subject location"]
 ) -> Float[Array, "resample term"]:
@@ -20,7 +21,7 @@ def largest_cosines(
     return jax.vmap(lambda field: jnp.abs(multipliers @ field).max(axis=1), out_axes=1)(fields)
 
 
-@jax.jit
+@jit
 def flipped_products(
     seeds: Int[Array, " resample"],
     noise: Float[Array, "subject location"],

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from imagereg.compiler import jit
 from imagereg.evidence.least_squares import least_squares
 from imagereg.models.splines.penalised import Moments, pad, solve
 
@@ -16,7 +17,7 @@ _PASSES = 3
 _RIDGE = 1e-4
 
 
-@jax.jit
+@jit
 def search(train: Moments, test: Moments, roughness: Array, grid: Array, columns: Array) -> Array:
     """Minimise the held-out error over the penalty of each of `columns` in turn."""
 
