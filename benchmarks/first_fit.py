@@ -1,8 +1,8 @@
 """The times that a user waits for, each in a new process, beside a release's.
 
-Set $IMAGEREG_RELEASE to a checkout of the release. Without it, only this code is timed. A fit's
-time is in processor seconds, which other work on the machine disturbs less, and leaves out imports
-and the making of its input. The stroke command's time is the whole.
+Set $IMAGEREG_RELEASE to a checkout of the release. Without it, only this code is timed. The times
+are on the clock, so the machine should be idle. A fit's leave out imports and the making of its
+input. The stroke command's is the whole.
 """
 
 import json
@@ -29,9 +29,9 @@ idle = psutil.Process().memory_info().rss
 open("/proc/self/clear_refs", "w").write("5")
 times = []
 for _ in range(fits):
-    began = time.process_time()
+    began, used = time.perf_counter(), time.process_time()
     model.fit(study, progress=False)
-    times.append(time.process_time() - began)
+    times.append([time.perf_counter() - began, time.process_time() - used])
 peak = next(1024 * int(l.split()[1]) for l in open("/proc/self/status") if "VmHWM" in l)
 size = sum(4 * images.size for images in study.images.values())
 print(json.dumps([times, (peak - idle) / size]))
@@ -79,10 +79,11 @@ def _fits(setups, again):
             with tempfile.TemporaryDirectory() as cache:
                 run = (folder, cache, "-c", FIT.format(setup=setup), SHARED)
                 (first, *later), memory = json.loads(_python(*run, 4 if again else 1)[0])
-                row = {"case": name, "version": version, "first fit": first}
+                row = {"case": name, "version": version}
+                row |= {"first fit": first[0], "its processor seconds": first[1]}
                 if again:
-                    warm = json.loads(_python(*run, 1)[0])[0][0]
-                    yield row | {"with the cache warm": warm, "compiled": min(later)}
+                    warm = json.loads(_python(*run, 1)[0])[0][0][0]
+                    yield row | {"with the cache warm": warm, "compiled": min(later)[0]}
                 else:
                     yield row | {"peak memory over the images'": memory}
 
