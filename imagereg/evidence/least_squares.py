@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import blas
 
 from imagereg.stopping import check_stop
 
 # Larger blocks leave the cache, and each of their temporaries has to be paged in afresh.
 _BLOCK_ENTRIES = 2**19
+_CACHED_ENTRIES = 2**15
 _ALIGNMENT = 64
 
 
@@ -61,10 +61,14 @@ def residual_images(
 
 
 def subtract_product(values: np.ndarray, design: np.ndarray, coef: np.ndarray) -> np.ndarray:
-    """values − design · coef, in one pass that may overwrite the float64 `values`."""
-    if not (values.size and design.size):
-        return values
-    return blas.dgemm(-1, coef.T, design.T, 1, values.T, overwrite_c=True).T
+    """values − design · coef, in place and in pieces that stay in the cache.
+
+    SciPy's BLAS could do it in one call, but its threads and those of NumPy's then slow each other.
+    """
+    step = max(_CACHED_ENTRIES // max(values.shape[1], 1), 1)
+    for start in range(0, len(values), step):
+        values[start : start + step] -= design[start : start + step] @ coef
+    return values
 
 
 def location_blocks(array: np.ndarray) -> Iterator[slice]:
