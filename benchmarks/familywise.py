@@ -11,10 +11,10 @@ from nilearn.mass_univariate import permuted_ols
 import imagereg as ir
 from benchmarks import cohorts
 from benchmarks.common import main, print_table
-from imagereg.evidence.familywise import familywise_p_values
-from imagereg.evidence.sample import Sample
-from imagereg.evidence.tfce import Enhancer
-from imagereg.evidence.whole_map import map_test
+from imagereg.locationwise.familywise import familywise_p_values
+from imagereg.locationwise.sample import Sample
+from imagereg.locationwise.tfce import Enhancer
+from imagereg.locationwise.whole_map import map_test
 from imagereg.spatial.graph import local_average, neighbour_weights
 
 PATIENT = np.repeat([1.0, 0], [20, 100])

@@ -6,8 +6,8 @@ import pandas as pd
 import imagereg as ir
 from benchmarks import cohorts
 from benchmarks.common import SHARED, main, memory_gb, print_table, timed
-from imagereg.evidence.whole_map import outcome_test
-from imagereg.inference.standardise import standardise
+from imagereg.components.scaling import standardise
+from imagereg.locationwise.whole_map import outcome_test
 from imagereg.spatial.graph import local_average, neighbour_weights
 
 ON_IMAGE = ir.STCAR("outcome ~ image")

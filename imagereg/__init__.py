@@ -31,9 +31,9 @@ _HOMES = {name: f"models.{entry.module}" for name, entry in _MODELS.items()} | {
     "report": "models.dispatch",
     "cross_validate": "workflow.validation",
     "compare": "workflow.validation",
-    "cache_compiled": "inference.cache",
-    "InputError": "messages",
-    "ImageregWarning": "messages",
+    "cache_compiled": "runtime.cache",
+    "InputError": "runtime.messages",
+    "ImageregWarning": "runtime.messages",
 }
 
 _MODULES = ("datasets", "simulate")
@@ -44,9 +44,6 @@ if TYPE_CHECKING:
     from imagereg import simulate as simulate
     from imagereg.data.load import load_study as load_study
     from imagereg.data.study import Study as Study
-    from imagereg.inference.cache import cache_compiled as cache_compiled
-    from imagereg.messages import ImageregWarning as ImageregWarning
-    from imagereg.messages import InputError as InputError
     from imagereg.models.baselines.elastic_net import ElasticNet as ElasticNet
     from imagereg.models.baselines.mass_univariate import MassUnivariate as MassUnivariate
     from imagereg.models.baselines.mean_image import MeanImage as MeanImage
@@ -73,6 +70,9 @@ if TYPE_CHECKING:
     from imagereg.results.sets import credible_sets as credible_sets
     from imagereg.results.store import load as load
     from imagereg.results.store import save as save
+    from imagereg.runtime.cache import cache_compiled as cache_compiled
+    from imagereg.runtime.messages import ImageregWarning as ImageregWarning
+    from imagereg.runtime.messages import InputError as InputError
     from imagereg.spatial.domain import Domain as Domain
     from imagereg.workflow.validation import compare as compare
     from imagereg.workflow.validation import cross_validate as cross_validate

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from imagereg.cli.arguments import build_parser
-from imagereg.messages import InputError
-from imagereg.stopping import Interrupted
+from imagereg.runtime.messages import InputError
+from imagereg.runtime.stopping import Interrupted
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,8 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     _configure()
     from imagereg.cli.signals import say_stopped, stopping_on_sigterm
-    from imagereg.limits import spare_address_space
-    from imagereg.resources import explaining_memory
+    from imagereg.runtime.limits import spare_address_space
+    from imagereg.runtime.resources import explaining_memory
 
     spare_address_space()
     with warnings.catch_warnings():
@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _configure() -> None:
     """Set what JAX and Matplotlib read when they are imported, unless the user already has."""
-    from imagereg.inference.cache import default_folder, remove_broken_entries
+    from imagereg.runtime.cache import default_folder, remove_broken_entries
 
     if cache := os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", default_folder()):
         remove_broken_entries(Path(cache))

@@ -6,15 +6,15 @@ from typing import Any
 
 from imagereg.data.load import load_study
 from imagereg.inference.checkpoint import checkpoint_path
-from imagereg.messages import InputError, require_between
 from imagereg.models.registry import build_model
-from imagereg.resources import WriteError
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.diagnostics import describe_convergence
 from imagereg.results.export import each_map
 from imagereg.results.selection import discoveries
 from imagereg.results.sets import has_sets, set_table
-from imagereg.workflow.devices import on_device
+from imagereg.runtime.devices import on_device
+from imagereg.runtime.messages import InputError, require_between
+from imagereg.runtime.resources import WriteError
 from imagereg.workflow.output import OUTPUTS, claim_folder, write_fit, write_views
 from imagereg.workflow.preflight import preflight, require_space
 from imagereg.workflow.questions import Answers, Questions, answer

@@ -4,10 +4,10 @@ from argparse import Namespace
 
 from imagereg.cli.fit import data_arguments
 from imagereg.data.load import load_new_subjects
-from imagereg.messages import count, require_between
 from imagereg.models.dispatch import predict
 from imagereg.results.assemble import training_of
 from imagereg.results.store import load
+from imagereg.runtime.messages import count, require_between
 from imagereg.workflow.output import PREDICTIONS, claim_folder, write_predictions
 
 

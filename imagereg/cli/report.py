@@ -5,10 +5,10 @@ from argparse import Namespace
 from pathlib import Path
 
 from imagereg.cli.fit import print_answers, questions_of
-from imagereg.messages import InputError, require_between
 from imagereg.models.dispatch import report_with
-from imagereg.resources import require_writable
 from imagereg.results.store import load
+from imagereg.runtime.messages import InputError, require_between
+from imagereg.runtime.resources import require_writable
 from imagereg.workflow.output import claim_folder, require_unused, write_views
 from imagereg.workflow.questions import answer
 

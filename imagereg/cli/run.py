@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from imagereg.messages import InputError, listing
+from imagereg.runtime.devices import on_device
+from imagereg.runtime.messages import InputError, listing
 from imagereg.workflow.batch import run_all
 from imagereg.workflow.claims import claiming
-from imagereg.workflow.devices import on_device
 from imagereg.workflow.jobs import read_job
 from imagereg.workflow.planning import plan, sharing_key
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-from imagereg.stopping import has_unsaved_work, stop_requested
+from imagereg.runtime.stopping import has_unsaved_work, stop_requested
 from imagereg.workflow.claims import release_all
 
 STOPPED = 128 + signal.SIGTERM

@@ -5,8 +5,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from imagereg.data.id_spellings import loose_key, mangling
-from imagereg.messages import listing
+from imagereg.data.tables.id_spellings import loose_key, mangling
+from imagereg.runtime.messages import listing
 
 
 def describe_exclusions(excluded: Iterable[tuple[str, str]]) -> str:

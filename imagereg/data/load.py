@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from imagereg.data.exclusions import describe_exclusions, is_many, likely_cause, near_miss
-from imagereg.data.frames import Source
-from imagereg.data.masking import LocationTally, usable_locations
-from imagereg.data.meshes import read_meshes
+from imagereg.data.images.frames import Source
+from imagereg.data.images.masking import LocationTally, usable_locations
+from imagereg.data.images.meshes import read_meshes
+from imagereg.data.images.quality import check_subjects, poor_coverage
+from imagereg.data.images.reader import PackedImages, SpaceOptions, SpaceReader, read_varying
 from imagereg.data.pairing import pair_images
-from imagereg.data.quality import check_subjects, poor_coverage
-from imagereg.data.reader import PackedImages, SpaceOptions, SpaceReader, read_varying
-from imagereg.data.roster import Roster
 from imagereg.data.study import Origin, Study, with_origin
-from imagereg.data.tables import TABLE_OPTIONS, read_table
-from imagereg.data.visits import identify_rows
-from imagereg.messages import (
+from imagereg.data.tables.read import TABLE_OPTIONS, read_table
+from imagereg.data.tables.roster import Roster
+from imagereg.data.tables.visits import identify_rows
+from imagereg.runtime.messages import (
     InputError,
     Notes,
     count,
@@ -28,7 +28,7 @@ from imagereg.messages import (
     require_choice,
     require_integer,
 )
-from imagereg.resources import PathLike
+from imagereg.runtime.resources import PathLike
 from imagereg.spatial.domain import Domain, Smoothing
 from imagereg.spatial.smoothing import smooth
 

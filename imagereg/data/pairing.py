@@ -9,11 +9,14 @@ from typing import Any
 import nibabel as nib
 import pandas as pd
 
-from imagereg.data import finding
-from imagereg.data.formats import ImageSource
-from imagereg.data.ids import Owners, find_owners, natural_key
-from imagereg.data.meshes import HemispherePair
-from imagereg.data.roster import (
+from imagereg.data.images import finding
+from imagereg.data.images.formats import ImageSource
+from imagereg.data.images.meshes import HemispherePair
+from imagereg.data.images.structures import SIDES, named_side, side_of, side_of_file
+from imagereg.data.images.wide import pair_table, table_rows
+from imagereg.data.tables.ids import Owners, find_owners, natural_key
+from imagereg.data.tables.read import find_column
+from imagereg.data.tables.roster import (
     Pairing,
     Roster,
     by_place,
@@ -22,16 +25,13 @@ from imagereg.data.roster import (
     require_as_many,
     require_ids,
 )
-from imagereg.data.structures import SIDES, named_side, side_of, side_of_file
-from imagereg.data.tables import find_column
-from imagereg.data.visits import (
+from imagereg.data.tables.visits import (
     Rows,
     bids_session,
     session_in,
     session_key,
 )
-from imagereg.data.wide import pair_table, table_rows
-from imagereg.messages import InputError, Notes, count, listing
+from imagereg.runtime.messages import InputError, Notes, count, listing
 
 
 def pair_images(name: str, given: Any, roster: Roster, notes: Notes) -> Pairing:

@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from imagereg.data.frames import Source
-from imagereg.data.reader import SpaceOptions, SpaceReader, read_at
-from imagereg.data.tables import find_id_column, id_text
-from imagereg.messages import InputError, Notes, count, listing, silenced
+from imagereg.data.images.frames import Source
+from imagereg.data.images.reader import SpaceOptions, SpaceReader, read_at
+from imagereg.data.tables.read import find_id_column, id_text
+from imagereg.runtime.messages import InputError, Notes, count, listing, silenced
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.smoothing import smooth
 

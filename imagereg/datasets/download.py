@@ -12,9 +12,9 @@ import pooch
 import requests
 
 from imagereg.datasets.sources import SOURCES, File, Source, files_of
-from imagereg.inference.progress import progress_bar
-from imagereg.messages import InputError, count, listing, logger, require_choice
-from imagereg.resources import PathLike, replacing, require_writable
+from imagereg.runtime.messages import InputError, count, listing, logger, require_choice
+from imagereg.runtime.progress import progress_bar
+from imagereg.runtime.resources import PathLike, replacing, require_writable
 
 _GITHUB = "https://raw.githubusercontent.com"
 _CONNECTIONS = 4

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from imagereg.compiler import jit
 from imagereg.inference.checkpoint import Checkpointer
-from imagereg.inference.progress import progress_bar
 from imagereg.inference.sampler import Sampler, initial_state, transition
 from imagereg.inference.settings import Settings, current_platform
 from imagereg.inference.trace import Chains, Output, Trace
-from imagereg.stopping import Interrupted, unsaved_work
+from imagereg.runtime.compiler import jit
+from imagereg.runtime.progress import progress_bar
+from imagereg.runtime.stopping import Interrupted, unsaved_work
 
 _CHUNK_SECONDS = 0.5
 _CHUNK_BYTES = 2**25

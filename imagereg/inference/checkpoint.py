@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from imagereg.inference.fingerprint import Fingerprint, close, sketch_of
-from imagereg.messages import InputError, warn
-from imagereg.resources import PathLike, replacing, require_writable
+from imagereg.runtime.messages import InputError, warn
+from imagereg.runtime.resources import PathLike, replacing, require_writable
 
 # Format 1 holds a digest of the data's bits, where format 2 holds a `Fingerprint` as JSON.
 CHECKPOINT_FORMAT = 2

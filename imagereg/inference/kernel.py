@@ -11,7 +11,7 @@ from numpyro.util import is_prng_key
 
 from imagereg.inference.sampler import Sampler, initial_state, transition
 from imagereg.inference.settings import to_device
-from imagereg.messages import InputError
+from imagereg.runtime.messages import InputError
 
 
 class KernelState(NamedTuple):

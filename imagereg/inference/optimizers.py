@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from imagereg.messages import InputError
+from imagereg.runtime.messages import InputError
 
 _PROBE_STEPS = 4
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from imagereg.inference.fingerprint import Fingerprint
 from imagereg.inference.optimizers import require_optimizer
-from imagereg.messages import InputError, require_between, require_integer
-from imagereg.spatial.arrays import is_large
+from imagereg.runtime.arrays import is_large
+from imagereg.runtime.messages import InputError, require_between, require_integer
 
 Tree = TypeVar("Tree")
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from imagereg.resources import require_memory
+from imagereg.runtime.resources import require_memory
 
 Arrays = dict[str, np.ndarray]
 

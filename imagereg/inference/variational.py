@@ -15,14 +15,14 @@ import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro import handlers
 
-from imagereg.compiler import jit
-from imagereg.inference.batching import each
 from imagereg.inference.checkpoint import Checkpointer
-from imagereg.inference.compiling import largest_array, unoptimised
 from imagereg.inference.optimizers import signature
-from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import Settings
-from imagereg.stopping import Interrupted, unsaved_work
+from imagereg.runtime.batching import each
+from imagereg.runtime.compiler import jit
+from imagereg.runtime.compiling import largest_array, unoptimised
+from imagereg.runtime.progress import progress_bar
+from imagereg.runtime.stopping import Interrupted, unsaved_work
 
 # (iteration, state, data) -> (state, how much the estimate moved). Defined at module level.
 Update = Callable[[Array, Any, Any], tuple[Any, Float[Array, ""]]]

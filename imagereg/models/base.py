@@ -12,8 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from imagereg.data.formula import parse_formula, parse_terms, person_column
-from imagereg.data.regression import (
+from imagereg.components.linear_data import linear_data
+from imagereg.components.scaling import standardise
+from imagereg.components.single_effects import SingleEffects
+from imagereg.data.formula.parse import parse_formula, parse_terms, person_column
+from imagereg.data.formula.regression import (
     Kind,
     NewSubjects,
     Question,
@@ -22,29 +25,26 @@ from imagereg.data.regression import (
     prepare,
 )
 from imagereg.data.study import Study
-from imagereg.evidence.check import check_maps
-from imagereg.evidence.errors import ERRORS
-from imagereg.evidence.linear_data import linear_data
-from imagereg.evidence.localisation import locate
-from imagereg.evidence.sample import Sample
-from imagereg.evidence.single_effects import SingleEffects
-from imagereg.evidence.whole_map import map_test
 from imagereg.inference.checkpoint import checkpoint_path
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.inference.kernel import GibbsKernel
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, precision, resolve_dtype
-from imagereg.inference.standardise import standardise
-from imagereg.limits import release_memory
-from imagereg.messages import InputError, listing, require_choice, warn
+from imagereg.locationwise.check import check_maps
+from imagereg.locationwise.errors import ERRORS
+from imagereg.locationwise.localisation import locate
+from imagereg.locationwise.sample import Sample
+from imagereg.locationwise.whole_map import map_test
 from imagereg.models.registry import MODELS
-from imagereg.resources import PathLike, explaining_memory, require_memory
 from imagereg.results import sets
 from imagereg.results.assemble import Estimate, assemble, to_json
 from imagereg.results.container import Result
 from imagereg.results.diagnostics import check_chains
 from imagereg.results.maps import corridor
 from imagereg.results.prediction import Prediction, with_replicates
+from imagereg.runtime.limits import release_memory
+from imagereg.runtime.messages import InputError, listing, require_choice, warn
+from imagereg.runtime.resources import PathLike, explaining_memory, require_memory
 from imagereg.spatial.graph import local_average, neighbour_weights
 from imagereg.spatial.patches import build_patches
 

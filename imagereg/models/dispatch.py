@@ -6,18 +6,18 @@ from typing import Any
 
 import xarray as xr
 
-from imagereg.data.regression import prepare_new
+from imagereg.data.formula.regression import prepare_new
 from imagereg.data.study import Study
-from imagereg.messages import InputError, require_between, warn
 from imagereg.models.base import Model
 from imagereg.models.registry import build_model, model_class
-from imagereg.resources import PathLike
 from imagereg.results import maps
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.contrasts import describe_contrast
 from imagereg.results.geometry import domain_of, with_names
 from imagereg.results.report import Report, render_report
+from imagereg.runtime.messages import InputError, require_between, warn
+from imagereg.runtime.resources import PathLike
 
 
 def predict(idata: Result, study: Study, prob: float = 0.95) -> xr.Dataset:

@@ -4,7 +4,7 @@ from dataclasses import fields
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from imagereg.messages import InputError, require_choice, suggest
+from imagereg.runtime.messages import InputError, require_choice, suggest
 
 _SCALAR, _IMAGE, _BOTH = "scalar-on-image", "image-on-scalar", "image-on-image"
 

@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from imagereg.data.design import frame_from_json, frame_to_json
-from imagereg.data.regression import Regression, Training
+from imagereg.data.formula.design import frame_from_json, frame_to_json
+from imagereg.data.formula.regression import Regression, Training
 from imagereg.results.container import FORMAT, Result, build_result, group, json_attr
 from imagereg.results.geometry import domain_of, geometry_group, with_names
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import xarray as xr
 
-from imagereg.messages import InputError
+from imagereg.runtime.messages import InputError
 
 Result = Any
 

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from imagereg.data.combinations import parse_contrast, term_columns
-from imagereg.evidence.errors import Errors, standard_errors
-from imagereg.evidence.joint import f_test
-from imagereg.evidence.multiple_testing import benjamini_hochberg
-from imagereg.evidence.whole_map import map_test
-from imagereg.messages import InputError
+from imagereg.data.formula.combinations import parse_contrast, term_columns
+from imagereg.locationwise.errors import Errors, standard_errors
+from imagereg.locationwise.joint import f_test
+from imagereg.locationwise.multiple_testing import benjamini_hochberg
+from imagereg.locationwise.whole_map import map_test
 from imagereg.results.assemble import to_json
 from imagereg.results.container import Result, build_result, group, group_names, json_attr
 from imagereg.results.geometry import domain_of
 from imagereg.results.maps import coef_blocks, interval, student_interval
 from imagereg.results.stored_sample import stored_sample, why_untestable
+from imagereg.runtime.messages import InputError
 from imagereg.spatial.graph import local_average, neighbour_weights
 
 _KEPT_GROUPS = ("geometry", "observed_data", "constant_data", "excluded")

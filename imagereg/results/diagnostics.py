@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 from scipy import fft, special, stats
 
-from imagereg.messages import InputError, warn
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.maps import coef_blocks
+from imagereg.runtime.messages import InputError, warn
 
 _RHAT_LIMIT = 1.05
 _TOLERATED_SHARE = 0.01

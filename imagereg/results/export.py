@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from imagereg.data.structures import side_of
-from imagereg.messages import InputError, require_choice
-from imagereg.resources import replacing, safe_names
+from imagereg.data.images.structures import side_of
 from imagereg.results.container import Result, group
 from imagereg.results.geometry import domain_of
 from imagereg.results.images import as_image, suffix_of
 from imagereg.results.maps import select_term
 from imagereg.results.selection import discoveries
 from imagereg.results.sets import has_sets, set_numbers
+from imagereg.runtime.messages import InputError, require_choice
+from imagereg.runtime.resources import replacing, safe_names
 from imagereg.spatial.domain import Domain
 
 # Outside the mask there is no evidence, which for these is a 1 and not a 0.

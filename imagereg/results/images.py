@@ -7,9 +7,9 @@ import nibabel as nib
 import numpy as np
 from nibabel import cifti2
 
-from imagereg.data.cifti import positions, unpack
-from imagereg.data.structures import in_full, named_side, side_of
-from imagereg.messages import InputError
+from imagereg.data.images.cifti import positions, unpack
+from imagereg.data.images.structures import in_full, named_side, side_of
+from imagereg.runtime.messages import InputError
 from imagereg.spatial.domain import Domain
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from imagereg.messages import InputError, require_between, require_choice, warn
 from imagereg.results.container import Result, group
+from imagereg.runtime.messages import InputError, require_between, require_choice, warn
 
 STORED_PROB = 0.95
 

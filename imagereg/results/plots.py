@@ -9,8 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from imagereg.data.structures import side_of
-from imagereg.messages import InputError, require_choice
+from imagereg.data.images.structures import side_of
 from imagereg.results.container import Result
 from imagereg.results.container import group as result_group
 from imagereg.results.export import select_map
@@ -18,6 +17,7 @@ from imagereg.results.geometry import domain_of
 from imagereg.results.maps import select_term
 from imagereg.results.sets import has_sets
 from imagereg.results.volumes import draw_volume
+from imagereg.runtime.messages import InputError, require_choice
 from imagereg.spatial.domain import Domain
 
 _PROBABILITIES = ("pip", "q_value", "p_value", "discoveries", "correlated")

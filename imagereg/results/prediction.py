@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from imagereg.data.regression import NewSubjects
+from imagereg.data.formula.regression import NewSubjects
 from imagereg.results.container import Result, build_result, group, group_names
 from imagereg.results.maps import coef_blocks, student_interval
 

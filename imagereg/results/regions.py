@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from imagereg.data.atlas import atlas_labels, read_atlas
-from imagereg.resources import PathLike
+from imagereg.data.images.atlas import atlas_labels, read_atlas
 from imagereg.results.container import Result, group
 from imagereg.results.export import each_map, write_table
 from imagereg.results.geometry import domain_of
 from imagereg.results.selection import discoveries
 from imagereg.results.sets import credible_sets, has_sets
+from imagereg.runtime.resources import PathLike
 from imagereg.spatial.graph import neighbour_weights
 
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from imagereg.resources import replacing
 from imagereg.results.container import Result, group, group_names, json_attr
 from imagereg.results.diagnostics import describe_convergence
 from imagereg.results.export import each_map
@@ -20,6 +19,7 @@ from imagereg.results.geometry import domain_of
 from imagereg.results.maps import interval
 from imagereg.results.regions import clusters
 from imagereg.results.sets import has_sets, set_table
+from imagereg.runtime.resources import replacing
 from imagereg.spatial.domain import Domain
 
 _MOST_MAPS = 16

@@ -2,12 +2,12 @@
 
 import xarray as xr
 
-from imagereg.evidence.familywise import familywise_p_values
-from imagereg.evidence.tfce import Enhancer
-from imagereg.messages import InputError, require_between, require_choice, require_integer
+from imagereg.locationwise.familywise import familywise_p_values
+from imagereg.locationwise.tfce import Enhancer
 from imagereg.results.container import Result, group
 from imagereg.results.geometry import domain_of
 from imagereg.results.stored_sample import stored_sample
+from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
 
 STATISTICS = ("max", "tfce")
 RESAMPLES = 999

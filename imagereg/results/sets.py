@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from imagereg.evidence.localisation import Located
-from imagereg.messages import InputError, require_between
+from imagereg.locationwise.localisation import Located
 from imagereg.results.container import Result, group, group_names
 from imagereg.results.geometry import domain_of, with_names
+from imagereg.runtime.messages import InputError, require_between
 
 GROUP = "single_effects"
 

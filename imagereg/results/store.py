@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from imagereg.data.formula import parse_formula, parse_terms
-from imagereg.messages import InputError
-from imagereg.resources import PathLike, replacing, require_memory
+from imagereg.data.formula.parse import parse_formula, parse_terms
 from imagereg.results.container import FORMAT, Result, build_result, group, group_names
+from imagereg.runtime.messages import InputError
+from imagereg.runtime.resources import PathLike, replacing, require_memory
 
 
 def save(idata: Result, path: PathLike) -> Path:

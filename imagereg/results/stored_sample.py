@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imagereg.evidence.sample import Sample
-from imagereg.messages import InputError, listing
+from imagereg.locationwise.sample import Sample
 from imagereg.results.container import Result, group, json_attr
+from imagereg.runtime.messages import InputError, listing
 
 
 class StoredSample(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from imagereg.data.overlays import sample_volume
+from imagereg.data.images.overlays import sample_volume
 from imagereg.results.images import as_volume
 from imagereg.spatial.domain import Domain
 

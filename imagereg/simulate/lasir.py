@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from imagereg.data.study import Study
-from imagereg.messages import require_between, require_choice, require_integer
+from imagereg.runtime.messages import require_between, require_choice, require_integer
 from imagereg.simulate.simulation import Simulation
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.hermite import DECAY, unit_coordinates

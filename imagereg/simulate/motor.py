@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from imagereg.data.overlays import sample_volume
+from imagereg.data.images.overlays import sample_volume
 from imagereg.data.study import Study
-from imagereg.messages import require_integer
+from imagereg.runtime.messages import require_integer
 from imagereg.simulate.simulation import Simulation, smooth_noise, truth_maps
 from imagereg.spatial.domain import Domain
 

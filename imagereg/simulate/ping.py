@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, spatial, special
 
 from imagereg.data.study import Study
-from imagereg.messages import require_between, require_integer
+from imagereg.runtime.messages import require_between, require_integer
 from imagereg.simulate.simulation import Simulation, truth_maps
 from imagereg.spatial.domain import Domain
 

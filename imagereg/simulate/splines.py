@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from imagereg.data.study import Study
-from imagereg.messages import InputError, require_between, require_choice, require_integer
+from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
 from imagereg.simulate.simulation import Simulation, truth_maps
 from imagereg.spatial.domain import Domain
 

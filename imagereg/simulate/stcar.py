@@ -3,7 +3,7 @@
 import numpy as np
 
 from imagereg.data.study import Study
-from imagereg.messages import InputError, require_between, require_choice, require_integer
+from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
 from imagereg.simulate.simulation import Simulation, smooth_noise, truth_maps
 from imagereg.spatial.domain import Domain
 

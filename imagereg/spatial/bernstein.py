@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import factorial
 
-from imagereg.messages import InputError
+from imagereg.runtime.messages import InputError
 from imagereg.spatial.mesh import Mesh
 
 # A condition is implied by others if what they leave of it has less than this squared length.

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from imagereg.messages import InputError
+from imagereg.runtime.messages import InputError
 
 # Affines that differ by less than this share of a voxel, at any corner, describe one grid.
 _ROUNDING = 0.02

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from imagereg.compiler import jit
-from imagereg.spatial.arrays import is_large, jit_on_device, namespace, place
+from imagereg.runtime.arrays import is_large, jit_on_device, namespace, place
+from imagereg.runtime.compiler import jit
 from imagereg.spatial.domain import Domain
 
 DECAY = 0.01  # a

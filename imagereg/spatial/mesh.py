@@ -7,9 +7,9 @@ import shapely
 from numpy.typing import ArrayLike
 from scipy.spatial import Delaunay, KDTree
 
-from imagereg.messages import InputError, count, listing, require_integer
+from imagereg.runtime.messages import InputError, count, listing, require_integer
+from imagereg.runtime.stopping import check_stop
 from imagereg.spatial.domain import Domain
-from imagereg.stopping import check_stop
 
 _SMALLEST_ANGLE = np.radians(20)
 _REFINEMENTS = 40

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from imagereg.messages import InputError, require_integer
+from imagereg.runtime.messages import InputError, require_integer
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.mesh import Mesh, mesh_from_polygon, side_length
 

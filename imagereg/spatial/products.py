@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from imagereg.spatial.arrays import on_device
+from imagereg.runtime.arrays import on_device
 
 Images = Float[Array, "subject entry"]
 Product = Callable[[Images, Array], Array]

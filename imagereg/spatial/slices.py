@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imagereg.messages import InputError
+from imagereg.runtime.messages import InputError
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.mesh import Mesh
 from imagereg.spatial.outline import mesh_from_mask, mesh_from_points

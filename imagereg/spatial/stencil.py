@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import sparse
 
-from imagereg.spatial.arrays import is_large
+from imagereg.runtime.arrays import is_large
 from imagereg.spatial.domain import Domain
 
 # A box with more than this many cells to a location is slower than the matrix.

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from imagereg.data.regression import observed_outcome
+from imagereg.data.formula.regression import observed_outcome
 from imagereg.data.study import Study, restrict
-from imagereg.inference.tasks import as_finished
-from imagereg.messages import ImageregWarning, InputError, logger, silenced
 from imagereg.models.dispatch import predict
-from imagereg.resources import explaining_memory
 from imagereg.results.container import Result
 from imagereg.results.geometry import domain_of
 from imagereg.results.store import load
-from imagereg.stopping import check_stop, unsaved_work
+from imagereg.runtime.devices import on_device
+from imagereg.runtime.messages import ImageregWarning, InputError, logger, silenced
+from imagereg.runtime.resources import explaining_memory
+from imagereg.runtime.stopping import check_stop, unsaved_work
+from imagereg.runtime.tasks import as_finished
 from imagereg.workflow import records
 from imagereg.workflow.claims import Claim, claiming
-from imagereg.workflow.devices import on_device
 from imagereg.workflow.output import write_fit, write_predictions, write_views
 from imagereg.workflow.planning import Task
 from imagereg.workflow.preflight import require_space

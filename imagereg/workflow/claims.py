@@ -16,9 +16,9 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from imagereg.messages import InputError
-from imagereg.resources import staging
-from imagereg.stopping import Interrupted, stopping_when
+from imagereg.runtime.messages import InputError
+from imagereg.runtime.resources import staging
+from imagereg.runtime.stopping import Interrupted, stopping_when
 from imagereg.workflow.owners import living_owner, pulsing, read_beacon, this_process, touched
 
 _LOCK = ".imagereg-writer"

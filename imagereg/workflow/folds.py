@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from imagereg.components.folds import balanced_folds
 from imagereg.data.study import Study
-from imagereg.data.tables import find_column
-from imagereg.evidence.folds import balanced_folds
-from imagereg.messages import InputError, require_integer, suggest, warn
+from imagereg.data.tables.read import find_column
 from imagereg.models.base import Model
+from imagereg.runtime.messages import InputError, require_integer, suggest, warn
 
 
 def person_of(models: Iterable[Model]) -> str | None:

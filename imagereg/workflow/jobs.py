@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from imagereg import simulate
-from imagereg.data.finding import anchored
+from imagereg.data.images.finding import anchored
 from imagereg.data.load import load_study
 from imagereg.data.study import Study
-from imagereg.data.tables import column_names
+from imagereg.data.tables.read import column_names
 from imagereg.inference.settings import Settings, resolve_dtype
-from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model
 from imagereg.models.registry import build_model
-from imagereg.resources import safe_names
+from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
+from imagereg.runtime.resources import safe_names
 from imagereg.workflow.preflight import preflight
 from imagereg.workflow.questions import Questions
 

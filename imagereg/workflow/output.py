@@ -12,15 +12,15 @@ from pathlib import Path
 
 import xarray as xr
 
-from imagereg.limits import file_room
-from imagereg.messages import InputError
 from imagereg.models.dispatch import report_with
-from imagereg.resources import WriteError, replacing, require_writable
 from imagereg.results.container import Result
 from imagereg.results.export import write_images, write_maps, write_table
 from imagereg.results.store import to_bytes
+from imagereg.runtime.limits import file_room
+from imagereg.runtime.messages import InputError
+from imagereg.runtime.resources import WriteError, replacing, require_writable
+from imagereg.runtime.stopping import unsaved_work
 from imagereg.spatial.domain import Domain
-from imagereg.stopping import unsaved_work
 from imagereg.workflow.claims import Claim, claiming
 from imagereg.workflow.questions import Answers
 

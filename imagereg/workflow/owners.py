@@ -17,8 +17,8 @@ from typing import Any
 
 import psutil
 
-from imagereg.messages import logger
-from imagereg.stopping import check_stop
+from imagereg.runtime.messages import logger
+from imagereg.runtime.stopping import check_stop
 
 _PULSE_SECONDS = 1.0
 # A writer wrongly taken for dead loses its folder, and can do no harm there.

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from imagereg.data.atlas import atlas_labels
-from imagereg.data.regression import check_question
+from imagereg.data.formula.regression import check_question
+from imagereg.data.images.atlas import atlas_labels
 from imagereg.data.study import Study, origin
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.results.assemble import to_json

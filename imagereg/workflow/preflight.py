@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from imagereg.data.regression import check_question
+from imagereg.data.formula.regression import check_question
 from imagereg.data.study import Study
-from imagereg.data.tables import TABLE_OPTIONS, read_table
+from imagereg.data.tables.read import TABLE_OPTIONS, read_table
 from imagereg.inference.settings import Settings
-from imagereg.messages import Notes, silenced
 from imagereg.models.base import Model
-from imagereg.resources import require_writable
+from imagereg.runtime.messages import Notes, silenced
+from imagereg.runtime.resources import require_writable
 
 # No model takes fewer draws by default, from an approximation or from each chain.
 _FEWEST_DRAWS = 400

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from imagereg.data.combinations import parse_contrast, term_columns
+from imagereg.data.formula.combinations import parse_contrast, term_columns
 from imagereg.data.study import Study
-from imagereg.messages import InputError, require_between, silenced
 from imagereg.models.base import Model
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.contrasts import contrast, joint_test
 from imagereg.results.export import each_map
 from imagereg.results.maps import maps
 from imagereg.results.selection import RESAMPLES, check_familywise, discoveries
+from imagereg.runtime.messages import InputError, require_between, silenced
 
 
 @dataclass(frozen=True)

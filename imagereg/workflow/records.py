@@ -12,10 +12,10 @@ from typing import Any
 import pandas as pd
 
 from imagereg.inference.fingerprint import revision_of
-from imagereg.messages import InputError
-from imagereg.resources import replacing
 from imagereg.results.assemble import to_json
 from imagereg.results.export import write_table
+from imagereg.runtime.messages import InputError
+from imagereg.runtime.resources import replacing
 from imagereg.workflow.output import OUTPUTS, RECORD, require_unused
 from imagereg.workflow.planning import Task
 

@@ -9,12 +9,20 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from imagereg.data.regression import check_question, observed_outcome
+from imagereg.data.formula.regression import check_question, observed_outcome
 from imagereg.data.study import Study
-from imagereg.inference.tasks import run_tasks
-from imagereg.messages import ImageregWarning, InputError, Notes, count, listing, silenced, warn
 from imagereg.models.base import Model
 from imagereg.models.dispatch import predict
+from imagereg.runtime.messages import (
+    ImageregWarning,
+    InputError,
+    Notes,
+    count,
+    listing,
+    silenced,
+    warn,
+)
+from imagereg.runtime.tasks import run_tasks
 from imagereg.workflow.folds import assign_folds, column_values, person_of
 
 BASELINE = "mean"

@@ -9,8 +9,8 @@ import pytest
 from distributed import get_worker
 
 import imagereg as ir
-from imagereg.inference.tasks import run_tasks
-from imagereg.stopping import Interrupted, check_stop, stopping_when
+from imagereg.runtime.stopping import Interrupted, check_stop, stopping_when
+from imagereg.runtime.tasks import run_tasks
 from tests.kit.processes import (
     ENDLESS,
     QUICK,
@@ -138,7 +138,7 @@ def test_tasks_that_hold_no_folder_stop_when_their_caller_does(here, client):
 @pytest.mark.parametrize("client", [{"n_workers": 1, "memory_limit": "2GB"}], indirect=True)
 def test_the_guard_reads_the_workers_limit(client):
     def ask():
-        from imagereg.resources import require_memory
+        from imagereg.runtime.resources import require_memory
 
         require_memory(get_worker().memory_manager.memory_limit, "This", "")
 

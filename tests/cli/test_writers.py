@@ -112,7 +112,7 @@ def test_a_fit_that_replaces_a_task_leaves_nothing_of_it(cohort, command):
 
 CONTENDER = """
 import os, pathlib, sys
-from imagereg.messages import InputError
+from imagereg.runtime.messages import InputError
 from imagereg.workflow.claims import claiming
 open(f"ready-{os.getpid()}", "w").close()
 sys.stdin.read()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from imagereg.stopping import Interrupted, stopping_when
+from imagereg.runtime.stopping import Interrupted, stopping_when
 from tests.contract.case import all_cases
 
 

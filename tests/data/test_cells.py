@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import imagereg as ir
-from imagereg.data.regression import Question, prepare
-from imagereg.data.tables import read_table
-from imagereg.messages import Notes
+from imagereg.data.formula.regression import Question, prepare
+from imagereg.data.tables.read import read_table
+from imagereg.runtime.messages import Notes
 
 pytestmark = pytest.mark.filterwarnings("error::imagereg.ImageregWarning")
 

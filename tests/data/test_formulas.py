@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import imagereg as ir
-from imagereg.data.regression import Question, prepare
+from imagereg.data.formula.regression import Question, prepare
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(

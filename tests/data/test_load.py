@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from nibabel import cifti2
 
 import imagereg as ir
-from imagereg.data.regression import Question, prepare
+from imagereg.data.formula.regression import Question, prepare
 
 AFFINE = np.array([[-2, 0, 0, 10], [0, 2, 0, -8], [0, 0, 2, 4], [0, 0, 0, 1.0]])
 IDS = ["sub-10", "sub-1", "sub-2", "sub-007"]

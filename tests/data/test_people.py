@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import imagereg as ir
-from imagereg.data.regression import Question, prepare
+from imagereg.data.formula.regression import Question, prepare
 
 RNG = np.random.default_rng(0)
 WHO = RNG.permutation(np.repeat(np.arange(12), 2))

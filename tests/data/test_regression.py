@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import imagereg as ir
-from imagereg import resources
-from imagereg.data.regression import Question, prepare
+from imagereg.data.formula.regression import Question, prepare
+from imagereg.runtime import resources
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import imagereg as ir
-from imagereg.data.columns import select_columns
-from imagereg.data.formula import Variable
-from imagereg.data.tables import read_table
-from imagereg.messages import Notes
+from imagereg.data.formula.columns import select_columns
+from imagereg.data.formula.parse import Variable
+from imagereg.data.tables.read import read_table
+from imagereg.runtime.messages import Notes
 
 CLEAN = "participant_id,age,site\n007,61.5,Zürich\n08,n/a,Köln\n9,1200.25,Zürich\n"
 

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import imagereg as ir
-from imagereg.data.quality import _check_scale
+from imagereg.data.images.quality import _check_scale
 from imagereg.data.study import images_on
-from imagereg.messages import Notes
 from imagereg.results.geometry import domain_of
+from imagereg.runtime.messages import Notes
 from tests.data.surfaces import LEFT, cortex, dense, gifti
 
 pytestmark = pytest.mark.filterwarnings("error::imagereg.ImageregWarning")

@@ -7,7 +7,7 @@ import pytest
 
 import imagereg as ir
 from imagereg.cli import main
-from imagereg.data.names import find_names
+from imagereg.data.images.names import find_names
 from imagereg.data.study import images_on
 from tests.data.surfaces import LEFT, RIGHT, gifti
 

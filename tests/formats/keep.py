@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 import imagereg as ir
-from imagereg.data.design import frame_to_json
+from imagereg.data.formula.design import frame_to_json
 from imagereg.results.container import FORMAT, group, group_names
 from tests.contract.case import all_cases
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import imagereg as ir
-from imagereg.data.design import frame_from_json
+from imagereg.data.formula.design import frame_from_json
 from imagereg.models.registry import MODELS
 from imagereg.results.geometry import domain_of
 from tests.formats.keep import FOLDER, digests

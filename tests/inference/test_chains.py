@@ -11,7 +11,7 @@ from imagereg.inference import chains
 from imagereg.inference.fingerprint import Fingerprint
 from imagereg.inference.kernel import GibbsKernel
 from imagereg.inference.settings import Settings, to_device
-from imagereg.stopping import Interrupted, stop_requested
+from imagereg.runtime.stopping import Interrupted, stop_requested
 from tests.inference import toy
 from tests.kit.forking import Forked
 from tests.kit.processes import finish, sweeps_saved, wait_until

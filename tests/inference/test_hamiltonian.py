@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
-from imagereg.inference import batching
 from imagereg.inference.hamiltonian import Tuning, trajectory
+from imagereg.runtime import batching
 
 OBSERVED, NOISE = np.array([1.5, -2.0, 0.3]), 0.4
 

@@ -12,7 +12,7 @@ import imagereg as ir
 from imagereg.inference.optimizers import Optimizer, clip_spikes
 from imagereg.inference.settings import Settings
 from imagereg.inference.variational import iterate
-from imagereg.stopping import Interrupted, stopping_when
+from imagereg.runtime.stopping import Interrupted, stopping_when
 
 VALUES = np.random.default_rng(0).normal(3, 1, (9, 4)).astype(np.float32)
 SLOW = optax.sgd(0.01, momentum=0.5)

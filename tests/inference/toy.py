@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from imagereg.inference.conjugate import variance_conditional
+from imagereg.components.conjugate import variance_conditional
 from imagereg.inference.sampler import Sampler
 
 VALUES = np.random.default_rng(0).normal(3, 2, (12, 5))

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import imagereg as ir
-from imagereg.data.combinations import parse_contrast, term_columns
+from imagereg.data.formula.combinations import parse_contrast, term_columns
 from imagereg.results.container import group, json_attr
 from tests.formats.keep import FOLDER
 

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import signal, stats
 
 import imagereg as ir
-from imagereg.evidence.multiple_testing import bayesian_q_values, benjamini_hochberg
+from imagereg.locationwise.multiple_testing import bayesian_q_values, benjamini_hochberg
 from imagereg.results.diagnostics import chain_statistics, check_chains
 from imagereg.results.maps import interval
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import special
 
+from imagereg.runtime import arrays
 from imagereg.simulate.simulation import smooth_noise
-from imagereg.spatial import arrays, hermite
+from imagereg.spatial import hermite
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.hermite import (
     DECAY,

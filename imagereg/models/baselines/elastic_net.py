@@ -5,12 +5,11 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from scipy import special, stats
 
-from imagereg.data.regression import NewSubjects, Question, Regression
-from imagereg.evidence.multiple_testing import benjamini_hochberg
-from imagereg.evidence.ridge import fit_ridge, spectrum
+from imagereg.components.ridge import fit_ridge, spectrum
+from imagereg.components.scaling import Standardised, standardise
+from imagereg.data.formula.regression import NewSubjects, Question, Regression
 from imagereg.inference.settings import Settings
-from imagereg.inference.standardise import Standardised, standardise
-from imagereg.messages import InputError, require_between, require_choice
+from imagereg.locationwise.multiple_testing import benjamini_hochberg
 from imagereg.models.base import Model
 from imagereg.models.baselines.logistic import solve_logistic, weighted
 from imagereg.models.baselines.path import FOLDS, Solution, solve
@@ -19,6 +18,7 @@ from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.container import Result, group_names, json_attr
 from imagereg.results.maps import interval, maps_from_draws
 from imagereg.results.prediction import Prediction, normal_prediction, scalar_predictor
+from imagereg.runtime.messages import InputError, require_between, require_choice
 
 
 @dataclass(frozen=True, eq=False, repr=False)

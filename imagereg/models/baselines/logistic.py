@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from imagereg.evidence.folds import held_out_rows
-from imagereg.evidence.ridge import spectrum
-from imagereg.inference.standardise import Standardised
+from imagereg.components.folds import held_out_rows
+from imagereg.components.ridge import spectrum
+from imagereg.components.scaling import Standardised
 from imagereg.models.baselines.path import FOLDS, choose, descend, penalty_path, widen
-from imagereg.stopping import check_stop
+from imagereg.runtime.stopping import check_stop
 
 _MAX_STEPS = 50
 _TOLERANCE = 1e-3  # on the logit scale

@@ -5,18 +5,18 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import xarray as xr
 
-from imagereg.data.regression import NewSubjects, Regression
-from imagereg.evidence.errors import Errors, classical_dof, standard_errors
-from imagereg.evidence.independent_rows import mapped_columns
-from imagereg.evidence.multiple_testing import benjamini_hochberg
-from imagereg.evidence.sample import Sample
+from imagereg.data.formula.regression import NewSubjects, Regression
 from imagereg.inference.settings import Settings
-from imagereg.messages import InputError, count
+from imagereg.locationwise.errors import Errors, classical_dof, standard_errors
+from imagereg.locationwise.independent_rows import mapped_columns
+from imagereg.locationwise.multiple_testing import benjamini_hochberg
+from imagereg.locationwise.sample import Sample
 from imagereg.models.base import Model
 from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.container import Result, group
 from imagereg.results.maps import maps_from_student
 from imagereg.results.prediction import Prediction, normal_prediction
+from imagereg.runtime.messages import InputError, count
 
 
 @dataclass(frozen=True, eq=False, repr=False)

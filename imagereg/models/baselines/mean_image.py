@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from imagereg.data.design import Design
-from imagereg.data.regression import NewSubjects, Regression
+from imagereg.data.formula.design import Design
+from imagereg.data.formula.regression import NewSubjects, Regression
 from imagereg.inference.settings import Settings
 from imagereg.models.baselines.mass_univariate import MassUnivariate
 from imagereg.results.assemble import Estimate

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imagereg.evidence.folds import fold_labels
-from imagereg.stopping import check_stop
+from imagereg.components.folds import fold_labels
+from imagereg.runtime.stopping import check_stop
 
 FOLDS = 5
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from imagereg.stopping import check_stop
+from imagereg.runtime.stopping import check_stop
 
 MOST_FACTORS = 32
 

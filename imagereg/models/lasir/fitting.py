@@ -7,15 +7,14 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from imagereg.data.design import Design
-from imagereg.data.regression import Regression
-from imagereg.evidence.check import check_maps
-from imagereg.evidence.errors import standard_errors
-from imagereg.evidence.least_squares import location_blocks
-from imagereg.evidence.sample import Sample
+from imagereg.components.least_squares import location_blocks
+from imagereg.data.formula.design import Design
+from imagereg.data.formula.regression import Regression
 from imagereg.inference.chains import run_chains
 from imagereg.inference.settings import Settings, to_device
-from imagereg.messages import count, listing
+from imagereg.locationwise.check import check_maps
+from imagereg.locationwise.errors import standard_errors
+from imagereg.locationwise.sample import Sample
 from imagereg.models.lasir import gibbs
 from imagereg.models.lasir.factors import Factors
 from imagereg.models.lasir.inputs import Inputs
@@ -29,6 +28,7 @@ from imagereg.models.lasir.tuning import Choice
 from imagereg.models.lasir.wald import Errors, Images, draw_errors, sandwich, wald_maps, wald_tests
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import interval
+from imagereg.runtime.messages import count, listing
 
 # Below this overlap a group is usually taken as doubtful (Hennig 2007).
 _STABLE = 0.6

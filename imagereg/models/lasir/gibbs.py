@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.optimize import linear_sum_assignment
 
-from imagereg.inference.conjugate import (
+from imagereg.components.conjugate import (
     draw_polya_gamma,
     gaussian_conditional,
     variance_conditional,

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from imagereg.data.design import Design, require_full_rank
-from imagereg.data.regression import NewSubjects, Regression
-from imagereg.messages import InputError, count, listing, suggest, warn
+from imagereg.data.formula.design import Design, require_full_rank
+from imagereg.data.formula.regression import NewSubjects, Regression
+from imagereg.runtime.messages import InputError, count, listing, suggest, warn
 from imagereg.spatial.graph import laplacian_eigenvectors
 from imagereg.spatial.hermite import (
     Basis,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from imagereg.data.regression import Regression
+from imagereg.data.formula.regression import Regression
 from imagereg.inference.settings import Settings
 from imagereg.models.lasir.fitting import wald_estimate
 from imagereg.models.lasir.mixture import Noise, dissolve, solve

@@ -8,8 +8,8 @@ from scipy import special
 
 from imagereg.models.lasir.factors import Factors, factor_analysis, factor_scores, mahalanobis
 from imagereg.models.lasir.inputs import Inputs
+from imagereg.runtime.stopping import check_stop
 from imagereg.spatial.hermite import orthonormaliser
-from imagereg.stopping import check_stop
 
 # The prior sd of a logit weight on whitened controls. It keeps separation finite.
 GATE_SCALE = 2.5

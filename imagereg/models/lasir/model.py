@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from imagereg.data.regression import Regression
+from imagereg.data.formula.regression import Regression
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings
-from imagereg.messages import InputError, require_choice, require_integer
 from imagereg.models.base import Program
 from imagereg.models.lasir import fitting, gibbs, tuning
 from imagereg.models.lasir.inputs import Inputs
@@ -20,6 +19,7 @@ from imagereg.models.lasir.program import COEF_SCALE, lasir, standardised
 from imagereg.models.lasir.subgroups import Subgroups
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
+from imagereg.runtime.messages import InputError, require_choice, require_integer
 
 
 @dataclass(frozen=True, eq=False, repr=False)

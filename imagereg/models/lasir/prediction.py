@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from imagereg.data.regression import NewSubjects
-from imagereg.evidence.least_squares import location_blocks
+from imagereg.components.least_squares import location_blocks
+from imagereg.data.formula.regression import NewSubjects
 from imagereg.models.lasir.inputs import shared_design
 from imagereg.models.lasir.mixture import Mixture, log_prior
 from imagereg.results.assemble import training_of

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from imagereg.messages import count, listing
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
+from imagereg.runtime.messages import count, listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,9 +10,9 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from imagereg.compiler import jit
 from imagereg.models.lasir.mixture import GATE_SCALE, POOLING
 from imagereg.models.lasir.program import Data
+from imagereg.runtime.compiler import jit
 
 # A start has converged when this many iterations have not raised its best log-likelihood
 # by the tolerance, which is for each subject and score, counting 100 scores at least.

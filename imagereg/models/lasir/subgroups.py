@@ -8,16 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from imagereg.data.regression import Kind, NewSubjects, Question, Regression, prepare_new
+from imagereg.data.formula.regression import Kind, NewSubjects, Question, Regression, prepare_new
 from imagereg.data.study import Study, images_on
-from imagereg.messages import (
-    InputError,
-    count,
-    listing,
-    require_between,
-    require_choice,
-    require_integer,
-)
 from imagereg.models.base import Model
 from imagereg.models.lasir import prediction, reporting, summaries
 from imagereg.models.lasir.inputs import BasisOptions, Inputs, set_up
@@ -25,6 +17,14 @@ from imagereg.models.lasir.mixture import log_prior
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.prediction import Prediction
+from imagereg.runtime.messages import (
+    InputError,
+    count,
+    listing,
+    require_between,
+    require_choice,
+    require_integer,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

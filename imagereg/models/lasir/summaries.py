@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from imagereg.evidence.folds import held_out_rows
-from imagereg.messages import InputError
+from imagereg.components.folds import held_out_rows
 from imagereg.models.lasir.inputs import site_design, site_effects
 from imagereg.models.lasir.mixture import independent_columns, joint_design
 from imagereg.models.lasir.prediction import scores_of
@@ -14,6 +13,7 @@ from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.geometry import domain_of, with_names
 from imagereg.results.prediction import training_design
+from imagereg.runtime.messages import InputError
 from imagereg.spatial.hermite import DenseBasis
 from imagereg.spatial.random_field import familywise_p_values
 

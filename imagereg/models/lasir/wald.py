@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from imagereg.evidence.least_squares import location_blocks
-from imagereg.evidence.multiple_testing import benjamini_hochberg
+from imagereg.components.least_squares import location_blocks
+from imagereg.locationwise.multiple_testing import benjamini_hochberg
 from imagereg.spatial.approximation import NULL_MAPS, layout_of, remainder_weight
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.hermite import Basis, row_blocks

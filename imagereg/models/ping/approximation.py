@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from imagereg.compiler import jit
 from imagereg.inference.optimizers import Optimizer
 from imagereg.inference.settings import Settings, precision, to_device
 from imagereg.inference.trace import Chains
@@ -22,6 +21,7 @@ from imagereg.models.ping.held_inputs import HeldInputs
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import ScalarData
 from imagereg.models.ping.spread import spread_for
+from imagereg.runtime.compiler import jit
 from imagereg.spatial.matern import embed, restrict
 
 # The steps before each new estimate of an image outcome's noise or dense part.

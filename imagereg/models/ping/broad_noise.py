@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imagereg.evidence.noise import HeldOut
+from imagereg.components.noise import HeldOut
 
 _MOST_BUMPS = 96
 # A bump's sd, over the distance from its centre to the nearest earlier one.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
-from imagereg.inference.batching import in_turn_if_large
 from imagereg.inference.conjugate_gradients import Effort, refined_solve, single_precision
 from imagereg.models.ping.program import ImageData
+from imagereg.runtime.batching import in_turn_if_large
 from imagereg.spatial.covariance import Circulant, Covariance, Factored, Full
 from imagereg.spatial.tensor_splines import TensorSplines
 

@@ -9,7 +9,7 @@ direction, and in lesion maps they show a dense part where there is none.
 import numpy as np
 from scipy import special
 
-from imagereg.evidence import dense_prior
+from imagereg.components import dense_prior
 from imagereg.models.ping.local_noise import whiten_each
 from imagereg.models.ping.real_noise import Covariance, RealNoise
 

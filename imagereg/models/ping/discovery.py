@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from imagereg.evidence.multiple_testing import benjamini_hochberg
+from imagereg.locationwise.multiple_testing import benjamini_hochberg
 
 
 def posterior_q_values(mean: np.ndarray, sd: np.ndarray, dof: np.ndarray | float) -> np.ndarray:

@@ -19,9 +19,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import linalg
 
-from imagereg.inference.batching import each
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.spread import Pointwise, Spread
+from imagereg.runtime.batching import each
 
 _FIRST_SD = 0.02
 # Beyond this rank a loop is faster than a batch, whose arrays would not stay in the cache.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from imagereg.data.regression import Regression
+from imagereg.data.formula.regression import Regression
 from imagereg.inference.trace import Chains
 from imagereg.inference.variational import Optimum
 from imagereg.models.ping import discovery

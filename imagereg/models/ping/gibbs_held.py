@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from imagereg.inference.batching import each, in_turn_if_large
 from imagereg.inference.conjugate_gradients import Effort, refined_solve, single_precision
 from imagereg.inference.guided import guided_trajectory
 from imagereg.inference.hamiltonian import Position
@@ -22,6 +21,7 @@ from imagereg.models.ping import held, hyper
 from imagereg.models.ping.family import Factors, Family, Normals
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held import HeldData
+from imagereg.runtime.batching import each, in_turn_if_large
 
 _LEAPFROG_STEPS = 24
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from imagereg.inference.batching import in_turn_if_large
 from imagereg.inference.conjugate_gradients import Effort
 from imagereg.inference.hamiltonian import Position, trajectory
 from imagereg.inference.metropolis import learning_rate
@@ -17,6 +16,7 @@ from imagereg.models.ping.conditioning import Errors, Split, large_scale
 from imagereg.models.ping.hyper import Map
 from imagereg.models.ping.noise import Noise
 from imagereg.models.ping.program import ImageData, image_mean, image_values
+from imagereg.runtime.batching import in_turn_if_large
 from imagereg.spatial.covariance import Circulant, Covariance
 from imagereg.spatial.matern import Torus, embed, restrict
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from imagereg.inference.batching import in_turn_if_large
 from imagereg.inference.metropolis import learning_rate, random_walk
 from imagereg.inference.sampler import Sampler
 from imagereg.models.ping import hyper
@@ -21,6 +20,7 @@ from imagereg.models.ping.hyper import Map
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import ScalarData, noise_sd, scalar_values
 from imagereg.models.ping.ridge import Ridge
+from imagereg.runtime.batching import in_turn_if_large
 
 # Multiples of the information, for the cheap moves and for the one with a component integrated out.
 _MOVES = hyper.Moves(ladder=(0.03,), steps=3)

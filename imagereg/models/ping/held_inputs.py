@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from imagereg.data.regression import Regression
-from imagereg.evidence import dense_prior
-from imagereg.evidence.noise import moderate
+from imagereg.components import dense_prior
+from imagereg.components.noise import moderate
+from imagereg.data.formula.regression import Regression
 from imagereg.models.ping.dense import dense_covariances
 from imagereg.models.ping.held import DensePart, FinePart, HeldData, Subjects, Whitening
 from imagereg.models.ping.inputs import Images, rounded

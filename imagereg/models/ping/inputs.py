@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imagereg.data.regression import Regression
-from imagereg.evidence import noise
-from imagereg.evidence.sample import Sample
-from imagereg.inference.standardise import standardise
-from imagereg.messages import InputError, count
+from imagereg.components import noise
+from imagereg.components.scaling import standardise
+from imagereg.data.formula.regression import Regression
+from imagereg.locationwise.sample import Sample
 from imagereg.models.ping import residuals
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import ImageData, ImageUnits, Plan, ScalarData
+from imagereg.runtime.messages import InputError, count
 from imagereg.spatial import matern, tensor_splines
 from imagereg.spatial.matern import Space, Torus
 

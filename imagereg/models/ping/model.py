@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from imagereg.data.regression import Kind, NewSubjects, Regression
-from imagereg.evidence.independent_rows import IndependentRows
+from imagereg.data.formula.regression import Kind, NewSubjects, Regression
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, precision, resolve_dtype
-from imagereg.messages import InputError, require_between, require_choice, require_integer
+from imagereg.locationwise.independent_rows import IndependentRows
 from imagereg.models.base import Model, Program
 from imagereg.models.ping import guide, prediction
 from imagereg.models.ping.inputs import Options, is_separable
@@ -25,6 +24,7 @@ from imagereg.models.ping.widening import rows_to_fit, widen
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
 from imagereg.results.prediction import Prediction
+from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
 from imagereg.spatial import matern
 from imagereg.spatial.domain import Domain
 

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from imagereg.data.regression import NewSubjects
+from imagereg.data.formula.regression import NewSubjects
 from imagereg.results.container import Result, group
 from imagereg.results.held_out import within_range
 from imagereg.results.maps import coef_blocks

@@ -13,8 +13,8 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from imagereg.messages import InputError, require_between, require_choice, require_integer
-from imagereg.resources import require_memory
+from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
+from imagereg.runtime.resources import require_memory
 from imagereg.spatial import matern
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.matern import Matern, Space

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imagereg.evidence.dense_prior import broad_images
-from imagereg.evidence.noise import NoiseModel, validated_noise
+from imagereg.components.dense_prior import broad_images
+from imagereg.components.noise import NoiseModel, validated_noise
 from imagereg.models.ping.broad_noise import BroadNoise, bumps, fit_broad_noise, on_basis
 from imagereg.models.ping.local_noise import LocalNoise, fit_local_noise, whiten_each
 from imagereg.spatial.domain import Domain

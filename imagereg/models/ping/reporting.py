@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from imagereg.messages import listing
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.diagnostics import chain_statistics
+from imagereg.runtime.messages import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

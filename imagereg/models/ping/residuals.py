@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 from scipy import fft, ndimage, optimize
 
-from imagereg.compiler import jit
 from imagereg.inference.settings import precision, to_device
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import noise_spectrum
+from imagereg.runtime.compiler import jit
 
 
 def noise_start(prior: Prior, residuals: np.ndarray, dof: float) -> np.ndarray:

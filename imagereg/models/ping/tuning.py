@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from imagereg.data.design import Design
-from imagereg.data.regression import Regression
-from imagereg.evidence.folds import count_people, held_out_rows
+from imagereg.components.folds import count_people, held_out_rows
+from imagereg.data.formula.design import Design
+from imagereg.data.formula.regression import Regression
 from imagereg.inference.settings import Settings
-from imagereg.messages import InputError
 from imagereg.models.ping.prediction import predicted_mean
 from imagereg.results.assemble import Estimate
+from imagereg.runtime.messages import InputError
 
 
 def held_out_errors(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from imagereg.data.regression import Regression
+from imagereg.data.formula.regression import Regression
 from imagereg.inference.chains import run_chains
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, to_device

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from imagereg.data.regression import Regression
-from imagereg.evidence.independent_rows import (
+from imagereg.components.least_squares import location_blocks
+from imagereg.data.formula.regression import Regression
+from imagereg.locationwise.independent_rows import (
     IndependentRows,
     Widening,
     independent_rows,
     mapped_columns,
 )
-from imagereg.evidence.least_squares import location_blocks
-from imagereg.messages import InputError, count
 from imagereg.models.ping.discovery import posterior_q_values
 from imagereg.models.ping.inputs import is_separable
 from imagereg.results.assemble import Estimate
+from imagereg.runtime.messages import InputError, count
 from imagereg.spatial.graph import local_average, neighbour_weights
 
 # Rounds of averaging with neighbours. On a grid they make a Gaussian of sd 1.5 voxels.

@@ -7,8 +7,8 @@ import numpy as np
 from imagereg.inference.trace import Arrays
 from imagereg.models.sblf.inputs import Reduction
 from imagereg.models.sblf.local import local_effect, location_moments
+from imagereg.runtime.stopping import check_stop
 from imagereg.spatial.hermite import row_blocks
-from imagereg.stopping import check_stop
 
 _BLOCK_ENTRIES = 2**21
 _RESIDUAL_DRAWS = 100

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from imagereg.spatial.arrays import jit_on_device, namespace, on_device
+from imagereg.runtime.arrays import jit_on_device, namespace, on_device
+from imagereg.runtime.stopping import check_stop
 from imagereg.spatial.hermite import row_blocks
-from imagereg.stopping import check_stop
 
 _MOST_PATTERNS = 10
 _SUBJECTS_PER_PATTERN = 5

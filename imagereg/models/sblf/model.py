@@ -11,13 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from imagereg.data.atlas import atlas_labels
-from imagereg.data.regression import Kind, NewSubjects, Regression
+from imagereg.data.formula.regression import Kind, NewSubjects, Regression
+from imagereg.data.images.atlas import atlas_labels
 from imagereg.data.study import Study
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings
-from imagereg.inference.tasks import run_tasks
-from imagereg.messages import InputError, count, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
 from imagereg.models.sblf import gibbs, prediction, reporting, summaries
 from imagereg.models.sblf.fitting import (
@@ -34,6 +32,14 @@ from imagereg.models.sblf.stitching import channels_of, covariates, stitch
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, json_attr
 from imagereg.results.prediction import Prediction
+from imagereg.runtime.messages import (
+    InputError,
+    count,
+    require_between,
+    require_choice,
+    require_integer,
+)
+from imagereg.runtime.tasks import run_tasks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from imagereg.data.regression import NewSubjects
+from imagereg.data.formula.regression import NewSubjects
 from imagereg.models.sblf.completion import expected_factors
 from imagereg.models.sblf.stitching import covariates
 from imagereg.models.sblf.summaries import Part, parts

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from imagereg.messages import InputError, count
 from imagereg.models.sblf.summaries import inclusion, local_maps
 from imagereg.results.container import Result, group, group_names, json_attr
+from imagereg.runtime.messages import InputError, count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from imagereg.data.regression import Regression
+from imagereg.data.formula.regression import Regression
 from imagereg.models.sblf.completion import expected_factors
 from imagereg.models.sblf.fitting import PROBES, ParcelFit, probe_places
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups

@@ -5,15 +5,15 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import xarray as xr
 
-from imagereg.data.regression import NewSubjects, Regression
+from imagereg.data.formula.regression import NewSubjects, Regression
 from imagereg.inference.settings import Settings
-from imagereg.messages import InputError, count, listing
 from imagereg.models.base import Model
 from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.container import Result, group
 from imagereg.results.maps import maps, maps_from_student
 from imagereg.results.prediction import Prediction, normal_prediction
-from imagereg.stopping import check_stop
+from imagereg.runtime.messages import InputError, count, listing
+from imagereg.runtime.stopping import check_stop
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,10 +8,10 @@ import xarray as xr
 from scipy import special
 
 from imagereg.inference.trace import Arrays
-from imagereg.messages import InputError, require_between
 from imagereg.models.sblf.stitching import DIMS
 from imagereg.results.container import Result, group, group_names
 from imagereg.results.maps import interval
+from imagereg.runtime.messages import InputError, require_between
 
 _BLOCK_ENTRIES = 2**22
 

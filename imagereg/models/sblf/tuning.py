@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imagereg.evidence.folds import held_out_rows
+from imagereg.components.folds import held_out_rows
 from imagereg.inference.trace import Arrays
 from imagereg.models.sblf.inputs import Parcel
 from imagereg.models.sblf.local import fit_local, leading_scores, local_effect, standardise
-from imagereg.stopping import check_stop
+from imagereg.runtime.stopping import check_stop
 
 _FOLDS = 5
 _PENALTIES = np.logspace(-3, 3, 7)

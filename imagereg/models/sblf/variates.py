@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from imagereg.inference.bits import levels_of
+from imagereg.components.bits import levels_of
 
 Shapes = dict[str, tuple[int, ...]]
 

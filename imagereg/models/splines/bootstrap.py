@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from imagereg.compiler import jit
-from imagereg.stopping import check_stop
+from imagereg.runtime.compiler import jit
+from imagereg.runtime.stopping import check_stop
 
 _BLOCK = 512
 

@@ -6,18 +6,18 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, stats
 
-from imagereg.evidence.independent_rows import Widening
-from imagereg.evidence.least_squares import least_squares, location_blocks
-from imagereg.evidence.multiple_testing import benjamini_hochberg
-from imagereg.evidence.sample import Sample
-from imagereg.inference.progress import progress_bar
+from imagereg.components.least_squares import least_squares, location_blocks
 from imagereg.inference.settings import Settings
+from imagereg.locationwise.independent_rows import Widening
+from imagereg.locationwise.multiple_testing import benjamini_hochberg
+from imagereg.locationwise.sample import Sample
 from imagereg.models.splines import bootstrap
 from imagereg.models.splines.inputs import Inputs, Piece
 from imagereg.models.splines.penalised import fit_scores
 from imagereg.models.splines.remainder import Remainder, estimate_remainder
 from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.maps import maps_from_student
+from imagereg.runtime.progress import progress_bar
 from imagereg.spatial.mesh import Mesh
 
 COMPONENTS = 5

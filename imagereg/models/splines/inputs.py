@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from imagereg.data.regression import Regression
-from imagereg.evidence.folds import fold_labels
-from imagereg.evidence.independent_rows import IndependentRows, independent_rows
-from imagereg.messages import InputError, count, listing, require_choice
+from imagereg.components.folds import fold_labels
+from imagereg.data.formula.regression import Regression
+from imagereg.locationwise.independent_rows import IndependentRows, independent_rows
 from imagereg.models.splines.tuning import corridor_ceiling, cross_validate
-from imagereg.resources import require_memory
+from imagereg.runtime.messages import InputError, count, listing, require_choice
+from imagereg.runtime.resources import require_memory
 from imagereg.spatial.approximation import Layout, layout_of
 from imagereg.spatial.bernstein import SplineBasis, exponents, spline_basis
 from imagereg.spatial.mesh import Mesh

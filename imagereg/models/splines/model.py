@@ -9,17 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from imagereg.data.regression import Kind, NewSubjects, Regression
+from imagereg.data.formula.regression import Kind, NewSubjects, Regression
 from imagereg.inference.settings import Settings
-from imagereg.messages import (
-    InputError,
-    count,
-    listing,
-    require_between,
-    require_choice,
-    require_integer,
-    warn,
-)
 from imagereg.models.base import Model, Program
 from imagereg.models.splines.fitting import fit_splines
 from imagereg.models.splines.inputs import Options, Penalty, set_up
@@ -28,6 +19,15 @@ from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.geometry import domain_of
 from imagereg.results.prediction import Prediction
+from imagereg.runtime.messages import (
+    InputError,
+    count,
+    listing,
+    require_between,
+    require_choice,
+    require_integer,
+    warn,
+)
 from imagereg.spatial.mesh import Mesh, as_mesh, mesh_from_polygon
 from imagereg.spatial.slices import Slice, slices_of
 

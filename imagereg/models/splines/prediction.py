@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from imagereg.data.regression import NewSubjects
+from imagereg.data.formula.regression import NewSubjects
 from imagereg.results.container import Result, group
 from imagereg.results.prediction import Prediction, least_squares_prediction
 

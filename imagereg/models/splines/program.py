@@ -8,7 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 from scipy import sparse
 
-from imagereg.evidence.least_squares import least_squares
+from imagereg.components.least_squares import least_squares
 from imagereg.inference.settings import to_device
 from imagereg.models.splines.fitting import principal_components
 from imagereg.models.splines.inputs import Inputs, centring

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imagereg.evidence.least_squares import least_squares
+from imagereg.components.least_squares import least_squares
 from imagereg.models.splines.inputs import Inputs, Piece, centring
 from imagereg.spatial.approximation import NULL_MAPS, remainder_weight
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from imagereg.compiler import jit
-from imagereg.evidence.least_squares import least_squares
+from imagereg.components.least_squares import least_squares
 from imagereg.models.splines.penalised import Moments, pad, solve
+from imagereg.runtime.compiler import jit
 
 _CANDIDATES = 64
 _PASSES = 3

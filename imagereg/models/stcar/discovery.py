@@ -10,7 +10,7 @@ then controls the FDR (Ignatiadis and Huber 2021).
 import numpy as np
 from scipy import sparse, special, stats
 
-from imagereg.evidence.multiple_testing import bayesian_q_values, benjamini_hochberg
+from imagereg.locationwise.multiple_testing import bayesian_q_values, benjamini_hochberg
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.tilted import exceedance
 

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from imagereg.inference.bits import levels_of, normals_of, random_bits
-from imagereg.inference.compiling import few_calls_on_device
+from imagereg.components.bits import levels_of, normals_of, random_bits
 from imagereg.inference.settings import placed, precision
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.tilted import Gaussian, Quantiles
-from imagereg.spatial.arrays import jit_on_device, namespace, place
-from imagereg.stopping import check_stop
+from imagereg.runtime.arrays import jit_on_device, namespace, place
+from imagereg.runtime.compiling import few_calls_on_device
+from imagereg.runtime.stopping import check_stop
 
 _BATCH_ENTRIES = 2**19
 

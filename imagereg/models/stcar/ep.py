@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float
 
-from imagereg.inference.compiling import few_calls_on_device
 from imagereg.models.stcar.field import Approximation, approximate, posterior_means, relative_change
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.tilted import Gaussian
-from imagereg.spatial.arrays import namespace, repeat
+from imagereg.runtime.arrays import namespace, repeat
+from imagereg.runtime.compiling import few_calls_on_device
 
 _SMALLEST_STEP, _LARGEST_STEP = 0.03, 0.5
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
-from imagereg.inference.batching import in_turn_if_large
 from imagereg.models.stcar.inputs import Inputs, Static
 from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
 from imagereg.models.stcar.tilted import Gaussian, Moments, Tilted, tilted_means, tilted_moments
-from imagereg.spatial.arrays import namespace, on_device
+from imagereg.runtime.arrays import namespace, on_device
+from imagereg.runtime.batching import in_turn_if_large
 
 
 class Field(NamedTuple):

@@ -12,8 +12,6 @@ from imagereg.inference.optimizers import Optimizer
 from imagereg.inference.settings import Settings, placed, to_device
 from imagereg.inference.trace import Arrays
 from imagereg.inference.variational import Optimum, iterate
-from imagereg.limits import release_memory
-from imagereg.messages import InputError
 from imagereg.models.stcar import cavi, ep, guide, ssvi
 from imagereg.models.stcar.draws import draw_independently
 from imagereg.models.stcar.field import Approximation
@@ -26,7 +24,9 @@ from imagereg.models.stcar.scalar_on_image.joint_draws import couple, sample_und
 from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import maps_from_draws, sd_of_draws
-from imagereg.spatial.arrays import on_device
+from imagereg.runtime.arrays import on_device
+from imagereg.runtime.limits import release_memory
+from imagereg.runtime.messages import InputError
 from imagereg.spatial.graph import colour, local_average, neighbour_weights
 
 _TOLERANCE = {"ep": 2e-4, "cavi": 1e-4, "ssvi": 2e-4}

@@ -9,8 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from imagereg.inference.batching import each
-from imagereg.inference.truncated import open_uniform
+from imagereg.components.truncated import open_uniform
 from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
 from imagereg.models.stcar.program import Prior
 from imagereg.models.stcar.tilted import (
@@ -20,7 +19,8 @@ from imagereg.models.stcar.tilted import (
     draw_tilted,
     soft_threshold,
 )
-from imagereg.spatial.arrays import namespace, on_device, scan
+from imagereg.runtime.arrays import namespace, on_device, scan
+from imagereg.runtime.batching import each
 
 Map = Float[Array, "term location"]
 

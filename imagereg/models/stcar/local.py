@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from imagereg.models.stcar.field import posterior_means
 from imagereg.models.stcar.inputs import Inputs, Pace
 from imagereg.models.stcar.tilted import Gaussian
-from imagereg.spatial.arrays import namespace, repeat
+from imagereg.runtime.arrays import namespace, repeat
 
 # The field diffuses slowly under a high correlation. Momentum halves the updates that it needs.
 _MOMENTUM = 0.5

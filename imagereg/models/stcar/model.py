@@ -9,10 +9,9 @@ import numpyro
 import pandas as pd
 from jaxtyping import Array
 
-from imagereg.data.regression import Kind, NewSubjects, Question, Regression
+from imagereg.data.formula.regression import Kind, NewSubjects, Question, Regression
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, to_device
-from imagereg.messages import InputError, require_between, require_choice, require_integer
 from imagereg.models.base import Model, Program
 from imagereg.models.stcar.fitting import Fitting
 from imagereg.models.stcar.image_on_scalar.dense import DenseAndSparse
@@ -26,6 +25,7 @@ from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
 from imagereg.results.prediction import Prediction
+from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.graph import neighbour_weights
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from imagereg.data.regression import NewSubjects
+from imagereg.data.formula.regression import NewSubjects
 from imagereg.models.stcar.scalar_on_image.calibration import calibrated
 from imagereg.results import held_out
 from imagereg.results.container import Result, group, group_names, json_attr

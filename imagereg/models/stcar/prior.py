@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from imagereg.models.stcar.tilted import Gaussian
-from imagereg.spatial.arrays import on_device
+from imagereg.runtime.arrays import on_device
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.graph import padded_rows
 from imagereg.spatial.stencil import Stencil, stencil_of

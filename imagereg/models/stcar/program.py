@@ -10,8 +10,8 @@ import numpyro.distributions as dist
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from imagereg.components.scaling import Units
 from imagereg.inference.settings import to_device
-from imagereg.inference.standardise import Units
 from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
 from imagereg.models.stcar.prior import Graph, Hyper, neighbour_sum
 from imagereg.models.stcar.scalar_on_image.likelihood import ScalarOutcome

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
-from imagereg.inference import truncated
-from imagereg.inference.bits import ndtri
-from imagereg.inference.compiling import few_calls_on_device
-from imagereg.spatial.arrays import jit_on_device, namespace
+from imagereg.components import truncated
+from imagereg.components.bits import ndtri
+from imagereg.runtime.arrays import jit_on_device, namespace
+from imagereg.runtime.compiling import few_calls_on_device
 
 # A normal tail that begins this many sds out is as good as exponential.
 _DEEPEST = 10.0

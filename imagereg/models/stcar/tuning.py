@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from imagereg.inference.batching import each
-from imagereg.inference.compiling import few_calls_on_device
-from imagereg.inference.progress import progress_bar
 from imagereg.inference.settings import placed
 from imagereg.models.stcar import ep, local
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.prior import Hyper
-from imagereg.spatial.arrays import jit_on_device, on_device
+from imagereg.runtime.arrays import jit_on_device, on_device
+from imagereg.runtime.batching import each
+from imagereg.runtime.compiling import few_calls_on_device
+from imagereg.runtime.progress import progress_bar
 
 # Losses this close count as equal, so that rounding does not steer the search.
 _TIE = 3e-4

@@ -20,9 +20,9 @@ from imagereg.models.ping import collapsed, program, vi
 from imagereg.models.ping.family import Factors, Normals
 from imagereg.models.ping.ridge import Ridge
 from imagereg.results.container import group
+from imagereg.runtime.stopping import Interrupted, stopping_when
 from imagereg.simulate.ping import ping_image_on_scalar, ping_scalar_on_image
 from imagereg.spatial.matern import restrict
-from imagereg.stopping import Interrupted, stopping_when
 from tests.contract.cases.ping import image, scalar
 
 pytestmark = pytest.mark.filterwarnings(

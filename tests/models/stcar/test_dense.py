@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import imagereg as ir
 from benchmarks import cohorts
-from imagereg.evidence import dense_prior
+from imagereg.components import dense_prior
 from imagereg.inference.settings import to_device
 from imagereg.models.stcar import program
 from imagereg.models.stcar.image_on_scalar import gibbs as gibbs_image

@@ -11,8 +11,8 @@ from sklearn.linear_model import LogisticRegression
 
 import imagereg as ir
 from benchmarks import stcar as benchmark
-from imagereg.evidence.whole_map import outcome_test
 from imagereg.inference.settings import to_device
+from imagereg.locationwise.whole_map import outcome_test
 from imagereg.models.stcar.discovery import spatial_q_values
 from imagereg.models.stcar.image_on_scalar.sparse import SparseOnly
 from imagereg.models.stcar.scalar_on_image.calibration import fit_curve

@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 
 import imagereg as ir
-from imagereg.inference.conjugate import variance_conditional
+from imagereg.components.conjugate import variance_conditional
 from imagereg.inference.settings import to_device
 from imagereg.models.stcar import gibbs, program
 from imagereg.models.stcar.image_on_scalar import gibbs as gibbs_image

@@ -9,7 +9,8 @@ from imagereg.inference.settings import to_device
 from imagereg.models.stcar import draws, tuning
 from imagereg.models.stcar.scalar_on_image import joint_draws
 from imagereg.results.container import group, json_attr
-from imagereg.spatial import arrays, products
+from imagereg.runtime import arrays
+from imagereg.spatial import products
 from imagereg.spatial.graph import neighbour_weights
 from imagereg.spatial.stencil import stencil_of
 from tests.kit.compilation import assert_lowers_for_cuda, compilations

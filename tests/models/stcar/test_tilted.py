@@ -7,9 +7,9 @@ import pytest
 from scipy import special, stats
 
 import imagereg as ir
-from imagereg.inference.conjugate import draw_polya_gamma
+from imagereg.components.conjugate import draw_polya_gamma
+from imagereg.components.truncated import interval_quantile, mills_ratio
 from imagereg.inference.settings import precision, to_device
-from imagereg.inference.truncated import interval_quantile, mills_ratio
 from imagereg.models.stcar.gibbs import colour_blocks
 from imagereg.models.stcar.prior import Hyper, build_graph
 from imagereg.models.stcar.program import CAR, Prior

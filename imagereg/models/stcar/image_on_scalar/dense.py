@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, sparse, special, stats
 
-from imagereg.data.regression import Regression
-from imagereg.evidence import dense_prior
-from imagereg.evidence import noise as noise_model
-from imagereg.evidence.errors import sandwich
-from imagereg.evidence.multiple_testing import benjamini_hochberg
+from imagereg.components import dense_prior
+from imagereg.components import noise as noise_model
+from imagereg.data.formula.regression import Regression
 from imagereg.inference.settings import precision
 from imagereg.inference.trace import Arrays
 from imagereg.inference.variational import iterate
+from imagereg.locationwise.errors import sandwich
+from imagereg.locationwise.multiple_testing import benjamini_hochberg
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import NULL_MAPS, neighbour_evidence, neighbour_weighted
 from imagereg.models.stcar.image_on_scalar.likelihood import Dense, shared_covariance
@@ -29,7 +29,7 @@ from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.local import LocalEvidence
 from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
-from imagereg.spatial.arrays import on_device
+from imagereg.runtime.arrays import on_device
 from imagereg.spatial.graph import local_average, neighbour_weights
 
 _LARGE = 20_000

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from imagereg.models.stcar.inputs import Message, Pace
-from imagereg.spatial.arrays import namespace
+from imagereg.runtime.arrays import namespace
 
 
 class Dense(NamedTuple):

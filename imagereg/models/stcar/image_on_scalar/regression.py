@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from imagereg.data.regression import Regression
-from imagereg.evidence.errors import Errors, standard_errors
-from imagereg.evidence.noise import NoiseModel
-from imagereg.evidence.sample import Sample, as_run
+from imagereg.components.noise import NoiseModel
+from imagereg.data.formula.regression import Regression
 from imagereg.inference.settings import placed, stored_dtype, to_device
 from imagereg.inference.trace import Arrays
-from imagereg.messages import InputError
+from imagereg.locationwise.errors import Errors, standard_errors
+from imagereg.locationwise.sample import Sample, as_run
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.draws import Finish
 from imagereg.models.stcar.image_on_scalar import gibbs as gibbs_image
@@ -25,6 +24,7 @@ from imagereg.models.stcar.program import ImageData, ImageUnits, Prior, image_on
 from imagereg.models.stcar.ssvi import Subjects
 from imagereg.models.stcar.tuning import Folds, Tuned
 from imagereg.results.prediction import leverage
+from imagereg.runtime.messages import InputError
 
 _FEWEST_DOF = 3
 # The sd of the noise that tuning adds to the maps, against their own.

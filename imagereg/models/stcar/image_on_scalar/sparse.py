@@ -5,11 +5,11 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from imagereg.data.regression import Regression
-from imagereg.evidence.multiple_testing import benjamini_hochberg
-from imagereg.evidence.noise import fit_noise, residual_contrasts
+from imagereg.components.noise import fit_noise, residual_contrasts
+from imagereg.data.formula.regression import Regression
 from imagereg.inference.settings import precision
 from imagereg.inference.trace import Arrays
+from imagereg.locationwise.multiple_testing import benjamini_hochberg
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import NULL_MAPS, spatial_q_values
 from imagereg.models.stcar.image_on_scalar.regression import (

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from imagereg.models.stcar.program import ImageUnits
-from imagereg.spatial.arrays import namespace
+from imagereg.runtime.arrays import namespace
 
 Draws = Float[Array, "draw term location"]
 

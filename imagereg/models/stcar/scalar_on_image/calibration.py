@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 from scipy import optimize, stats
 
-from imagereg.data.regression import NewSubjects, Regression
-from imagereg.evidence.stacking import stacking_weights
+from imagereg.components.stacking import stacking_weights
+from imagereg.data.formula.regression import NewSubjects, Regression
 from imagereg.models.stcar.scalar_on_image.scaled_ridge import (
     fit_scaled_ridge,
     predict_scaled_ridge,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from imagereg.inference.conjugate import draw_polya_gamma, variance_conditional
+from imagereg.components.conjugate import draw_polya_gamma, variance_conditional
 from imagereg.inference.sampler import Sampler
 from imagereg.models.stcar.gibbs import (
     Map,

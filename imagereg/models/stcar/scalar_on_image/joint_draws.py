@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from imagereg.evidence.ridge import condition
-from imagereg.inference.bits import levels_of, normals_of, random_bits
+from imagereg.components.bits import levels_of, normals_of, random_bits
+from imagereg.components.ridge import condition
 from imagereg.inference.settings import placed, precision
 from imagereg.models.stcar.gibbs import Map, all_blocks, draw_field, jitter_moments, reflect_field
 from imagereg.models.stcar.program import Prior
 from imagereg.models.stcar.tilted import Gaussian, soft_threshold
-from imagereg.spatial.arrays import is_large, jit_on_device, scan
-from imagereg.stopping import check_stop
+from imagereg.runtime.arrays import is_large, jit_on_device, scan
+from imagereg.runtime.stopping import check_stop
 
 # Between draws, these cheap sweeps and one of Gibbs mix about as well as five of Gibbs.
 _REFLECTIONS = 2

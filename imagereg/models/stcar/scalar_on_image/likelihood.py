@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import linalg
 
-from imagereg.evidence.least_squares import location_blocks
-from imagereg.inference.standardise import Standardised
+from imagereg.components.least_squares import location_blocks
+from imagereg.components.scaling import Standardised
 from imagereg.models.stcar.inputs import Message, Pace, Static
+from imagereg.runtime.arrays import namespace
 from imagereg.spatial import products
-from imagereg.spatial.arrays import namespace
 
 _SMALLEST_NOISE = 1e-6
 _NODES = np.array(np.polynomial.hermite_e.hermegauss(24))

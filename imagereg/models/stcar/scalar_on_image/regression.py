@@ -8,21 +8,17 @@ import numpy as np
 import xarray as xr
 from scipy import sparse, special
 
-from imagereg.data.regression import Regression
-from imagereg.evidence.folds import held_out_rows
-from imagereg.evidence.linear_data import linear_data
-from imagereg.evidence.localisation import locate
-from imagereg.evidence.multiple_testing import bayesian_q_values
-from imagereg.evidence.ridge import Spectrum
-from imagereg.evidence.single_effects import SingleEffects
-from imagereg.evidence.whole_map import outcome_test
-from imagereg.inference.batching import each
-from imagereg.inference.compiling import few_calls_on_device
+from imagereg.components.folds import held_out_rows
+from imagereg.components.linear_data import linear_data
+from imagereg.components.ridge import Spectrum
+from imagereg.components.scaling import standardise
+from imagereg.components.single_effects import SingleEffects
+from imagereg.data.formula.regression import Regression
 from imagereg.inference.settings import placed, precision, stored_dtype, to_device
-from imagereg.inference.standardise import standardise
 from imagereg.inference.trace import Arrays
-from imagereg.limits import release_memory
-from imagereg.messages import InputError
+from imagereg.locationwise.localisation import locate
+from imagereg.locationwise.multiple_testing import bayesian_q_values
+from imagereg.locationwise.whole_map import outcome_test
 from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import (
     NULL_MAPS,
@@ -39,6 +35,10 @@ from imagereg.models.stcar.scalar_on_image.stack import NAMES, Stack, build_stac
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
 from imagereg.results import sets
 from imagereg.results.maps import sd_of_draws
+from imagereg.runtime.batching import each
+from imagereg.runtime.compiling import few_calls_on_device
+from imagereg.runtime.limits import release_memory
+from imagereg.runtime.messages import InputError
 from imagereg.spatial.graph import neighbour_weights
 from imagereg.spatial.patches import build_patches
 

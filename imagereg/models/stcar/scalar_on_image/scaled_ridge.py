@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from imagereg.data.design import Design
-from imagereg.data.regression import NewSubjects, Regression
-from imagereg.evidence.ridge import fit_ridge
-from imagereg.inference.standardise import standardise
-from imagereg.messages import InputError
+from imagereg.components.ridge import fit_ridge
+from imagereg.components.scaling import standardise
+from imagereg.data.formula.design import Design
+from imagereg.data.formula.regression import NewSubjects, Regression
+from imagereg.runtime.messages import InputError
 
 # Unless the volumes' sd is this share of their mean, scaling by them changes too little.
 _LEAST_VARIATION = 0.5

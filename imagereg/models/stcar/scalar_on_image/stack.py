@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from imagereg.evidence.linear_data import LinearData
-from imagereg.evidence.ridge import Spectrum, condition, fit_ridge, fold_errors
-from imagereg.evidence.single_effects import SingleEffects
-from imagereg.evidence.stacking import stacking_weights
+from imagereg.components.linear_data import LinearData
+from imagereg.components.ridge import Spectrum, condition, fit_ridge, fold_errors
+from imagereg.components.single_effects import SingleEffects
+from imagereg.components.stacking import stacking_weights
 from imagereg.models.stcar.program import SCALAR_SD
 
 NAMES = ("ST-CAR", "single effects", "ridge")

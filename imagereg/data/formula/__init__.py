@@ -1,0 +1,1 @@
+"""Formulas, and the designs that they give when applied to a study."""

@@ -1,0 +1,229 @@
+"""From a formula's terms and a table to a design matrix."""
+
+import json
+import re
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import FactorValues
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS, stateful_transform
+
+from imagereg.data.formula.expressions import Variable, rewrite
+from imagereg.data.formula.parse import variables
+from imagereg.runtime.messages import InputError, count, listing, suggest
+
+_FAILURES = (
+    FormulaicError,
+    DataMismatchWarning,
+    TypeError,
+    ValueError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+)
+
+
+def _spanning_intercept(spline: Any) -> Any:
+    """A cubic spline's columns sum to one, so beside an intercept the first must go."""
+
+    def basis(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        values = spline(x, *args, _state=_state, **options)
+        return FactorValues(values, spans_intercept=_state["constraints"] is None, drop_field=1)
+
+    return stateful_transform(basis)
+
+
+_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p} | {
+    name: _spanning_intercept(TRANSFORMS[name]) for name in ("cr", "cs", "cc")
+}
+
+
+class Design(NamedTuple):
+    """A (subject, term) matrix in the user's units, and the name of each column."""
+
+    values: np.ndarray
+    names: tuple[str, ...]
+
+
+def settle_levels(frame: pd.DataFrame, used: Iterable[Variable]) -> pd.DataFrame:
+    """Give complete columns the types that name their levels well: `C(site)[T.2]`, not 2.0."""
+    frame = frame.reset_index(drop=True)
+    categorical = {name for name, inside_c, _ in used if inside_c}
+    for name in list(frame.columns):
+        column = frame[name]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            frame[name] = column.cat.remove_unused_categories()
+        elif column.dtype.kind != "f":
+            frame[name] = column.map(str).astype(object)
+        elif name in categorical and (column % 1 == 0).all():
+            frame[name] = column.astype(int)
+    return frame
+
+
+def build_design(
+    terms: SimpleFormula, frame: pd.DataFrame, new: pd.DataFrame | None = None
+) -> Design:
+    """The design of `frame`, or that of `new` with the levels, knots and centres of `frame`."""
+    return _joined(_blocks(list(terms), frame, new), terms, len(frame if new is None else new))
+
+
+def build_designs(
+    terms: SimpleFormula,
+    controls: SimpleFormula,
+    frame: pd.DataFrame,
+    new: pd.DataFrame | None = None,
+) -> tuple[Design, Design]:
+    """The designs of terms and controls, with the levels of each coded against the other."""
+    order = [*terms, *controls]
+    # An interaction is coded against its main effects, so those must come before it.
+    if any(set(control.factors) < set(term.factors) for control in controls for term in terms):
+        order.sort(key=lambda term: term.degree)
+    blocks, rows = _blocks(order, frame, new), len(frame if new is None else new)
+    return _joined(blocks, terms, rows), _joined(blocks, controls, rows)
+
+
+def require_full_rank(design: Design) -> None:
+    """Refuse a design in which a term is a combination of others, and name them."""
+    subjects, terms = design.values.shape
+    if subjects <= terms:
+        raise InputError(
+            f"{count(subjects, 'complete subject')} cannot support {count(terms, 'term')} "
+            f"({listing(design.names)}). Remove terms, or add subjects."
+        )
+    norms = np.linalg.norm(design.values, axis=0)
+    unit = design.values / np.where(norms > 0, norms, 1)
+    for column in np.flatnonzero(np.abs(np.diag(np.linalg.qr(unit, mode="r"))) < 1e-9)[:1]:
+        weights = np.linalg.lstsq(unit[:, :column], unit[:, column])[0]
+        others = [design.names[k] for k in np.flatnonzero(np.abs(weights) > 1e-6)]
+        cause = f"a combination of {listing(others, 10)}" if others else "zero for every subject"
+        raise InputError(
+            f"The design is rank-deficient: {design.names[column]!r} is {cause}. Remove a term."
+        )
+
+
+def frame_to_json(frame: pd.DataFrame) -> str:
+    """Write settled columns so that `frame_from_json` gives them back exactly."""
+    columns: dict[str, dict[str, Any]] = {}
+    for name in frame:
+        columns[name] = {"values": frame[name].tolist()}
+        if isinstance(frame[name].dtype, pd.CategoricalDtype):
+            columns[name]["levels"] = frame[name].cat.categories.tolist()
+    return json.dumps({"rows": len(frame), "columns": columns}, default=str)
+
+
+def frame_from_json(text: str) -> pd.DataFrame:
+    """Read what `frame_to_json` wrote."""
+    stored = json.loads(text)
+    frame = pd.DataFrame(index=range(stored["rows"]))
+    for name, column in stored["columns"].items():
+        values = column["values"]
+        if "levels" in column:
+            frame[name] = pd.Categorical(values, column["levels"])
+        else:
+            frame[name] = pd.Series(values, dtype=object if isinstance(values[0], str) else None)
+    return frame
+
+
+def _joined(blocks: dict[Term, Design], terms: SimpleFormula, rows: int) -> Design:
+    values = np.hstack([np.empty((rows, 0)), *(blocks[term].values for term in terms)])
+    names = tuple(name for term in terms for name in blocks[term].names)
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two terms are both called {repeated[0]!r}. Rename that column.")
+    return Design(values, names)
+
+
+def _blocks(terms: list[Term], frame: pd.DataFrame, new: pd.DataFrame | None) -> dict[Term, Design]:
+    """Each term's columns."""
+    if new is not None:
+        _refuse_unseen_levels(terms, frame, new)
+    try:
+        blocks = _evaluate(terms, frame, new) if terms else {}
+    except _FAILURES as error:
+        raise _explained(error, terms, frame, new) from error
+    for term, (values, names) in blocks.items():
+        if not names and new is None:
+            raise InputError(
+                f"The term {str(term)!r} is the same for every subject, or the other terms hold "
+                "it already. Remove it."
+            )
+        if (bad := ~np.isfinite(values)).any():
+            column = int(bad.any(axis=0).argmax())
+            raise InputError(
+                f"The term {names[column]!r} is infinite or undefined for "
+                f"{count(int(bad[:, column].sum()), 'subject')}. Check its values and its "
+                "transform."
+            )
+    return blocks
+
+
+def _evaluate(
+    terms: list[Term], frame: pd.DataFrame, new: pd.DataFrame | None
+) -> dict[Term, Design]:
+    """Formulaic sees aliases alone, so that no column's name can mean anything to it."""
+    factors = dict.fromkeys(factor for term in terms for factor in term.factors)
+    aliased, columns, shown = {}, {}, {}
+    for number, factor in enumerate(factors):
+        code = factor.expr
+        if factor.eval_method.value == "lookup":
+            code = f"_factor_{number}_"
+            columns[code] = factor.expr
+        elif factor.eval_method.value == "python":
+            code, read = rewrite(factor.expr, f"_factor_{number}_")
+            columns |= {alias: variable.name for alias, variable in read.items()}
+        aliased[factor], shown[code] = Factor(code, eval_method=factor.eval_method), factor.expr
+
+    def data(table: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({alias: table[name] for alias, name in columns.items()}, table.index)
+
+    own = [Term(aliased[factor] for factor in term.factors) for term in terms]
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error", DataMismatchWarning)
+        spec = ModelSpec(SimpleFormula(own, _ordering="none"), na_action="ignore")
+        matrix = spec.get_model_matrix(data(frame), context=_FUNCTIONS)
+        if new is not None:
+            matrix = matrix.model_spec.get_model_matrix(data(new), context=_FUNCTIONS)
+    codes = re.compile("|".join(map(re.escape, sorted(shown, key=len, reverse=True))))
+    names = [codes.sub(lambda code: shown[code[0]], str(name)) for name in matrix.columns]
+    values, where = np.asarray(matrix, float), matrix.model_spec.term_indices
+    return {
+        term: Design(values[:, where[alias]], tuple(names[k] for k in where[alias]))
+        for term, alias in zip(terms, own, strict=True)
+    }
+
+
+def _explained(
+    error: Exception, terms: list[Term], frame: pd.DataFrame, new: pd.DataFrame | None
+) -> InputError:
+    """Name the term at fault, and the levels that it could have meant."""
+    for term in terms:
+        try:
+            _evaluate([term], frame, new)
+        except _FAILURES as own:
+            levels = [
+                f" The levels of {name!r} are {listing(map(repr, sorted(set(frame[name]))), 15)}."
+                for name, *_ in variables([term])
+                if frame[name].dtype.kind != "f"
+            ]
+            reason = str(own.__cause__ or own).rstrip(".")
+            return InputError(f"Cannot evaluate the term {str(term)!r}: {reason}.{''.join(levels)}")
+    return InputError(f"Cannot evaluate `{' + '.join(map(str, terms))}`: {error}")
+
+
+def _refuse_unseen_levels(terms: list[Term], frame: pd.DataFrame, new: pd.DataFrame) -> None:
+    for name, categorical, _ in variables(terms):
+        if frame[name].dtype.kind == "f":
+            if new[name].dtype.kind not in "fi":
+                raise InputError(f"Column {name!r} was numeric in training, and is text here.")
+        elif categorical or frame[name].dtype.kind != "i":
+            levels = set(frame[name])
+            for level in sorted(set(new[name]) - levels, key=str)[:1]:
+                raise InputError(
+                    f"Column {name!r} has the level {level!r}, which was not seen in training. "
+                    f"{suggest(level, sorted(levels, key=str))}"
+                )

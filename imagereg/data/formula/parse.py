@@ -1,0 +1,181 @@
+"""Parse formulas into terms, and notice what the formula language would drop."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term, Token
+from formulaic.utils.code import format_expr
+
+from imagereg.data.formula.expressions import Variable, disguise, disguise_name, reveal, rewrite
+from imagereg.runtime.messages import InputError, Notes, listing
+
+__all__ = ["Variable", "parse_formula", "parse_terms", "person_column", "remark_on", "variables"]
+
+# `(1 | column)` as a whole summand. Quoted text is matched first, so as to be passed over.
+_RANDOM_INTERCEPT = re.compile(
+    r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`"""
+    r"|(?P<before>^|[~+])\s*\(\s*1\s*\|\s*(?:`(?P<ticked>[^`]+)`|(?P<name>[\w.]+))\s*\)"
+    r"(?=\s*(?:(?P<more>\+)|-|$))"
+)
+
+
+def parse_formula(formula: str, *, powers: bool = True) -> tuple[SimpleFormula, SimpleFormula]:
+    """The outcome and the terms of `outcome ~ terms`. Without `powers`, `age**2` is `age`."""
+    parsed = _parse(formula, _Parser(powers=powers))
+    outcome, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not isinstance(outcome, SimpleFormula) or not isinstance(terms, SimpleFormula):
+        raise InputError(
+            f"The formula {formula!r} must read `outcome ~ terms`, with no `|` but that of "
+            "`+ (1 | column)`."
+        )
+    outcome, terms = _revealed(outcome), _revealed(terms)
+    if len(outcome) != 1 or not variables(outcome):
+        raise InputError(f"The formula {formula!r} must have one outcome on its left.")
+    variables(terms)
+    return outcome, terms
+
+
+def parse_terms(terms: str, *, powers: bool = True) -> SimpleFormula:
+    """The right side of a formula alone, as in `age + sex`."""
+    parsed = _parse(terms, _Parser(powers=powers))
+    if not isinstance(parsed, SimpleFormula):
+        raise InputError(f"Expected terms alone, such as 'age + sex', and got {terms!r}.")
+    variables(parsed := _revealed(parsed))
+    return parsed
+
+
+def person_column(*texts: str | None) -> str | None:
+    """The column of the `(1 | column)` in a formula or its controls. It makes no term."""
+    names = list(dict.fromkeys(name for text in texts for name in _split(text or "")[1]))
+    if len(names) > 1:
+        raise InputError(
+            f"A fit takes one (1 | column), and got {listing(names)}. Keep the person's, and "
+            "adjust for the others as terms, such as C(site)."
+        )
+    return names[0] if names else None
+
+
+def variables(terms: Any) -> list[Variable]:
+    """Every name that the terms read. Refuses any expression outside the allow-list."""
+    found: list[Variable] = []
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            found.append(Variable(factor.expr))
+        elif factor.eval_method.value == "python":
+            found += rewrite(factor.expr)[1].values()
+    return list(dict.fromkeys(found))
+
+
+def remark_on(text: str, notes: Notes) -> None:
+    """Say how bare powers were read, and warn of each part of a formula that has no effect."""
+    _parse(text, parser := _Parser())
+    for remark in dict.fromkeys(parser.readings):
+        notes.say(reveal(remark))
+    for remark in dict.fromkeys(parser.doubts):
+        notes.warn(reveal(remark))
+
+
+@dataclass
+class _Parser(DefaultFormulaParser):
+    """Formulaic's parser, but the power of one variable is arithmetic and not a crossing."""
+
+    powers: bool = True
+    readings: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def get_terms_from_ast(self, ast: Any, *, context: Any) -> Any:
+        return super().get_terms_from_ast(self._visit(ast), context=context)
+
+    def _visit(self, node: Any) -> Any:
+        if isinstance(node, Token) and node.kind is Token.Kind.NAME:
+            # With and without back-ticks, a name is one term.
+            return Token(disguise_name(reveal(node.token, ticks=False)), kind=node.kind)
+        if not isinstance(node, ASTNode):
+            return node
+        symbol, args = node.operator.symbol, [self._visit(arg) for arg in node.args]
+        if symbol in ("**", "^") and self.powers and (power := self._power(symbol, *args)):
+            return power
+        if symbol == "-":
+            present = list(args[0].to_terms()) if len(args) == 2 else []
+            for term in args[-1].to_terms():
+                if term not in present and str(term) != "1":
+                    self.doubts.append(
+                        f"`- {term}` does nothing: in a formula a minus removes a term, and "
+                        f"{term} is not there. For a difference, write I(x - {term})."
+                    )
+        elif symbol in (":", "*"):
+            left, right = ({f.expr for t in arg.to_terms() for f in t.factors} for arg in args)
+            for name in sorted((left & right) - {"1"}):
+                self.doubts.append(
+                    f"In a formula, {name} times itself is just {name}. For its square, write "
+                    f"I({name}**2)."
+                )
+        return ASTNode(node.operator, args)
+
+    def _power(self, symbol: str, base: Any, exponent: Any) -> Token | None:
+        if not isinstance(exponent, Token) or exponent.kind is not Token.Kind.VALUE:
+            return None
+        terms = list(base.to_terms())
+        if len(terms) > 1:
+            return None
+        if not isinstance(base, Token):
+            self.doubts.append(f"The power of {terms[0]} does nothing. Write it inside I(...).")
+            return None
+        if base.kind is Token.Kind.VALUE or exponent.token == "1":
+            return None
+        power = format_expr(f"I(({base.token}) ** {exponent.token})")
+        self.readings.append(f"Read {base.token}{symbol}{exponent.token} as {power}.")
+        return Token(power, kind=Token.Kind.PYTHON)
+
+
+def _split(text: str) -> tuple[str, list[str]]:
+    """The text without its random intercepts, and their columns."""
+    names = []
+
+    def remove(found: re.Match[str]) -> str:
+        if (name := found["ticked"] or found["name"]) is None:
+            return found[0]
+        names.append(name)
+        return "" if found["before"] == "+" else found["before"] + ("" if found["more"] else " 1")
+
+    return _RANDOM_INTERCEPT.sub(remove, text), names
+
+
+def _parse(text: str, parser: _Parser) -> Any:
+    if not isinstance(text, str):
+        raise InputError(f"A formula is text, such as 'score ~ image + age', not {text!r}.")
+    try:
+        return Formula(disguise(_split(text)[0]), _parser=parser)
+    # Formulaic lets the errors of Python's own parser, and of its empty term sets, through.
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        StopIteration,
+        RecursionError,
+    ) as error:
+        reason = reveal((str(error) or "a part is missing").splitlines()[0])
+        if "|" in text:
+            reason += " The one random effect that can be fitted is `+ (1 | column)`."
+        raise InputError(f"Cannot read the formula {text!r}: {reason}") from error
+
+
+def _revealed(terms: SimpleFormula) -> SimpleFormula:
+    return SimpleFormula(Term(map(_revealed_factor, term.factors)) for term in terms)
+
+
+def _revealed_factor(factor: Factor) -> Factor:
+    if factor.eval_method.value != "lookup":
+        return Factor(reveal(factor.expr), eval_method=factor.eval_method)
+    name = reveal(factor.expr, ticks=False)
+    # These columns keep their back-ticks, which tell them from the intercept.
+    if name in ("1", "Intercept"):
+        return Factor(f"`{name}`", eval_method="python")
+    return Factor(name, eval_method="lookup")

@@ -1,0 +1,298 @@
+"""A formula applied to a study: the arrays that a model fits, and the same for new subjects."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+
+from imagereg.data.exclusions import describe_exclusions, is_many
+from imagereg.data.formula.columns import select_columns, warn_of_odd_values
+from imagereg.data.formula.design import (
+    Design,
+    build_design,
+    build_designs,
+    frame_to_json,
+    require_full_rank,
+    settle_levels,
+)
+from imagereg.data.formula.parse import remark_on, variables
+from imagereg.data.formula.people import number_people, warn_of_repeats
+from imagereg.data.formula.roles import Kind, Question, Roles, assign_roles
+from imagereg.data.formula.totals import total_columns, volume_scaled
+from imagereg.data.images.masking import LocationTally, estimable_locations, usable_locations
+from imagereg.data.study import Origin, Study, images_on, origin
+from imagereg.data.tables.read import find_column, find_id_column
+from imagereg.runtime.messages import InputError, Notes, count, listing, silenced, suggest
+from imagereg.spatial.domain import Domain
+
+__all__ = [
+    "Kind",
+    "NewSubjects",
+    "Question",
+    "Regression",
+    "Training",
+    "check_question",
+    "observed_outcome",
+    "prepare",
+    "prepare_new",
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Complete subjects and usable locations, in the user's units."""
+
+    kind: Kind
+    outcome_name: str
+    outcome: np.ndarray  # (subject,) or (subject, location)
+    design: Design  # the formula's scalar terms; with a scalar outcome, the controls too
+    controls: Design  # with an image outcome, the terms that are only adjusted for
+    predictors: np.ndarray  # (subject, channel, location); no channel if no image is on the right
+    predictor_names: tuple[str, ...]  # one a channel
+    table: pd.DataFrame  # the columns in use
+    domain: Domain
+    locations: np.ndarray  # positions among the study's locations
+    subjects: np.ndarray
+    images: tuple[str, ...]
+    voxel_size: float | None
+    notes: Notes
+    excluded: tuple[tuple[str, str], ...]
+    people: np.ndarray | None = None  # (subject,), numbered from 0, if `(1 | column)` groups rows
+
+    def fingerprint(self) -> str:
+        """A digest of the data, by which a checkpoint knows it."""
+        digest = hashlib.sha256(frame_to_json(self.table).encode())
+        geometry = (self.domain.coords, self.domain.index, np.asarray(self.domain.faces, float))
+        for array in (self.outcome, self.predictors, *geometry):
+            digest.update(np.ascontiguousarray(array).ravel().data)
+        return digest.hexdigest()
+
+
+class Training(NamedTuple):
+    """What a result remembers, so as to treat new subjects as it treated its own."""
+
+    table: pd.DataFrame
+    domain: Domain
+    images: tuple[str, ...]
+    predictor_names: tuple[str, ...]
+    voxel_size: float | None
+    columns: tuple[str, ...] | None = None  # of the design and then the controls
+
+
+class NewSubjects(NamedTuple):
+    """New data through the training mask and design. Fields are as in `Regression`."""
+
+    design: Design
+    controls: Design
+    predictors: np.ndarray
+    table: pd.DataFrame
+    subjects: np.ndarray
+
+
+def check_question(
+    question: Question, table: pd.DataFrame, images: list[str]
+) -> tuple[Kind, np.ndarray]:
+    """The kind of regression, and which rows have a value in every column that it uses."""
+    roles = assign_roles(question, images)
+    with silenced():
+        frame = select_columns(table, roles.columns, images, Notes())
+    return roles.kind, frame.notna().all(axis=1).to_numpy()
+
+
+def observed_outcome(question: Question, study: Study) -> tuple[str, np.ndarray]:
+    """The outcome's name, and its values for a study of complete subjects."""
+    roles = assign_roles(question, list(study.images))
+    if roles.outcome_image is not None:
+        return roles.outcome_image, _channels(study.images[roles.outcome_image])[:, 0]
+    used, notes = variables(roles.outcome), Notes()
+    with silenced():
+        frame = settle_levels(select_columns(study.table, used, study.images, notes), used)
+        return str(roles.outcome), _scalar_outcome(roles.outcome, frame, question.binary, notes)
+
+
+def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> Regression:
+    """Apply a question to a study. `keep_missing` keeps locations where the outcome has NaN.
+
+    If the study was read with `min_coverage`, that share of the subjects in hand must have them.
+    """
+    roles, how = assign_roles(question, list(study.images)), origin(study)
+    notes = Notes(how.notes)
+    for text in filter(None, (question.formula, question.controls)):
+        remark_on(text, notes)
+    frame = select_columns(study.table, roles.columns, study.images, notes)
+    warn_of_odd_values(frame, roles.columns, study.table, notes)
+    rows, incomplete = _complete(frame, study.subjects, notes)
+    frame = settle_levels(frame[rows], roles.columns)
+    arrays = {
+        name: study.images[name][slice(None) if rows.all() else rows] for name in roles.images
+    }
+    # The subjects in hand decide the mask, so that held-out ones have no say in it.
+    tallies = [
+        [LocationTally(study.domain.size).add(c) for c in _channels(array).swapaxes(0, 1)]
+        for array in arrays.values()
+    ]
+    shares = [_coverage(name, roles, how, keep_missing) for name in arrays]
+    keep = usable_locations(tallies, how.min_nonzero, notes, coverage=shares)
+    if how.min_coverage < 1 and not keep_missing and not keep.all():
+        notes.say("This model cannot use locations with gaps, which min_coverage had kept.")
+    frame = frame.assign(**total_columns(roles.totals, arrays, keep))
+    design, controls = build_designs(roles.scalars, roles.controls, frame)
+    scalars = np.c_[design.values, controls.values]
+    require_full_rank(Design(scalars, design.names + controls.names))
+    people = None if roles.person is None else number_people(frame[roles.person], scalars, notes)
+    id_column = how.id_column if how.id_column in study.table else find_id_column(study.table)
+    # An ID that is itself a term gives each person a map of their own.
+    if id_column and not find_column(id_column, [v.name for v in roles.inputs]):
+        warn_of_repeats(study.table[id_column][rows], people, notes)
+
+    if keep_missing and roles.outcome_image is not None:
+        channels = sum(len(tally) for tally in tallies[1:])
+        images = _channels(arrays[roles.outcome_image])[:, 0]
+        keep = estimable_locations(images, scalars, channels, keep, notes)
+    if not keep.all():
+        arrays = {name: np.compress(keep, array, axis=-1) for name, array in arrays.items()}
+    domain = study.domain.restrict(keep)
+    predictors, predictor_names = _stack(roles, arrays, len(frame), domain.size)
+
+    if roles.outcome_image is None:
+        outcome = _scalar_outcome(roles.outcome, frame, question.binary, notes)
+    elif (outcome := arrays[roles.outcome_image]).ndim == 3:
+        if outcome.shape[1] > 1:
+            raise InputError(
+                f"The outcome {roles.outcome_image!r} has {outcome.shape[1]} channels. Fit one "
+                "at a time or, if the array is (subject, *grid), give the grid as the domain."
+            )
+        outcome = outcome[:, 0]
+    return Regression(
+        kind=roles.kind,
+        outcome_name=str(roles.outcome[0].factors[0].expr),
+        outcome=outcome,
+        design=design,
+        controls=controls,
+        predictors=predictors,
+        predictor_names=predictor_names,
+        table=frame,
+        domain=domain,
+        locations=np.flatnonzero(keep),
+        subjects=study.subjects[rows],
+        images=tuple(roles.images),
+        voxel_size=how.voxel_size,
+        notes=notes,
+        excluded=how.excluded + incomplete,
+        people=people,
+    )
+
+
+def prepare_new(question: Question, training: Training, study: Study) -> NewSubjects:
+    """Put new subjects through the training mask and design. They need no outcome."""
+    roles, notes = _training_roles(question, training), Notes()
+    needed = [*(predictor.image for predictor in roles.predictors), *roles.totals.values()]
+    for name in needed:
+        if name not in study.images:
+            raise InputError(f"The study has no image {name!r}. {suggest(name, study.images)}")
+    frame = select_columns(study.table, roles.inputs, study.images, notes, training.table)
+    rows, _ = _complete(frame, study.subjects, notes)
+    frame = settle_levels(frame[rows], roles.inputs)
+    arrays = {
+        name: images_on(study, name, training.domain, training.voxel_size)[rows]
+        for name in dict.fromkeys(needed)
+    }
+    predictors, names = _stack(roles, arrays, len(frame), training.domain.size)
+    if names != training.predictor_names:
+        raise InputError(
+            f"The fit has {count(len(training.predictor_names), 'predictor image')}, counting "
+            f"channels, and the study {len(names)}."
+        )
+    if (gaps := ~np.isfinite(predictors).all(axis=(1, 2))).any():
+        raise InputError(
+            f"The images of {listing(study.subjects[rows][gaps])} are not finite everywhere in "
+            "the training mask. Fill the gaps, or fit with a mask that all subjects cover."
+        )
+    frame = frame.assign(**total_columns(roles.totals, arrays))
+    design, controls = build_designs(roles.scalars, roles.controls, training.table, frame)
+    return NewSubjects(design, controls, predictors, frame, study.subjects[rows])
+
+
+def _training_roles(question: Question, training: Training) -> Roles:
+    """Release 0.1 read `age**2` as `age`, and its saved fits must predict as they were fitted."""
+    images = list(training.images)
+    roles = assign_roles(question, images)
+    powers = [
+        f.expr for t in (*roles.scalars, *roles.controls) for f in t.factors if "**" in f.expr
+    ]
+    fitted = training.columns is None or all(p in " ".join(training.columns) for p in powers)
+    return roles if fitted else assign_roles(question, images, powers=False)
+
+
+def _complete(
+    frame: pd.DataFrame, subjects: np.ndarray, notes: Notes
+) -> tuple[np.ndarray, tuple[tuple[str, str], ...]]:
+    missing = frame.isna().to_numpy(bool)
+    rows = ~missing.any(axis=1)
+    excluded = tuple(
+        (str(subjects[row]), "missing " + ", ".join(frame.columns[missing[row]]))
+        for row in np.flatnonzero(~rows)
+    )
+    if not rows.any():
+        raise InputError(f"No subject is complete: {describe_exclusions(excluded)}.")
+    if excluded:
+        (notes.warn if is_many(len(excluded), len(rows)) else notes.say)(
+            f"Using {count(int(rows.sum()), 'complete subject')}. Left out: "
+            f"{describe_exclusions(excluded)}."
+        )
+    return rows, excluded
+
+
+def _coverage(name: str, roles: Roles, how: Origin, keep_missing: bool) -> float:
+    """The share of the subjects that an image must have at a location."""
+    if not keep_missing or name != roles.outcome_image:
+        return 1
+    # Without min_coverage, any gaps came with the user's own mask or array.
+    return how.min_coverage if how.min_coverage < 1 else 0
+
+
+def _channels(array: np.ndarray) -> np.ndarray:
+    return array if array.ndim == 3 else array[:, None]
+
+
+def _stack(
+    roles: Roles, arrays: dict[str, np.ndarray], subjects: int, locations: int
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    parts = {
+        term: volume_scaled(_channels(arrays[image])) if scaled else _channels(arrays[image])
+        for term, image, scaled in roles.predictors
+    }
+    names = tuple(
+        name if part.shape[1] == 1 else f"{name}[{channel}]"
+        for name, part in parts.items()
+        for channel in range(part.shape[1])
+    )
+    blocks = list(parts.values()) or [np.empty((subjects, 0, locations), np.float32)]
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1), names
+
+
+def _scalar_outcome(
+    outcome: SimpleFormula, frame: pd.DataFrame, binary: bool, notes: Notes
+) -> np.ndarray:
+    design, name = build_design(outcome, frame), str(outcome)
+    values = design.values[:, -1]
+    levels = np.unique(values)
+    if len(levels) == 1:
+        raise InputError(f"The outcome {name!r} is the same for every subject.")
+    if not binary:
+        if len(design.names) > 1:
+            raise InputError(
+                f"The outcome {name!r} is not one number a subject ({listing(design.names)}). "
+                'For two classes, use STCAR or ElasticNet with family="bernoulli".'
+            )
+        return values
+    if len(design.names) > 2 or len(levels) > 2:
+        number = max(len(design.names), len(levels))
+        raise InputError(f'family="bernoulli" needs two values, and {name!r} has {number}.')
+    if len(design.names) == 2 or list(levels) != [0, 1]:
+        event = design.names[-1] if len(design.names) == 2 else f"{name} = {levels[1]:g}"
+        notes.say(f"Modelling the probability of {event}.")
+    return (values == levels[1]).astype(float)

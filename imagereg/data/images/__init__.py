@@ -1,0 +1,1 @@
+"""Image files, masks, meshes and atlases, and the arrays that hold images."""

@@ -1,0 +1,115 @@
+"""Which locations can be analysed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from imagereg.runtime.messages import InputError, Notes, count
+
+_BLOCK_ENTRIES = 2**22
+
+
+class LocationTally:
+    """What each location holds over the subjects seen so far."""
+
+    def __init__(self, size: int) -> None:
+        self.subjects = 0
+        self.covered: list[int] = []  # how many locations each subject has
+        self.finite, self.nonzero = np.zeros(size, np.int32), np.zeros(size, np.int32)
+        self.low, self.high = np.full(size, np.inf), np.full(size, -np.inf)
+
+    def add(self, values: np.ndarray) -> "LocationTally":
+        """Count (subject, location) values."""
+        step = max(_BLOCK_ENTRIES // len(self.finite), 1)
+        for start in range(0, len(values), step):
+            block = values[start : start + step]
+            if len(block) > 1 and np.isfinite(ends := (block.min(axis=0), block.max(axis=0))).all():
+                self._add_complete(block, *ends)
+            else:
+                self._add_in_turn(block)
+        return self
+
+    def _add_complete(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        self.subjects += len(values)
+        self.covered += [values.shape[1]] * len(values)
+        self.finite += len(values)
+        self.nonzero += (values != 0).sum(axis=0, dtype=np.int32)
+        np.minimum(self.low, low, out=self.low)
+        np.maximum(self.high, high, out=self.high)
+
+    def _add_in_turn(self, values: np.ndarray) -> None:
+        for row in values:
+            finite = np.isfinite(row)
+            self.subjects += 1
+            self.covered.append(int(np.count_nonzero(finite)))
+            self.finite += finite
+            self.nonzero += finite & (row != 0)
+            # Few subjects set a new record at any one location.
+            for record, beyond in ((self.low, row < self.low), (self.high, row > self.high)):
+                where = np.flatnonzero(beyond & finite)
+                record[where] = row[where]
+
+
+def usable_locations(
+    tallies: Sequence[Sequence[LocationTally]],
+    min_nonzero: int | None,
+    notes: Notes,
+    *,
+    coverage: Sequence[float],
+    keep_constant: bool = False,
+) -> np.ndarray:
+    """Keep what is finite in enough subjects, varies, and is non-zero in enough of them.
+
+    `tallies` has an entry for each image, with a tally for each channel. A location must vary
+    in every image, but in one channel of each is enough: a seed map is constant at its seed.
+    `coverage` is, for each image, the share of the subjects that a location must be finite in.
+    """
+    missing, constant, rare = [], [], []
+    for channels, share in zip(tallies, coverage, strict=True):
+        missing.append(np.any([t.finite < share * t.subjects - 1e-9 for t in channels], axis=0))
+        constant.append(np.all([~(t.low < t.high) for t in channels], axis=0))
+        rare.append(np.all([t.nonzero < (min_nonzero or 0) for t in channels], axis=0))
+    least = min(coverage)
+    who = f"{100 * least:g}% of the subjects" if 0 < least < 1 else "every subject"
+    reasons = {
+        f"not finite in {who}": np.any(missing, axis=0),
+        "constant": np.any(constant, axis=0) & (not keep_constant),
+        f"non-zero in fewer than {min_nonzero} subjects": np.any(rare, axis=0),
+    }
+    keep, parts = np.ones_like(missing[0]), []
+    for reason, applies in reasons.items():
+        if dropped := int((keep & applies).sum()):
+            parts.append(f"{dropped:,} {reason}")
+        keep &= ~applies
+    if not keep.any():
+        raise InputError(f"No location is left to analyse: {', '.join(parts)}.")
+    if parts:
+        notes.say(f"Kept {keep.sum():,} of {keep.size:,} locations. Left out: {', '.join(parts)}.")
+    return keep
+
+
+def estimable_locations(
+    images: np.ndarray, design: np.ndarray, channels: int, keep: np.ndarray, notes: Notes
+) -> np.ndarray:
+    """Of `keep`, the locations whose gaps leave the design its rank and a residual.
+
+    `images` is (subject, location), and `channels` counts the image predictors.
+    """
+    subjects, columns = design.shape
+    basis = np.linalg.qr(design)[0]
+    products = (basis[:, :, None] * basis[:, None]).reshape(subjects, -1)
+    # More image predictors than subjects are for a model that pools locations.
+    needed = columns + channels if columns + channels < subjects else columns
+    keep, before, width = keep.copy(), int(keep.sum()), max(2**22 // (subjects + columns**2), 1)
+    for start in range(0, len(keep), width):
+        present = np.isfinite(images[:, start : start + width])
+        partial = np.flatnonzero(~present.all(axis=0))
+        gram = (present[:, partial].T @ products).reshape(len(partial), columns, columns)
+        full_rank = np.linalg.eigvalsh(gram).min(axis=1, initial=1) > 1e-10
+        keep[start + partial] &= full_rank & (present[:, partial].sum(axis=0) > needed)
+    reason = "too few subjects are observed to estimate every term and the noise"
+    if not keep.any():
+        raise InputError(f"No location is left to analyse: at each, {reason}.")
+    if dropped := before - int(keep.sum()):
+        notes.say(f"Left out {count(dropped, 'location')} where {reason}.")
+    return keep

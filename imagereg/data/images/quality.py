@@ -1,0 +1,96 @@
+"""Which subjects' images look wrong."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from imagereg.runtime.messages import Notes, count, listing
+
+# Robust standard deviations above the typical subject, on the log of the distance to the median.
+_OUTLIER_CUTOFF = 2.5
+_SAMPLED_VALUES = 2**20
+# Images this many times larger or smaller than is usual are on another scale.
+_SCALE_RATIO = 8
+_FEWEST_VALUES = 30
+
+
+def poor_coverage(name: str, covered: Sequence[int], subjects: Sequence[str]) -> str:
+    """A sentence on subjects who lack most of the locations that the others have, if any do."""
+    typical = np.median(covered)
+    poor = [who for who, own in zip(subjects, covered, strict=True) if own < typical / 2]
+    return (
+        f"{name}: most locations are not finite in {count(len(poor), 'subject')} "
+        f"({listing(poor)}), and so are lost for all. Leave them out, or give min_coverage."
+    ) * bool(poor)
+
+
+def check_subjects(name: str, images: np.ndarray, subjects: Sequence[str], notes: Notes) -> None:
+    """Warn where zeros look like missing coverage, or a subject's image is unlike the rest."""
+    _check_scale(name, images, subjects, notes)
+    sample = images[:, :: max(images.size // _SAMPLED_VALUES, 1)]
+    sample = sample[:, np.isfinite(sample).all(axis=0)]
+    zero = sample == 0
+    # In lesion maps and the like, zero is a value and subjects differ hugely by nature.
+    if not sample.size or zero.mean() > 0.3:
+        return
+    if len(np.unique(sample[:2])) > 20:
+        _check_copies(name, images, sample, subjects, notes)
+    if len(sample) < 10:
+        return
+    gaps = zero[:, zero.mean(axis=0) < 0.5].sum(axis=1) / sample.shape[1]
+    is_continuous = len(np.unique(sample[:10])) > sample[:10].size / 100 + 20
+    if is_continuous and (partial := np.flatnonzero(gaps > 0.01)).size:
+        notes.warn(
+            f"{name}: zeros look like missing coverage in {count(partial.size, 'subject')} "
+            f"({listing(subjects[k] for k in partial.tolist())}), where most others have values. "
+            "They are analysed as zeros. If they are gaps, set them to NaN or give a mask."
+        )
+    distance = np.sqrt(np.mean((sample - np.median(sample, axis=0)) ** 2, axis=1))
+    if distance.min() > 0:
+        excess = np.log(distance / np.median(distance))
+        cutoff = max(_OUTLIER_CUTOFF * 1.4826 * np.median(np.abs(excess)), np.log(2))
+        if (far := np.flatnonzero(excess > cutoff)).size:
+            notes.warn(
+                f"{name}: possible outliers, over twice as far from the median image as is "
+                f"typical: {listing(subjects[k] for k in far.tolist())}. "
+                "They are kept; look at them."
+            )
+
+
+def _check_scale(name: str, images: np.ndarray, subjects: Sequence[str], notes: Notes) -> None:
+    level, spread, dense = np.zeros((3, len(images)))
+    for row, image in enumerate(images):
+        if (values := image[np.isfinite(image) & (image != 0)]).size:
+            level[row], spread[row] = np.abs(values).mean(), np.ptp(image[np.isfinite(image)])
+            dense[row] = values.size / image.size
+    if np.median(dense) > 0.7 and (blank := np.flatnonzero(level == 0)).size:
+        who = listing(subjects[k] for k in blank.tolist())
+        notes.warn(f"{name}: the image is zero everywhere for {who}. It is analysed as it is.")
+    # A tiny lesion fills no voxel, so its few values are small on any scale.
+    sized = dense >= min(_FEWEST_VALUES / images.shape[1], 0.5)
+    if (usable := np.flatnonzero((spread > 0) & sized)).size < 3 or images.shape[1] < 5:
+        return
+    sizes = np.log(np.c_[level, spread][usable])
+    ratio = sizes - np.quantile(sizes, 0.5, axis=0, method="lower")
+    far = np.abs(ratio) > np.log(_SCALE_RATIO)
+    # Where levels vary among the others too, the range must be as far out, and on the same side.
+    is_steady = np.quantile(np.abs(ratio[:, 0]), 0.5, method="lower") < 0.2
+    if (off := far[:, 0] & (is_steady | (far[:, 1] & (ratio.prod(axis=1) > 0)))).any():
+        who = listing(subjects[k] for k in usable[off].tolist())
+        notes.warn(
+            f"{name}: {who} may be on another scale, with values about "
+            f"{np.exp(ratio[off, 0][0]):.3g} times the usual. They are kept; check their units."
+        )
+
+
+def _check_copies(
+    name: str, images: np.ndarray, sample: np.ndarray, subjects: Sequence[str], notes: Notes
+) -> None:
+    seen: dict[bytes, int] = {}
+    copies = []
+    for row, values in enumerate(sample):
+        first = seen.setdefault(values.tobytes(), row)
+        if first != row and values.any() and np.array_equal(images[first], images[row], True):
+            copies.append(f"{subjects[first]} and {subjects[row]}")
+    if copies:
+        notes.warn(f"{name}: the very same image stands for {listing(copies)}. Check for a copy.")

@@ -1,0 +1,165 @@
+"""Wide tables as images: a row for each scan, and a column for each parcel or slice."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imagereg.data.formula.columns import missing_codes, select_columns
+from imagereg.data.formula.expressions import Variable
+from imagereg.data.images import finding
+from imagereg.data.images.frames import Frame
+from imagereg.data.tables.numbers import looks_numeric
+from imagereg.data.tables.read import column_names, find_column, find_id_column, read_table
+from imagereg.data.tables.roster import (
+    Pairing,
+    Roster,
+    by_place,
+    equal_ids,
+    join_rows,
+    require_as_many,
+    require_ids,
+)
+from imagereg.data.tables.visits import bids_session, identify_rows, session_column, session_key
+from imagereg.runtime.messages import InputError, Notes, count, listing
+
+# FreeSurfer's tables end with measures of the whole brain.
+_TOTALS = re.compile(r"MeanThickness|WhiteSurfArea|^BrainSegVol|^eTIV$|^EstimatedTotalIntraCranial")
+
+
+@dataclass(frozen=True, eq=False)
+class TableRow:
+    """One row of a wide table."""
+
+    values: np.ndarray
+    names: tuple[str, ...]
+    label: str
+
+    def __str__(self) -> str:
+        return self.label
+
+    def read(self) -> Frame:
+        return Frame(self.values, names=self.names)
+
+
+def pair_table(name: str, given: Any, roster: Roster, notes: Notes) -> Pairing:
+    """The rows of a wide table, which may be the roster's own."""
+    table, pattern, source = given, None, "the DataFrame"
+    if (parts := finding.split_table(given)) is not None:
+        table, *others = finding.find_files(name, parts[0], roster.folder, notes)
+        if others:
+            raise InputError(
+                f"Image {name!r}: {parts[0]} matches several tables. Stack them in one."
+            )
+        pattern, source = parts[1], table.name
+    is_own = parts is not None and roster.path is not None and table.samefile(roster.path)
+    frame, id_column = roster.table, roster.reading["id_column"]
+    if not is_own:
+        require_ids(roster)
+        id_column = _id_column_of(table, roster)
+        frame, id_column = read_table(table, notes, **{**roster.reading, "id_column": id_column})
+    keys = (id_column, session_column(frame, id_column))
+    if pattern is None:
+        columns = _location_columns(name, frame, keys, list(roster.table.columns), notes)
+    elif not (columns := finding.columns_matching(pattern, [c for c in frame if c not in keys])):
+        raise InputError(f"Image {name!r}: no column of {source} matches {pattern!r}.")
+    sources = table_rows(name, frame, columns, source, notes)
+    if is_own:
+        return Pairing(sources, [], columns)
+    theirs = identify_rows(frame, id_column)
+    if not roster.by_id or id_column is None:
+        require_as_many(name, len(sources), len(roster.table), notes, f"from {source}")
+        if any(
+            a != b and a in roster.rows.people
+            for a, b in zip(theirs.ids, roster.rows.ids, strict=True)
+        ):
+            notes.warn(f"{name}: paired by order, though the IDs of {source} are in another.")
+        return Pairing(sources, [])
+    # FreeSurfer's tables name a scan in one cell, as sub-01_ses-1.
+    whole = set(roster.rows.people)
+    ids = [t if t in whole else t and re.sub(r"_ses-.*", "", t) for t in theirs.ids]
+    sessions = list(
+        map(session_key, theirs.sessions or [t and bids_session(t) for t in theirs.ids])
+    )
+    owners, respelt = equal_ids(ids, roster.rows.people)
+    labels = [
+        f"{who or f'row {row}'}{f' {when}' if when else ''} in {source}"
+        for row, (who, when) in enumerate(
+            zip(theirs.ids, theirs.sessions or [None] * len(ids), strict=True), 1
+        )
+    ]
+    places = join_rows(name, labels, owners, sessions, roster.rows, notes if respelt else None)
+    return by_place(sources, labels, places, roster.rows)
+
+
+def table_rows(
+    name: str, table: pd.DataFrame, columns: Sequence[str], source: str, notes: Notes
+) -> list[TableRow]:
+    """Each row's values in these columns, which must all hold numbers."""
+    numbers = select_columns(table, map(Variable, columns), [], notes)
+    for column, cells in numbers.items():
+        if cells.dtype.kind != "f" and cells.notna().any():
+            raise InputError(
+                f"Image {name!r}: column {column!r} holds text, such as "
+                f"{cells.dropna().iloc[0]!r}. Narrow the pattern to columns of numbers."
+            )
+    values, names = numbers.to_numpy(float, na_value=np.nan), tuple(columns)
+    if codes := missing_codes(values.ravel()):
+        notes.warn(
+            f"{name}: {listing(codes)} may stand for a missing value, and is analysed as a number. "
+            f"If it is missing, give replace={{{codes[0]!r}: None}} (--replace='{codes[0]}=n/a')."
+        )
+    return [TableRow(row, names, f"{source}, row {k}") for k, row in enumerate(values, 1)]
+
+
+def _location_columns(
+    name: str,
+    table: pd.DataFrame,
+    keys: Collection[str | None],
+    covariates: Collection[str],
+    notes: Notes,
+) -> list[str]:
+    """The columns that are locations: those named alike, or else all numbers but covariates."""
+    others = [column for column in table.columns if column not in keys]
+    numeric = [c for c in others if _holds_numbers(table[c]) and not _TOTALS.search(c)]
+    words = {column: re.findall(r"[^\W\d_]+|\d+", column) or [""] for column in numeric}
+    families = Counter(
+        (end, "#" if own[end].isdecimal() else own[end])
+        for own in words.values()
+        for end in (0, -1)
+    )
+    chosen = [column for column in numeric if column not in covariates]
+    for (end, word), members in families.most_common(1):
+        if members >= max(0.6 * len(numeric), 3) and word not in ("Left", "Right", "lh", "rh"):
+            chosen = [c for c in numeric if re.fullmatch(word.replace("#", r"\d+"), words[c][end])]
+    if not chosen:
+        raise InputError(
+            f"Image {name!r}: cannot tell which columns are its locations. Add a pattern, as in "
+            "'table.csv:*_thickness'."
+        )
+    left_out = [column for column in others if column not in chosen]
+    notes.say(
+        f"{name}: took {count(len(chosen), 'column')} as its locations, from {chosen[0]} to "
+        f"{chosen[-1]}" + (f", and not {listing(left_out)}." if left_out else ".")
+    )
+    return chosen
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    """Mostly, so that a stray value is refused by name and loses no location."""
+    if column.dtype.kind in "biuf":
+        return True
+    return bool(np.mean([looks_numeric(str(cell)) for cell in column.dropna()] or [True]) >= 0.5)
+
+
+def _id_column_of(table: Any, roster: Roster) -> str | None:
+    """The column named as the roster's IDs are, or as IDs usually are, or else the first."""
+    columns = column_names(table, roster.reading["encoding"])
+    own = roster.reading["id_column"]
+    found = (own and find_column(own, columns)) or find_id_column(pd.DataFrame(columns=columns))
+    is_indexed = isinstance(table, pd.DataFrame) and pd.api.types.is_string_dtype(table.index)
+    return found or (columns[0] if roster.by_id and columns and not is_indexed else None)

@@ -1,0 +1,1 @@
+"""Tables of people, and the IDs that join them to images."""

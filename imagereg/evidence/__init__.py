@@ -1,1 +1,0 @@
-"""What every model's claims rest on: least squares, its errors, the noise, tests and folds."""

@@ -1,0 +1,171 @@
+"""Standard errors of least squares that hold when people's variances differ.
+
+The sandwich is unbiased in its HC2 form (Bell and McCaffrey 2002), but it is noisy, which costs
+power, and it collapses where the few influential people happen to have no lesion. So its ratio
+to the classical variance is moderated across the map, as limma moderates variances (Smyth 2004):
+it follows the location as far as locations differ by more than chance, and the map otherwise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, stats
+
+from imagereg.data.formula.people import columns_between
+from imagereg.locationwise.sample import LocalFit, Sample
+
+ERRORS = ("robust", "classical")
+
+# A ratio stays within this many sampling sds of its own sandwich (Efron and Morris 1971).
+_LIMIT = 1.5
+
+
+class Errors(NamedTuple):
+    """Estimates of contrasts, as (contrast, location), and what a t test of them needs."""
+
+    estimate: np.ndarray
+    sd: np.ndarray  # of the kind asked for
+    dof: np.ndarray  # of `sd`
+    classical: np.ndarray  # the sd if all rows had one variance
+
+    @property
+    def t(self) -> np.ndarray:
+        return np.divide(self.estimate, self.sd, out=np.zeros_like(self.sd), where=self.sd > 0)
+
+    @property
+    def p_value(self) -> np.ndarray:
+        """Two-sided."""
+        return 2 * stats.t.sf(np.abs(self.t), self.dof)
+
+    @property
+    def inflation(self) -> np.ndarray:
+        """`sd` over the classical one."""
+        ones = np.ones_like(self.sd)
+        return np.divide(self.sd, self.classical, out=ones, where=self.classical > 0)
+
+
+class Sandwich(NamedTuple):
+    """One contrast's error, person by person, at the locations of a `LocalFit`."""
+
+    scores: np.ndarray  # (person, location): their squares sum to the HC2 variance
+    shares: np.ndarray  # (person, location): what each square is expected to be, over σ²
+    dof: np.ndarray  # (location,)
+
+
+class _Weighting(NamedTuple):
+    """The design's part in a `Sandwich`. Where locations share a design, so do the columns."""
+
+    weights: np.ndarray  # w, as (row, location)
+    lift: np.ndarray  # (person, location): HC2's factor on wᵀe
+    alone: np.ndarray  # a person who is alone in a level takes the pooled variance
+    shares: np.ndarray
+    dof: np.ndarray
+
+
+def standard_errors(sample: Sample, contrasts: np.ndarray, errors: str) -> Errors:
+    """The (contrast, column) combinations of the coefficients, with "robust" or "classical" sds."""
+    robust, people = errors == "robust", sample.members.shape[0]
+    estimate, classical, dof, ratio, own_dof = np.ones((5, len(contrasts), sample.images.shape[1]))
+    squares, expected = np.zeros((2, len(contrasts), people))
+    for fit in sample.fits():
+        variance, where = fit.variance, fit.where
+        estimate[:, where] = contrasts @ fit.coef
+        classical[:, where] = np.square(contrasts @ fit.root).sum(axis=-1).T * variance
+        dof[:, where] = classical_dof(sample, fit)
+        if not robust:
+            continue
+        # With one design and a row a person, a score is a residual times a number for its row.
+        is_plain = len(fit.basis) == 1 and sample.people is None
+        squared = np.square(fit.residuals, out=fit.residuals) if is_plain else None
+        for k, contrast in enumerate(contrasts):
+            rows = _weighting(fit, contrast, sample.members)
+            varies, own_dof[k, where] = classical[k, where] > 0, rows.dof
+            precision = 1 / np.where(varies, classical[k, where], np.inf)
+            shares = rows.shares / np.maximum(rows.shares.sum(axis=0), 1e-300)
+            if squared is None:
+                own = _scores(fit, rows, sample.members) ** 2
+                total, by_person = own.sum(axis=0), own @ precision
+            else:
+                gain, pooled = (
+                    (rows.lift * rows.weights)[:, 0] ** 2,
+                    (rows.alone * rows.shares)[:, 0],
+                )
+                total = gain @ squared + pooled.sum() * variance
+                by_person = gain * (squared @ precision) + pooled * (variance @ precision)
+            ratio[k, where] = np.where(varies, total * precision, 1)
+            squares[k] += by_person
+            expected[k] += shares[:, 0] * varies.sum() if len(fit.basis) == 1 else shares @ varies
+    for k in range(len(contrasts) if robust else 0):
+        influence = expected[k] / max(expected[k].sum(), 1e-300)
+        level = np.divide(squares[k], expected[k], out=np.ones(people), where=influence > 1e-12)
+        ratio[k], dof[k] = _moderate(ratio[k], own_dof[k], dof[k], level, influence)
+    return Errors(estimate, np.sqrt(classical * ratio), dof, np.sqrt(classical))
+
+
+def sandwich(fit: LocalFit, contrast: np.ndarray, members: sparse.csr_array) -> Sandwich:
+    """Each person's wᵀe, scaled to have the variance of wᵀε if the model's variances are right."""
+    rows = _weighting(fit, contrast, members)
+    return Sandwich(_scores(fit, rows, members), rows.shares, rows.dof)
+
+
+def _scores(fit: LocalFit, rows: _Weighting, members: sparse.csr_array) -> np.ndarray:
+    scores = rows.lift * (members @ (rows.weights * fit.residuals))
+    if rows.alone.any():
+        scores += rows.alone * np.sqrt(rows.shares * fit.variance)
+    return scores
+
+
+def _weighting(fit: LocalFit, contrast: np.ndarray, members: sparse.csr_array) -> _Weighting:
+    weights, basis = fit.weights(contrast), fit.basis.transpose(1, 0, 2)
+    shares = members @ weights**2
+    fitted = members @ (weights[..., None] * basis).reshape(len(weights), -1)
+    fitted = fitted.reshape(len(shares), *basis.shape[1:])
+    free = 1 - np.square(fitted).sum(axis=-1) / np.maximum(shares, 1e-300)
+    alone = free < 1e-8
+    lift = np.where(alone, 0, 1 / np.sqrt(np.maximum(free, 1e-8)))
+    # Satterthwaite's tr(M)²/tr(M²), for the covariance M of the scores.
+    fitted = (lift[..., None] * fitted).swapaxes(0, 1)
+    between = np.square(fitted.mT @ fitted).sum(axis=(1, 2))
+    between -= np.square(np.square(fitted).sum(axis=-1)).sum(axis=1)
+    dof = shares.sum(axis=0) ** 2 / np.maximum(np.square(shares).sum(axis=0) + between, 1e-300)
+    return _Weighting(weights, lift, alone, shares, np.maximum(dof, 1))
+
+
+def classical_dof(sample: Sample, fit: LocalFit) -> np.ndarray:
+    """The residuals' or, with repeated visits, the people less the terms between people."""
+    if sample.people is None:
+        return np.maximum(fit.dof, 1)
+    between = columns_between(sample.design, sample.people)
+    people = np.count_nonzero(sample.members @ np.isfinite(sample.images[:, fit.where]), axis=0)
+    return np.maximum(np.minimum(people - between, fit.dof), 1)
+
+
+def _moderate(
+    ratio: np.ndarray,
+    own_dof: np.ndarray,
+    dof: np.ndarray,
+    level: np.ndarray,
+    influence: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The map's ratios of robust to classical variance, and their degrees of freedom.
+
+    `level` is each person's variance over the map, and `influence` their share in the estimate.
+    """
+    chance = np.maximum(2 / own_dof - 2 / dof, 1e-12)  # the variance of a location's log ratio
+    logs, pooled = np.log(np.maximum(ratio, 1e-6)), max(float(influence @ level), 1e-6)
+    trust = max(1 - chance.mean() / max(logs.var(), 1e-12), 0)
+    # The pooled ratio is a weighted mean over people, however many locations there are.
+    counted = influence > 1e-12
+    weighting = np.square(influence[counted] - 1 / max(counted.sum(), 1)).sum()
+    doubt = float(level[counted].var() * weighting) if counted.any() else 0.0
+    moderated = np.exp(
+        np.maximum(trust * logs + (1 - trust) * np.log(pooled), logs - _LIMIT * np.sqrt(chance))
+    )
+    # Below the classical variance, only as far as the whole map clearly is.
+    floor = min(pooled + 2 * np.sqrt(doubt), 1)
+    added = trust**2 * chance + (1 - trust) ** 2 * np.minimum(
+        doubt / max(pooled, floor) ** 2, chance
+    )
+    # An estimate at the floor cannot be too small by chance, and so keeps the classical dof.
+    added *= np.clip(np.maximum(moderated, pooled) / floor - 1, 0, 1)
+    return np.maximum(moderated, floor), 1 / (1 / dof + added / 2)

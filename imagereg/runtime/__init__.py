@@ -1,0 +1,1 @@
+"""What a process needs around a fit: compiling, devices, limits, stopping and messages."""

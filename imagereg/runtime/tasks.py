@@ -1,0 +1,146 @@
+"""Run independent tasks in this process, or on a Dask cluster, with the same results."""
+
+import queue
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+from imagereg.runtime.progress import progress_bar
+from imagereg.runtime.resources import OutOfMemoryError
+from imagereg.runtime.stopping import check_stop, stopping_when
+
+# A fit uses all of a worker's cores, and Matplotlib and the warnings module are not thread-safe.
+_ONE_AT_A_TIME = threading.RLock()
+_WORKERS_DIED = (
+    "Every Dask worker that ran this task died, most likely for lack of memory. Give the workers "
+    "more, or make the task smaller. If they met a time limit, give them a --lifetime."
+)
+
+
+class _Outcome(NamedTuple):
+    result: Any
+    error: Exception | None
+
+
+def run_tasks(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    arguments: Sequence[Any],
+    *,
+    client: Any = None,
+    label: str = "Tasks",
+    progress: bool = False,
+) -> list[Any]:
+    """`[function(shared, argument) for argument in arguments]`.
+
+    With a `dask.distributed.Client`, `shared` goes to each worker once. `function` must be
+    importable, and set its own precision, since a worker does not inherit the caller's.
+    """
+    results = [None] * len(arguments)
+    outcomes = as_finished(function, shared, arguments, client)
+    with progress_bar(label, len(arguments), progress) as advance, closing(outcomes):
+        for done, (position, result) in enumerate(outcomes):
+            results[position] = result
+            advance(done + 1)
+    return results
+
+
+def as_finished(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    arguments: Sequence[Any],
+    client: Any = None,
+    *,
+    on_error: Callable[[Exception], Any] | None = None,
+) -> Generator[tuple[int, Any], None, None]:
+    """Each task's position and result, as it finishes. Closing this stops the rest.
+
+    A task's exception is raised here, unless `on_error` is given to make a result of it.
+    """
+    outcomes = (
+        ((k, _attempt(partial(function, shared, one))) for k, one in enumerate(arguments))
+        if client is None
+        else _on_cluster(function, shared, arguments, client)
+    )
+    with closing(outcomes):
+        for position, (result, error) in outcomes:
+            if error is None:
+                yield position, result
+            elif on_error is None:
+                raise error
+            else:
+                yield position, on_error(error)
+
+
+def _attempt(call: Callable[[], Any]) -> _Outcome:
+    try:
+        return _Outcome(call(), None)
+    except Exception as error:
+        return _Outcome(None, error)
+
+
+def _on_cluster(
+    function: Callable[[Any, Any], Any], shared: Any, arguments: Sequence[Any], client: Any
+) -> Generator[tuple[int, _Outcome], None, None]:
+    from distributed import KilledWorker
+
+    # The scheduler keeps a task's inputs, and not scattered data, so this way survives the loss
+    # of every worker that holds the images.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        held = client.submit(_Sealed.open, _Sealed(shared), pure=False)
+    futures: dict[Any, int] = {}
+
+    def run(positions: Iterable[int]) -> Iterator[tuple[int, _Outcome]]:
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for position in positions:
+            future = client.submit(_call, function, held, _Sealed(arguments[position]), pure=False)
+            futures[future] = position
+            future.add_done_callback(finished.put)
+        while futures:
+            check_stop()
+            with suppress(queue.Empty):
+                future = finished.get(timeout=0.1)
+                yield futures.pop(future), _attempt(future.result)
+
+    try:
+        suspects = []
+        for position, outcome in run(range(len(arguments))):
+            if isinstance(outcome.error, KilledWorker):
+                suspects.append((position, outcome))
+            else:
+                yield position, outcome
+        # Dask blames a worker's death on the tasks that were waiting there too. So where it
+        # blames several, each is tried again by itself.
+        for position, outcome in suspects:
+            if len(suspects) > 1:
+                [(_, outcome)] = run([position])
+            if isinstance(outcome.error, KilledWorker):
+                outcome = _Outcome(None, OutOfMemoryError(_WORKERS_DIED))
+            yield position, outcome
+    finally:
+        client.cancel([*futures, held])
+
+
+class _Sealed:
+    """Keeps Dask from taking a tuple or a dict apart in search of tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def open(self) -> Any:
+        return self.value
+
+
+def _call(function: Callable[[Any, Any], Any], shared: Any, argument: _Sealed) -> Any:
+    from distributed import get_worker
+
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    # Dask only marks a running task, when its client cancels it or goes away.
+    with _ONE_AT_A_TIME, stopping_when(lambda: task.state == "cancelled"):
+        check_stop()
+        return function(shared, argument.value)
