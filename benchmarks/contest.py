@@ -16,9 +16,10 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 
 import imagereg as ir
 from benchmarks.common import alone, memory_gb, print_table, processor_timed
-from imagereg.inference.settings import precision, to_device
 from imagereg.results.container import group
 from imagereg.results.diagnostics import chain_statistics
+from imagereg.runtime.arrays import to_device
+from imagereg.runtime.devices import precision
 
 # One short fit is at the mercy of the machine's noise.
 _MOST_REPEATS, _ENOUGH_SECONDS = 5, 15

@@ -14,13 +14,14 @@ from benchmarks.common import main, print_table
 from benchmarks.sblf import read_amygdala
 from imagereg.inference.chains import chain_keys, run_chunk
 from imagereg.inference.sampler import initial_state
-from imagereg.inference.settings import precision, to_device
 from imagereg.inference.variational import run_updates
 from imagereg.models.lasir import sem
 from imagereg.models.lasir.program import standardised
 from imagereg.models.splines.bootstrap import largest_cosines
 from imagereg.models.stcar import cavi, ep, tuning
 from imagereg.models.stcar.prior import Hyper
+from imagereg.runtime.arrays import to_device
+from imagereg.runtime.devices import precision
 
 
 def fastest(function, repeats=5):

@@ -12,7 +12,7 @@ from imagereg.results.diagnostics import describe_convergence
 from imagereg.results.export import each_map
 from imagereg.results.selection import discoveries
 from imagereg.results.sets import has_sets, set_table
-from imagereg.runtime.devices import on_device
+from imagereg.runtime.devices import using_device
 from imagereg.runtime.messages import InputError, require_between
 from imagereg.runtime.resources import WriteError
 from imagereg.workflow.output import OUTPUTS, claim_folder, write_fit, write_views
@@ -42,7 +42,7 @@ def fit_files(options: Namespace) -> Result:
     fit = {name: getattr(options, name) for name in _FIT_FLAGS}
     with claim_folder(options.out, OUTPUTS, options.overwrite) as claim:
         checkpoint_path(options.checkpoint)
-        with on_device(options.device):
+        with using_device(options.device):
             study = load_study(**data)
             questions.check(model, study)
             require_space(model, study, fit, options.out)

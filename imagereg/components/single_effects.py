@@ -14,7 +14,8 @@ import numpy as np
 from scipy import special
 
 from imagereg.components.linear_data import LinearData
-from imagereg.runtime.arrays import jit_on_device, place
+from imagereg.runtime.arrays import place
+from imagereg.runtime.compiling import jit
 from imagereg.runtime.stopping import check_stop
 from imagereg.spatial import products
 from imagereg.spatial.patches import Patches
@@ -40,8 +41,8 @@ _BLOCK_ENTRIES = 2**22
 # The subjects that measure the images' smoothness.
 _SAMPLE = 64
 
-_project: Any = jit_on_device(products.project)
-_back_project: Any = jit_on_device(products.back_project)
+_project: Any = jit(products.project, numpy=True)
+_back_project: Any = jit(products.back_project, numpy=True)
 
 
 class Effect(NamedTuple):

@@ -14,7 +14,8 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
 from imagereg.components.bits import ndtri
-from imagereg.runtime.arrays import jit_on_device, namespace
+from imagereg.runtime.arrays import namespace
+from imagereg.runtime.compiling import jit
 
 _PEAK = 0.3989422804014327  # φ(0)
 # Beyond this many sds float32 underflows, and the asymptotic series is good to 1e-9.
@@ -36,7 +37,7 @@ def log_cdf(x: Array) -> Array:
     return xp.log(factor) + exponent
 
 
-@jit_on_device
+@jit(numpy=True)
 def _cdf(x: Array) -> Mass:
     """Φ(x)."""
     xp = namespace(x)
@@ -52,7 +53,7 @@ def far_moments(ratio: Array) -> tuple[Array, Array]:
     return mean, inverse * (2 - inverse * (6 - inverse * (36 - 310 * inverse)))
 
 
-@jit_on_device
+@jit(numpy=True)
 def interval_moments(low: Array, high: Array) -> tuple[Array, Array]:
     """The mean and variance on [low, high]. Needs low + high ≤ 0."""
     xp = namespace(low, high)
@@ -68,7 +69,7 @@ def interval_moments(low: Array, high: Array) -> tuple[Array, Array]:
     return mean, xp.clip(variance, 0, xp.minimum((high - low) ** 2 / 12, 1))
 
 
-@jit_on_device
+@jit(numpy=True)
 def mills_ratio(x: Array) -> Array:
     """Φ(−x) / φ(x) for x ≥ 0, to the precision of x."""
     inverse = 1 / (x + _PIVOT)

@@ -13,9 +13,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.inference.checkpoint import Checkpointer
 from imagereg.inference.sampler import Sampler, initial_state, transition
-from imagereg.inference.settings import Settings, current_platform
+from imagereg.inference.settings import Settings
 from imagereg.inference.trace import Chains, Output, Trace
-from imagereg.runtime.compiler import jit
+from imagereg.runtime.compiling import jit
+from imagereg.runtime.devices import current_platform
 from imagereg.runtime.progress import progress_bar
 from imagereg.runtime.stopping import Interrupted, unsaved_work
 
@@ -75,7 +76,7 @@ def chain_keys(seed: int, num_chains: int) -> PRNGKeyArray:
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), jnp.arange(num_chains))
 
 
-@partial(jit, static=(0, 1))
+@jit(static=(0, 1))
 def run_chunk(
     sampler: Sampler,
     capacity: int,

@@ -10,7 +10,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from imagereg.inference.sampler import Sampler, initial_state, transition
-from imagereg.inference.settings import to_device
+from imagereg.runtime.arrays import to_device
 from imagereg.runtime.messages import InputError
 
 

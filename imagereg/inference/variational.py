@@ -19,8 +19,7 @@ from imagereg.inference.checkpoint import Checkpointer
 from imagereg.inference.optimizers import signature
 from imagereg.inference.settings import Settings
 from imagereg.runtime.batching import each
-from imagereg.runtime.compiler import jit
-from imagereg.runtime.compiling import largest_array, unoptimised
+from imagereg.runtime.compiling import jit
 from imagereg.runtime.progress import progress_bar
 from imagereg.runtime.stopping import Interrupted, unsaved_work
 
@@ -151,8 +150,8 @@ def draw_from_guide(
     entries = number * sum(shape.size for shape in shapes.values())
     batch = math.ceil(number / math.ceil(8 * entries / _BYTES_PER_BATCH))
     # A draw that factors matrices does far more than it stores.
-    work = max(entries, in_turn * number * largest_array(parameters) / 10)
-    run = unoptimised(_draw_rows, 0, 1) if work <= _UNOPTIMISED_DRAWS else _draw_batch
+    work = max(entries, in_turn * number * max(map(np.size, jax.tree.leaves(parameters))) / 10)
+    run = _draw_few if work <= _UNOPTIMISED_DRAWS else _draw_batch
     draws = {name: np.empty((1, number, *s.shape), s.dtype) for name, s in shapes.items()}
     for start in range(0, number, batch):
         for name, values in run(guide, in_turn, parameters, key, start + np.arange(batch)).items():
@@ -174,6 +173,7 @@ def _draw_rows(
 
 
 _draw_batch = jit(_draw_rows, static=(0, 1))
+_draw_few = jit(_draw_rows, static=(0, 1), few_calls=True)
 
 
 def _diverged(label: str, done: int, settings: Settings) -> str:

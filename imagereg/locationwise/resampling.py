@@ -16,7 +16,8 @@ import numpy as np
 from scipy import linalg
 
 from imagereg.locationwise.sample import Sample, columns_at, person_share
-from imagereg.runtime.arrays import jit_on_device, namespace, place
+from imagereg.runtime.arrays import namespace, place
+from imagereg.runtime.compiling import jit
 from imagereg.runtime.stopping import check_stop
 
 _BATCH_ENTRIES = 3 * 2**24
@@ -263,14 +264,14 @@ class _Shared(NamedTuple):
     pooled: _Pooled
 
 
-@jit_on_device
+@jit(numpy=True)
 def shared_correlations(shared: _Shared, variants: _Variants) -> tuple[Any, Any]:
     """The (location, resample) correlations, and their `spread`."""
     correlation = shared.residuals @ variants.columns
     return correlation, shared.pooled.spread(correlation, variants)
 
 
-@jit_on_device
+@jit(numpy=True)
 def inner_products(columns: Any, residuals: Any) -> Any:
     """(resample, location), from (resample, row) columns and (row, location) residuals."""
     return columns @ residuals
@@ -289,7 +290,7 @@ def _classical(correlation: Any, varies: Any, rows: int) -> Any:
     return (varies[:, None] - correlation**2).sum(axis=0) / rows
 
 
-@jit_on_device
+@jit(numpy=True)
 def t_values(correlation: Any, scale: np.ndarray) -> Any:
     xp = namespace(correlation)
     return correlation / xp.sqrt(xp.maximum(1 - correlation**2, 1e-6)) * scale

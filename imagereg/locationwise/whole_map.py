@@ -8,7 +8,8 @@ from scipy import sparse, stats
 
 from imagereg.locationwise.resampling import Resampler, Shuffles
 from imagereg.locationwise.sample import Sample
-from imagereg.runtime.arrays import is_large, jit_on_device, namespace, place
+from imagereg.runtime.arrays import namespace, place, runs_in_jax
+from imagereg.runtime.compiling import jit
 from imagereg.spatial.graph import padded_rows
 
 _RESAMPLES = 499
@@ -47,7 +48,7 @@ def map_test(
     """
     resampler, size = Resampler(sample, contrast, errors), sample.images.shape[1]
     smoother = average.astype(np.float32)
-    if is_large(size):
+    if runs_in_jax(size):
         columns, weights = padded_rows(smoother)
         smoother = place(PaddedRows(columns, weights.astype(np.float32)), size)
     # Taken together, the schemes share each pass over the images.
@@ -60,7 +61,7 @@ def map_test(
     return MapTest(*map(max, zip(*tests, strict=True)))
 
 
-@jit_on_device
+@jit(numpy=True)
 def map_statistics(values: Any, smoother: sparse.csr_array | PaddedRows) -> Any:
     """The (3, resample) statistics of (location, resample) maps."""
     xp, smooth = namespace(values), smoother @ values

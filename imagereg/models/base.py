@@ -29,7 +29,7 @@ from imagereg.inference.checkpoint import checkpoint_path
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.inference.kernel import GibbsKernel
 from imagereg.inference.sampler import Sampler
-from imagereg.inference.settings import Settings, precision, resolve_dtype
+from imagereg.inference.settings import Settings
 from imagereg.locationwise.check import check_maps
 from imagereg.locationwise.errors import ERRORS
 from imagereg.locationwise.localisation import locate
@@ -42,6 +42,7 @@ from imagereg.results.container import Result
 from imagereg.results.diagnostics import check_chains
 from imagereg.results.maps import corridor
 from imagereg.results.prediction import Prediction, with_replicates
+from imagereg.runtime.devices import precision, resolve_dtype
 from imagereg.runtime.limits import release_memory
 from imagereg.runtime.messages import InputError, listing, require_choice, warn
 from imagereg.runtime.resources import PathLike, explaining_memory, require_memory

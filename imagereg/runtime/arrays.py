@@ -1,33 +1,59 @@
 """Functions that are written once, and run in NumPy or as a JAX program as their arrays do.
 
-Compiling takes longer than a small problem does, so only large arrays are put on the device.
+Compiling takes longer than a small problem does, so a CPU keeps small ones in NumPy. That choice is
+made here alone, by `runs_in_jax`.
 """
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from imagereg.runtime import compiler
-
-Arguments = ParamSpec("Arguments")
+Tree = TypeVar("Tree")
 Output = TypeVar("Output")
 
 # From this many locations, a map's programs repay their compiling within a fit or two.
 _MANY_LOCATIONS = 10_000
 
 
-def is_large(locations: int) -> bool:
-    """Whether a domain of this many locations is worth compiling for."""
-    return locations >= _MANY_LOCATIONS
+def runs_in_jax(locations: int) -> bool:
+    """Whether a domain's work runs in JAX: if it is large, or a device is named, or on a GPU."""
+    named = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+    return locations >= _MANY_LOCATIONS or named or jax.default_backend() != "cpu"
 
 
 def place(tree: Any, locations: int) -> Any:
     """A pytree of arrays, on the device if they serve a large domain."""
-    return jax.device_put(tree) if is_large(locations) else tree
+    return jax.device_put(tree) if runs_in_jax(locations) else tree
+
+
+def to_device(tree: Tree) -> Tree:
+    """Put a pytree of arrays and numbers on the device, with floats in the current precision."""
+
+    def convert(leaf: Any) -> jax.Array:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return jnp.asarray(leaf)
+        dtype = jnp.result_type(float)
+        if isinstance(leaf, jax.Array):
+            return jnp.asarray(leaf, dtype)
+        # The device compiles a program for each shape that it converts, but widening a large
+        # matrix on the host would hold one more copy of it.
+        if np.asarray(leaf).nbytes > 2**24:
+            return jnp.asarray(jax.device_put(leaf), dtype)
+        return jax.device_put(np.array(leaf, dtype))
+
+    return jax.tree.map(convert, tree)
+
+
+def placed(tree: Tree, locations: int) -> Tree:
+    """`to_device` for a large domain. A small one's arrays stay NumPy's, in the same precision."""
+    if runs_in_jax(locations):
+        return to_device(tree)
+    dtype = jnp.result_type(float)
+    arrays = jax.tree.map(np.asarray, tree)
+    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, arrays)
 
 
 def on_device(tree: Any) -> bool:
@@ -39,25 +65,6 @@ def on_device(tree: Any) -> bool:
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
     return jnp if on_device(arrays) else np
-
-
-def jit_on_device(
-    function: Callable[Arguments, Output], jit: Callable[..., Any] = compiler.jit
-) -> Callable[Arguments, Output]:
-    """`jit` where an argument is on the device, and otherwise the plain function."""
-    compiled = jit(function)
-
-    @wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Output:
-        if not on_device((arguments, keywords)):
-            # As on the device, the side of a `where` that is not taken may overflow.
-            with np.errstate(all="ignore"):
-                return function(*arguments, **keywords)
-        # A GPU otherwise multiplies float32 matrices with ten bits of mantissa.
-        with jax.default_matmul_precision("highest"):
-            return compiled(*arguments, **keywords)
-
-    return call
 
 
 def repeat(times: Any, step: Callable[[Any, Output], Output], state: Output) -> Output:

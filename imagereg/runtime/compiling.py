@@ -1,52 +1,88 @@
-"""Spend less time compiling: skip the optimiser where it cannot repay its cost."""
+"""The library's one wrapper of `jax.jit`."""
 
+import os
 from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import cache, partial, wraps
+from typing import Any
 
 import jax
 import numpy as np
 
-from imagereg.runtime.arrays import jit_on_device
-from imagereg.runtime.compiler import jit
+from imagereg.runtime.arrays import on_device
 
-Arguments = ParamSpec("Arguments")
-Output = TypeVar("Output")
+Option = tuple[str, Any]
 
-# XLA's older code generator for CPUs compiles about twice as fast, but may not vectorise a loop.
-_OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
-# With this too, a program compiles about six times as fast, and runs up to ten times as slowly.
-_UNOPTIMISED = ("xla_backend_optimization_level", 0)
+# XLA shares a long elementwise loop among the cores, in code that takes up to four times the work.
+# Matrix products use all the cores either way.
+_WHOLE_LOOPS = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
+_FEW_CORES = 4
+# With these a program compiles about six times as fast, and runs up to ten times as slowly.
+_UNOPTIMISED = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
 # Up to this many entries in its largest argument, a few unoptimised calls cost under a second.
 _SMALL = 4_000_000
 
 
-def jit_for_few_calls(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """`jax.jit`, for a function that a fit calls only a few times."""
-    optimised = jit(function)
+def jit(
+    function: Callable[..., Any] | None = None,
+    *,
+    static: tuple[int, ...] = (),
+    numpy: bool = False,
+    few_calls: bool = False,
+) -> Any:
+    """Compile a function, at full matmul precision and with the options that suit the device.
+
+    Args:
+        function: What to compile. Without it, this returns a decorator.
+        static: The positions of the arguments that are not traced.
+        numpy: The function is written with `runtime.arrays`, and runs uncompiled when all its
+            arrays are NumPy's.
+        few_calls: A fit calls it only a few times, so small arguments do not repay the optimiser.
+    """
+    if function is None:
+        return partial(jit, static=static, numpy=numpy, few_calls=few_calls)
+
+    @cache
+    def compiled(*options: Option) -> Any:
+        return jax.jit(function, static_argnums=static, compiler_options=dict(options))
 
     @wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Output:
-        is_small = largest_array((arguments, keywords)) <= _SMALL
-        return (unoptimised(function) if is_small else optimised)(*arguments, **keywords)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        leaves = jax.tree.leaves((arguments, keywords))
+        if numpy and not on_device(leaves):
+            # As on the device, the side of a `where` that is not taken may overflow.
+            with np.errstate(all="ignore"):
+                return function(*arguments, **keywords)
+        # A GPU otherwise multiplies float32 matrices with ten bits of mantissa.
+        with jax.default_matmul_precision("highest"):
+            return compiled(*_options(leaves, few_calls))(*arguments, **keywords)
 
     return call
 
 
-def few_calls_on_device(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """`jit_for_few_calls`, for a function that runs in NumPy if its arrays are on the host."""
-    return jit_on_device(function, jit_for_few_calls)
+def _options(leaves: list[Any], few_calls: bool) -> tuple[Option, ...]:
+    """XLA's options for a call. Only a program on a CPU that is inside no other may have any."""
+    # A call on constants alone may be part of a program too, where every new array is traced.
+    probe = jax.device_put(0)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in (probe, *leaves)):
+        return ()
+    if next(iter(probe.devices())).platform != "cpu":
+        return ()
+    wanted = _UNOPTIMISED * (few_calls and max(map(np.size, leaves), default=0) <= _SMALL)
+    return tuple(filter(_is_accepted, wanted + (_WHOLE_LOOPS,) * (1 < _cores() <= _FEW_CORES)))
+
+
+def _cores() -> int:
+    """As many as XLA counts."""
+    if (given := os.environ.get("NPROC", "")).isdigit():
+        return int(given)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
-def unoptimised(function: Callable[..., Output], *static: int) -> Callable[..., Output]:
-    """`jax.jit` without the optimiser. The arguments at the `static` positions are not traced."""
-    return jit(function, static, (_OLDER_EMITTERS, _UNOPTIMISED))
-
-
-def largest_array(tree: Any) -> float:
-    """The entries in a pytree's largest array. Infinite inside another program, which decides."""
-    leaves = jax.tree.leaves(tree)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        return np.inf
-    return max(map(np.size, leaves), default=0)
+def _is_accepted(option: Option) -> bool:
+    """XLA promises nothing about its options, so each is tried first."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

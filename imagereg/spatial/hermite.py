@@ -15,8 +15,8 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from imagereg.runtime.arrays import is_large, jit_on_device, namespace, place
-from imagereg.runtime.compiler import jit
+from imagereg.runtime.arrays import namespace, place, runs_in_jax
+from imagereg.runtime.compiling import jit
 from imagereg.spatial.domain import Domain
 
 DECAY = 0.01  # a
@@ -81,7 +81,7 @@ class GridBasis:
     def dense(self) -> np.ndarray:
         """The functions, as (location, basis) in single precision."""
         identity = np.eye(len(self.products) if self.mixing is None else self.mixing.shape[1])
-        if not is_large(self.mask.size):
+        if not runs_in_jax(self.mask.size):
             return self.expand(identity.astype(np.float32)).T
         mixed = self._mixed(identity.astype(np.float32))
         with jax.enable_x64(True):
@@ -122,12 +122,12 @@ class GridBasis:
                 block = values[rows]
                 number = len(block)
                 missing = rows.stop - rows.start - number
-                if missing and is_large(self.mask.size):  # blocks of one size share a program
+                if missing and runs_in_jax(self.mask.size):  # blocks of one size share a program
                     block = np.pad(block, ((0, missing), (0, 0)))
                 out[rows] = np.asarray(along_axes(block, *operator))[:number]
 
 
-@jit_on_device
+@jit(numpy=True)
 def along_axes(values: Any, matrices: tuple[Any, ...], sources: Any, kept: Any) -> Any:
     """Lay each row out on a grid, and multiply each of its three axes by a matrix.
 

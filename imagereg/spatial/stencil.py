@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import sparse
 
-from imagereg.runtime.arrays import is_large
+from imagereg.runtime.arrays import runs_in_jax
 from imagereg.spatial.domain import Domain
 
 # A box with more than this many cells to a location is slower than the matrix.
@@ -41,7 +41,7 @@ class Stencil(NamedTuple):
 
 def stencil_of(matrix: sparse.csr_array, domain: Domain) -> Stencil | None:
     """That of a grid's neighbour weights, where it is the faster form."""
-    if domain.kind != "grid" or not is_large(domain.size) or not matrix.nnz:
+    if domain.kind != "grid" or not runs_in_jax(domain.size) or not matrix.nnz:
         return None
     voxels = np.argwhere(domain.mask)
     # An empty rim keeps a shift from wrapping round to the far side.

@@ -16,7 +16,7 @@ from imagereg.models.dispatch import predict
 from imagereg.results.container import Result
 from imagereg.results.geometry import domain_of
 from imagereg.results.store import load
-from imagereg.runtime.devices import on_device
+from imagereg.runtime.devices import using_device
 from imagereg.runtime.messages import ImageregWarning, InputError, logger, silenced
 from imagereg.runtime.resources import explaining_memory
 from imagereg.runtime.stopping import check_stop, unsaved_work
@@ -129,7 +129,7 @@ def _fit(study: Study, task: Task) -> Result:
     model, options = task.variant.model, task.variant.fit
     task.questions.check(model, training)
     require_space(model, training, options, task.folder)
-    with on_device(task.device):
+    with using_device(task.device):
         return model.fit(
             training, checkpoint=task.folder / CHECKPOINT, progress=task.progress, **options
         )

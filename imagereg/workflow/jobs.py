@@ -13,9 +13,10 @@ from imagereg.data.images.finding import anchored
 from imagereg.data.load import load_study
 from imagereg.data.study import Study
 from imagereg.data.tables.read import column_names
-from imagereg.inference.settings import Settings, resolve_dtype
+from imagereg.inference.settings import Settings
 from imagereg.models.base import Model
 from imagereg.models.registry import build_model
+from imagereg.runtime.devices import resolve_dtype
 from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
 from imagereg.runtime.resources import safe_names
 from imagereg.workflow.preflight import preflight

@@ -10,7 +10,8 @@ import imagereg as ir
 from imagereg.inference import chains
 from imagereg.inference.fingerprint import Fingerprint
 from imagereg.inference.kernel import GibbsKernel
-from imagereg.inference.settings import Settings, to_device
+from imagereg.inference.settings import Settings
+from imagereg.runtime.arrays import to_device
 from imagereg.runtime.stopping import Interrupted, stop_requested
 from tests.inference import toy
 from tests.kit.forking import Forked
@@ -100,7 +101,8 @@ def test_a_file_that_is_no_checkpoint_is_refused(tmp_path):
 SCRIPT = """
 import pathlib, sys, time, jax, numpy as np
 from imagereg.inference import chains, checkpoint
-from imagereg.inference.settings import Settings, to_device
+from imagereg.inference.settings import Settings
+from imagereg.runtime.arrays import to_device
 from tests.inference import toy
 path, devices, pause = pathlib.Path(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
 jax.config.update("jax_num_cpu_devices", devices)

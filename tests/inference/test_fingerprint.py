@@ -9,7 +9,8 @@ import imagereg as ir
 from imagereg.inference.chains import run_chains
 from imagereg.inference.checkpoint import read_checkpoint
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
-from imagereg.inference.settings import Settings, to_device
+from imagereg.inference.settings import Settings
+from imagereg.runtime.arrays import to_device
 from tests.inference import toy
 
 RNG = np.random.default_rng(0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from imagereg.runtime import compiler
+from imagereg.runtime import compiling
 
 VALUES = np.linspace(0, 1, 12, dtype=np.float32)
 # XLA counts the cores once, when it starts. It names each loop that it shares among them.
@@ -14,7 +14,7 @@ SHARED_LOOPS = """
 import os, pathlib, sys
 os.environ |= {"NPROC": sys.argv[1], "XLA_FLAGS": f"--xla_dump_to={sys.argv[2]}"}
 import jax, numpy as np
-from imagereg.runtime.compiler import jit
+from imagereg.runtime.compiling import jit
 jax.config.update("jax_enable_compilation_cache", False)
 jit(lambda x: jax.numpy.exp(x) * x + jax.numpy.sin(x))(np.ones((9, 300_000), np.float32))
 programs = [path.read_text() for path in pathlib.Path(sys.argv[2]).glob("*after_optimizations.txt")]
@@ -30,7 +30,7 @@ def test_loops_are_shared_only_among_many_cores(cores, shared, tmp_path):
 
 def test_a_program_with_options_runs_inside_others(monkeypatch):
     monkeypatch.setenv("NPROC", "2")
-    power = compiler.jit(lambda exponent, x: x**exponent, static=(0,))
+    power = compiling.jit(lambda exponent, x: x**exponent, static=(0,))
     for found in (
         power(3, VALUES),
         jax.jit(lambda x: power(3, x))(VALUES),
@@ -41,6 +41,7 @@ def test_a_program_with_options_runs_inside_others(monkeypatch):
         np.testing.assert_allclose(found, VALUES**3, rtol=1e-6)
 
 
-def test_an_option_that_xla_refuses_is_left_out():
-    exp = compiler.jit(jnp.exp, options=(("xla_no_such_option", True),))
+def test_an_option_that_xla_refuses_is_left_out(monkeypatch):
+    monkeypatch.setattr(compiling, "_UNOPTIMISED", (("xla_no_such_option", True),))
+    exp = compiling.jit(jnp.exp, few_calls=True)
     np.testing.assert_allclose(exp(VALUES), np.exp(VALUES), rtol=1e-6)

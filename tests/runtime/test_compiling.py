@@ -35,7 +35,7 @@ def test_a_later_process_finds_the_program_and_mends_a_truncated_entry(tmp_path)
 
 
 def test_a_function_gives_the_same_however_it_is_compiled(monkeypatch):
-    function = compiling.jit_for_few_calls(lambda x, scale: jnp.tanh(scale * x).cumsum())
+    function = compiling.jit(lambda x, scale: jnp.tanh(scale * x).cumsum(), few_calls=True)
     x = np.linspace(0, 1, 9, dtype=np.float32)
     small, traced = function(x, scale=2.0), jax.jit(function)(x, 2.0)
     monkeypatch.setattr(compiling, "_SMALL", 0)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import fft, spatial, special, stats
 
-from imagereg.inference.settings import to_device
+from imagereg.runtime.arrays import to_device
 from imagereg.spatial import matern, tensor_splines
 from imagereg.spatial.covariance import Circulant, covariance, log_densities
 from imagereg.spatial.domain import Domain

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import spatial
 
-from imagereg.inference.settings import to_device
+from imagereg.runtime.arrays import to_device
 from imagereg.spatial import matern
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.surface import harmonics

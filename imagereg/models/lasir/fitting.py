@@ -11,7 +11,7 @@ from imagereg.components.least_squares import location_blocks
 from imagereg.data.formula.design import Design
 from imagereg.data.formula.regression import Regression
 from imagereg.inference.chains import run_chains
-from imagereg.inference.settings import Settings, to_device
+from imagereg.inference.settings import Settings
 from imagereg.locationwise.check import check_maps
 from imagereg.locationwise.errors import standard_errors
 from imagereg.locationwise.sample import Sample
@@ -28,6 +28,7 @@ from imagereg.models.lasir.tuning import Choice
 from imagereg.models.lasir.wald import Errors, Images, draw_errors, sandwich, wald_maps, wald_tests
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import interval
+from imagereg.runtime.arrays import to_device
 from imagereg.runtime.messages import count, listing
 
 # Below this overlap a group is usually taken as doubtful (Hennig 2007).

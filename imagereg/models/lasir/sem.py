@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from imagereg.models.lasir.mixture import GATE_SCALE, POOLING
 from imagereg.models.lasir.program import Data
-from imagereg.runtime.compiler import jit
+from imagereg.runtime.compiling import jit
 
 # A start has converged when this many iterations have not raised its best log-likelihood
 # by the tolerance, which is for each subject and score, counting 100 scores at least.
@@ -86,7 +86,7 @@ def _gathered(rng: np.random.Generator, data: Data, groups: int, weights: np.nda
     return (likeness(data.scores, weights[:, None]) * likeness(data.terms, 1.0)).argmax(axis=1)
 
 
-@partial(jit, static=(0, 1))
+@jit(static=(0, 1))
 def search(
     groups: int,
     by_group: bool,

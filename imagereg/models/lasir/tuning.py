@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import xarray as xr
 
-from imagereg.inference.settings import precision, to_device
 from imagereg.models.lasir import sem
 from imagereg.models.lasir.inputs import Inputs
 from imagereg.models.lasir.mixture import (
@@ -30,6 +29,8 @@ from imagereg.models.lasir.patterns import (
     score_labels,
 )
 from imagereg.models.lasir.program import Data, standardised
+from imagereg.runtime.arrays import to_device
+from imagereg.runtime.devices import precision
 from imagereg.runtime.progress import progress_bar
 from imagereg.runtime.stopping import check_stop
 

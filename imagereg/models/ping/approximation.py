@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from imagereg.inference.optimizers import Optimizer
-from imagereg.inference.settings import Settings, precision, to_device
+from imagereg.inference.settings import Settings
 from imagereg.inference.trace import Chains
 from imagereg.inference.variational import Optimum, draw_from_guide, iterate
 from imagereg.models.ping import collapsed, guide, vi
@@ -21,7 +21,9 @@ from imagereg.models.ping.held_inputs import HeldInputs
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import ScalarData
 from imagereg.models.ping.spread import spread_for
-from imagereg.runtime.compiler import jit
+from imagereg.runtime.arrays import to_device
+from imagereg.runtime.compiling import jit
+from imagereg.runtime.devices import precision
 from imagereg.spatial.matern import embed, restrict
 
 # The steps before each new estimate of an image outcome's noise or dense part.

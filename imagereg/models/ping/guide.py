@@ -12,13 +12,13 @@ import numpyro
 from jax.scipy.stats import norm
 from jaxtyping import Array
 
-from imagereg.inference.settings import to_device
 from imagereg.inference.variational import point_site, white_site
 from imagereg.models.ping import collapsed, held
 from imagereg.models.ping.family import Draw, Factors, Family, Normals
 from imagereg.models.ping.held import HeldData
 from imagereg.models.ping.prior import standard_normal
 from imagereg.models.ping.program import ScalarData, noise_sd, scalar_values
+from imagereg.runtime.arrays import to_device
 
 
 class Fitted(NamedTuple):

@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array, Float
 
-from imagereg.inference.settings import to_device
 from imagereg.models.ping.prior import Prior, sample_fields, standard_normal
 from imagereg.models.ping.program import ImageUnits, Plan
+from imagereg.runtime.arrays import to_device
 from imagereg.runtime.batching import each
 from imagereg.spatial.matern import restrict
 from imagereg.spatial.vecchia import Whitener

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array
 
 from imagereg.components.noise import NoiseModel, unevenness
-from imagereg.inference.settings import precision, to_device
 from imagereg.models.ping.inputs import rounded
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import broad_part, broad_share, noise_parameters
 from imagereg.models.ping.residuals import likeliest_scores
-from imagereg.runtime.compiler import jit
+from imagereg.runtime.arrays import to_device
+from imagereg.runtime.compiling import jit
+from imagereg.runtime.devices import precision
 from imagereg.spatial import matern
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.vecchia import Whitener, earlier_neighbours, prediction_weights

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from imagereg.data.formula.regression import Kind, NewSubjects, Regression
 from imagereg.inference.sampler import Sampler
-from imagereg.inference.settings import Settings, precision, resolve_dtype
+from imagereg.inference.settings import Settings
 from imagereg.locationwise.independent_rows import IndependentRows
 from imagereg.models.base import Model, Program
 from imagereg.models.ping import guide, prediction
@@ -24,6 +24,7 @@ from imagereg.models.ping.widening import rows_to_fit, widen
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
 from imagereg.results.prediction import Prediction
+from imagereg.runtime.devices import precision, resolve_dtype
 from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
 from imagereg.spatial import matern
 from imagereg.spatial.domain import Domain

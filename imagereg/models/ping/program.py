@@ -10,8 +10,8 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from imagereg.components.scaling import Units
-from imagereg.inference.settings import to_device
 from imagereg.models.ping.prior import Prior, flat, sample_fields, standard_normal
+from imagereg.runtime.arrays import to_device
 from imagereg.spatial.covariance import Circulant, Covariance, covariance, log_densities
 from imagereg.spatial.matern import Matern, Torus, embed, restrict
 from imagereg.spatial.tensor_splines import TensorSplines

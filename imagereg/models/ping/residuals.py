@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array
 from scipy import fft, ndimage, optimize
 
-from imagereg.inference.settings import precision, to_device
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import noise_spectrum
-from imagereg.runtime.compiler import jit
+from imagereg.runtime.arrays import to_device
+from imagereg.runtime.compiling import jit
+from imagereg.runtime.devices import precision
 
 
 def noise_start(prior: Prior, residuals: np.ndarray, dof: float) -> np.ndarray:

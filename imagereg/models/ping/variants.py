@@ -9,7 +9,7 @@ import numpy as np
 from imagereg.data.formula.regression import Regression
 from imagereg.inference.chains import run_chains
 from imagereg.inference.sampler import Sampler
-from imagereg.inference.settings import Settings, to_device
+from imagereg.inference.settings import Settings
 from imagereg.inference.trace import Chains
 from imagereg.models.base import Program
 from imagereg.models.ping import (
@@ -27,6 +27,7 @@ from imagereg.models.ping.approximation import Approximation
 from imagereg.models.ping.held_inputs import HeldInputs
 from imagereg.models.ping.prior import Form
 from imagereg.results.assemble import Estimate
+from imagereg.runtime.arrays import to_device
 
 
 @dataclass(eq=False)

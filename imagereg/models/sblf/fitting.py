@@ -7,13 +7,15 @@ import jax
 import numpy as np
 
 from imagereg.inference.chains import run_chains
-from imagereg.inference.settings import Settings, precision, to_device
+from imagereg.inference.settings import Settings
 from imagereg.inference.trace import Arrays
 from imagereg.models.sblf import gibbs, tuning
 from imagereg.models.sblf.completion import Completion, complete, widened_constants
 from imagereg.models.sblf.inputs import Parcel, Reduction
 from imagereg.models.sblf.local import LocalFit, fit_local
 from imagereg.models.sblf.program import Data
+from imagereg.runtime.arrays import to_device
+from imagereg.runtime.devices import precision
 from imagereg.runtime.messages import InputError
 from imagereg.spatial.knots import basis_family
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from imagereg.runtime.arrays import jit_on_device, namespace, on_device
+from imagereg.runtime.arrays import namespace, on_device
+from imagereg.runtime.compiling import jit
 from imagereg.runtime.stopping import check_stop
 from imagereg.spatial.hermite import row_blocks
 
@@ -127,7 +128,7 @@ def leading_scores(residual: np.ndarray) -> np.ndarray:
     return vectors[:, len(residual) - number :]
 
 
-@jit_on_device
+@jit(numpy=True)
 def location_moments(images: Any, outcome: Any) -> Moments:
     """Of (location, row, predictor) images and (location, row) outcomes."""
     images = images.astype(outcome.dtype)
@@ -145,7 +146,7 @@ def pooled_moments(images: np.ndarray, outcome: np.ndarray) -> Moments:
     return Moments(gram[None], cross[None], np.square(outcome).sum()[None])
 
 
-@jit_on_device
+@jit(numpy=True)
 def less_patterns(block: Block, scores: Any) -> Moments:
     """The block's moments, with orthonormal (subject, pattern) scores projected out."""
     images, outcome, whole = block
@@ -154,7 +155,7 @@ def less_patterns(block: Block, scores: Any) -> Moments:
     return Moments(*(total - part for total, part in zip(whole, along, strict=True)))
 
 
-@jit_on_device
+@jit(numpy=True)
 def marginal(moments: Moments, variances: Variances) -> Marginal:
     """By Woodbury's identity, in a form that holds where τ is zero."""
     xp, (noise, spread, _) = namespace(moments), variances
@@ -170,7 +171,7 @@ def marginal(moments: Moments, variances: Variances) -> Marginal:
     )
 
 
-@jit_on_device
+@jit(numpy=True)
 def deviations(moments: Moments, white: Any, constant: Any, noise: Any) -> tuple[Any, Any]:
     """The (location, predictor) means of c − a, and the sum of squares that c leaves."""
     gram, cross, squares = moments

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from imagereg.runtime.compiler import jit
+from imagereg.runtime.compiling import jit
 from imagereg.runtime.stopping import check_stop
 
 _BLOCK = 512

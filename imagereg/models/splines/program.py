@@ -9,10 +9,10 @@ import numpyro.distributions as dist
 from scipy import sparse
 
 from imagereg.components.least_squares import least_squares
-from imagereg.inference.settings import to_device
 from imagereg.models.splines.fitting import principal_components
 from imagereg.models.splines.inputs import Inputs, centring
 from imagereg.models.splines.remainder import estimate_remainder
+from imagereg.runtime.arrays import to_device
 
 # The prior sd of a map's unpenalised part, over the outcome's root mean square: nearly flat.
 FLAT_SD = 100.0

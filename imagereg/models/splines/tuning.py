@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from imagereg.components.least_squares import least_squares
 from imagereg.models.splines.penalised import Moments, pad, solve
-from imagereg.runtime.compiler import jit
+from imagereg.runtime.compiling import jit
 
 _CANDIDATES = 64
 _PASSES = 3

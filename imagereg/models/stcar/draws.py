@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from imagereg.components.bits import levels_of, normals_of, random_bits
-from imagereg.inference.settings import placed, precision
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.tilted import Gaussian, Quantiles
-from imagereg.runtime.arrays import jit_on_device, namespace, place
-from imagereg.runtime.compiling import few_calls_on_device
+from imagereg.runtime.arrays import namespace, place, placed
+from imagereg.runtime.compiling import jit
+from imagereg.runtime.devices import precision
 from imagereg.runtime.stopping import check_stop
 
 _BATCH_ENTRIES = 2**19
@@ -70,7 +70,7 @@ def draw_independently(
     return draws
 
 
-@jit_on_device
+@jit(numpy=True)
 def draw_batch(marginals: _Marginals, finish: Finish | None, bits: list[Array]) -> Array:
     (linked, alone, correlated, remainder, gain), (first, second, *others) = marginals, bits
     xp, effect = namespace(gain), linked.at(levels_of(first))
@@ -81,4 +81,4 @@ def draw_batch(marginals: _Marginals, finish: Finish | None, bits: list[Array]) 
     return coef if finish is None else finish(coef, *map(normals_of, others))
 
 
-_quantiles = few_calls_on_device(Quantiles.of)
+_quantiles = jit(Quantiles.of, numpy=True, few_calls=True)

@@ -14,7 +14,7 @@ from imagereg.models.stcar.field import Approximation, approximate, posterior_me
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.tilted import Gaussian
 from imagereg.runtime.arrays import namespace, repeat
-from imagereg.runtime.compiling import few_calls_on_device
+from imagereg.runtime.compiling import jit
 
 _SMALLEST_STEP, _LARGEST_STEP = 0.03, 0.5
 
@@ -30,7 +30,7 @@ class State(NamedTuple):
     coef: Float[Array, "term location"]
 
 
-@few_calls_on_device
+@jit(numpy=True, few_calls=True)
 def init(inputs: Inputs) -> State:
     """Start from ridge regression."""
     likelihood, xp = inputs.likelihood, namespace(inputs)
@@ -79,7 +79,7 @@ def fit(state: State, inputs: Inputs, iterations: Any) -> tuple[Float[Array, " t
     return inputs.likelihood.held_out_loss(state.coef, state.noise), state
 
 
-@few_calls_on_device
+@jit(numpy=True, few_calls=True)
 def cavity(state: State, inputs: Inputs) -> Gaussian:
     """The data's evidence about each coefficient, given the pseudo-prior of all others."""
     return inputs.likelihood.message(*state.pseudo_prior, state.noise)[0].cavity
@@ -91,4 +91,4 @@ def approximation(state: State, inputs: Inputs) -> Approximation:
     return _approximate(cavity(state, inputs), state.field, prior_alone)
 
 
-_approximate = few_calls_on_device(approximate)
+_approximate = jit(approximate, numpy=True, few_calls=True)

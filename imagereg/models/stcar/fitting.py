@@ -9,7 +9,7 @@ import numpy as np
 
 from imagereg.inference.chains import run_chains
 from imagereg.inference.optimizers import Optimizer
-from imagereg.inference.settings import Settings, placed, to_device
+from imagereg.inference.settings import Settings
 from imagereg.inference.trace import Arrays
 from imagereg.inference.variational import Optimum, iterate
 from imagereg.models.stcar import cavi, ep, guide, ssvi
@@ -24,7 +24,7 @@ from imagereg.models.stcar.scalar_on_image.joint_draws import couple, sample_und
 from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.results.assemble import Estimate, draws_dataset, sampler_groups
 from imagereg.results.maps import maps_from_draws, sd_of_draws
-from imagereg.runtime.arrays import on_device
+from imagereg.runtime.arrays import on_device, placed, to_device
 from imagereg.runtime.limits import release_memory
 from imagereg.runtime.messages import InputError
 from imagereg.spatial.graph import colour, local_average, neighbour_weights

@@ -17,7 +17,6 @@ from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from imagereg.inference.settings import to_device
 from imagereg.inference.variational import point_site, white_site
 from imagereg.models.stcar import cavi
 from imagereg.models.stcar.field import Approximation
@@ -25,6 +24,7 @@ from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.program import CAR, SCALAR_SD, ImageData, ScalarData, scalar_design
 from imagereg.models.stcar.tilted import Gaussian, TiltedMixture, soft_threshold
+from imagereg.runtime.arrays import to_device
 
 _LOG_2PI = math.log(2 * math.pi)
 

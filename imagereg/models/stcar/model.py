@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from imagereg.data.formula.regression import Kind, NewSubjects, Question, Regression
 from imagereg.inference.sampler import Sampler
-from imagereg.inference.settings import Settings, to_device
+from imagereg.inference.settings import Settings
 from imagereg.models.base import Model, Program
 from imagereg.models.stcar.fitting import Fitting
 from imagereg.models.stcar.image_on_scalar.dense import DenseAndSparse
@@ -25,6 +25,7 @@ from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
 from imagereg.results.prediction import Prediction
+from imagereg.runtime.arrays import to_device
 from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.graph import neighbour_weights

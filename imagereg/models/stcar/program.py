@@ -11,11 +11,11 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from imagereg.components.scaling import Units
-from imagereg.inference.settings import to_device
 from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
 from imagereg.models.stcar.prior import Graph, Hyper, neighbour_sum
 from imagereg.models.stcar.scalar_on_image.likelihood import ScalarOutcome
 from imagereg.models.stcar.tilted import soft_threshold
+from imagereg.runtime.arrays import to_device
 
 # The prior sd of a standardised scalar coefficient: nearly flat.
 SCALAR_SD = 10.0

@@ -14,8 +14,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.components import truncated
 from imagereg.components.bits import ndtri
-from imagereg.runtime.arrays import jit_on_device, namespace
-from imagereg.runtime.compiling import few_calls_on_device
+from imagereg.runtime.arrays import namespace
+from imagereg.runtime.compiling import jit
 
 # A normal tail that begins this many sds out is as good as exponential.
 _DEEPEST = 10.0
@@ -72,14 +72,14 @@ class _Parts(NamedTuple):
     total: Array  # their sum, in that unit
 
 
-@jit_on_device
+@jit(numpy=True)
 def tilted_means(tilted: Tilted) -> tuple[Array, Gaussian]:
     """The mean of μ, and the moments of T_ν(μ): all that an iteration needs."""
     clipped, effect, _ = _means(tilted, _parts(tilted))
     return effect.mean + clipped, effect
 
 
-@jit_on_device
+@jit(numpy=True)
 def tilted_moments(tilted: Tilted) -> Moments:
     """Integrate the mixture."""
     below, between, above, sd, *_ = parts = _parts(tilted)
@@ -96,7 +96,7 @@ def tilted_moments(tilted: Tilted) -> Moments:
     return Moments(field, effect, below.weight + above.weight, _log_evidence(tilted, parts))
 
 
-@few_calls_on_device
+@jit(numpy=True, few_calls=True)
 def exceedance(tilted: Tilted, margin: Any) -> Array:
     """P(T_ν(μ) > margin) or P(T_ν(μ) < −margin), whichever is larger."""
     xp = namespace(tilted)

@@ -12,13 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from imagereg.inference.settings import placed
 from imagereg.models.stcar import ep, local
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.prior import Hyper
-from imagereg.runtime.arrays import jit_on_device, on_device
+from imagereg.runtime.arrays import on_device, placed
 from imagereg.runtime.batching import each
-from imagereg.runtime.compiling import few_calls_on_device
+from imagereg.runtime.compiling import jit
 from imagereg.runtime.progress import progress_bar
 
 # Losses this close count as equal, so that rounding does not steer the search.
@@ -190,17 +189,17 @@ def _algorithm(inputs: Inputs) -> Any:
     return local if isinstance(inputs.likelihood, local.LocalEvidence) else ep
 
 
-@few_calls_on_device
+@jit(numpy=True, few_calls=True)
 def _initial_states(inputs: Inputs, folds: Folds) -> Any:
     return each(lambda fold: _algorithm(inputs).init(_in_fold(inputs, fold)), folds, in_turn=False)
 
 
-@few_calls_on_device
+@jit(numpy=True, few_calls=True)
 def _pick(states: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], states)
 
 
-@jit_on_device
+@jit(numpy=True)
 def score(
     inputs: Inputs, folds: Folds, candidates: Hyper, states: Any, iterations: Any
 ) -> tuple[Array, Any]:

@@ -12,11 +12,11 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import normalized_mutual_info_score as nmi
 
 import imagereg as ir
-from imagereg.inference.settings import to_device
 from imagereg.models.dispatch import model_of
 from imagereg.models.lasir import factors, fitting, mixture, sem, tuning
 from imagereg.models.lasir.program import standardised
 from imagereg.results.container import group, json_attr
+from imagereg.runtime.arrays import to_device
 from imagereg.simulate.lasir import lasir_brain, lasir_cube
 from imagereg.simulate.simulation import smooth_noise
 from tests.kit.compilation import assert_lowers_for_cuda

@@ -8,8 +8,8 @@ import numpy as np
 from numpyro import handlers
 
 import imagereg as ir
-from imagereg.inference.settings import to_device
 from imagereg.models.ping import gibbs_image, gibbs_scalar, noise, program
+from imagereg.runtime.arrays import to_device
 
 MODELS = {
     "spectral": ir.PING("gappy ~ x + w", components=2, padding=1, large_scale=1),

@@ -11,12 +11,12 @@ from numpyro.infer.util import log_density
 from scipy import linalg, stats
 
 import imagereg as ir
-from imagereg.inference.settings import to_device
 from imagereg.models.ping import family, gibbs_held, held, inputs
 from imagereg.models.ping.family import Family
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held_inputs import HeldInputs
 from imagereg.models.ping.spread import spread_for
+from imagereg.runtime.arrays import to_device
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.spatial.matern import restrict
 from tests.kit.samplers import assert_geweke

@@ -15,11 +15,12 @@ from numpyro.infer import SVI, Trace_ELBO
 from scipy import special, stats
 
 import imagereg as ir
-from imagereg.inference.settings import Settings, to_device
+from imagereg.inference.settings import Settings
 from imagereg.models.ping import collapsed, program, vi
 from imagereg.models.ping.family import Factors, Normals
 from imagereg.models.ping.ridge import Ridge
 from imagereg.results.container import group
+from imagereg.runtime.arrays import to_device
 from imagereg.runtime.stopping import Interrupted, stopping_when
 from imagereg.simulate.ping import ping_image_on_scalar, ping_scalar_on_image
 from imagereg.spatial.matern import restrict

@@ -11,11 +11,11 @@ from numpyro import handlers
 from scipy import linalg, stats
 
 import imagereg as ir
-from imagereg.inference.settings import to_device
 from imagereg.models.sblf import gibbs, selection, variates
 from imagereg.models.sblf.completion import expected_factors
 from imagereg.models.sblf.inputs import Parcel, Reduction
 from imagereg.models.sblf.program import Moves, State, features, noise_variance, program
+from imagereg.runtime.arrays import to_device
 from imagereg.spatial.knots import basis_family
 from tests.kit.samplers import assert_conditional, assert_geweke, joint_density
 

@@ -9,7 +9,6 @@ import pytest
 from numpyro.infer.util import log_density
 from scipy import linalg, stats
 
-from imagereg.inference.settings import to_device
 from imagereg.models.sblf import gibbs, local, local_gibbs, tuning
 from imagereg.models.sblf.local import (
     LocalFit,
@@ -26,6 +25,7 @@ from imagereg.models.sblf.program import (
     noise_variance,
     program,
 )
+from imagereg.runtime.arrays import to_device
 from tests.kit.compilation import assert_lowers_for_cuda
 from tests.kit.samplers import assert_conditional, assert_geweke, joint_density
 from tests.models.sblf.test_gibbs import case, implied_normal, prior_state, reduced

@@ -14,9 +14,9 @@ from scipy import special, stats
 import imagereg as ir
 from benchmarks import cohorts
 from imagereg.components import dense_prior
-from imagereg.inference.settings import to_device
 from imagereg.models.stcar import program
 from imagereg.models.stcar.image_on_scalar import gibbs as gibbs_image
+from imagereg.runtime.arrays import to_device
 from imagereg.simulate.simulation import smooth_noise
 from tests.models.stcar.test_gibbs import prior_state, small
 

@@ -11,12 +11,12 @@ from sklearn.linear_model import LogisticRegression
 
 import imagereg as ir
 from benchmarks import stcar as benchmark
-from imagereg.inference.settings import to_device
 from imagereg.locationwise.whole_map import outcome_test
 from imagereg.models.stcar.discovery import spatial_q_values
 from imagereg.models.stcar.image_on_scalar.sparse import SparseOnly
 from imagereg.models.stcar.scalar_on_image.calibration import fit_curve
 from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
+from imagereg.runtime.arrays import to_device
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.spatial.graph import local_average, neighbour_weights
 from tests.contract.cases.stcar import ON_IMAGE, ON_SCALAR, image, scalar

@@ -11,11 +11,11 @@ from numpyro.infer.util import log_density
 
 import imagereg as ir
 from imagereg.components.conjugate import variance_conditional
-from imagereg.inference.settings import to_device
 from imagereg.models.stcar import gibbs, program
 from imagereg.models.stcar.image_on_scalar import gibbs as gibbs_image
 from imagereg.models.stcar.scalar_on_image import gibbs as gibbs_scalar
 from imagereg.models.stcar.scalar_on_image.likelihood import Noise
+from imagereg.runtime.arrays import to_device
 from tests.kit.samplers import assert_conditional, assert_geweke, assert_matches_nuts, joint_density
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -10,9 +10,9 @@ from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO
 
 import imagereg as ir
-from imagereg.inference.settings import to_device
 from imagereg.models.stcar import cavi, guide
 from imagereg.results.container import group
+from imagereg.runtime.arrays import to_device
 from tests.contract.cases.stcar import image, scalar
 
 GIVEN = {"threshold": 0.5, "scale": 0.5, "correlation": 0.9, "nugget": 0.2}

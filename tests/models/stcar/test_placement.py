@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import imagereg as ir
-from imagereg.inference.settings import to_device
 from imagereg.models.stcar import draws, tuning
 from imagereg.models.stcar.scalar_on_image import joint_draws
 from imagereg.results.container import group, json_attr
 from imagereg.runtime import arrays
+from imagereg.runtime.arrays import to_device
 from imagereg.spatial import products
 from imagereg.spatial.graph import neighbour_weights
 from imagereg.spatial.stencil import stencil_of

@@ -9,7 +9,6 @@ from scipy import special, stats
 import imagereg as ir
 from imagereg.components.conjugate import draw_polya_gamma
 from imagereg.components.truncated import interval_quantile, mills_ratio
-from imagereg.inference.settings import precision, to_device
 from imagereg.models.stcar.gibbs import colour_blocks
 from imagereg.models.stcar.prior import Hyper, build_graph
 from imagereg.models.stcar.program import CAR, Prior
@@ -21,6 +20,8 @@ from imagereg.models.stcar.tilted import (
     TiltedMixture,
     tilted_moments,
 )
+from imagereg.runtime.arrays import to_device
+from imagereg.runtime.devices import precision
 from imagereg.spatial.graph import colour, neighbour_weights
 
 # b, v, m, v₀, ν: ordinary, then with message and prior far apart in every way.

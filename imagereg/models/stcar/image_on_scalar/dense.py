@@ -10,7 +10,6 @@ from scipy import linalg, sparse, special, stats
 from imagereg.components import dense_prior
 from imagereg.components import noise as noise_model
 from imagereg.data.formula.regression import Regression
-from imagereg.inference.settings import precision
 from imagereg.inference.trace import Arrays
 from imagereg.inference.variational import iterate
 from imagereg.locationwise.errors import sandwich
@@ -30,6 +29,7 @@ from imagereg.models.stcar.local import LocalEvidence
 from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
 from imagereg.runtime.arrays import on_device
+from imagereg.runtime.devices import precision
 from imagereg.spatial.graph import local_average, neighbour_weights
 
 _LARGE = 20_000

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from imagereg.components.noise import NoiseModel
 from imagereg.data.formula.regression import Regression
-from imagereg.inference.settings import placed, stored_dtype, to_device
+from imagereg.inference.settings import stored_dtype
 from imagereg.inference.trace import Arrays
 from imagereg.locationwise.errors import Errors, standard_errors
 from imagereg.locationwise.sample import Sample, as_run
@@ -24,6 +24,7 @@ from imagereg.models.stcar.program import ImageData, ImageUnits, Prior, image_on
 from imagereg.models.stcar.ssvi import Subjects
 from imagereg.models.stcar.tuning import Folds, Tuned
 from imagereg.results.prediction import leverage
+from imagereg.runtime.arrays import placed, to_device
 from imagereg.runtime.messages import InputError
 
 _FEWEST_DOF = 3

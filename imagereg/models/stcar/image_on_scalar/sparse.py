@@ -7,7 +7,6 @@ from scipy import sparse
 
 from imagereg.components.noise import fit_noise, residual_contrasts
 from imagereg.data.formula.regression import Regression
-from imagereg.inference.settings import precision
 from imagereg.inference.trace import Arrays
 from imagereg.locationwise.multiple_testing import benjamini_hochberg
 from imagereg.models.stcar import ep
@@ -20,6 +19,7 @@ from imagereg.models.stcar.image_on_scalar.regression import (
 )
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.tuning import Folds, Tuned, score, tune
+from imagereg.runtime.devices import precision
 
 _CONTRASTS = 1024
 # Below this, a measured inflation is within its own error of 1.

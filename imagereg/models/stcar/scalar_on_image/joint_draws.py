@@ -13,11 +13,12 @@ from jaxtyping import Array
 
 from imagereg.components.bits import levels_of, normals_of, random_bits
 from imagereg.components.ridge import condition
-from imagereg.inference.settings import placed, precision
 from imagereg.models.stcar.gibbs import Map, all_blocks, draw_field, jitter_moments, reflect_field
 from imagereg.models.stcar.program import Prior
 from imagereg.models.stcar.tilted import Gaussian, soft_threshold
-from imagereg.runtime.arrays import is_large, jit_on_device, scan
+from imagereg.runtime.arrays import placed, runs_in_jax, scan
+from imagereg.runtime.compiling import jit
+from imagereg.runtime.devices import precision
 from imagereg.runtime.stopping import check_stop
 
 # Between draws, these cheap sweeps and one of Gibbs mix about as well as five of Gibbs.
@@ -37,7 +38,7 @@ def sample_under_cavity(
     """Fill (draw, term, location) `draws` from the prior times the cavities, in a random order."""
     (terms, locations), (blocks, size) = prior.start.shape, prior.blocks.shape
     many = np.clip(_SIDE_BY_SIDE // prior.start.size, 1, _MOST_CHAINS)
-    chains, order = () if is_large(locations) else (many,), rng.permutation(len(draws))
+    chains, order = () if runs_in_jax(locations) else (many,), rng.permutation(len(draws))
     with precision("float32"):
         start: Any = np.broadcast_to(prior.start, (*chains, terms, locations))
         field, prior, cavity = placed((start, prior, cavity), locations)
@@ -75,7 +76,7 @@ def couple(
     flat += mean.ravel()
 
 
-@jit_on_device
+@jit(numpy=True)
 def advance(
     field_bits: Array, jitter_bits: Array, field: Map, prior: Prior, cavity: Gaussian
 ) -> tuple[Map, Array]:

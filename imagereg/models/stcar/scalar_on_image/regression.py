@@ -14,7 +14,7 @@ from imagereg.components.ridge import Spectrum
 from imagereg.components.scaling import standardise
 from imagereg.components.single_effects import SingleEffects
 from imagereg.data.formula.regression import Regression
-from imagereg.inference.settings import placed, precision, stored_dtype, to_device
+from imagereg.inference.settings import stored_dtype
 from imagereg.inference.trace import Arrays
 from imagereg.locationwise.localisation import locate
 from imagereg.locationwise.multiple_testing import bayesian_q_values
@@ -35,8 +35,10 @@ from imagereg.models.stcar.scalar_on_image.stack import NAMES, Stack, build_stac
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
 from imagereg.results import sets
 from imagereg.results.maps import sd_of_draws
+from imagereg.runtime.arrays import placed, to_device
 from imagereg.runtime.batching import each
-from imagereg.runtime.compiling import few_calls_on_device
+from imagereg.runtime.compiling import jit
+from imagereg.runtime.devices import precision
 from imagereg.runtime.limits import release_memory
 from imagereg.runtime.messages import InputError
 from imagereg.spatial.graph import neighbour_weights
@@ -241,7 +243,7 @@ class ScalarOnImage:
         return rng.choice(fine, number, p=special.softmax(log_density(fine)))
 
 
-@few_calls_on_device
+@jit(numpy=True, few_calls=True)
 def _fold_predictors(likelihood: Any, rows: Any, states: ep.State) -> jax.Array:
     def predictor(own: Any, state: ep.State) -> jax.Array:
         return likelihood._replace(rows=own).predictor(state.coef, state.noise)
