@@ -1,45 +1,49 @@
-"""One writer for a folder, by renames alone, which are atomic on network file systems too.
+"""One writer for a folder, on network file systems too.
 
-A claim is a directory, the writer's home: `.imagereg-writer/<key>/<token>`. It is prepared aside
-and renamed into place, which fails while another is there. Writers with one key share the folder.
-Each file is written in the home and renamed out of it. So once a home has been removed its writer
-can change nothing, however long it was paused after it last looked.
+A writer holds a lease from filelock, which tells a living process from a dead one. A lease cannot
+stop a writer that was only paused, so each also has a directory, its home:
+`.imagereg-writer/<key>-<token>`. A file is written in the home and renamed out of it, and a writer
+whose home has been removed can change nothing. Writers with one key share the folder.
 """
 
-import json
+import errno
 import math
+import os
 import shutil
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from imagereg.runtime.messages import InputError
+from filelock import SoftFileLease, Timeout
+
+from imagereg.runtime.messages import InputError, logger
 from imagereg.runtime.resources import staging
-from imagereg.runtime.stopping import Interrupted, stopping_when
-from imagereg.workflow.owners import living_owner, pulsing, read_beacon, this_process, touched
+from imagereg.runtime.stopping import Interrupted, check_stop, stopping_when
 
 _LOCK = ".imagereg-writer"
-_OWNER = "owner.json"
-_HOMES = "*/" + "[0-9a-f]" * 32
+# A file in each home. It names the home whose lease covers this one: its own, or its job's.
+_OWNER = "owner"
 _ATTEMPTS = 100
-_SECONDS_BETWEEN_LOOKS = 0.25
+_PULSE_SECONDS = 0.25
+# A writer wrongly taken for dead loses its folder, and can do no harm there.
+_SILENT_SECONDS = 30.0
 
 _homes: set[Path] = set()
 
 
 @dataclass(frozen=True)
 class Claim:
-    """The right to write in `folder`, which lasts while both `home` and `beacon` exist."""
+    """The right to write in `folder`, which lasts while the homes `home` and `owner` do."""
 
     folder: Path
     home: Path
-    beacon: Path
+    owner: Path
 
     def held(self) -> bool:
-        return None not in (touched(self.home / _OWNER), touched(self.beacon))
+        return all(_touched(home / _OWNER) is not None for home in (self.home, self.owner))
 
     def require(self) -> None:
         if not self.held():
@@ -60,7 +64,7 @@ class Claim:
 
     def has_writer_in(self, folder: Path) -> bool:
         """Whether a task that runs under this claim holds `folder`."""
-        return any(_beacon(home) == self.beacon for home in _found(_lock(folder, self), _HOMES))
+        return any(other.owner == self.home for other in _claims(folder) if other != self)
 
 
 @contextmanager
@@ -77,104 +81,126 @@ def claiming(
         under: The claim of the job to which this writer's task belongs. The task's claim ends with
             it, and displaces an earlier attempt, since Dask may retry a task that is still running.
     """
-    folder = folder.absolute()
+    folder, token = folder.absolute(), uuid.uuid4().hex
+    home = folder / _LOCK / f"{key or token}-{token}"
+    claim = Claim(folder, home, under.home if under else home)
     if under:
         under.require()
-    made: list[Path] = []
-    try:
-        made += [path for path in (folder, *folder.parents) if not path.exists()]
-        home = _acquire(folder, key, under)
-    except OSError as error:
-        _remove_empty(*made)
-        raise InputError(f"Cannot write to {folder}: {error.strerror}.") from error
-    claim = Claim(folder, home, under.beacon if under else home / _OWNER)
-    _homes.add(home)
-    token = staging.set(lambda target: _staging(claim, target))
-    try:
-        with nullcontext() if under else pulsing(claim.beacon), stopping_when(_lost(claim)):
-            yield claim
-    except (Interrupted, OSError):
-        claim.require()
-        raise
-    finally:
-        staging.reset(token)
-        _homes.discard(home)
-        _evict(home)
-        _remove_empty(*made)
+    with ExitStack() as stack:
+        try:
+            made = [path for path in (folder, *folder.parents) if not path.exists()]
+            stack.callback(_remove_empty, home.parent, *made)
+            # Writers enter one at a time, so that of two which start together one wins.
+            with _leased(home.with_name("entrance")):
+                if not under:
+                    stack.enter_context(_leased(home))
+                stack.callback(_evict, home)
+                _enter(claim)
+        except OSError as error:
+            raise InputError(f"Cannot write to {folder}: {error.strerror}.") from error
+        stack.callback(staging.reset, staging.set(lambda target: _staging(claim, target)))
+        try:
+            with stopping_when(_lost(claim)):
+                yield claim
+        except (Interrupted, OSError):
+            claim.require()
+            raise
 
 
 def release_all() -> None:
     """Give up this process's claims, before it ends without unwinding."""
     for home in list(_homes):
         _evict(home)
+        _lease(home).force_break()
+        _remove_empty(home.parent)
 
 
-def _acquire(folder: Path, key: str | None, under: Claim | None) -> Path:
-    lock, token = _lock(folder, under), uuid.uuid4().hex
-    home = lock / (key or token) / token
-    owner = json.dumps({"beacon": str(under.beacon)} if under else this_process())
-    for attempts_left in reversed(range(_ATTEMPTS)):
-        aside = lock.with_name(f"{_LOCK}.{token}")
-        prepared = aside / home.relative_to(lock)
-        try:
-            prepared.mkdir(parents=True)
-            (prepared / _OWNER).write_text(owner, "utf-8")
-            skew = (prepared / _OWNER).stat().st_mtime - time.time()
-            for source, target in ((aside, lock), (prepared, home)):
-                with suppress(OSError):
-                    source.rename(target)
-                # Over NFS a rename can take effect and yet report failure.
-                if touched(home / _OWNER) is not None:
-                    return home
-        except (FileNotFoundError, FileExistsError):
-            # A writer that leaves removes a folder that it made, unless something is in it.
-            if not attempts_left:
-                raise
+def _lease(home: Path) -> SoftFileLease:
+    return SoftFileLease(
+        f"{home}.lease", lease_duration=_SILENT_SECONDS, heartbeat_interval=_PULSE_SECONDS
+    )
+
+
+@contextmanager
+def _leased(home: Path) -> Iterator[None]:
+    lease = _lease(home)
+    # A writer that leaves removes the empty folders above its home, perhaps just now.
+    for _ in range(_ATTEMPTS):
+        with suppress(FileNotFoundError, FileExistsError):
+            lease.acquire()
+            break
+    else:
+        lease.acquire()
+    try:
+        yield
+    finally:
+        lease.release()
+
+
+def _enter(claim: Claim) -> None:
+    """Make the home, and only then look for rivals: of two writers, one must see the other."""
+    _homes.add(claim.home)
+    claim.home.mkdir()
+    (claim.home / "new").write_bytes(bytes(claim.owner))
+    (claim.home / "new").rename(claim.home / _OWNER)
+    key = claim.home.name.partition("-")[0]
+    for other in _claims(claim.folder):
+        if other.home.name.startswith(key) or other.home == claim.owner:
             continue
-        finally:
-            shutil.rmtree(aside, ignore_errors=True)
-        for other in _found(lock, _HOMES):
-            if other.parent != home.parent:
-                _require_dead(other, folder, under, skew)
-                _evict(other)
-        _remove_empty(*_found(lock, "*"), lock)
-    raise InputError(f"Cannot claim {folder}. If nothing is writing there, delete {lock}.")
+        if other.owner != claim.owner and other.held():
+            _displace(other)
+        _evict(other.home)
 
 
-def _require_dead(home: Path, folder: Path, under: Claim | None, skew: float) -> None:
-    beacon = _beacon(home)
-    if not (under and beacon == under.beacon) and (owner := living_owner(beacon, skew)):
-        raise InputError(
-            f"Another run is writing to {folder} ({owner}). Wait for it, stop it, or choose "
-            "another --out."
-        )
+def _displace(other: Claim) -> None:
+    """Take a dead writer's lease and remove its home, or refuse if it renews the lease."""
+    lease = _lease(other.owner)
+    path = Path(lease.lock_file)
+    last, holder = _touched(path), lease.owner
+    name = f"process {holder.pid} on {holder.hostname}" if holder else "another process"
+
+    def renewed() -> bool:
+        check_stop()
+        return _touched(path) not in (last, None)
+
+    for timeout in (10 * _PULSE_SECONDS, -1):
+        with suppress(Timeout), lease.acquire(timeout, cancel_check=renewed):
+            return _evict(other.owner)
+        if renewed():
+            break
+        logger.warning(f"Waiting {_SILENT_SECONDS:.0f} s to be sure that {name} has ended.")
+    raise InputError(
+        f"Another run is writing to {other.folder} ({name}). Wait for it, stop it, or choose "
+        "another --out."
+    )
+
+
+def _claims(folder: Path) -> Iterator[Claim]:
+    """The claims on a folder, of which any may be ending."""
+    with suppress(FileNotFoundError):
+        for home in list((folder / _LOCK).iterdir()):
+            with suppress(FileNotFoundError, NotADirectoryError):
+                yield Claim(folder, home, Path(os.fsdecode((home / _OWNER).read_bytes())))
 
 
 def _evict(home: Path) -> None:
+    _homes.discard(home)
     # NFS cannot delete a directory while a file in it is open, but it can move one.
-    removed = home.parents[2] / f"{_LOCK}.{uuid.uuid4().hex}.old"
     with suppress(OSError):
-        home.rename(removed)
-    for path in (home, *_found(removed.parent, f"{_LOCK}.*.old")):
-        shutil.rmtree(path, ignore_errors=True)
-    _remove_empty(home.parent, home.parents[1])
+        home = home.rename(home.with_name(f"{uuid.uuid4().hex}.old"))
+    shutil.rmtree(home, ignore_errors=True)
 
 
-def _lock(folder: Path, under: Claim | None) -> Path:
-    """The task of a job with no grid writes in the job's own folder."""
-    return (under.home if under and under.folder == folder else folder) / _LOCK
-
-
-def _found(folder: Path, pattern: str) -> list[Path]:
-    """What matches, in a folder that another process may be taking apart."""
+def _touched(path: Path) -> float | None:
+    """When a file was last touched, or None if it is gone."""
     try:
-        return list(folder.glob(pattern))
-    except OSError:
-        return []
-
-
-def _beacon(home: Path) -> Path:
-    return Path(read_beacon(home / _OWNER).get("beacon", home / _OWNER))
+        # NFS answers `stat` from a cache, but asks the server when a file is opened.
+        with path.open("rb") as file:
+            return os.fstat(file.fileno()).st_mtime
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ESTALE):
+            return None
+        raise
 
 
 def _staging(claim: Claim, target: Path) -> Path:
@@ -192,7 +218,7 @@ def _lost(claim: Claim) -> Callable[[], bool]:
 
     def condition() -> bool:
         nonlocal looked, lost
-        if not lost and time.monotonic() > looked + _SECONDS_BETWEEN_LOOKS:
+        if not lost and time.monotonic() > looked + _PULSE_SECONDS:
             looked, lost = time.monotonic(), not claim.held()
         return lost
 

@@ -76,7 +76,8 @@ def test_a_worker_at_the_end_of_its_lifetime_hands_its_chains_on(here, client):
         wait_until(lambda: sweeps_saved("job-results"), process)
         [old] = busy(client)
         reached = sweeps_saved("job-results")
-        [home] = Path("job-results").glob(".*/*/*/.*/*/*")
+        owners = Path("job-results").absolute().glob(".*/*/owner")
+        [home] = [path.parent for path in owners if path.read_text() != str(path.parent)]
         # This is how a worker begins to leave, with its task's thread still running.
         client.retire_workers([old], close_workers=False, remove=True)
         wait_until(lambda: not home.exists(), process)

@@ -15,7 +15,11 @@ from tests.kit.processes import QUICK, contents, finish, job, paused, wait_until
 DATA = ["--table", "participants.tsv", "--image", "scan=sub-*.nii", "--num-samples", "20"]
 FIRST = ["fit", "mass-univariate", "scan ~ exposure", *DATA, "--out", "out"]
 SECOND = ["fit", "mass-univariate", "scan ~ control1", *DATA, "--out", "out", "--overwrite"]
-ELSEWHERE = "import socket; socket.gethostname = lambda: 'node-2'\n"
+ELSEWHERE = """
+import socket, imagereg.workflow.claims
+socket.gethostname = lambda: "node-2"
+imagereg.workflow.claims._SILENT_SECONDS = 2.0
+"""
 
 
 def fits_in(folder):
@@ -46,15 +50,16 @@ def test_a_second_writer_is_refused_and_the_first_finishes(cohort, command):
     assert "holds another fit" in command(*rivals[2])[1]
 
 
-def test_a_writer_on_another_machine_holds_its_folder_until_it_falls_silent(cohort, command):
+def test_a_writer_on_another_machine_holds_its_folder_until_it_falls_silent(
+    cohort, command, monkeypatch
+):
+    monkeypatch.setattr("imagereg.workflow.claims._SILENT_SECONDS", 2.0)
     with paused(*FIRST, before=ELSEWHERE) as first:
         code, printed = command(*SECOND)
         assert (code, "on node-2" in printed) == (2, True)
 
         first.send_signal(signal.SIGSTOP)
         wait_until(lambda: psutil.Process(first.pid).status() == psutil.STATUS_STOPPED)
-        for beacon in Path("out").rglob("owner.json"):
-            os.utime(beacon, (0, 0))
         assert command(*SECOND)[0] == 0
         second = contents("out")
 
