@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.inference.conjugate_gradients import Effort, refined_solve, single_precision
-from imagereg.inference.guided import guided_trajectory
-from imagereg.inference.hamiltonian import Position
+from imagereg.inference.hamiltonian import Position, guided_trajectory
 from imagereg.inference.metropolis import learning_rate
 from imagereg.inference.sampler import Sampler
 from imagereg.models.ping import held, hyper
