@@ -1,7 +1,6 @@
 """Run independent tasks in this process, or on a Dask cluster, with the same results."""
 
 import queue
-import threading
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
@@ -10,10 +9,8 @@ from typing import Any, NamedTuple
 
 from imagereg.runtime.progress import progress_bar
 from imagereg.runtime.resources import OutOfMemoryError
-from imagereg.runtime.stopping import check_stop, stopping_when
+from imagereg.runtime.stopping import check_stop
 
-# A fit uses all of a worker's cores, and Matplotlib and the warnings module are not thread-safe.
-_ONE_AT_A_TIME = threading.RLock()
 _WORKERS_DIED = (
     "Every Dask worker that ran this task died, most likely for lack of memory. Give the workers "
     "more, or make the task smaller. If they met a time limit, give them a --lifetime."
@@ -87,6 +84,9 @@ def _on_cluster(
 ) -> Generator[tuple[int, _Outcome], None, None]:
     from distributed import KilledWorker
 
+    from imagereg.runtime.workers import Cancellations, call
+
+    client.register_plugin(Cancellations())
     # The scheduler keeps a task's inputs, and not scattered data, so this way survives the loss
     # of every worker that holds the images.
     with warnings.catch_warnings():
@@ -97,7 +97,7 @@ def _on_cluster(
     def run(positions: Iterable[int]) -> Iterator[tuple[int, _Outcome]]:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for position in positions:
-            future = client.submit(_call, function, held, _Sealed(arguments[position]), pure=False)
+            future = client.submit(call, function, held, _Sealed(arguments[position]), pure=False)
             futures[future] = position
             future.add_done_callback(finished.put)
         while futures:
@@ -133,14 +133,3 @@ class _Sealed:
 
     def open(self) -> Any:
         return self.value
-
-
-def _call(function: Callable[[Any, Any], Any], shared: Any, argument: _Sealed) -> Any:
-    from distributed import get_worker
-
-    worker = get_worker()
-    task = worker.state.tasks[worker.get_current_task()]
-    # Dask only marks a running task, when its client cancels it or goes away.
-    with _ONE_AT_A_TIME, stopping_when(lambda: task.state == "cancelled"):
-        check_stop()
-        return function(shared, argument.value)
