@@ -18,14 +18,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     _configure()
     from imagereg.cli.signals import say_stopped, stopping_on_sigterm
+    from imagereg.runtime.devices import using_device
     from imagereg.runtime.limits import spare_address_space
     from imagereg.runtime.resources import explaining_memory
 
     spare_address_space()
+    # With a scheduler, the device is each worker's.
+    device = None if options.scheduler else options.device
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            with explaining_memory(), stopping_on_sigterm():
+            with explaining_memory(), stopping_on_sigterm(), using_device(device):
                 return import_module(f"imagereg.cli.{options.command}").run(options) or 0
         except (InputError, OSError, FloatingPointError, MemoryError) as error:
             print(f"imagereg: error: {error}", file=sys.stderr)

@@ -13,6 +13,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="imagereg", description="Regression with images, above all brain images."
     )
     parser.add_argument("--version", action="version", version=f"imagereg {__version__}")
+    parser.set_defaults(device=None, scheduler=None)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -69,13 +70,13 @@ def build_parser() -> argparse.ArgumentParser:
     _add_device(run)
 
     predict = command("predict", "Predict new subjects from a saved fit.")
-    predict.add_argument("fit", type=Path, metavar="FIT", help="fit.nc, or its folder")
+    _add_saved_fit(predict)
     predict.add_argument("--prob", type=float, default=0.95, help="for the intervals (0.95)")
     _add_data(predict)
     _add_output(predict, "gets predictions.tsv, and images for an image outcome")
 
     report = command("report", "Write the report and the maps of a saved fit.")
-    report.add_argument("fit", type=Path, metavar="FIT", help="fit.nc, or its folder")
+    _add_saved_fit(report)
     _add_questions(report)
     _add_output(report, "gets report.html and maps/; or a file that ends in .html", fdr=True)
 
@@ -119,6 +120,14 @@ def _add_device(parser: Any) -> None:
     parser.add_argument(
         "--device", choices=["cpu", "gpu"], help="by default, a GPU if there is one"
     )
+
+
+def _add_saved_fit(parser: argparse.ArgumentParser) -> None:
+    def file(text: str) -> Path:
+        return Path(text, "fit.nc") if Path(text).is_dir() else Path(text)
+
+    parser.add_argument("fit", type=file, metavar="FIT", help="fit.nc, or its folder")
+    _add_device(parser)
 
 
 def _add_questions(parser: argparse.ArgumentParser) -> None:

@@ -12,11 +12,10 @@ from imagereg.results.diagnostics import describe_convergence
 from imagereg.results.export import each_map
 from imagereg.results.selection import discoveries
 from imagereg.results.sets import has_sets, set_table
-from imagereg.runtime.devices import using_device
 from imagereg.runtime.messages import InputError, require_between
 from imagereg.runtime.resources import WriteError
 from imagereg.workflow.output import OUTPUTS, claim_folder, write_fit, write_views
-from imagereg.workflow.preflight import preflight, require_space
+from imagereg.workflow.preflight import checked_fit, preflight
 from imagereg.workflow.questions import Answers, Questions, answer
 
 _SPACE_FLAGS = ("mask", "coords", "names", "voxel_size", "fwhm", "min_nonzero", "min_coverage")
@@ -42,11 +41,7 @@ def fit_files(options: Namespace) -> Result:
     fit = {name: getattr(options, name) for name in _FIT_FLAGS}
     with claim_folder(options.out, OUTPUTS, options.overwrite) as claim:
         checkpoint_path(options.checkpoint)
-        with using_device(options.device):
-            study = load_study(**data)
-            questions.check(model, study)
-            require_space(model, study, fit, options.out)
-            idata = model.fit(study, **fit)
+        idata = checked_fit(model, load_study(**data), fit, questions, options.out)
         write_fit(idata, claim)
         try:
             answers = answer(idata, questions, options.fdr)

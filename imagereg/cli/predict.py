@@ -14,7 +14,7 @@ from imagereg.workflow.output import PREDICTIONS, claim_folder, write_prediction
 def run(options: Namespace) -> None:
     require_between("--prob", options.prob, 0, 1)
     with claim_folder(options.out, PREDICTIONS, options.overwrite) as claim:
-        idata = load(options.fit / "fit.nc" if options.fit.is_dir() else options.fit)
+        idata = load(options.fit)
         training = training_of(idata)
         study = load_new_subjects(training.domain, training.voxel_size, **data_arguments(options))
         prediction = predict(idata, study, options.prob)

@@ -15,8 +15,7 @@ from imagereg.workflow.questions import answer
 
 def run(options: Namespace) -> None:
     require_between("--fdr", options.fdr, 0, 1)
-    questions, fdr = questions_of(options), options.fdr
-    fit = options.fit / "fit.nc" if options.fit.is_dir() else options.fit
+    fit, questions, fdr = options.fit, questions_of(options), options.fdr
     alone = options.out.suffix == ".html"
     page = options.out if alone else options.out / "report.html"
     if alone:

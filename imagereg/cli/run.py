@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from imagereg.runtime.devices import using_device
 from imagereg.runtime.messages import InputError, listing
 from imagereg.workflow.batch import run_all
 from imagereg.workflow.claims import claiming
@@ -16,8 +15,6 @@ from imagereg.workflow.planning import plan, sharing_key
 
 def run(options: Namespace) -> None:
     job = read_job(options.job, options.out)
-    if options.scheduler is None:
-        using_device(options.device)
     if options.list:
         for number, task in enumerate(plan(job, job.load())):
             print(f"{number}\t{task.folder}")

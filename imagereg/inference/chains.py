@@ -2,7 +2,6 @@
 
 import math
 import time
-from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -17,8 +16,6 @@ from imagereg.inference.settings import Settings
 from imagereg.inference.trace import Chains, Output, Trace
 from imagereg.runtime.compiling import jit
 from imagereg.runtime.devices import current_platform
-from imagereg.runtime.progress import progress_bar
-from imagereg.runtime.stopping import Interrupted, unsaved_work
 
 _CHUNK_SECONDS = 0.5
 _CHUNK_BYTES = 2**25
@@ -36,20 +33,16 @@ def run_chains(sampler: Sampler, data: Any, settings: Settings, label: str = "Gi
     capacity = int(np.clip(_CHUNK_BYTES // size, 1, _CHUNK_ITERATIONS))
     trace = Trace(shapes, samples, settings.memory_budget)
     lengths = f" {[int(n) for n in (settings.seed, warmup, samples, trace.thinning)]}"
-    keeper = Checkpointer(settings.checkpoint, settings.fingerprint, lengths, states, data)
+    keeper = Checkpointer(settings, lengths, states, data)
     states, saved = keeper.resume(states)
     if done := int(saved.get("done", 0)):
         trace.restore(saved)
     keys, states = _shard((keys, states), settings.num_chains)
 
-    def reached() -> dict[str, Any]:
-        return trace.to_arrays() | {"done": done}
-
-    length, first = 1, done
-    bar = progress_bar(label, warmup + samples, settings.progress, done)
-    with bar as advance, ExitStack() as protection:
-        while done < warmup + samples:
-            length = min(length, (warmup if done < warmup else warmup + samples) - done)
+    length, total = 1, warmup + samples
+    with keeper.running(label, total, settings.progress, done, trace.to_arrays) as reached:
+        while done < total:
+            length = min(length, (warmup if done < warmup else total) - done)
             began = time.monotonic()
             states, outputs = run_chunk(sampler, capacity, keys, states, data, done, length, warmup)
             outputs = jax.device_get(outputs)
@@ -57,16 +50,8 @@ def run_chains(sampler: Sampler, data: Any, settings: Settings, label: str = "Gi
             _require_finite(outputs, length, done)
             for step in range(length if done >= warmup else 0):
                 trace.add(Output(*({k: v[step] for k, v in part.items()} for part in outputs)))
-            # The first chunk compiles, which a stop need not wait for.
-            if done == first and settings.checkpoint:
-                protection.enter_context(unsaved_work())
             done += length
-            try:
-                advance(done)
-            except Interrupted:
-                keeper.save(states, reached, now=True)
-                raise
-            keeper.save(states, reached, now=done == warmup + samples)
+            reached(done, states, last=done == total)
             length = int(np.clip(length * _CHUNK_SECONDS / max(seconds, 1e-6), 1, capacity))
     return trace.finish()
 

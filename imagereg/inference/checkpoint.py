@@ -1,9 +1,11 @@
 """Checkpoints: named arrays in one file, tied to the run that wrote them."""
 
+import glob
 import json
 import time
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from imagereg.inference.fingerprint import Fingerprint, close, sketch_of
-from imagereg.runtime.messages import InputError, warn
+from imagereg.inference.settings import Settings
+from imagereg.runtime.messages import InputError, Notes, warn
+from imagereg.runtime.progress import progress_bar
 from imagereg.runtime.resources import PathLike, replacing, require_writable
+from imagereg.runtime.stopping import Interrupted, unsaved_work
 
 # Format 1 holds a digest of the data's bits, where format 2 holds a `Fingerprint` as JSON.
 CHECKPOINT_FORMAT = 2
@@ -21,6 +26,7 @@ CHECKPOINT_FORMAT = 2
 _CHECKPOINT_SECONDS = 2.0
 # A run's data is standardised, and comes from solvers that amplify rounding.
 _DATA_TOLERANCE = 1e-3
+_REMEDY = "Delete it, or choose another path, to start afresh."
 
 
 def checkpoint_path(given: PathLike | None) -> Path | None:
@@ -44,34 +50,67 @@ def read_checkpoint(path: Path, fingerprint: Fingerprint) -> dict[str, np.ndarra
     """The saved arrays, or None if there is no checkpoint yet."""
     if not path.exists():
         return None
-    remedy = "Delete it, or choose another path, to start afresh."
+    with _opened(path) as (owner, arrays):
+        if not (reason := fingerprint.mismatch(owner)):
+            return dict(arrays)
+    raise InputError(f"The checkpoint {path} is from {reason}. {_REMEDY}")
+
+
+def resuming(
+    path: Path, fingerprint: Callable[[str], Fingerprint], dtype: str, *, chosen: bool
+) -> tuple[str, Fingerprint]:
+    """The precision in which a fit goes on from its checkpoints, and its fingerprint in that.
+
+    The default differs between a CPU and a GPU. So unless the user has `chosen` the `dtype`, it
+    gives way to that of a checkpoint which is otherwise this fit's.
+    """
+    digests = []
+    for part in (path, *path.parent.glob(f"{glob.escape(path.name)}.*")):
+        with suppress(InputError), _opened(part) as (owner, _):
+            digests.append(str(owner.get("digest") if isinstance(owner, dict) else owner))
+
+    def is_saved(fit: Fingerprint) -> bool:
+        # A run's digest is its fit's, extended.
+        return any(digest.startswith((fit.digest, fit.bitwise)) for digest in digests)
+
+    own, other = fingerprint(dtype), "float32" if dtype == "float64" else "float64"
+    if not digests or is_saved(own) or not is_saved(earlier := fingerprint(other)):
+        return dtype, own
+    if chosen:
+        raise InputError(
+            f"The checkpoint {path} is from a fit with dtype {other}, not {dtype}. Leave dtype "
+            "out to resume it, or delete it to start afresh."
+        )
+    Notes().say(f"Resuming in {other}, the dtype of the checkpoint {path}.")
+    return other, earlier
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
+    """A checkpoint's stored fingerprint, and its arrays, which are read on demand."""
     try:
         with path.open("rb") as file:
-            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
-        version, owner = int(arrays.pop("format")), arrays.pop("fingerprint").item()
-        owner = json.loads(owner) if version == CHECKPOINT_FORMAT else owner
+            arrays = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            version, owner = int(arrays["format"]), arrays["fingerprint"].item()
+            if version <= CHECKPOINT_FORMAT:
+                yield json.loads(owner) if version == CHECKPOINT_FORMAT else owner, arrays
+                return
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is damaged, or is not a checkpoint. {remedy}") from error
-    if version > CHECKPOINT_FORMAT:
-        raise InputError(f"The checkpoint {path} is from a later imagereg. Upgrade to resume it.")
-    if reason := fingerprint.mismatch(owner):
-        raise InputError(f"The checkpoint {path} is from {reason}. {remedy}")
-    return arrays
+        raise InputError(f"{path} is damaged, or is not a checkpoint. {_REMEDY}") from error
+    raise InputError(f"The checkpoint {path} is from a later imagereg. Upgrade to resume it.")
 
 
 class Checkpointer:
     """Writes a run's state often, but spends at most a twentieth of the time on it.
 
-    `run` spells out the settings that the fit's `fingerprint` does not hold.
+    `run` spells out the settings that the fit's fingerprint does not hold.
     """
 
-    def __init__(
-        self, path: Path | None, fingerprint: Fingerprint, run: str, state: Any, data: Any
-    ) -> None:
-        self._path, self._due, self._failing = path, 0.0, False
-        if path is not None:
+    def __init__(self, settings: Settings, run: str, state: Any, data: Any) -> None:
+        self._path, self._due, self._failing = settings.checkpoint, 0.0, False
+        if self._path is not None:
             layout = [(leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(state)]
-            self._fingerprint = fingerprint.extended(f"{run} {layout}")
+            self._fingerprint = settings.fingerprint.extended(f"{run} {layout}")
             self._sketch = sketch_of(_real_leaves(data))
 
     def resume(self, state: Any) -> tuple[Any, dict[str, np.ndarray]]:
@@ -88,8 +127,35 @@ class Checkpointer:
         saved = [jnp.asarray(arrays.pop(f"state.{k}")) for k in range(len(leaves))]
         return jax.tree.unflatten(structure, saved), arrays
 
-    def save(self, state: Any, others: Callable[[], dict[str, Any]], *, now: bool) -> None:
-        """Write the state and further arrays, if it is time to."""
+    @contextmanager
+    def running(
+        self, label: str, total: int, show: bool, start: int, others: Callable[[], dict[str, Any]]
+    ) -> Iterator[Callable[..., None]]:
+        """Yield `reached(done, state, last)`, for a driver to call after each chunk of steps.
+
+        It shows progress, and saves the state with `others()` if that is due, if the chunk is
+        the `last`, or if the run has been asked to stop.
+        """
+        with progress_bar(label, total, show, start) as advance, ExitStack() as protection:
+
+            def reached(done: int, state: Any, last: bool) -> None:
+                nonlocal compiling
+                # The first chunk compiles, which a stop need not wait for.
+                if compiling and self._path:
+                    protection.enter_context(unsaved_work())
+                compiling = False
+                try:
+                    advance(done)
+                except Interrupted:
+                    last = True
+                    raise
+                finally:
+                    self._save(state, lambda: others() | {"done": done}, now=last)
+
+            compiling = True
+            yield reached
+
+    def _save(self, state: Any, others: Callable[[], dict[str, Any]], *, now: bool) -> None:
         began = time.monotonic()
         if self._path is None or (began < self._due and not now):
             return

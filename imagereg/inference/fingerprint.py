@@ -26,12 +26,14 @@ class Fingerprint(NamedTuple):
         sketch: Of the floats, as `sketch_of` gives it.
         revision: Of the model, as `Model._revision` gives it.
         bitwise: The digest that imagereg 0.1.0 would have saved, of every bit of the data.
+        dtype: The precision that was asked for. The digest holds it too: this is for messages.
     """
 
     digest: str = ""
     sketch: Any = ()
     revision: int = 1
     bitwise: str = ""
+    dtype: str = ""
 
     def extended(self, text: str) -> "Fingerprint":
         """The fingerprint of a narrower thing, such as one of a fit's runs."""
@@ -39,7 +41,7 @@ class Fingerprint(NamedTuple):
 
     def saved(self) -> dict[str, Any]:
         """What to store, as JSON."""
-        return {"digest": self.digest, "sketch": self.sketch, "revision": self.revision}
+        return {name: value for name, value in self._asdict().items() if name != "bitwise"}
 
     def mismatch(self, saved: Any) -> str | None:
         """Words to follow "from" that say how a stored fingerprint differs, or None."""
@@ -53,6 +55,8 @@ class Fingerprint(NamedTuple):
         if isinstance(saved, str):
             doubt = "other data or options, or from imagereg 0.1.0 on another kind of CPU"
             return None if saved == self.bitwise else doubt
+        if saved.get("dtype", self.dtype) != self.dtype:
+            return f"other options: its dtype is {saved['dtype']}, and this run's is {self.dtype}"
         same = saved.get("digest") == self.digest and close(saved.get("sketch", ()), self.sketch)
         return None if same else "other data or options"
 

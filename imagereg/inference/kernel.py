@@ -11,6 +11,7 @@ from numpyro.util import is_prng_key
 
 from imagereg.inference.sampler import Sampler, initial_state, transition
 from imagereg.runtime.arrays import to_device
+from imagereg.runtime.compiling import jit
 from imagereg.runtime.messages import InputError
 
 
@@ -54,7 +55,7 @@ class GibbsKernel(MCMCKernel):
             )
 
         # With chain_method="vectorized", NumPyro hands over a batch of keys and does not vmap.
-        return jax.jit(start if is_prng_key(rng_key) else jax.vmap(start))(rng_key)
+        return jit(start if is_prng_key(rng_key) else jax.vmap(start))(rng_key)
 
     def sample(self, state: KernelState, model_args: Any, model_kwargs: Any) -> KernelState:
         def advance(state: KernelState) -> KernelState:
@@ -63,7 +64,9 @@ class GibbsKernel(MCMCKernel):
             )
             return self._wrap(state.i + 1, chain, state.rng_key)
 
-        return jax.vmap(advance)(state) if state.i.ndim else advance(state)
+        # NumPyro compiles this itself, and on a GPU would multiply with ten bits of mantissa.
+        with jax.default_matmul_precision("highest"):
+            return jax.vmap(advance)(state) if state.i.ndim else advance(state)
 
     def _wrap(self, iteration: Array, chain: Any, key: PRNGKeyArray) -> KernelState:
         values = self._sampler.sites(chain, self._data) | self._sampler.record(chain, self._data)

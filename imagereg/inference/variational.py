@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,8 +19,6 @@ from imagereg.inference.optimizers import signature
 from imagereg.inference.settings import Settings
 from imagereg.runtime.batching import each
 from imagereg.runtime.compiling import jit
-from imagereg.runtime.progress import progress_bar
-from imagereg.runtime.stopping import Interrupted, unsaved_work
 
 # (iteration, state, data) -> (state, how much the estimate moved). Defined at module level.
 Update = Callable[[Array, Any, Any], tuple[Any, Float[Array, ""]]]
@@ -68,37 +65,28 @@ def iterate(
     that runs `on_host` is given NumPy's arrays, and is not compiled.
     """
     name = f" {settings.seed} {signature(settings.optimizer)}" if settings.checkpoint else ""
-    keeper = Checkpointer(settings.checkpoint, settings.fingerprint, name, state, data)
+    keeper = Checkpointer(settings, name, state, data)
     state, saved = keeper.resume(state)
     done, change = int(saved.get("done", 0)), float(saved.get("change", np.inf))
     trace = saved["trace"].tolist() if saved else []
     if elbo is not None and not saved:
         trace.append([0, float(elbo(state, data))])
 
-    def reached() -> dict[str, Any]:
-        return {"done": done, "change": change, "trace": np.reshape(trace, (-1, 2))}
+    def history() -> dict[str, Any]:
+        return {"change": change, "trace": np.reshape(trace, (-1, 2))}
 
-    first = done
-    with progress_bar(label, max_iterations, progress, done) as advance, ExitStack() as protection:
+    with keeper.running(label, max_iterations, progress, done, history) as reached:
         while done < max_iterations and change > tolerance:
             stop = min(done + chunk, max_iterations)
             run = _run_on_host if on_host else run_updates
             count, state, moved = run(update, state, data, done, stop, tolerance)
-            # The first chunk compiles, which a stop need not wait for.
-            if done == first and settings.checkpoint:
-                protection.enter_context(unsaved_work())
             done, change = int(count), float(moved)
             if np.isnan(change):
                 raise FloatingPointError(_diverged(label, done, settings))
             if elbo is not None:
                 trace.append([done, float(elbo(state, data))])
-            try:
-                advance(done)
-            except Interrupted:
-                keeper.save(state, reached, now=True)
-                raise
-            keeper.save(state, reached, now=done == max_iterations or change <= tolerance)
-    return Optimum(state, change <= tolerance, done, reached()["trace"])
+            reached(done, state, last=done == max_iterations or change <= tolerance)
+    return Optimum(state, change <= tolerance, done, history()["trace"])
 
 
 def _run_updates(

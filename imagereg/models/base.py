@@ -25,7 +25,7 @@ from imagereg.data.formula.regression import (
     prepare,
 )
 from imagereg.data.study import Study
-from imagereg.inference.checkpoint import checkpoint_path
+from imagereg.inference.checkpoint import checkpoint_path, resuming
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.inference.kernel import GibbsKernel
 from imagereg.inference.sampler import Sampler
@@ -122,7 +122,7 @@ class Model:
         """
         began = time.perf_counter()
         self._method(method)
-        dtype, path = resolve_dtype(dtype), checkpoint_path(checkpoint)
+        chosen, dtype, path = dtype is not None, resolve_dtype(dtype), checkpoint_path(checkpoint)
         options: dict[str, Any] = {"num_chains": num_chains, "num_warmup": num_warmup}
         options |= {"num_samples": num_samples, "optimizer": optimizer}
         options = {name: value for name, value in options.items() if value is not None}
@@ -145,7 +145,9 @@ class Model:
             device=True,
         )
         if path is not None:
-            settings = replace(settings, fingerprint=self._fingerprint(regression, method, dtype))
+            identify = partial(self._fingerprint, regression, method)
+            dtype, fingerprint = resuming(path, identify, dtype, chosen=chosen)
+            settings = replace(settings, fingerprint=fingerprint)
         with precision(dtype):
             estimate = self._fit(regression, method, settings)
         release_memory()

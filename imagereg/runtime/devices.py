@@ -1,5 +1,6 @@
 """Choose the device and the precision that a fit computes in."""
 
+import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -11,14 +12,23 @@ from imagereg.runtime.messages import InputError
 
 
 def using_device(device: str | None) -> AbstractContextManager[Any]:
-    """A context in which JAX computes on "cpu" or "gpu"; with None, wherever it would."""
+    """A context in which a command computes on "cpu" or "gpu"; with None, wherever JAX would.
+
+    JAX starts its backends once in a process, so this must come before any array is made.
+    """
+    # JAX otherwise takes 75% of a card at once, which others may be sharing.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if device is None:
         return nullcontext()
+    if device == "cpu":
+        # Asking for any device starts every backend that is installed.
+        jax.config.update("jax_platforms", "cpu")
     try:
         return jax.default_device(jax.local_devices(backend=device)[0])
     except RuntimeError as error:
         raise InputError(
-            f"JAX finds no {device} device. For a GPU, install imagereg's cuda extra."
+            f"JAX finds no {device} device. For a GPU, install imagereg's cuda extra. "
+            f"JAX says: {error}"
         ) from error
 
 

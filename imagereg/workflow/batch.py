@@ -25,7 +25,7 @@ from imagereg.workflow import records
 from imagereg.workflow.claims import Claim, claiming
 from imagereg.workflow.output import write_fit, write_predictions, write_views
 from imagereg.workflow.planning import Task
-from imagereg.workflow.preflight import require_space
+from imagereg.workflow.preflight import checked_fit
 from imagereg.workflow.questions import answer
 from imagereg.workflow.records import CHECKPOINT, Record
 
@@ -87,7 +87,12 @@ def run_task(shared: tuple[Study, Claim], task: Task) -> Record:
     """Fit, from the checkpoint if there is one, and write the outputs."""
     study, job = shared
     check_stop()
-    with silenced(), explaining_memory(), claiming(task.folder, under=job) as claim:
+    with (
+        silenced(),
+        explaining_memory(),
+        using_device(task.device),
+        claiming(task.folder, under=job) as claim,
+    ):
         # Dask runs a finished task again if its worker is lost before it has answered.
         if records.is_finished(task, record := records.read_record(task)):
             return record
@@ -126,13 +131,8 @@ def _begin(task: Task, record: Record, claim: Claim) -> None:
 
 def _fit(study: Study, task: Task) -> Result:
     training = study if task.held_out is None else study.subset(~task.held_out)
-    model, options = task.variant.model, task.variant.fit
-    task.questions.check(model, training)
-    require_space(model, training, options, task.folder)
-    with using_device(task.device):
-        return model.fit(
-            training, checkpoint=task.folder / CHECKPOINT, progress=task.progress, **options
-        )
+    options = task.variant.fit | {"checkpoint": task.folder / CHECKPOINT, "progress": task.progress}
+    return checked_fit(task.variant.model, training, options, task.questions, task.folder)
 
 
 def _predict(idata: Result, study: Study, task: Task, claim: Claim) -> float:

@@ -69,6 +69,7 @@ def plan(job: Job, study: Study) -> list[Task]:
             digest=_digest([data.digest, *identity]),
             bitwise=_digest([data.bitwise, *identity]),
             revision=revisions[variant.model],
+            dtype=variant.fit.get("dtype", "the default"),
         )
         folder = job.out / name if own else job.out
         tasks.append(Task(folder, own, variant, *choice, fingerprint, job.questions))

@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from imagereg.data.formula.regression import check_question
+from imagereg.data.formula.regression import Regression, check_question
 from imagereg.data.study import Study
 from imagereg.data.tables.read import TABLE_OPTIONS, read_table
 from imagereg.inference.settings import Settings
 from imagereg.models.base import Model
+from imagereg.results.container import Result
 from imagereg.runtime.messages import Notes, silenced
 from imagereg.runtime.resources import require_writable
+from imagereg.workflow.questions import Questions
 
 # No model takes fewer draws by default, from an approximation or from each chain.
 _FEWEST_DRAWS = 400
@@ -33,14 +35,23 @@ def preflight(model: Model, method: str | None, data: Mapping[str, Any]) -> None
         model._require_kind(check_question(model._question(), table, list(data["images"]))[0])
 
 
-def require_space(model: Model, study: Study, fit: Mapping[str, Any], folder: Path) -> None:
-    """Refuse a fit whose `fit.nc` the folder cannot take. `fit` holds the arguments of `fit`.
-
-    The estimate is on the low side, so that no fit is refused which could have been saved.
-    """
+def checked_fit(
+    model: Model, study: Study, fit: Mapping[str, Any], questions: Questions, folder: Path
+) -> Result:
+    """`model.fit(study, **fit)`, unless it could not answer the questions or be saved."""
     # The fit says all this again.
     with silenced(), warnings.catch_warnings(action="ignore"):
         regression = model._prepare(study)
+    questions.check(regression)
+    _require_space(model, regression, fit, folder)
+    del regression  # it may hold a copy of the images
+    return model.fit(study, **fit)
+
+
+def _require_space(
+    model: Model, regression: Regression, fit: Mapping[str, Any], folder: Path
+) -> None:
+    """The estimate is on the low side, so that no fit is refused which could have been saved."""
     scalars = 0 if regression.kind == "scalar-on-image" else len(regression.design.names)
     # A model may give all the channels of a predictor image one map.
     predictors = len(regression.images) - (regression.kind != "scalar-on-image")

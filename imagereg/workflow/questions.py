@@ -1,6 +1,5 @@
 """What a command or a job asks of a fit beyond its maps, and the answers for its folder."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,14 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from imagereg.data.formula.combinations import parse_contrast, term_columns
-from imagereg.data.study import Study
-from imagereg.models.base import Model
+from imagereg.data.formula.regression import Regression
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.contrasts import contrast, joint_test
 from imagereg.results.export import each_map
 from imagereg.results.maps import maps
 from imagereg.results.selection import RESAMPLES, check_familywise, discoveries
-from imagereg.runtime.messages import InputError, require_between, silenced
+from imagereg.runtime.messages import InputError, require_between
 
 
 @dataclass(frozen=True)
@@ -39,12 +37,8 @@ class Questions:
         defaults = vars(Questions())
         return {name: value for name, value in vars(self).items() if value != defaults[name]}
 
-    def check(self, model: Model, study: Study) -> None:
+    def check(self, regression: Regression) -> None:
         """Refuse a misspelt term before the fit takes its time."""
-        if not self.given():
-            return
-        with silenced(), warnings.catch_warnings(action="ignore"):
-            regression = model._prepare(study)
         terms = regression.predictor_names
         if regression.kind != "scalar-on-image":
             terms = regression.design.names + terms

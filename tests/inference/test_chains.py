@@ -153,3 +153,10 @@ def test_kernel_runs_with_each_chain_method(method):
     draws = mcmc.get_samples(group_by_chain=True)["mean"]
     assert draws.shape == (2, 20, 5)
     assert len(np.unique(draws[..., 0])) == 40
+
+
+def test_the_kernel_multiplies_at_full_precision():
+    sampler = toy.SAMPLER._replace(record=lambda state, values: {"fitted": values @ state.mean})
+    kernel, key = GibbsKernel(sampler, toy.VALUES, toy.program), jax.random.PRNGKey(0)
+    program = str(jax.make_jaxpr(lambda: kernel.sample(kernel.init(key, 0), (), {}))())
+    assert program.count("precision=(Precision.HIGHEST") == program.count("dot_general") == 2
