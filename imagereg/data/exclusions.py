@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from imagereg.data.tables.id_spellings import loose_key, mangling
+from imagereg.data.pairing.id_spellings import loose_key, mangling
 from imagereg.runtime.messages import listing
 
 

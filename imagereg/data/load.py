@@ -14,11 +14,11 @@ from imagereg.data.images.masking import LocationTally, usable_locations
 from imagereg.data.images.meshes import read_meshes
 from imagereg.data.images.quality import check_subjects, poor_coverage
 from imagereg.data.images.reader import PackedImages, SpaceOptions, SpaceReader, read_varying
-from imagereg.data.pairing import pair_images
+from imagereg.data.pairing.pair import pair_images
+from imagereg.data.pairing.roster import Roster
+from imagereg.data.pairing.visits import identify_rows
 from imagereg.data.study import Origin, Study, with_origin
 from imagereg.data.tables.read import TABLE_OPTIONS, read_table
-from imagereg.data.tables.roster import Roster
-from imagereg.data.tables.visits import identify_rows
 from imagereg.runtime.messages import (
     InputError,
     Notes,
@@ -166,7 +166,7 @@ def load_new_subjects(
     study = Study({}, frame, domain)
     if id_column is not None:
         rows = identify_rows(frame, id_column)
-        study.subjects = np.array(rows.labels if rows.sessions else frame[id_column], str)
+        study.subjects = np.array(rows.labels if any(rows.sessions) else frame[id_column], str)
     return study
 
 
@@ -177,7 +177,7 @@ def _roster(
     rows = identify_rows(frame, id_column)
     if by_id:
         rows.require_distinct(f"Column {id_column!r}")
-    elif rows.repeated and not rows.sessions:
+    elif rows.repeated and not any(rows.sessions):
         notes.warn(
             f"Column {id_column!r} repeats {listing(rows.repeated)}. If these rows are visits of "
             f"one person, add a session_id column, and (1 | {id_column}) to the formula."

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -104,30 +103,20 @@ def _is_own_folder(folder: Path, name: str, files: list[File]) -> bool:
 def _download(
     name: str, files: list[File], own: Path, clone: Path, host: str, progress: bool
 ) -> None:
-    source, failed = SOURCES[name], threading.Event()
-
     def get(file: File) -> None:
-        if failed.is_set():
-            return
-        try:
-            with replacing(own / file.local) as temporary:
-                if _is(file, clone / file.published):
-                    shutil.copyfile(clone / file.published, temporary)
-                else:
-                    _retrieve(source, file, host, temporary)
-        except BaseException:
-            failed.set()
-            raise
+        with replacing(own / file.local) as temporary:
+            if _is(file, clone / file.published):
+                shutil.copyfile(clone / file.published, temporary)
+            else:
+                _retrieve(SOURCES[name], file, host, temporary)
 
-    level = pooch.get_logger().level
-    pooch.get_logger().setLevel("WARNING")
     pool = ThreadPoolExecutor(_CONNECTIONS)
     try:
         with progress_bar(f"Fetching {name}", len(files), progress) as advance:
             for done, _ in enumerate(pool.map(get, files), 1):
                 advance(done)
     except _DownloadError as error:
-        pool.shutdown()
+        pool.shutdown(cancel_futures=True)
         lacking = sum(not (own / file.local).exists() for file in files)
         raise ConnectionError(
             f"{error} {own} lacks {count(lacking, 'file')}. Try again, and what has arrived is "
@@ -136,7 +125,6 @@ def _download(
         ) from error.__cause__
     finally:
         pool.shutdown(cancel_futures=True)
-        pooch.get_logger().setLevel(level)
 
 
 class _DownloadError(Exception):
@@ -146,11 +134,10 @@ class _DownloadError(Exception):
 def _retrieve(source: Source, file: File, host: str, path: Path) -> None:
     url = f"{host.rstrip('/')}/{source.repository}/{source.commit}/{quote(file.published)}"
     try:
-        downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS, chunk_size=2**16)
-        pooch.retrieve(url, file.sha256, path.name, path.parent, downloader=downloader)
+        pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS, chunk_size=2**16)(url, path, None)
     except requests.HTTPError as error:
         raise _DownloadError(f"The server answered {error}.") from error
     except requests.RequestException as error:
         raise _DownloadError(f"Cannot reach {host}. Is this machine offline?") from error
-    except ValueError as error:
-        raise _DownloadError(f"{url} arrived with the wrong hash, and was not kept.") from error
+    if not _is(file, path):
+        raise _DownloadError(f"{url} arrived with the wrong hash, and was not kept.")

@@ -1,7 +1,7 @@
 """R-hat, effective sample size and Monte Carlo error, for a whole brain at once.
 
-The estimators are those of Vehtari et al. (2021), as in ArviZ,
-computed for blocks of locations instead of one at a time.
+The estimators are those of Vehtari et al. (2021): NumPyro's R-hat and ESS, applied to the normal
+scores of split chains. ArviZ has them whole, but takes one location at a time, and is far slower.
 """
 
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import fft, special, stats
+from scipy import special, stats
 
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.maps import coef_blocks
@@ -68,7 +68,8 @@ def check_chains(posterior: xr.Dataset, names: Iterable[str]) -> tuple[dict[str,
     for name in names:
         draws = posterior[name].values.reshape(*posterior[name].shape[:2], -1)
         if draws.size:
-            rhat, ess, _ = chain_statistics(draws[..., :: -(-draws.shape[-1] // _SPOT_CHECK)])
+            spots = draws[..., :: -(-draws.shape[-1] // _SPOT_CHECK)]
+            rhat, ess = chain_statistics(spots, mcse=False)
             record[name] = {"rhat_99": np.quantile(rhat, 0.99), "ess_05": np.quantile(ess, 0.05)}
             problems += _judge(name, rhat, ess)
     return record, problems
@@ -89,12 +90,12 @@ def describe_convergence(idata: Result) -> str:
     )
 
 
-def chain_statistics(draws: np.ndarray) -> np.ndarray:
-    """Rank R-hat, bulk ESS and the MCSE of the mean, as (3, ...), of (chain, draw, ...) values."""
+def chain_statistics(draws: np.ndarray, *, mcse: bool = True) -> np.ndarray:
+    """Rank R-hat, bulk ESS and the MCSE of the mean, stacked, of (chain, draw, ...) values."""
     flat = draws.reshape(*draws.shape[:2], -1)
     width = max(_BLOCK_ENTRIES // (flat.shape[0] * flat.shape[1]), 1)
-    blocks = [_statistics(flat[..., k : k + width]) for k in range(0, flat.shape[-1], width)]
-    return np.concatenate(blocks, axis=-1).reshape(3, *draws.shape[2:])
+    blocks = [_statistics(flat[..., k : k + width], mcse) for k in range(0, flat.shape[-1], width)]
+    return np.concatenate(blocks, axis=-1).reshape(-1, *draws.shape[2:])
 
 
 def _judge(name: str, rhat: np.ndarray, ess: np.ndarray) -> list[str]:
@@ -110,7 +111,7 @@ def _judge(name: str, rhat: np.ndarray, ess: np.ndarray) -> list[str]:
     return []
 
 
-def _statistics(draws: np.ndarray) -> np.ndarray:
+def _statistics(draws: np.ndarray, mcse: bool) -> np.ndarray:
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     split = np.ascontiguousarray(np.moveaxis(halves, -1, 0), float)  # (value, chain, draw)
@@ -118,10 +119,10 @@ def _statistics(draws: np.ndarray) -> np.ndarray:
     bulk, median = _normal_scores(pooled)
     folded, _ = _normal_scores(np.abs(pooled - median))
     bulk, folded = bulk.reshape(split.shape), folded.reshape(split.shape)
-    sd = draws.std(axis=(0, 1), ddof=1, dtype=float)
-    standard = (split - median[..., None]) / np.where(sd > 0, sd, 1)[:, None, None]
-    rhat = np.maximum(_rhat(bulk), _rhat(folded))
-    return np.stack([rhat, _ess(bulk), sd / np.sqrt(_ess(standard.astype(np.float32)))])
+    found = [np.maximum(_rhat(bulk), _rhat(folded)), _ess(bulk)]
+    if mcse:
+        found.append(draws.std(axis=(0, 1), ddof=1, dtype=float) / np.sqrt(_ess(split)))
+    return np.stack(found)
 
 
 def _normal_scores(pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,30 +142,19 @@ def _normal_scores(pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rhat(split: np.ndarray) -> np.ndarray:
-    length = split.shape[-1]
-    within = split.var(axis=-1, ddof=1).mean(axis=-1)
-    between = split.mean(axis=-1).var(axis=-1, ddof=1)
-    ratio = (length - 1) / length + between / np.maximum(within, 1e-12)
-    return np.where(within + between > 1e-12, np.sqrt(ratio), 1)
+    from numpyro.diagnostics import gelman_rubin
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rhat = gelman_rubin(np.moveaxis(split, 0, -1))
+    # Chains that are stuck apart have no finite R-hat, and a constant has none at all.
+    return np.where(np.ptp(split, axis=(1, 2)) > 0, np.minimum(rhat, 1e6), 1)
 
 
 def _ess(split: np.ndarray) -> np.ndarray:
-    _, chains, length = split.shape
-    means = split.mean(axis=-1, keepdims=True)
-    padded = fft.next_fast_len(2 * length)
-    spectrum = fft.rfft(split - means, padded)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    covariance = fft.irfft(power, padded)[:, :length].astype(float) / length
-    within = covariance[:, :1] * length / (length - 1)
-    total = covariance[:, :1] + means.var(axis=1, ddof=1)
-    correlation = 1 - (within - covariance) / np.maximum(total, 1e-12)
-    correlation[:, 0] = 1
-    # Geyer's initial monotone sequence: sum pairs of lags until a pair is negative.
-    last = 2 * ((length - 1) // 2)
-    pairs = correlation[:, 0:last:2] + correlation[:, 1:last:2]
-    pairs[:, -1] = 0
-    stop = (pairs <= 0).argmax(axis=1)
-    body = np.minimum.accumulate(pairs, axis=1).clip(0).sum(axis=1)
-    tail = correlation[np.arange(len(stop)), 2 * stop].clip(0)
-    time = np.maximum(2 * body + tail - 1, 1 / np.log10(chains * length))
-    return chains * length / np.where(total[:, 0] > 1e-12, time, 1)
+    from numpyro.diagnostics import effective_sample_size
+
+    size = split[0].size
+    with np.errstate(invalid="ignore", divide="ignore"):
+        time = size / effective_sample_size(np.moveaxis(split, 0, -1))
+    # Stan's bound, since the estimate of the time can be negative for antithetic chains.
+    return size / np.where(np.ptp(split, axis=(1, 2)) > 0, time.clip(1 / np.log10(size)), 1)

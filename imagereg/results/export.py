@@ -154,22 +154,16 @@ def write_maps(idata: Result, folder: Path, fdr: float, summary: xr.Dataset | No
     rows = []
     for stem, (labels, values) in zip(safe_names(names, 120), entries, strict=True):
         if domain.cifti or not domain.names:
-            title, background = (
-                " ".join(map(str, labels.values())),
-                _BACKGROUND.get(labels["stat"], 0),
-            )
+            title = " ".join(map(str, labels.values()))
+            background = _BACKGROUND.get(labels["stat"], 0)
             paths = write_images(domain, values.astype(float), folder, stem, [title], background)
             rows += [{"file": path.name} | labels for path in paths]
     if domain.names:
         write_table(_location_table(summary, domain), folder / _LOCATIONS)
         rows.append({"file": _LOCATIONS, "term": "all", "stat": "all"})
     index = folder / "index.tsv"
-    earlier = (
-        [line.split("\t")[0] for line in index.read_text("utf-8").splitlines()]
-        if index.exists()
-        else []
-    )
-    for name in set(earlier[1:]) - {row["file"] for row in rows}:
+    earlier = index.read_text("utf-8").splitlines()[1:] if index.exists() else []
+    for name in {line.split("\t")[0] for line in earlier} - {row["file"] for row in rows}:
         if name.endswith((".nii.gz", "scalar.nii", ".func.gii", _LOCATIONS)):
             (folder / Path(name).name).unlink(missing_ok=True)
     write_table(pd.DataFrame(rows), index)

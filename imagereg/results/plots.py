@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure
 
@@ -16,7 +16,7 @@ from imagereg.results.export import select_map
 from imagereg.results.geometry import domain_of
 from imagereg.results.maps import select_term
 from imagereg.results.sets import has_sets
-from imagereg.results.volumes import draw_volume
+from imagereg.results.volumes import draw_volume, is_volume
 from imagereg.runtime.messages import InputError, require_choice
 from imagereg.spatial.domain import Domain
 
@@ -62,12 +62,9 @@ def plot_map(
     require_choice("view", view, ("slices", "glass"))
     domain, summary = domain_of(idata), result_group(idata, "maps")
     layer, named = map_layer(idata, term, stat, group, fdr), term is None or isinstance(term, str)
-    axes = (
-        sum(length > 1 for length in domain.mask.shape)
-        if domain.kind == "grid"
-        else domain.coords.shape[1]
-    )
-    volume = domain.kind == "grid" and axes == 3
+    spread = np.array(domain.mask.shape) > 1
+    axes = spread.sum() if domain.kind == "grid" else domain.coords.shape[1]
+    volume = is_volume(domain)
     if view == "glass" and not volume:
         raise InputError(f'view="glass" is for a volume, and this result is on {domain}.')
 
@@ -78,26 +75,19 @@ def plot_map(
     if volume:
         draw_volume(figure, domain, *layer, glass=view == "glass")
     elif axes <= 1:
-        band = [
-            select_map(idata, term, s, group, 0.05)
-            for s in ("lower", "upper")
-            if named and stat == "mean"
-        ]
+        bounds = ("lower", "upper") if named and stat == "mean" else ()
+        band = [select_map(idata, term, bound, group, 0.05) for bound in bounds]
         _draw_profile(figure, domain, layer, band)
     else:
-        {"grid": _draw_image, "points": _draw_points, "surface": _draw_surface}[domain.kind](
-            figure, domain, layer
-        )
+        draw = {"grid": _draw_image, "points": _draw_points, "surface": _draw_surface}[domain.kind]
+        draw(figure, domain, layer)
         figure.colorbar(layer.colours, ax=figure.axes, shrink=0.8)
     if stat == "credible_sets" and (volume or axes > 1):
         figure.axes[-1].set_yticks(np.arange(1, layer.values.max() + 1))
         figure.axes[-1].minorticks_off()
     if named:
-        title = (
-            select_term(summary, term)
-            + (f", group {group}" if group is not None else "")
-            + f": {stat}"
-        )
+        subgroup = "" if group is None else f", group {group}"
+        title = f"{select_term(summary, term)}{subgroup}: {stat}"
         if layer.found.any():
             found = select_map(idata, term, "discoveries", group, fdr or 0.05).sum()
             marked = f"{found:,.0f} discoveries at FDR {fdr:g}" if found else "95% credible sets"
@@ -155,39 +145,24 @@ def _draw_profile(figure: Figure, domain: Domain, layer: Layer, band: list[np.nd
 
 
 def _draw_image(figure: Figure, domain: Domain, layer: Layer) -> None:
-    image, found = (
-        np.squeeze(domain.scatter(layer.values)),
-        np.squeeze(domain.scatter(layer.found, False)),
-    )
+    image = np.squeeze(domain.scatter(layer.values))
+    found = np.pad(np.squeeze(domain.scatter(layer.found, False)), 1)
     rows, columns = domain.spacing[np.array(domain.mask.shape) > 1]
-    axis = figure.subplots(subplot_kw={"facecolor": "0.8"})
-    axis.imshow(
-        image,
-        layer.colours.cmap,
-        layer.colours.norm,
-        aspect=rows / columns,
-        interpolation="nearest",
-    )
-    padded = np.pad(found, 1)
-    across = [
-        [(j - 0.5, i - 0.5), (j + 0.5, i - 0.5)]
-        for i, j in np.argwhere(np.diff(padded, axis=0)[:, 1:-1])
-    ]
-    down = [
-        [(j - 0.5, i - 0.5), (j - 0.5, i + 0.5)]
-        for i, j in np.argwhere(np.diff(padded, axis=1)[1:-1])
-    ]
-    axis.add_collection(LineCollection(across + down, colors="k", linewidths=0.8))
+    axis, colours = figure.subplots(subplot_kw={"facecolor": "0.8"}), layer.colours
+    axis.imshow(image, colours.cmap, colours.norm, aspect=rows / columns, interpolation="nearest")
+    # The outline is the edges between a pixel that was found and one that was not.
+    row, column = np.nonzero(np.diff(found, axis=0)[:, 1:-1])
+    axis.hlines(row - 0.5, column - 0.5, column + 0.5, colors="k", linewidths=0.8)
+    row, column = np.nonzero(np.diff(found, axis=1)[1:-1])
+    axis.vlines(column - 0.5, row - 0.5, row + 0.5, colors="k", linewidths=0.8)
 
 
 def _draw_points(figure: Figure, domain: Domain, layer: Layer) -> None:
     planes = [(0, 1)] if domain.coords.shape[1] == 2 else [(1, 2), (0, 2), (0, 1)]
     # The largest values go on top, as in a glass brain.
     order = np.argsort(np.abs(layer.values))
-    colours, edges = (
-        layer.colours.to_rgba(layer.values[order]),
-        np.where(layer.found[order], "k", "none"),
-    )
+    colours = layer.colours.to_rgba(layer.values[order])
+    edges = np.where(layer.found[order], "k", "none")
     for axis, plane in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
         size = np.clip(20_000 / domain.size, 2, 60)
         axis.scatter(

@@ -20,7 +20,6 @@ from imagereg.results.maps import interval
 from imagereg.results.regions import clusters
 from imagereg.results.sets import has_sets, set_table
 from imagereg.runtime.resources import replacing
-from imagereg.spatial.domain import Domain
 
 _MOST_MAPS = 16
 _MOST_VIEWERS = 4
@@ -95,7 +94,7 @@ def render_report(
 
 def _map_sections(idata: Result, fdr: float) -> tuple[list[dict[str, Any]], int]:
     from imagereg.results.plots import map_layer, plot_map
-    from imagereg.results.volumes import slice_strips
+    from imagereg.results.volumes import is_volume, slice_viewer
 
     summary, domain = group(idata, "maps"), domain_of(idata)
     found = clusters(idata, fdr=fdr) if "q_value" in summary else None
@@ -105,7 +104,7 @@ def _map_sections(idata: Result, fdr: float) -> tuple[list[dict[str, Any]], int]
     sections = []
     for number, which in enumerate(every[:_MOST_MAPS]):
         term, subgroup = which["term"], which.get("group")
-        section = {"term": term, "group": subgroup, "strips": [], "found": None, "clusters": None}
+        section = {"term": term, "group": subgroup, "viewer": None, "found": None, "clusters": None}
         # The mean image differs from zero nearly everywhere, which answers nobody's question.
         section["aside"] = aside = term == "Intercept" and every[0]["term"] != "Intercept"
         figure = plot_map(idata, term, group=subgroup, fdr=None if aside else fdr)
@@ -113,13 +112,12 @@ def _map_sections(idata: Result, fdr: float) -> tuple[list[dict[str, Any]], int]
         sections.append(section)
         if aside:
             continue
-        if _is_volume(domain) and number < _MOST_VIEWERS:
-            strips = slice_strips(domain, *map_layer(idata, term, "mean", subgroup, fdr))
-            section["strips"] = [strip | {"picture": _pixels(strip["picture"])} for strip in strips]
+        if is_volume(domain) and number < _MOST_VIEWERS:
+            values, colours, _ = map_layer(idata, term, "mean", subgroup, None)
+            section["viewer"] = slice_viewer(domain, values, colours)
         if found is not None:
-            own = found[(found[list(which)] == pd.Series(which)).all(axis=1)].drop(
-                columns=list(which)
-            )
+            is_own = (found[list(which)] == pd.Series(which)).all(axis=1)
+            own = found[is_own].drop(columns=list(which))
             section |= {"found": int(own["locations"].sum()), "count": len(own)}
             section["clusters"] = _table(own.head(_MOST_CLUSTERS))
     return sections, len(every)
@@ -127,18 +125,15 @@ def _map_sections(idata: Result, fdr: float) -> tuple[list[dict[str, Any]], int]
 
 def _set_section(idata: Result) -> dict[str, Any]:
     from imagereg.results.plots import plot_map
+    from imagereg.results.volumes import is_volume
 
     table, domain = set_table(idata), domain_of(idata)
-    view = "glass" if _is_volume(domain) else "slices"
+    view = "glass" if is_volume(domain) else "slices"
     pictures = {
         term: _figure(plot_map(idata, term, "credible_sets", view=view))
         for term in table["term"].unique()
     }
     return {"table": _table(table), "pictures": pictures}
-
-
-def _is_volume(domain: Domain) -> bool:
-    return domain.mask.ndim == 3 and min(domain.mask.shape) > 1
 
 
 def _elbo_figure(idata: Result) -> dict[str, Any]:
@@ -181,16 +176,4 @@ def _figure(figure: Any) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
     plt.close(figure)
-    return _data_url(buffer)
-
-
-def _pixels(picture: np.ndarray) -> str:
-    from matplotlib.image import imsave
-
-    buffer = io.BytesIO()
-    imsave(buffer, picture, format="png", metadata={"Software": ""})
-    return _data_url(buffer)
-
-
-def _data_url(buffer: io.BytesIO) -> str:
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

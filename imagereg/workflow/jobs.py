@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from imagereg import simulate
-from imagereg.data.images.finding import anchored
 from imagereg.data.load import load_study
+from imagereg.data.pairing.finding import anchored
 from imagereg.data.study import Study
 from imagereg.data.tables.read import column_names
 from imagereg.inference.settings import Settings

@@ -187,17 +187,11 @@ def test_a_subject_is_never_taken_for_a_description(tmp_path, first):
         ("cp1252", "Größe (µm²)", ["Genève", "São Paulo"]),
     ],
 )
-def test_legacy_encodings_are_read(tmp_path, encoding, header, levels):
-    frame = read(tmp_path, f"id,{header}\na,{levels[0]}\nb,{levels[1]}\n".encode(encoding))
-    assert frame[header].tolist() == list(levels)
-
-
-@pytest.mark.parametrize(("encoding", "word"), [("gbk", "蝴蝶"), ("cp1251", "Москва")])
-def test_an_encoding_in_doubt_is_warned_of_and_can_be_given(tmp_path, encoding, word):
-    content = f"id,site\na,{word}\n".encode(encoding)
-    with pytest.warns(ir.ImageregWarning, match="encoding is a guess"):
+def test_a_legacy_encoding_is_named_and_can_be_given(tmp_path, encoding, header, levels):
+    content = f"id,{header}\na,{levels[0]}\nb,{levels[1]}\n".encode(encoding)
+    assert read(tmp_path, content, encoding=encoding)[header].tolist() == list(levels)
+    with pytest.warns(ir.ImageregWarning, match="not UTF-8: read it as"), suppress(ir.InputError):
         read(tmp_path, content)
-    assert read(tmp_path, content, encoding=encoding)["site"][0] == word
     with pytest.raises(ir.InputError, match="Unknown encoding"):
         read(tmp_path, content, encoding="klingon")
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import imagereg as ir
-from imagereg.data.tables.ids import find_owners
+from imagereg.data.pairing.ids import find_owners
 
 SEEDED = settings(max_examples=400, derandomize=True, deadline=None, database=None)
 TWELVE = [str(k) for k in range(1, 13)]

@@ -43,7 +43,7 @@ def test_an_image_in_memory_takes_the_one_row_left(tmp_path):
 
 def test_names_that_contradict_an_order_or_a_column_are_warned_of(tmp_path):
     files = write(tmp_path, [f"{name}.nii" for name in IDS])
-    with pytest.warns(ir.ImageregWarning, match="6 rows got a file that is named for another"):
+    with pytest.warns(ir.ImageregWarning, match="6 rows got an image that is named for another"):
         assert levels(TABLE, files, match="order") == [1, 2, 3, 4, 5, 6]
     with pytest.warns(ir.ImageregWarning, match="column 'path', 6 rows"):
         levels(TABLE.assign(path=files), "path")

@@ -120,7 +120,7 @@ def test_every_way_to_give_both_hemispheres(tmp_path, halves):
             np.testing.assert_array_equal(study.domain.coords, np.r_[LEFT[0], RIGHT[0]])
     with pytest.raises(ir.InputError, match="For both hemispheres"):
         ir.load_study(TABLE, {"y": tmp_path / "*/?h.area"}, mesh=LEFT)
-    with pytest.raises(ir.InputError, match="stands for the left side"):
+    with pytest.raises(ir.InputError, match="is of Right, where Left was expected"):
         ir.load_study(TABLE, {"y": {"left": right, "right": left}}, mesh=MESHES)
     with pytest.warns(ir.ImageregWarning, match="Check their order"):
         ir.load_study(TABLE, {"y": halves}, mesh=[RIGHT, LEFT])

@@ -82,13 +82,27 @@ def test_xlsx(tmp_path):
         ("id,age,sex\na,1,F\nb,2,5,M\nc,3,F\n", "line 3"),
         ("id,age,sex\na,1,F\nb,M\nc,3,F\n", "line 3"),
         ('id,age,note\na,1,"x\nb,2,y\nc,3,z\n', "never closed"),
-        ("id,site\na,Köln\n".encode() + b"b,K\xf6ln\n", "stray byte on line 3"),
-        (b"\xd0\xcf\x11\xe0 an old workbook", "not a text table"),
+        (bytes(range(256)) * 4, "not a text table"),
     ],
 )
 def test_a_broken_table_is_refused_with_its_cause(tmp_path, content, cause):
     with pytest.raises(ir.InputError, match=cause):
         read(tmp_path, content)
+
+
+def test_a_stray_byte_is_not_passed_over(tmp_path):
+    content = "id,site\na,Köln\n".encode() + b"b,K\xf6ln\n"
+    with pytest.warns(ir.ImageregWarning, match="not UTF-8"):
+        read(tmp_path, content)
+    with pytest.raises(ir.InputError, match="not valid utf-8"):
+        read(tmp_path, content, encoding="utf-8")
+
+
+def test_row_names_repeated_headers_and_quoted_lines(tmp_path):
+    frame = read(tmp_path, '"id","note","age"\n"1","a","x y",30\n"2","b","",41\n')
+    assert frame[["id", "age"]].values.tolist() == [["a", 30], ["b", 41]]
+    frame = read(tmp_path, 'id,note,age\na,"x;\ny, z",30\nid,note,age\n# moved\nb,5\'9",41\n')
+    assert frame.values.tolist() == [["a", "x;\ny, z", 30], ["b", "5'9\"", 41]]
 
 
 def use(frame, name):
@@ -142,7 +156,9 @@ def test_numbers_are_read_right_or_refused(
     buffer = io.StringIO()
     rows = [["id", "größe"], *([f"s{k}", text] for k, text in enumerate(texts))]
     csv.writer(buffer, delimiter=separator).writerows([["Title"]] * title + rows)
-    frame = read(tmp_path_factory.getbasetemp(), buffer.getvalue().encode(encoding))
+    frame = read(
+        tmp_path_factory.getbasetemp(), buffer.getvalue().encode(encoding), encoding=encoding
+    )
     try:
         assert use(frame, "größe").tolist() == numbers
     except ir.InputError as error:

@@ -37,11 +37,18 @@ def test_every_way_to_give_a_wide_table():
         *(("people.csv", own) for own in ("wide.tsv", "aparc.txt", "both.csv:?h_*", WIDE[::-1])),
         *(("both.csv", own) for own in ("*_thickness", "both.csv", COLUMNS)),
         (PEOPLE.assign(participant_id=range(8)), WIDE.set_index("participant_id")),
+        (PEOPLE, WIDE.set_index("participant_id").rename_axis(None)[::-1]),
     ):
         study = ir.load_study(table, {"y": given})
         np.testing.assert_array_equal(study.images["y"], VALUES)
         assert study.domain.location_names.tolist() == COLUMNS
         assert list(study.table) == ["participant_id", "age"]
+
+
+def test_a_wide_table_paired_by_order_warns_of_ids_in_another():
+    with pytest.warns(ir.ImageregWarning, match="8 rows got .* as 000 got 007 in wide.tsv"):
+        study = ir.load_study("people.csv", {"y": "wide.tsv"}, match="order")
+    np.testing.assert_array_equal(study.images["y"], VALUES[::-1])
 
 
 def test_visits_find_their_rows_and_gaps_stay():

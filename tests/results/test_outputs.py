@@ -1,6 +1,7 @@
 """Files, tables, pictures and the report."""
 
 import errno
+import html
 import json
 import os
 import re
@@ -122,6 +123,12 @@ def test_the_report_works_offline_in_a_browser(volume, tmp_path):
         )
     page = ir.report(volume, tmp_path / "report.html")
     assert not re.search(r"""(src|href)=["'](?!data:)|url\((?!data:)""", page.html)
+    assert "<script" not in page.html
+    # The browser prints no frame's content, so the first viewer is opened under the page's policy.
+    policy = re.search(r"<meta http-equiv=.*>", page.html)[0]
+    viewer = html.unescape(re.search(r'srcdoc="([^"]*)"', page.html)[1])
+    assert not re.search(r"""<\w+[^<>]* (src|href)=["']http""", viewer)
+    (tmp_path / "report.html").write_text(policy + viewer)
     flags = [
         "headless",
         "disable-gpu",
@@ -137,8 +144,9 @@ def test_the_report_works_offline_in_a_browser(volume, tmp_path):
     ]
     command = [browser, *(f"--{flag}" for flag in flags), (tmp_path / "report.html").as_uri()]
     document = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    assert ">x = 4</span>" in document  # the viewer's script ran, and opened at the peak
-    assert document.count("<script>") == 1 + document.count('alt="The map of <script>')
+    assert re.search(r"<canvas[^>]* width=", document)  # the viewer's script ran, and sized it
+    # It opens at the peak, which is voxel (2, 2, 2).
+    assert '"numSlice": {"X": 2, "Y": 2, "Z": 2}' in viewer
 
 
 @pytest.mark.parametrize(

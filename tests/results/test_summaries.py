@@ -32,6 +32,13 @@ def test_rhat_ess_and_mcse_equal_arviz():
     np.testing.assert_allclose(mcse, az.mcse(dataset, method="mean")["x"], rtol=0.02)
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_diagnostics_do_not_depend_on_the_unit(scale):
+    draws = np.random.default_rng(1).normal(size=(2, 100, 3)).cumsum(axis=1)
+    expected = chain_statistics(draws) * [[1], [1], [scale]]
+    np.testing.assert_allclose(chain_statistics(scale * draws), expected, rtol=1e-3)
+
+
 def test_chains_that_disagree_are_named_and_constants_are_not():
     draws = RNG.normal(size=(4, 200))
     stuck = np.arange(4)[:, None] + 0 * draws

@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from imagereg.data.images.formats import ImageSource, is_file_or_image, source_of
-from imagereg.data.images.frames import Frame
+from imagereg.data.images.frames import Frame, joined
 from imagereg.data.images.names import is_background, names_by_label
 from imagereg.data.images.overlays import cifti_volume, lay_over, read_overlay, sample_volume
 from imagereg.data.images.structures import side_of
@@ -45,10 +45,8 @@ def atlas_labels(atlas: Any, domain: Domain) -> np.ndarray:
         labels = lay_over(frame, domain, label)[domain.index]
     elif frame.affine is not None and values.ndim == 3 and placed and values.shape[1:] != (1, 1):
         labels = sample_volume(values, frame.affine, _millimetres(domain))
-    elif values.shape == domain.mask.shape or values.shape[:1] == (values.size,) == (
-        domain.mask.size,
-    ):
-        labels = values.reshape(domain.mask.shape)[domain.mask]
+    elif values.shape == domain.mask.shape or values.squeeze().shape == (domain.mask.size,):
+        labels = values.ravel()[domain.index]
     elif values.shape == (domain.size,):
         labels = values
     else:
@@ -69,13 +67,9 @@ def read_atlas(atlas: Any, names: Any = None) -> Atlas:
         frame, label = read_overlay(atlas, "The atlas")
     for doubt in frame.doubts:
         warn(f"In t{label[1:]}, {doubt}.")
-    parts = [_whole(part, label) for part in frame.parts or (frame,)]
-    legend: dict[int, str] = {}
-    if len(parts) > 1:
-        parts = _told_apart(parts)
-    for part in parts:
-        legend |= dict(part.legend or {})
-    frame = frame._replace(parts=tuple(parts)) if frame.parts else parts[0]
+    parts = [_whole(part, label) for part in frame.pieces]
+    frame = joined(_told_apart(parts) if len(parts) > 1 else parts, frame)
+    legend = {k: name for part in frame.pieces for k, name in (part.legend or {}).items()}
     if not (present := labels_in(frame)):
         raise InputError(f"{label} labels none of the locations: it is 0 everywhere.")
     if names is not None:
@@ -85,7 +79,7 @@ def read_atlas(atlas: Any, names: Any = None) -> Atlas:
 
 def labels_in(frame: Frame) -> list[int]:
     """The labels that an atlas uses, in rising order and without 0."""
-    values = np.unique(np.concatenate([part.values.ravel() for part in frame.parts or (frame,)]))
+    values = np.unique(np.concatenate([part.values.ravel() for part in frame.pieces]))
     return values[values != 0].tolist()
 
 
@@ -97,8 +91,7 @@ def _whole(frame: Frame, label: str) -> Frame:
         own = max(legend) + 1
         values[values == 0], legend[own] = own, legend.pop(0)
     values = np.nan_to_num(values, posinf=0, neginf=0)
-    # Scaled integers hold a label only to within half a step.
-    slack = max(0.51 * frame.step if frame.step < 0.9 else 0, 1e-3)
+    slack = max(frame.slack, 1e-3)
     if (np.abs(values - values.round()) > slack).any():
         is_chance = values.min() >= -slack and values.max() <= 1 + slack
         cause = (
@@ -119,7 +112,7 @@ def _told_apart(parts: list[Frame]) -> list[Frame]:
     ]
     renamed = []
     for number, (part, legend) in enumerate(zip(parts, legends, strict=True)):
-        side = side_of(part.structures[0][0])
+        side = side_of(part.structure)
         prefix = f"{side[:1].lower()}h_" if side and used[0] & used[1] else ""
         shift = offset * number
         names = {k + shift: prefix + legend.get(k, str(k)) for k in labels_in(part)}

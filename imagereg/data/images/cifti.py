@@ -31,7 +31,7 @@ def cifti_domain(
         space = Domain.grid(np.ones(axis.volume_shape, bool), axis.affine)
     elif (
         len(meshes) == 1
-        and meshes[0].mask.size == _vertex_count(axis) + in_volume.sum()
+        and meshes[0].mask.size == sum(axis.nvertices.values()) + in_volume.sum()
         and (in_volume.any() or len(axis.nvertices) > 1)
     ):
         space = meshes[0]  # a fit's own, for new subjects
@@ -109,7 +109,3 @@ def unpack(packed: bytes) -> Any:
     parser = Cifti2Parser()
     parser.parse(string=zlib.decompressobj().decompress(packed, _LARGEST_HEADER))
     return parser.header.get_axis(1)
-
-
-def _vertex_count(axis: Any) -> int:
-    return sum(axis.nvertices.values())

@@ -81,6 +81,22 @@ class ImageSource:
             return _open_series(self.image.resolve(), self.image.stat().st_mtime_ns)
 
 
+@dataclass(frozen=True, eq=False)
+class HemispherePair:
+    """A subject's left and right files, read as one image."""
+
+    left: ImageSource
+    right: ImageSource
+
+    def __str__(self) -> str:
+        return f"{self.left} with {self.right}"
+
+    def read(self) -> Frame:
+        left = self.left.read().on_side("Left", self.left)
+        right = self.right.read().on_side("Right", self.right)
+        return Frame(np.empty(0), parts=(left, right), doubts=left.doubts + right.doubts)
+
+
 def read_ahead(sources: Sequence[Source]) -> Iterator[Frame]:
     """Each source's frame, in order. Threads unpack the next few compressed NIfTI files meanwhile.
 

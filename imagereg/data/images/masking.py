@@ -23,31 +23,16 @@ class LocationTally:
         step = max(_BLOCK_ENTRIES // len(self.finite), 1)
         for start in range(0, len(values), step):
             block = values[start : start + step]
-            if len(block) > 1 and np.isfinite(ends := (block.min(axis=0), block.max(axis=0))).all():
-                self._add_complete(block, *ends)
-            else:
-                self._add_in_turn(block)
+            finite = np.isfinite(block)
+            self.subjects += len(block)
+            self.covered += [int(np.count_nonzero(row)) for row in finite]
+            self.finite += finite.sum(axis=0, dtype=np.int32)
+            self.nonzero += (finite & (block != 0)).sum(axis=0, dtype=np.int32)
+            # fmin and fmax pass over NaN, but not over an infinity.
+            block = block if finite.all() else np.where(finite, block, np.nan)
+            np.fmin(self.low, np.fmin.reduce(block), out=self.low)
+            np.fmax(self.high, np.fmax.reduce(block), out=self.high)
         return self
-
-    def _add_complete(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        self.subjects += len(values)
-        self.covered += [values.shape[1]] * len(values)
-        self.finite += len(values)
-        self.nonzero += (values != 0).sum(axis=0, dtype=np.int32)
-        np.minimum(self.low, low, out=self.low)
-        np.maximum(self.high, high, out=self.high)
-
-    def _add_in_turn(self, values: np.ndarray) -> None:
-        for row in values:
-            finite = np.isfinite(row)
-            self.subjects += 1
-            self.covered.append(int(np.count_nonzero(finite)))
-            self.finite += finite
-            self.nonzero += finite & (row != 0)
-            # Few subjects set a new record at any one location.
-            for record, beyond in ((self.low, row < self.low), (self.high, row > self.high)):
-                where = np.flatnonzero(beyond & finite)
-                record[where] = row[where]
 
 
 def usable_locations(

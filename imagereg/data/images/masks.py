@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from imagereg.data.images.frames import Frame
+from imagereg.data.images.frames import Frame, joined
 from imagereg.data.images.overlays import read_overlay
 from imagereg.runtime.messages import InputError, Notes
 from imagereg.spatial.domain import Domain
@@ -27,14 +27,14 @@ def read_mask(mask: Any, domain: Domain, notes: Notes) -> tuple[Frame, str]:
     frame, label = read_overlay(mask, "The mask")
     for doubt in frame.doubts:
         notes.warn(f"In {label[0].lower()}{label[1:]}, {doubt}.")
-    parts = [part._replace(values=_inside(part, label, notes)) for part in frame.parts or (frame,)]
-    return frame._replace(parts=tuple(parts)) if frame.parts else parts[0], label
+    parts = [part._replace(values=_inside(part, label, notes)) for part in frame.pieces]
+    return joined(parts, frame), label
 
 
 def _inside(frame: Frame, label: str, notes: Notes) -> np.ndarray:
+    """Where the mask is non-zero or, if it holds probabilities, at least 0.5."""
     values = np.nan_to_num(frame.values.astype(np.float32))
-    # Scaled integers may hold 0 only to within half a step.
-    values = np.where(np.abs(values) <= 0.51 * frame.step * (frame.step < 0.9), 0, values)
+    values = np.where(np.abs(values) <= frame.slack, 0, values)
     levels = np.unique(values[values != 0])
     if len(levels) < 2:
         return values != 0

@@ -2,40 +2,25 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 
-from imagereg.data.images.formats import ImageSource, is_file_or_image, naming_failures
-from imagereg.data.images.frames import Frame
-from imagereg.data.images.structures import SIDES, agree, named_side, side_of, structure_of_mesh
+from imagereg.data.images.formats import is_file_or_image, naming_failures
+from imagereg.data.images.structures import (
+    SIDES,
+    agree,
+    named_side,
+    settle,
+    side_of,
+    structure_of_mesh,
+)
 from imagereg.data.images.surface_files import gifti_structure
 from imagereg.runtime.messages import InputError, Notes, listing
 from imagereg.spatial.domain import Domain
-
-
-@dataclass(frozen=True, eq=False)
-class HemispherePair:
-    """A subject's left and right files, read as one image."""
-
-    left: ImageSource
-    right: ImageSource
-
-    def __str__(self) -> str:
-        return f"{self.left} with {self.right}"
-
-    def read(self) -> Frame:
-        parts = []
-        for side, source in zip(SIDES, (self.left, self.right), strict=True):
-            frame = source.read()
-            stated = frame.structures[0][0] if frame.structures else side
-            if not agree(stated, side):
-                raise InputError(f"{source} stands for the {side.lower()} side, and is {stated}.")
-            parts.append(frame._replace(structures=((stated, frame.values.size),)))
-        return Frame(np.empty(0), parts=tuple(parts), doubts=parts[0].doubts + parts[1].doubts)
 
 
 def read_meshes(mesh: Any) -> list[Domain]:
@@ -80,7 +65,8 @@ def join_meshes(
     left_over, chosen = list(meshes), {}
     for stated_only in (True, False):
         for name, _ in structures:
-            fits = [m for m in left_over if bool(m.structures) == stated_only and _is(m, name)]
+            pool = [m for m in left_over if bool(m.structures) == stated_only]
+            fits = [m for m in pool if agree(_structure(m), name)]
             if fits and name not in chosen:
                 chosen[name] = fits[0]
                 left_over.remove(fits[0])
@@ -114,14 +100,8 @@ def _structure(surface: Domain) -> str:
     return surface.structures[0][0] if surface.structures else ""
 
 
-def _is(surface: Domain, structure: str) -> bool:
-    return agree(_structure(surface), structure)
-
-
 def _as(surface: Domain, structure: str) -> Domain:
-    if not _is(surface, structure):
-        raise InputError(f"The mesh given as {structure.lower()} is {_structure(surface)}.")
-    structure = max(structure, _structure(surface), key=len)
+    structure = settle(_structure(surface), structure, "The mesh")
     return replace(surface, structures=((structure, surface.mask.size),)) if structure else surface
 
 

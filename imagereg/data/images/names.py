@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from imagereg.data.tables.encodings import read_text
+from imagereg.data.tables.files import read_text
 from imagereg.runtime.messages import InputError, Notes, count
 
 _SIDES = {"l": "lh", "left": "lh", "lh": "lh", "r": "rh", "right": "rh", "rh": "rh"}

@@ -1,16 +1,16 @@
 """Lay a mask's or an atlas's files over the vertices or parcels of a domain."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
 
-from imagereg.data.images.cifti import structures_of
 from imagereg.data.images.formats import is_file_or_image, source_of
 from imagereg.data.images.frames import Frame, vertex_values
 from imagereg.data.images.names import find_names
-from imagereg.data.images.structures import SIDES, agree, named_side, side_of_file
+from imagereg.data.images.structures import SIDES, agree, named_side, side_of_file, structure_name
 from imagereg.runtime.messages import InputError, listing
 from imagereg.spatial.domain import Domain
 
@@ -27,20 +27,17 @@ def read_overlay(given: Any, what: str) -> tuple[Frame, str]:
             return read_overlay(given[0], what)
         parts = [_of_side(own, "", what) for own in given]
         # Those that name no side take the sides that are left, in order.
-        free = [s for s in SIDES if not any(p.structures[0][0].endswith(s) for p in parts)]
-        parts = [
-            _of_side(own, free.pop(0), what) if free and not part.structures[0][0] else part
-            for own, part in zip(given, parts, strict=True)
-        ]
+        free = iter([side for side in SIDES if not any(side in p.structure for p in parts)])
+        parts = [part._replace(structure=part.structure or next(free, "")) for part in parts]
     else:
         try:
             return Frame(np.asarray(given).astype(float)), what
         except (TypeError, ValueError) as error:
             raise InputError(f"{what} must be a file, an image or an array of numbers.") from error
-    names = [part.structures[0][0] for part in parts]
+    names = [part.structure for part in parts]
     if not parts or any(agree(a, b) for k, a in enumerate(names) for b in names[:k]):
         raise InputError(f"{what} takes one file for each hemisphere, not {listing(names)}.")
-    ordered = sorted(parts, key=lambda part: part.structures[0][0].endswith("Right"))
+    ordered = sorted(parts, key=lambda part: part.structure.endswith("Right"))
     return Frame(np.empty(0), parts=tuple(ordered)), what
 
 
@@ -57,26 +54,20 @@ def lay_over(frame: Frame, domain: Domain, label: str) -> np.ndarray:
         blocks = [("", slice(0, domain.mask.size))]
     placed = False
     for part in parts:
-        structure = part.structures[0][0] if part.structures else ""
-        fits = [block for name, block in blocks if agree(name, structure)]
+        fits = [block for name, block in blocks if agree(name, part.structure)]
         if len(fits) > 1 or (fits and len(parts) > 1 and not domain.blocks and len(blocks) == 1):
             raise InputError(
                 f"{label} and the mesh do not both say which hemisphere they are. Give them as "
                 "{'left': FILE} or {'left': FILE, 'right': FILE}."
             )
         for block in fits:
-            if (values := vertex_values(part, block.stop - block.start)) is None:
-                raise InputError(
-                    f"{label} has {part.values.size:,} values, and the mesh "
-                    f"{block.stop - block.start:,} vertices. Give one made on the same mesh."
-                )
-            full[block], placed = values, True
+            full[block], placed = vertex_values(part, block.stop - block.start, label), True
     if frame.axis is not None and frame.axis.volume_mask.any() and domain.kind == "points":
         volume, start = cifti_volume(frame), blocks[-1][1].stop if blocks else 0
         assert domain.vertices is not None and volume.affine is not None
         full[start:] = sample_volume(volume.values, volume.affine, domain.vertices[start:])
     elif not placed:
-        own = listing(part.structures[0][0] for part in parts if part.structures) or "voxels"
+        own = listing(part.structure for part in parts if part.structure) or "voxels"
         raise InputError(f"{label} is of {own}, and the data of {listing(n for n, _ in blocks)}.")
     return full
 
@@ -103,31 +94,25 @@ def sample_volume(values: np.ndarray, affine: np.ndarray, points: np.ndarray) ->
 def _of_side(given: Any, side: str, what: str) -> Frame:
     frame, label = read_overlay(given, what)
     path = source_of(given).path if is_file_or_image(given) and not side else None
-    stated = frame.structures[0][0] if frame.structures else side_of_file(path, guess=True)
-    if not agree(stated, side):
-        raise InputError(f"{label} stands for the {side.lower()} side, and is {stated}.")
-    return frame._replace(structures=((stated or side, frame.values.size),))
+    stated = frame.structure or side_of_file(path, guess=True)
+    return frame._replace(structure=stated).on_side(side, label)
 
 
 def _cifti_parts(frame: Frame) -> tuple[Frame, ...]:
     parts = []
-    for name, structure in zip(frame.axis.nvertices, structures_of(frame.axis), strict=True):
-        values, own = np.full(structure[1], np.nan), frame.axis.name == name
+    for name, size in frame.axis.nvertices.items():
+        values, own = np.full(size, np.nan), frame.axis.name == name
         values[frame.axis.vertex[own]] = frame.values[own]
-        parts.append(Frame(values, structures=(structure,)))
+        parts.append(Frame(values, structure=structure_name(name)))
     return tuple(parts)
 
 
 def _assumed(parts: tuple[Frame, ...], domain: Domain) -> list[tuple[str, slice]]:
-    """Where a domain records no structures, they are those of the parts if these fill it."""
+    """Blocks for a domain that records no structures: the parts' own, if their sizes fit it."""
     sizes = [part.values.size for part in parts]
     fill = sum(sizes) == domain.mask.size or (
         domain.kind == "points" and sum(sizes) < domain.mask.size
     )
     if len(parts) < 2 or not fill:
         return [("", slice(0, domain.mask.size))]
-    stops = np.cumsum(sizes).tolist()
-    return [
-        (part.structures[0][0], slice(stop - part.values.size, stop))
-        for part, stop in zip(parts, stops, strict=True)
-    ]
+    return replace(domain, structures=tuple((p.structure, p.values.size) for p in parts)).blocks

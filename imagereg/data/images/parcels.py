@@ -17,7 +17,7 @@ from imagereg.data.images.formats import is_file_or_image
 from imagereg.data.images.frames import Frame
 from imagereg.data.images.meshes import join_meshes
 from imagereg.data.images.names import find_names, read_names, text_rows
-from imagereg.data.tables.ids import natural_key
+from imagereg.data.pairing.ids import natural_key
 from imagereg.data.tables.numbers import parse_number
 from imagereg.data.tables.read import find_named
 from imagereg.runtime.messages import InputError, Notes, count, listing
@@ -158,7 +158,7 @@ def _from_atlas(
         if frame.axis is not None and frame.names is None:
             domain = cifti_domain(frame.axis, meshes, atlas.label, notes)[0]
         else:
-            sides = [p.structures[0][0] if p.structures else "" for p in frame.parts or (frame,)]
+            sides = [part.structure for part in frame.pieces]
             if len(meshes) < len(sides):
                 raise InputError(f"{atlas.label} lies on a surface. Give its mesh (--mesh FILE).")
             domain = join_meshes(meshes, [(side, None) for side in sides], atlas.label, notes)

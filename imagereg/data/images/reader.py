@@ -18,7 +18,7 @@ from imagereg.data.images.meshes import join_meshes, read_mesh, read_meshes
 from imagereg.data.images.names import find_names
 from imagereg.data.images.overlays import cifti_volume, lay_over
 from imagereg.data.images.parcels import parcel_domain
-from imagereg.data.images.structures import agree
+from imagereg.data.images.structures import settle
 from imagereg.runtime.messages import InputError, Notes, count, listing
 from imagereg.runtime.resources import require_memory
 from imagereg.spatial.domain import Domain
@@ -67,12 +67,9 @@ class SpaceReader:
             covered = lay_over(frame, self.domain, label)[self.domain.index]
         elif frame.parts or frame.names:
             raise InputError(f"{label} is of surfaces or parcels, and {self.first} is a volume.")
-        elif self._axis is not None:
-            volume = frame if frame.axis is None else cifti_volume(frame)
-            covered = self._from_volume(volume, label, self.domain.mask.shape, self.domain.affine)
         else:
-            frame = frame if frame.axis is None else cifti_volume(frame)
-            covered = self._from_volume(frame, label, self._shape, self._affine)
+            volume = frame if frame.axis is None else cifti_volume(frame)
+            covered = self._from_volume(volume, label, native=False)
         if not (keep := covered >= 0.5).any():
             raise InputError(f"{label} is empty: it keeps no location.")
         self.domain = self.domain.restrict(keep)
@@ -97,8 +94,8 @@ class SpaceReader:
         elif frame.parts or (frame.values.shape != self._shape and frame.affine is None):
             raise self._mismatch(frame, label)
         else:
-            values = self._from_volume(frame, label, self._shape, self._affine, native=True)
-        stored = (frame.parts[0] if frame.parts else frame).values.dtype
+            values = self._from_volume(frame, label, native=True)
+        stored = frame.pieces[0].values.dtype
         return values.astype(np.result_type(stored.newbyteorder("="), np.float32))
 
     def tell(self) -> None:
@@ -124,7 +121,7 @@ class SpaceReader:
         if frame.parts and not (len(meshes) == 1 and len(meshes[0].structures) > 1):
             if len(meshes) != len(frame.parts):
                 raise InputError(f"{first} are two hemispheres. Give the mesh of each (--mesh).")
-            sides = [(part.structures[0][0], None) for part in frame.parts]
+            sides = [(part.structure, None) for part in frame.parts]
             return join_meshes(meshes, sides, first, notes)
         if len(meshes) > 1:
             raise InputError(
@@ -132,7 +129,7 @@ class SpaceReader:
                 "files of both hemispheres."
             )
         if meshes:
-            stated = tuple((name, meshes[0].mask.size) for name, _ in frame.structures)
+            stated = ((frame.structure, meshes[0].mask.size),) if frame.structure else ()
             return replace(meshes[0], structures=meshes[0].structures or stated)
         if not frame.on_vertices:
             return Domain.grid(np.ones(self._shape, bool), frame.affine)
@@ -157,36 +154,22 @@ class SpaceReader:
         return full[self.domain.index]
 
     def _from_vertices(self, frame: Frame, label: str) -> np.ndarray:
-        parts, size = frame.parts or (frame,), self.domain.mask.size
-        if not self.domain.structures and frame.structures:
-            self.domain = replace(self.domain, structures=((frame.structures[0][0], size),))
-        expected = self.domain.structures if frame.parts or frame.structures else (("", size),)
-        if len(parts) != len(expected):
+        is_placed = frame.parts or frame.structure
+        expected = (self.domain.structures if is_placed else ()) or (("", self.domain.mask.size),)
+        if len(frame.pieces) != len(expected):
             raise InputError(f"{label} and the mesh differ in their number of hemispheres.")
         values, settled = [], []
-        for part, (name, vertices) in zip(parts, expected, strict=True):
-            stated = part.structures[0][0] if part.structures else ""
-            if not agree(stated, name):
-                raise InputError(
-                    f"{label} is of {stated}, and the mesh or the images before it of {name}. "
-                    "Give files and a mesh of one hemisphere, or of both."
-                )
-            if (own := vertex_values(part, vertices)) is None:
-                raise InputError(
-                    f"{label} has {part.values.size:,} values, and the mesh {vertices:,} "
-                    "vertices. Give the mesh that the data was made on."
-                )
-            values.append(own)
-            settled.append((max(stated, name, key=len), vertices))
-        if settled[0][0] and tuple(settled) != self.domain.structures:
+        for part, (name, size) in zip(frame.pieces, expected, strict=True):
+            settled.append((settle(part.structure, name, label), size))
+            values.append(vertex_values(part, size, label))
+        # Where the mesh does not name its hemisphere, the first image that does binds the rest.
+        if is_placed and tuple(settled) != self.domain.structures:
             self.domain = replace(self.domain, structures=tuple(settled))
         return np.concatenate(values)[self.domain.mask]
 
-    def _from_volume(
-        self, frame: Frame, label: str, shape: tuple[int, ...], affine: Any, *, native: bool = False
-    ) -> np.ndarray:
-        """Unless `native`, the frame may be on the coarse grid."""
-        values = _on_grid(frame, shape, affine)
+    def _from_volume(self, frame: Frame, label: str, *, native: bool) -> np.ndarray:
+        """Unless `native`, the frame may be on the domain's grid and not the first image's."""
+        values = _on_grid(frame, self._shape, self._affine) if self._axis is None else None
         if values is not None:
             self._reoriented += native and values is not frame.values
             values = values if self._factors is None else grids.coarsen(values, self._factors)
@@ -198,12 +181,9 @@ class SpaceReader:
 
     def _mismatch(self, frame: Frame, label: str) -> InputError:
         how = f"its shape is {frame.values.shape}, not {self._shape}"
-        if (
-            frame.values.shape == self._shape
-            and frame.affine is not None
-            and self._affine is not None
-        ):
-            own, expected = (np.round(a[:3], 2).tolist() for a in (frame.affine, self._affine))
+        placed = frame.affine is not None and self._affine is not None
+        if placed and frame.values.shape == self._shape:
+            own, expected = np.round([frame.affine, self._affine], 2)[:, :3].tolist()
             how = f"its affine is {own}, not {expected}"
         return InputError(
             f"{label} is not in the space of {self.first}: {how}. Nothing is resampled unasked: "
@@ -243,7 +223,7 @@ def read_at(reader: SpaceReader, sources: Sequence[Source], domain: Domain) -> n
 
 
 class PackedImages:
-    """Images held as their departures from the first, so that a shared background is free."""
+    """Images held as the values that differ from the first's, so a background is stored once."""
 
     def __init__(self) -> None:
         self._rows: list[tuple[np.ndarray, np.ndarray]] = []

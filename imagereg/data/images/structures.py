@@ -4,6 +4,7 @@ A file's name may give the side alone, which is written Left or Right.
 """
 
 import re
+from itertools import product
 from pathlib import PurePath
 
 from imagereg.runtime.messages import InputError
@@ -35,10 +36,8 @@ def side_of_file(path: str | None, *, guess: bool = False) -> str:
     """The side by a file's name: `lh.`, `hemi-L` or `.L.`; with `guess`, also `left`."""
     if not path:
         return ""
-    name = PurePath(path).name
-    clues = [(name, _CONVENTIONS)]
-    clues += [(name, _WORDS), (PurePath(path).parent.name, _CONVENTIONS)] if guess else []
-    clues += [(PurePath(path).parent.name, _WORDS)] if guess else []
+    places = (PurePath(path).name, PurePath(path).parent.name)
+    clues = list(product(places, (_CONVENTIONS, _WORDS)))[: None if guess else 1]
     for text, patterns in clues:
         if len(sides := [side for side in SIDES if patterns[side].search(text)]) == 1:
             return sides[0]
@@ -69,6 +68,16 @@ def named_side(name: object) -> str:
 def agree(first: str, second: str) -> bool:
     """Whether two structures can be the same, where either may be a side alone or unknown."""
     return first.endswith(second) or second.endswith(first)
+
+
+def settle(stated: str, expected: str, label: object) -> str:
+    """The fuller of two names for one structure."""
+    if not agree(stated, expected):
+        raise InputError(
+            f"{label} is of {stated}, where {expected} was expected. Check the hemisphere of each "
+            "file, and of the mesh."
+        )
+    return max(stated, expected, key=len)
 
 
 def in_full(structure: str) -> str:

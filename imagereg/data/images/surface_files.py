@@ -56,9 +56,7 @@ def gifti_frame(image: nib.GiftiImage, number: int) -> Frame:
     listed = image.get_arrays_from_intent("node index")
     frame = _scattered(values, listed[0].data.ravel()) if listed else Frame(values)
     legend = {label.key: getattr(label, "label", "") for label in image.labeltable.labels}
-    stated = gifti_structure(image)
-    structures = ((stated, frame.values.size),) if stated else ()
-    return frame._replace(on_vertices=True, structures=structures, legend=legend or None)
+    return frame._replace(on_vertices=True, structure=gifti_structure(image), legend=legend or None)
 
 
 def gifti_structure(image: nib.GiftiImage) -> str:
@@ -70,12 +68,10 @@ def gifti_structure(image: nib.GiftiImage) -> str:
 
 def with_structure_of_name(frame: Frame, path: str | None) -> Frame:
     """Take the hemisphere from the file's name where the file does not state it."""
-    named = side_of_file(path)
-    if named and not frame.structures:
-        return frame._replace(structures=((named, frame.values.size),))
-    if named and not agree(named, stated := frame.structures[0][0]):
+    named, stated = side_of_file(path), frame.structure
+    if not agree(named, stated):
         return frame._replace(doubts=(f"the name says {named} and the file {stated}, as taken",))
-    return frame
+    return frame._replace(structure=stated or named)
 
 
 def _scattered(values: np.ndarray, vertices: np.ndarray) -> Frame:

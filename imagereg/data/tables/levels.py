@@ -12,7 +12,7 @@ _INITIALS = ("fmw", "ynj", "lra", "tf")
 
 
 def real_levels(markers: set[str], others: set[str]) -> set[str]:
-    """Which usual markers of a missing value are levels here, by the company that they keep."""
+    """The markers of a missing value that the other levels show to be levels, as - beside +."""
     company = {
         "-": any(re.fullmatch(r"\++|\+/?-", level) for level in others),
         "null": any(re.search(r"(?i)^(wt|wild|het|present|non-?null)", v) for v in others),

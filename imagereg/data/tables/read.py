@@ -2,9 +2,8 @@
 
 import os
 import re
-import unicodedata
 import warnings
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from imagereg.data.tables.cells import read_cells
+from imagereg.data.tables.files import read_cells
 from imagereg.data.tables.levels import merge_case, real_levels
 from imagereg.data.tables.numbers import (
     is_ambiguous,
@@ -49,15 +48,7 @@ def read_table(
     refused when a formula uses it.
     """
     require_choice("decimal mark", decimal, (None, ".", ","))
-    from_file, separator = not isinstance(table, pd.DataFrame), ""
-    if isinstance(table, pd.DataFrame):
-        frame = _without_id_index(table, id_column).rename(columns=str)
-        _refuse_repeated_columns(list(frame.columns), "The table")
-    elif isinstance(table, str | os.PathLike):
-        header, rows, separator = read_cells(Path(table).expanduser(), notes, encoding)
-        frame = _text_frame(header, rows, Path(table))
-    else:
-        raise InputError(f"The table must be a file or a DataFrame, not {type(table).__name__}.")
+    frame, separator = _open(table, notes, id_column, encoding)
     id_column = find_id_column(frame, id_column)
     frame = subject_rows(frame, id_column, notes)
     values = [name for name in frame if name != id_column]
@@ -79,7 +70,7 @@ def read_table(
             columns[name] = column.map(parsed).astype(float)
             merged[name] = _spelt_twice(parsed)
         else:
-            columns[name] = merge_case(column, notes) if from_file else column
+            columns[name] = column if isinstance(table, pd.DataFrame) else merge_case(column, notes)
     if id_column is not None:
         columns[id_column] = frame[id_column].map(id_text).astype(object)
     frame = pd.DataFrame(columns, index=frame.index)
@@ -90,12 +81,9 @@ def read_table(
 
 
 def column_names(table: PathLike | pd.DataFrame, encoding: str | None = None) -> list[str]:
-    """A table's header, without a word on how it was read."""
-    if isinstance(table, pd.DataFrame):
-        return [str(name) for name in (*filter(None, [table.index.name]), *table.columns)]
+    """The names of a table's columns. Nothing is logged or warned of."""
     with silenced(), warnings.catch_warnings(action="ignore"):
-        header = read_cells(Path(table).expanduser(), Notes(), encoding)[0]
-    return [unicodedata.normalize("NFC", name) or f"column_{k}" for k, name in enumerate(header, 1)]
+        return list(_open(table, Notes(), None, encoding)[0].columns)
 
 
 def find_column(name: str, columns: list[str]) -> str | None:
@@ -134,25 +122,26 @@ def _without_id_index(table: pd.DataFrame, id_column: str | None) -> pd.DataFram
     name = table.index.name
     if name is not None and name not in table.columns:
         return table.reset_index()
-    if pd.api.types.is_string_dtype(table.index) and not (id_column or find_id_column(table)):
+    lacks_ids = id_column in (None, "subject") and not find_id_column(table)
+    if lacks_ids and pd.api.types.is_string_dtype(table.index):
         return table.reset_index(names="subject")
     return table.reset_index(drop=True)
 
 
-def _text_frame(header: list[str], rows: list[list[str]], path: Path) -> pd.DataFrame:
-    if not rows:
-        raise InputError(f"The table {path} has a header and no rows.")
-    if all(looks_numeric(name) for name in header if name):
-        raise InputError(f"{path} has no header: its first row is {listing(header)}. Add names.")
-    used = [k for k, name in enumerate(header) if name or any(row[k] for row in rows)]
-    names = [unicodedata.normalize("NFC", header[k]) or f"column_{k + 1}" for k in used]
-    _refuse_repeated_columns(names, str(path))
-    return pd.DataFrame([[row[k] for k in used] for row in rows], columns=names, dtype=object)
-
-
-def _refuse_repeated_columns(names: list[str], source: str) -> None:
-    if repeated := [name for name, times in Counter(names).items() if times > 1]:
+def _open(
+    table: Any, notes: Notes, id_column: str | None, encoding: str | None
+) -> tuple[pd.DataFrame, str]:
+    """The table as it stands, with distinct names for its columns; and its file's separator."""
+    if isinstance(table, pd.DataFrame):
+        frame, separator = _without_id_index(table, id_column).rename(columns=str), ""
+    elif isinstance(table, str | os.PathLike):
+        frame, separator = read_cells(Path(table).expanduser(), notes, encoding)
+    else:
+        raise InputError(f"The table must be a file or a DataFrame, not {type(table).__name__}.")
+    if len(repeated := frame.columns[frame.columns.duplicated()]):
+        source = "The table" if isinstance(table, pd.DataFrame) else table
         raise InputError(f"{source} has two columns named {repeated[0]!r}. Rename one.")
+    return frame, separator
 
 
 def _replace(
@@ -198,6 +187,7 @@ def _cleaned(column: pd.Series, notes: Notes) -> pd.Series:
 
 
 def _spelt_twice(parsed: Mapping[str, float | None]) -> list[str]:
+    """The spellings of the first number that has several, such as 1.1 and 1.10."""
     spellings = defaultdict(set)
     for text, number in parsed.items():
         spellings[number].add(re.sub(r"[.,]0*$", "", text))

@@ -14,7 +14,7 @@ _SUMMARY = re.compile(
 
 
 def subject_rows(frame: pd.DataFrame, id_column: str | None, notes: Notes) -> pd.DataFrame:
-    """The table without them."""
+    """The table without empty rows, descriptions and summaries."""
     if frame.empty:
         return frame
     if id_column is not None:

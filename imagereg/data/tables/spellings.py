@@ -38,7 +38,7 @@ _UNITS = re.compile(
 
 
 def is_text(column: pd.Series) -> bool:
-    """Whether a column is still to be typed."""
+    """Whether a column holds text or mixed objects, and so has no type yet."""
     return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
 
 

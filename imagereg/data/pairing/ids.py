@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from imagereg.data.tables.id_spellings import respellings, unwrapped
+from imagereg.data.pairing.id_spellings import respellings, unwrapped
 from imagereg.runtime.messages import InputError, listing
 
 MARK_THE_ID = "Mark the ID's place in the pattern, as in 'mwp1{id}.nii', or name a column of paths."
@@ -59,6 +59,23 @@ def find_owners(paths: Sequence[str], subjects: Sequence[str]) -> tuple[Owners, 
     return owners, respelt
 
 
+def equal_ids(texts: Sequence[str | None], people: Sequence[str]) -> tuple[Owners, bool]:
+    """The person whom each text names in full, and whether the IDs had to be respelt."""
+    exact = {person: person for person in people}
+    fold = str.lower if len(set(map(str.lower, people))) == len(people) else str
+
+    def owners(spelt: Mapping[str, str]) -> Owners:
+        known = {fold(text): person for text, person in spelt.items()}
+        return [t and known.get(fold(t), known.get(fold(unwrapped(t)))) for t in texts]
+
+    best = first = owners(exact)
+    for spelt in respellings(people, filter(None, texts)) if None in first else ():
+        other = owners(spelt)
+        if all(a == b for a, b in zip(first, other, strict=True) if a and b):
+            best = max(best, other, key=lambda found: sum(map(bool, found)))
+    return [owner or None for owner in best], best is not first
+
+
 def natural_key(path: str) -> list[str | int]:
     """Sort as people count: sub-2 before sub-10."""
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", path))]
@@ -89,7 +106,10 @@ def _best_reading(paths: Sequence[str], subjects: Sequence[str]) -> tuple[Owners
 
 
 def _read(paths: Sequence[str], spelt: Mapping[str, str]) -> Owners:
-    """Text that all paths share is no one's ID. Case is ignored, unless it tells IDs apart."""
+    """Find these spellings in the parts that differ between paths.
+
+    Case is ignored, unless it tells IDs apart.
+    """
     fold = str.lower if len({text.lower() for text in spelt}) == len(spelt) else str
     known = {fold(text): subject for text, subject in spelt.items()}
     texts = [fold(path).replace(os.sep, "/") for path in paths]
@@ -238,7 +258,7 @@ def _by_usual_glue(paths: Sequence[str], found: list[list[_Match]]) -> Owners:
     usual = max(holders, key=lambda glue: (len(holders[glue]), glue == ("", "")), default=("", ""))
     accepted = {usual, ("", "")}
     if usual != ("", ""):
-        # HC1 beside PD1 is a second claim to the ID, and must not lose by a count.
+        # HC1 beside PD1 is a second file for ID 1, which must be refused and not outvoted.
         accepted |= {glue for glue, who in list(holders.items()) if len(who & holders[usual]) > 1}
     owners: Owners = []
     for path, matches in zip(paths, found, strict=True):

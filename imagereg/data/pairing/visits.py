@@ -1,12 +1,14 @@
 """Who each row of a table is: a person, or one visit of a person."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 
-from imagereg.data.tables.id_spellings import loose_key, mangling
+from imagereg.data.pairing.id_spellings import loose_key, mangling
 from imagereg.data.tables.read import find_named, id_text
 from imagereg.runtime.messages import InputError, listing
 
@@ -17,30 +19,45 @@ _SESSION_NAMES = (
 _WORDS = "session|ses|visit|wave|timepoint|tp|v"
 
 
-class Rows(NamedTuple):
-    """Each row's ID and session, where it has them, and a label that no other row has."""
+@dataclass(frozen=True)
+class Rows:
+    """Each row's ID and session, or None where it has none."""
 
     ids: list[str | None]
-    sessions: list[str | None] | None
-    labels: list[str]
+    sessions: list[str | None]
 
-    @property
+    @cached_property
+    def keys(self) -> list[str | None]:
+        """The sessions, spelt so that they can be compared."""
+        return list(map(session_key, self.sessions))
+
+    @cached_property
     def people(self) -> list[str]:
         """The distinct IDs."""
         return [name for name in dict.fromkeys(self.ids) if name is not None]
 
-    @property
+    @cached_property
     def repeated(self) -> list[str]:
         """The IDs that stand in several rows."""
-        ids = pd.Series(self.ids, dtype=object).dropna()
-        return ids[ids.duplicated()].unique().tolist()
+        return [name for name, times in Counter(self.ids).items() if name and times > 1]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The IDs; where those repeat, with their sessions; failing that, the rows' numbers."""
+        numbers, own = [f"row {k + 1}" for k in range(len(self.ids))], self.ids
+        if self.repeated and any(self.sessions):
+            own = [
+                who and when and f"{who}_{'ses-' * when.isdecimal()}{when}"
+                for who, when in zip(self.ids, self.sessions, strict=True)
+            ]
+        labels = [name or number for name, number in zip(own, numbers, strict=True)]
+        return labels if len(set(labels)) == len(labels) else numbers
 
     def require_distinct(self, where: str) -> None:
         """Refuse rows that neither their ID nor their session tells apart."""
-        sessions = self.sessions or [None] * len(self.ids)
-        keys = pd.DataFrame({"id": self.ids, "session": map(session_key, sessions)}, dtype=object)
-        if (twice := keys["id"][keys.duplicated() & keys["id"].notna()].unique()).size:
-            remedy = "a visit" if self.sessions else "a subject, or add a session_id column"
+        scans = Counter(zip(self.ids, self.keys, strict=True))
+        if twice := sorted({who for (who, _), times in scans.items() if who and times > 1}):
+            remedy = "a visit" if any(self.sessions) else "a subject, or add a session_id column"
             raise InputError(
                 f"{where} has duplicate IDs: {listing(twice)}. "
                 f"{mangling(twice) or f'Keep one row {remedy}.'}"
@@ -53,21 +70,12 @@ def session_column(frame: pd.DataFrame, id_column: str | None) -> str | None:
 
 
 def identify_rows(frame: pd.DataFrame, id_column: str | None) -> Rows:
-    """Label rows by ID; where IDs repeat, by ID and session; failing that, by their number."""
-    numbers = [f"row {number + 1}" for number in range(len(frame))]
+    """The IDs and sessions of a table. Without IDs, sessions tell nothing."""
     if id_column is None:
-        return Rows([None] * len(frame), None, numbers)
+        return Rows([None] * len(frame), [None] * len(frame))
     ids = [None if pd.isna(own) else own for own in frame[id_column]]
     column = session_column(frame, id_column)
-    rows = Rows(ids, None if column is None else list(map(id_text, frame[column])), numbers)
-    own = ids
-    if rows.repeated and rows.sessions:
-        own = [
-            who and when and f"{who}_{'ses-' * when.isdecimal()}{when}"
-            for who, when in zip(ids, rows.sessions, strict=True)
-        ]
-    labels = [name or number for name, number in zip(own, numbers, strict=True)]
-    return rows._replace(labels=labels) if len(set(labels)) == len(labels) else rows
+    return Rows(ids, [None] * len(ids) if column is None else list(map(id_text, frame[column])))
 
 
 def session_key(session: str | None) -> str | None:

@@ -11,20 +11,13 @@ import pandas as pd
 
 from imagereg.data.formula.columns import missing_codes, select_columns
 from imagereg.data.formula.expressions import Variable
-from imagereg.data.images import finding
 from imagereg.data.images.frames import Frame
+from imagereg.data.pairing import finding
+from imagereg.data.pairing.ids import equal_ids
+from imagereg.data.pairing.roster import Claims, Pairing, Roster, by_id, by_order, check_owners
+from imagereg.data.pairing.visits import Rows, bids_session, identify_rows, session_column
 from imagereg.data.tables.numbers import looks_numeric
 from imagereg.data.tables.read import column_names, find_column, find_id_column, read_table
-from imagereg.data.tables.roster import (
-    Pairing,
-    Roster,
-    by_place,
-    equal_ids,
-    join_rows,
-    require_as_many,
-    require_ids,
-)
-from imagereg.data.tables.visits import bids_session, identify_rows, session_column, session_key
 from imagereg.runtime.messages import InputError, Notes, count, listing
 
 # FreeSurfer's tables end with measures of the whole brain.
@@ -59,7 +52,7 @@ def pair_table(name: str, given: Any, roster: Roster, notes: Notes) -> Pairing:
     is_own = parts is not None and roster.path is not None and table.samefile(roster.path)
     frame, id_column = roster.table, roster.reading["id_column"]
     if not is_own:
-        require_ids(roster)
+        roster.require_ids()
         id_column = _id_column_of(table, roster)
         frame, id_column = read_table(table, notes, **{**roster.reading, "id_column": id_column})
     keys = (id_column, session_column(frame, id_column))
@@ -70,30 +63,26 @@ def pair_table(name: str, given: Any, roster: Roster, notes: Notes) -> Pairing:
     sources = table_rows(name, frame, columns, source, notes)
     if is_own:
         return Pairing(sources, [], columns)
-    theirs = identify_rows(frame, id_column)
-    if not roster.by_id or id_column is None:
-        require_as_many(name, len(sources), len(roster.table), notes, f"from {source}")
-        if any(
-            a != b and a in roster.rows.people
-            for a, b in zip(theirs.ids, roster.rows.ids, strict=True)
-        ):
-            notes.warn(f"{name}: paired by order, though the IDs of {source} are in another.")
-        return Pairing(sources, [])
+    rows = roster.rows
+    claims = _claims(identify_rows(frame, id_column), rows.people, source)
+    if roster.by_id and id_column is not None:
+        return by_id(name, sources, claims, rows, notes)
+    pairing = by_order(name, sources, rows, notes)
+    check_owners(name, claims, range(len(sources)), rows, "their order", notes)
+    return pairing
+
+
+def _claims(theirs: Rows, people: list[str], source: str) -> Claims:
     # FreeSurfer's tables name a scan in one cell, as sub-01_ses-1.
-    whole = set(roster.rows.people)
+    whole = set(people)
     ids = [t if t in whole else t and re.sub(r"_ses-.*", "", t) for t in theirs.ids]
-    sessions = list(
-        map(session_key, theirs.sessions or [t and bids_session(t) for t in theirs.ids])
-    )
-    owners, respelt = equal_ids(ids, roster.rows.people)
-    labels = [
+    sessions = theirs.keys if any(theirs.sessions) else [t and bids_session(t) for t in theirs.ids]
+    owners, respelt = equal_ids(ids, people)
+    names = [
         f"{who or f'row {row}'}{f' {when}' if when else ''} in {source}"
-        for row, (who, when) in enumerate(
-            zip(theirs.ids, theirs.sessions or [None] * len(ids), strict=True), 1
-        )
+        for row, (who, when) in enumerate(zip(theirs.ids, theirs.sessions, strict=True), 1)
     ]
-    places = join_rows(name, labels, owners, sessions, roster.rows, notes if respelt else None)
-    return by_place(sources, labels, places, roster.rows)
+    return Claims(names, owners, sessions, respelt)
 
 
 def table_rows(
@@ -150,7 +139,7 @@ def _location_columns(
 
 
 def _holds_numbers(column: pd.Series) -> bool:
-    """Mostly, so that a stray value is refused by name and loses no location."""
+    """Whether most cells are numbers. A stray value is then refused, and its column not dropped."""
     if column.dtype.kind in "biuf":
         return True
     return bool(np.mean([looks_numeric(str(cell)) for cell in column.dropna()] or [True]) >= 0.5)
@@ -161,5 +150,4 @@ def _id_column_of(table: Any, roster: Roster) -> str | None:
     columns = column_names(table, roster.reading["encoding"])
     own = roster.reading["id_column"]
     found = (own and find_column(own, columns)) or find_id_column(pd.DataFrame(columns=columns))
-    is_indexed = isinstance(table, pd.DataFrame) and pd.api.types.is_string_dtype(table.index)
-    return found or (columns[0] if roster.by_id and columns and not is_indexed else None)
+    return found or (columns[0] if roster.by_id and columns else None)

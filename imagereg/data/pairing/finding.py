@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from imagereg.data.images.formats import ImageSource, is_file_or_image, source_of
-from imagereg.data.tables.ids import natural_key
+from imagereg.data.pairing.ids import natural_key
 from imagereg.data.tables.read import find_column
 from imagereg.runtime.messages import InputError, Notes
 
