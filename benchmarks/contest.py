@@ -60,7 +60,8 @@ def nuts(model, study, warmup=150, samples=150):
     """
     compiling = []
     with precision("float64"):
-        sampler, data, program = model._sampler(model._prepare(study))
+        problem = model._problem(study)
+        (sampler, data), program = problem.sampler(), problem.program()
         data = to_device(data)
         start = sampler.sites(jax.jit(sampler.init)(jax.random.key(1), data), data)
         kernel = NUTS(program, max_tree_depth=8, init_strategy=init_to_value(values=start))

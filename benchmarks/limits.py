@@ -20,6 +20,7 @@ from imagereg.models.lasir.program import standardised
 from imagereg.models.splines.bootstrap import largest_cosines
 from imagereg.models.stcar import cavi, ep, tuning
 from imagereg.models.stcar.prior import Hyper
+from imagereg.models.stcar.scalar_on_image.likelihood import reduce_scalar_outcome
 from imagereg.runtime.arrays import to_device
 from imagereg.runtime.devices import precision
 
@@ -80,18 +81,19 @@ def stcar(_):
     model = ir.STCAR("outcome ~ image", threshold=0.3, scale=0.2, correlation=0.9, nugget=0.0)
     entries, rows = study.images["image"].size, []
     with precision("float64"):
-        fitting = model._tuned(model._prepare(study), False)
-        problem, solved = fitting._inputs, fitting._ep.state
+        fitting = model._problem(study)
+        problem, solved = fitting._placed, fitting._ep.state
         held = problem.likelihood.images.nbytes
         starts = {"EP": (ep, solved), "CAVI": (cavi, cavi.init(solved, problem))}
         for name, (module, state) in starts.items():
             arguments = (module.update, state, problem, 0, 10, 0.0)
             seconds = fastest(lambda given=arguments: run_updates(*given), 3) / 10
             rows.append(row(f"{name}, two passes", seconds, 2 * held, bandwidth(), "GB/s"))
-        seconds = sweeps(fitting.outcome_model.sampler, fitting.gibbs_data(), 5)[0]
+        seconds = sweeps(*fitting.sampler(), 5)[0]
         rows.append(row("Gibbs, five passes", seconds, 40 * entries, bandwidth(), "GB/s"))
     with precision("float32"):
-        problem, folds = to_device((fitting._host, fitting.outcome_model._folds))
+        folds = reduce_scalar_outcome(fitting._split, 1, fitting.family)[1]
+        problem, folds = to_device((fitting.inputs, {"rows": folds}))
         candidates = Hyper(*(np.tile(value, (9, 1, 1)) for value in problem.hyper))
         states = tuning._initial_states(problem, folds)
         seconds = fastest(lambda: tuning.score(problem, folds, candidates, states, 10), 2) / 10
@@ -107,7 +109,7 @@ def ping(_):
         ir.PING("outcome ~ image"): ir.simulate.ping_scalar_on_image,
     }
     with precision("float64"):
-        bound = [model._sampler(model._prepare(d().study))[:2] for model, d in designs.items()]
+        bound = [model._problem(d().study).sampler() for model, d in designs.items()]
         (spectral, stats), (scalar, _) = sweeps(*bound[0], 5), sweeps(*bound[1], 50)
     # Six for an iteration of a solve, and eight for each of 100 Hamiltonian steps.
     transforms, shape = (
@@ -130,7 +132,7 @@ def sblf(_):
     study, is_train = read_amygdala()
     model = ir.SBLF("outcome ~ image", factors=9, knots=81, bandwidth=0.1, prior="paper")
     with precision("float64"):
-        sampler, data, _ = model._sampler(model._prepare(study.subset(is_train)))
+        sampler, data = model._problem(study.subset(is_train)).sampler()
         seconds = sweeps(sampler, data, 250)[0]
     _, n, knots = data.images.shape
     selection = data.moves.flips * (2 * n**2 * knots + n**3 / 3 + 9 * n**2)

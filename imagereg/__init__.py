@@ -10,7 +10,7 @@ from imagereg.models.registry import MODELS as _MODELS
 
 __version__ = "0.2.0"
 
-_HOMES = {name: f"models.{entry.module}" for name, entry in _MODELS.items()} | {
+_HOMES = {name: f"models.{module}" for name, module in _MODELS.items()} | {
     "Domain": "spatial.domain",
     "Study": "data.study",
     "load_study": "data.load",
@@ -31,6 +31,10 @@ _HOMES = {name: f"models.{entry.module}" for name, entry in _MODELS.items()} | {
     "report": "models.dispatch",
     "cross_validate": "workflow.validation",
     "compare": "workflow.validation",
+    "Model": "models.base",
+    "Problem": "inference.problem",
+    "Family": "components.families",
+    "register": "models.registry",
     "cache_compiled": "runtime.cache",
     "InputError": "runtime.messages",
     "ImageregWarning": "runtime.messages",
@@ -42,8 +46,11 @@ if TYPE_CHECKING:
     # The same names again, for editors and type checkers. A test keeps the two lists alike.
     from imagereg import datasets as datasets
     from imagereg import simulate as simulate
+    from imagereg.components.families import Family as Family
     from imagereg.data.load import load_study as load_study
     from imagereg.data.study import Study as Study
+    from imagereg.inference.problem import Problem as Problem
+    from imagereg.models.base import Model as Model
     from imagereg.models.baselines.elastic_net import ElasticNet as ElasticNet
     from imagereg.models.baselines.mass_univariate import MassUnivariate as MassUnivariate
     from imagereg.models.baselines.mean_image import MeanImage as MeanImage
@@ -53,6 +60,7 @@ if TYPE_CHECKING:
     from imagereg.models.lasir.kmlr import KMLR as KMLR
     from imagereg.models.lasir.model import LASIR as LASIR
     from imagereg.models.ping.model import PING as PING
+    from imagereg.models.registry import register as register
     from imagereg.models.sblf.model import SBLF as SBLF
     from imagereg.models.sblf.subjectwise import SubjectwiseLinear as SubjectwiseLinear
     from imagereg.models.splines.model import BPST as BPST

@@ -81,10 +81,10 @@ def candidates(
     return Candidates(diagonal + UNSEEN * levels, weights, np.r_[shapes, [with_mean]])
 
 
-def log_odds(
+def posterior(
     drawn: Candidates, scores: np.ndarray, noise: np.ndarray, sparse_size: float
 ) -> np.ndarray:
-    """The candidates' log posterior, up to a constant. The first is that the map is sparse alone.
+    """The candidates' posterior probabilities. The first is that the map is sparse alone.
 
     `noise` is the scores' variance, and `sparse_size` the sparse part's mean square in squared
     standard errors. The more of the map that explains, the likelier it is to be the whole.
@@ -95,7 +95,7 @@ def log_odds(
     evidence += np.vecdot(pulled, pulled) / 2 - np.log(roots.diagonal(0, 1, 2)).sum(axis=1)
     alone = max(_ALONE * sparse_size / (sparse_size + _HALF_WAY), 1e-6)
     evidence[0] += np.log(alone / (1 - alone) * (len(evidence) - 1))
-    return evidence
+    return special.softmax(evidence)
 
 
 def averaged_covariance(drawn: Candidates, chances: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from imagereg.runtime.stopping import check_stop
+from imagereg.data.formula.factorisation import factorise
+from imagereg.data.images.blocks import Images, blocks
 
-# Larger blocks leave the cache, and each of their temporaries has to be paged in afresh.
-_BLOCK_ENTRIES = 2**19
 _CACHED_ENTRIES = 2**15
 _ALIGNMENT = 64
 
@@ -30,17 +29,15 @@ class LeastSquares(NamedTuple):
 
 def least_squares(design: np.ndarray, images: np.ndarray) -> LeastSquares:
     """Regress (subject, location) images on a full-rank (subject, term) design, in float64."""
-    basis, triangle = np.linalg.qr(design)
-    inverse = np.linalg.inv(triangle)
-    dof = len(design) - design.shape[1]
+    factors, dof = factorise(design), len(design) - design.shape[1]
     coef, variance = np.empty((design.shape[1], images.shape[1])), np.empty(images.shape[1])
-    for block in location_blocks(images):
-        values = images[:, block].astype(float)
-        projection = basis.T @ values
-        coef[:, block] = inverse @ projection
-        values = subtract_product(values, basis, projection)
+    for block, stored in Images(images).by_location():
+        values = stored.astype(float)
+        projection = factors.basis.T @ values
+        coef[:, block] = factors.root @ projection
+        values = subtract_product(values, factors.basis, projection)
         variance[block] = np.einsum("ij,ij->j", values, values) / dof
-    return LeastSquares(coef, inverse @ inverse.T, variance, dof)
+    return LeastSquares(coef, factors.unscaled, variance, dof)
 
 
 def residual_images(
@@ -53,8 +50,8 @@ def residual_images(
     """(images − design · coef) / scale, rounded to `dtype` last so that units do not matter."""
     scales = np.broadcast_to(scale, images.shape[1:])
     residuals = _aligned(images.shape, dtype)
-    for block in location_blocks(images):
-        values = subtract_product(images[:, block].astype(float), design, coef[:, block])
+    for block, stored in Images(images).by_location():
+        values = subtract_product(stored.astype(float), design, coef[:, block])
         np.divide(values, scales[block], out=values)
         residuals[:, block] = values
     return residuals
@@ -73,10 +70,7 @@ def subtract_product(values: np.ndarray, design: np.ndarray, coef: np.ndarray) -
 
 def location_blocks(array: np.ndarray) -> Iterator[slice]:
     """Slices of the last axis that are small enough to copy."""
-    width = max(_BLOCK_ENTRIES * array.shape[-1] // max(array.size, 1), 1)
-    for start in range(0, array.shape[-1], width):
-        check_stop()
-        yield slice(start, start + width)
+    return blocks(array.shape[-1], array.size // max(array.shape[-1], 1))
 
 
 def _aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
@@ -84,3 +78,9 @@ def _aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def symmetric_root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric square root, which unlike the eigenvectors moves smoothly with the data."""
+    values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from imagereg.data.formula.factorisation import factorise
+
 
 class LinearData(NamedTuple):
     """y = Xγ + Mβ + ε. The first fit trains on all subjects, and each other leaves out a fold."""
@@ -49,9 +51,6 @@ def linear_data(
     training = np.ones((len(outcome), 1 + len(folds)))
     for fit, rows in enumerate(folds, 1):
         training[rows, fit] = 0
-    bases = []
-    for kept in training.T:
-        _, singular, right = np.linalg.svd(scalars * kept[:, None], full_matrices=False)
-        # A rare level may have no subject in training.
-        bases.append(scalars @ right.T * (singular > 1e-8) / np.maximum(singular, 1e-8))
-    return LinearData(outcome, images, training, np.stack(bases))
+    # A rare level may have no subject in training, and then gets no coefficient.
+    roots = factorise(scalars * training.T[:, :, None]).root
+    return LinearData(outcome, images, training, scalars @ roots)

@@ -4,9 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from imagereg.components.families import GAUSSIAN, Family
 from imagereg.components.least_squares import least_squares, residual_images
+from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import Regression
 from imagereg.runtime.messages import InputError
+
+# The prior sd of a standardised scalar coefficient: nearly flat.
+SCALAR_SD = 10.0
 
 
 class Units(NamedTuple):
@@ -31,17 +36,28 @@ class Standardised(NamedTuple):
     images: np.ndarray  # (subject, channel · location)
     units: Units
 
+    def draw_scalar_coef(
+        self, centre: np.ndarray, sd: np.ndarray, coef: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The user's scalar coefficients, given γ's mean and draws of σ and of the user's maps.
+
+        γ is independent of the maps, as XᵀM = 0. The user's coefficients are not, and must move
+        with each draw for its predictions to be those of the model.
+        """
+        error = sd[:, None] / np.sqrt(len(self.outcome)) * rng.normal(size=(len(sd), len(centre)))
+        return np.array([*map(self.units.scalar_coef, centre + error, coef.reshape(len(sd), -1))])
+
 
 def standardise(
-    regression: Regression, dtype: type = np.float32, *, binary: bool = False
+    regression: Regression, dtype: type = np.float32, family: Family = GAUSSIAN
 ) -> Standardised:
     """Take the scalar terms out of the images, and scale each image by one number.
 
-    A scale for each location would make a smooth map rough. A binary outcome stays 0 or 1.
+    A scale for each location would make a smooth map rough. Only a normal outcome is scaled.
     """
     subjects, channels, _ = regression.predictors.shape
     design, flat = regression.design.values, regression.predictors.reshape(subjects, -1)
-    basis, triangle = np.linalg.qr(design / np.sqrt(subjects))
+    basis, root = factorise(design / np.sqrt(subjects))
     fit = least_squares(design, flat)
     image_scale = np.sqrt(fit.variance.reshape(channels, -1).mean(axis=1, keepdims=True))
     for name, scale, images in zip(
@@ -54,7 +70,7 @@ def standardise(
     )
 
     outcome, offset, scale = regression.outcome, np.zeros(design.shape[1]), 1.0
-    if not binary:
+    if family.is_normal:
         alone = least_squares(design, outcome[:, None])
         offset, scale = alone.coef[:, 0], float(np.sqrt(alone.variance[0]))
         if scale <= 1e-9 * outcome.std():
@@ -63,5 +79,10 @@ def standardise(
                 "nothing for the images to explain."
             )
         outcome = (outcome - design @ offset) / scale
-    units = Units(scale, scale / image_scale, offset, np.linalg.inv(triangle), fit.coef)
+    units = Units(scale, scale / image_scale, offset, root, fit.coef)
     return Standardised(outcome, basis * np.sqrt(subjects), images, units)
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """Standardised values without their last bits, which units change and chains amplify."""
+    return np.round(values * 2.0**22) / 2.0**22

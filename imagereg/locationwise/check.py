@@ -4,14 +4,16 @@ If a map is the truth, its gap to least squares is least squares' noise. If it i
 sound posterior, the gap is smaller still. So a gap larger than the noise ever is convicts the map.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg, stats
 
 from imagereg.data.formula.regression import Regression
+from imagereg.data.images.blocks import as_run
 from imagereg.locationwise.errors import sandwich, standard_errors
-from imagereg.locationwise.sample import Sample, as_run
+from imagereg.locationwise.sample import Sample
 from imagereg.locationwise.whole_map import best_of
 
 # The chance that a fit whose maps are the truth is warned of, over all its terms.
@@ -22,20 +24,20 @@ _LOCATIONS = 4000
 _NULL_DRAWS = 4000
 
 
-def check_maps(regression: Regression, maps: np.ndarray) -> dict[str, Any]:
+def check_maps(regression: Regression, whole: Sample, maps: np.ndarray) -> dict[str, Any]:
     """Compare (term, location) maps of the formula's terms and predictors with least squares.
 
     Returns entries for a result's `details`. `least_squares_check` has each term's `gap`, the mean
     squared difference in standard errors, its `shift`, the mean difference, and the `p_value` of
     the more extreme. `contradictions` has the warnings.
     """
-    names, whole = regression.design.names + regression.predictor_names, Sample.of(regression)
-    size = regression.domain.size
-    some = np.sort(np.random.default_rng(0).permutation(size)[:_LOCATIONS])
-    predictors = regression.predictors[..., some]
-    sample = Sample(whole.design, whole.images.take(some, axis=1), predictors, whole.people)
-    columns = np.r_[: len(regression.design.names), whole.design.shape[1] : whole.columns]
-    contrasts = np.eye(whole.columns)[columns]
+    names, contrasts = regression.terms, np.eye(whole.columns)[regression.mapped]
+    some = np.sort(np.random.default_rng(0).permutation(whole.locations)[:_LOCATIONS])
+    sample = whole
+    if len(some) < whole.locations:
+        sample = replace(
+            whole, images=whole.images.at(some), predictors=regression.predictors[..., some]
+        )
     errors = standard_errors(sample, contrasts, "robust")
     t = errors._replace(estimate=errors.estimate - maps[:, some]).t
     z = np.sign(t) * stats.norm.isf(np.maximum(stats.t.sf(np.abs(t), errors.dof), 1e-100))
@@ -65,7 +67,7 @@ def _null_statistics(
     sample: Sample, contrast: np.ndarray, multipliers: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the means of z² and of z, for noise as correlated as the people's scores."""
-    people, size = sample.members.shape[0], sample.images.shape[1]
+    people, size = sample.members.shape[0], sample.locations
     unit, dof = np.empty((people, size), np.float32), 0.0
     for fit in sample.fits():
         scores, _, own_dof = sandwich(fit, contrast, sample.members)

@@ -6,7 +6,9 @@ to the classical variance is moderated across the map, as limma moderates varian
 it follows the location as far as locations differ by more than chance, and the map otherwise.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, stats
@@ -31,6 +33,10 @@ class Errors(NamedTuple):
     @property
     def t(self) -> np.ndarray:
         return np.divide(self.estimate, self.sd, out=np.zeros_like(self.sd), where=self.sd > 0)
+
+    @property
+    def classical_t(self) -> np.ndarray:
+        return self._replace(sd=self.classical).t
 
     @property
     def p_value(self) -> np.ndarray:
@@ -62,12 +68,17 @@ class _Weighting(NamedTuple):
     dof: np.ndarray
 
 
-def standard_errors(sample: Sample, contrasts: np.ndarray, errors: str) -> Errors:
-    """The (contrast, column) combinations of the coefficients, with "robust" or "classical" sds."""
+def standard_errors(
+    sample: Sample, contrasts: np.ndarray, errors: str, fits: Iterable[LocalFit] | None = None
+) -> Errors:
+    """The (contrast, column) combinations of the coefficients, with "robust" or "classical" sds.
+
+    `fits` are the sample's, for a caller who wants them too. Their residuals are overwritten.
+    """
     robust, people = errors == "robust", sample.members.shape[0]
-    estimate, classical, dof, ratio, own_dof = np.ones((5, len(contrasts), sample.images.shape[1]))
+    estimate, classical, dof, ratio, own_dof = np.ones((5, len(contrasts), sample.locations))
     squares, expected = np.zeros((2, len(contrasts), people))
-    for fit in sample.fits():
+    for fit in fits or sample.fits():
         variance, where = fit.variance, fit.where
         estimate[:, where] = contrasts @ fit.coef
         classical[:, where] = np.square(contrasts @ fit.root).sum(axis=-1).T * variance
@@ -100,6 +111,30 @@ def standard_errors(sample: Sample, contrasts: np.ndarray, errors: str) -> Error
         level = np.divide(squares[k], expected[k], out=np.ones(people), where=influence > 1e-12)
         ratio[k], dof[k] = _moderate(ratio[k], own_dof[k], dof[k], level, influence)
     return Errors(estimate, np.sqrt(classical * ratio), dof, np.sqrt(classical))
+
+
+def widening_factor(
+    source: Sample, rows: Sample, contrasts: np.ndarray, errors: str, *views: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """What turns the sds of a model that gives all `rows` one variance into those asked for.
+
+    A view is the (row, location) residuals as the model smooths them, and the largest factor
+    counts. People may differ more in smooth patterns than at single locations, and their visits
+    be more alike there. So with repeated visits, errors are always clustered by person.
+
+    Returns:
+        The factor and its degrees of freedom, as (contrast, location).
+    """
+    errors = errors if source.people is None else "robust"
+    seen = [standard_errors(replace(rows, images=view), contrasts, errors) for view in views]
+    factor = np.max([own.inflation for own in seen], axis=0)
+    dof = np.min([own.dof for own in seen], axis=0)
+    if rows is not source:
+        # One design cannot suit every term at every location, so this is what each still lacks.
+        true, implied = (standard_errors(own, contrasts, errors) for own in (source, rows))
+        factor *= np.divide(true.sd, implied.sd, out=np.ones_like(dof), where=implied.sd > 0)
+        dof = np.minimum(dof, true.dof)
+    return factor, dof
 
 
 def sandwich(fit: LocalFit, contrast: np.ndarray, members: sparse.csr_array) -> Sandwich:
@@ -136,7 +171,7 @@ def classical_dof(sample: Sample, fit: LocalFit) -> np.ndarray:
     if sample.people is None:
         return np.maximum(fit.dof, 1)
     between = columns_between(sample.design, sample.people)
-    people = np.count_nonzero(sample.members @ np.isfinite(sample.images[:, fit.where]), axis=0)
+    people = np.count_nonzero(sample.members @ sample.present(fit.where), axis=0)
     return np.maximum(np.minimum(people - between, fit.dof), 1)
 
 

@@ -23,7 +23,7 @@ def familywise_p_values(
 
     The statistic is t, or its enhancement (Nichols and Holmes 2002).
     """
-    resampler, p_values = Resampler(sample, contrast, errors), np.zeros(sample.images.shape[1])
+    resampler, p_values = Resampler(sample, contrast, errors), np.zeros(sample.locations)
     for shuffles in resampler.schemes(resamples, seed):
         largest: list[float] = []
         for maps in resampler.maps(shuffles):

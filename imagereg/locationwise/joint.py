@@ -24,7 +24,7 @@ def f_test(sample: Sample, contrasts: np.ndarray, errors: str) -> JointTest:
     if errors == "robust" and len(contrasts) > 1:
         contrasts = _uncorrelated(sample, contrasts)
     found = standard_errors(sample, contrasts, errors)
-    t, (statistic, rank) = found.t, np.zeros((2, sample.images.shape[1]))
+    t, (statistic, rank) = found.t, np.zeros((2, sample.locations))
     for fit in sample.fits():
         root = contrasts @ fit.root
         root /= np.maximum(np.linalg.norm(root, axis=-1, keepdims=True), 1e-300)

@@ -1,6 +1,7 @@
 """q-values: the smallest false discovery rate at which each location is a discovery."""
 
 import numpy as np
+from scipy import stats
 
 
 def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
@@ -27,3 +28,13 @@ def _unsort(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     restored = np.empty_like(values)
     np.put_along_axis(restored, order, values, -1)
     return restored
+
+
+def posterior_q_values(mean: np.ndarray, sd: np.ndarray, dof: np.ndarray | float) -> np.ndarray:
+    """Benjamini-Hochberg on the t tail area of mean / sd, for (term, location) maps.
+
+    Where a prior gives zero no mass, a mean of sign errors would count half of every exact zero
+    as a true discovery. Shrinkage makes these tail areas conservative as p-values.
+    """
+    score = np.divide(np.abs(mean), sd, out=np.zeros_like(mean), where=sd > 0)
+    return benjamini_hochberg(2 * stats.t.sf(score, dof))

@@ -13,9 +13,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from imagereg.locationwise.sample import Sample, columns_at, person_share
+from imagereg.data.formula.factorisation import factorise
+from imagereg.data.images.blocks import Images
+from imagereg.locationwise.sample import Sample
 from imagereg.runtime.arrays import namespace, place
 from imagereg.runtime.compiling import jit
 from imagereg.runtime.stopping import check_stop
@@ -72,8 +73,7 @@ class Resampler:
     def __init__(self, sample: Sample, contrast: np.ndarray, errors: str) -> None:
         self._robust = errors == "robust"
         self._null, self._tested = _split(sample, contrast)
-        self._ratio = float(np.median(self._null.ratio))
-        self._basis = _span(self._whitened(self._null.design))
+        self._basis = _span(self._null.whitened(self._null.design))
 
     def schemes(self, resamples: int, seed: int = 0) -> list[Shuffles]:
         """The sets of rearrangements, all of which a finding has to stand out from."""
@@ -92,7 +92,7 @@ class Resampler:
 
     def maps(self, shuffles: Shuffles) -> Iterator[NullMaps]:
         """The maps in order, a few at a time. The first is the observed one."""
-        locations = self._null.images.shape[1]
+        locations = self._null.locations
         batch, few = max(_BATCH_ENTRIES // locations, 1), max(_BLOCK_ENTRIES // locations, _FEWEST)
         if self._held is not None:
             dof = max(len(self._basis) - self._basis.shape[1] - 1.0, 1.0)
@@ -112,16 +112,20 @@ class Resampler:
     @cached_property
     def _pooled(self) -> np.ndarray:
         """Over location: those that give the map's ratio of robust to classical error."""
-        size = self._null.images.shape[1]
+        size = self._null.locations
         return np.random.default_rng(0).permutation(size) < _POOLED * self._robust
 
     @cached_property
     def _held(self) -> "_Shared | None":
         """All the residuals, if they have one design and take no more room than a batch."""
         null = self._null
-        if null.images.size > _BATCH_ENTRIES or self._tested.shape[1] > 1 or not _is_shared(null):
+        if (
+            null.locations * len(null.design) > _BATCH_ENTRIES
+            or self._tested.shape[1] > 1
+            or not _is_shared(null)
+        ):
             return None
-        residuals = np.empty(null.images.shape[::-1], np.float32)
+        residuals = np.empty((null.locations, len(null.design)), np.float32)
         varies = np.empty(len(residuals), bool)
         for local in _locals(null, len(residuals)):
             residuals[local.where], varies[local.where] = local.residuals.T, local.varies
@@ -130,7 +134,7 @@ class Resampler:
         return place(_Shared(residuals, pooled), len(residuals))
 
     def _variants(self, shuffles: Shuffles) -> "_Variants":
-        column = self._residual(self._whitened(self._tested))
+        column = self._residual(self._null.whitened(self._tested))
         return _Variants.of(self._residual(np.hstack(list(shuffles.apply(column, self._null)))))
 
     def _inflation(self, spread: np.ndarray) -> np.ndarray:
@@ -142,7 +146,7 @@ class Resampler:
 
     def _batch(self, shuffles: Shuffles) -> NullMaps:
         null, number = self._null, len(shuffles.orders)
-        correlation = np.empty((null.images.shape[1], number), np.float32)
+        correlation = np.empty((null.locations, number), np.float32)
         dof, spread, pooled = np.empty(len(correlation)), np.zeros((2, number)), []
         variants = self._variants(shuffles) if self._tested.shape[1] == 1 else None
         columns = variants and place(np.ascontiguousarray(variants.columns.T), len(correlation))
@@ -181,7 +185,7 @@ class Resampler:
                 values -= column * np.einsum("ij,ij->j", column, values)
             return values
 
-        tested = self._whitened(self._tested[:, local.where].astype(float))
+        tested = self._null.whitened(self._tested[:, local.where].astype(float))
         own = residual(tested)
         own = _unit(own * (np.linalg.norm(own, axis=0) > _ABSENT * np.linalg.norm(tested, axis=0)))
         r = np.empty((len(local.where), len(shuffles.orders)), np.float32)
@@ -193,20 +197,13 @@ class Resampler:
             moved /= np.sqrt(np.where(length > _ABSENT, length, np.inf))
             r[:, k] = slope = np.einsum("ij,ij->j", moved, local.residuals)
             if len(some):
-                moved = columns_at(moved, some)
-                left = np.square(columns_at(local.residuals, some) - slope[some] * moved)
+                moved = Images(moved).at(some)
+                left = np.square(Images(local.residuals).at(some) - slope[some] * moved)
                 squares[k] = np.vdot(_sandwich_weights(moved), left)
         return r, np.stack([squares, _classical(r[some], local.varies[some], len(tested))])
 
     def _residual(self, values: np.ndarray) -> np.ndarray:
         return values - self._basis @ (self._basis.T @ values)
-
-    def _whitened(self, values: np.ndarray) -> np.ndarray:
-        """Less the share of each person's mean that makes rows independent at a usual location."""
-        if (people := self._null.people) is None:
-            return values
-        share = person_share(np.bincount(people), self._ratio)
-        return values - (share[:, None] * (self._null.members @ values))[people]
 
 
 class _Variants(NamedTuple):
@@ -313,7 +310,7 @@ def _locals(null: Sample, width: int) -> Iterator[_Local]:
             check_stop()
             block, present, basis = slice(start, start + width), None, None
             if not shared:
-                present = np.isfinite(columns_at(null.images, fit.where[block]))
+                present = null.present(fit.where[block])
                 basis = np.ascontiguousarray(bases[block].T, np.float32)
             unit = fit.residuals[:, block].astype(np.float32)
             yield _Local(fit.where[block], unit, varies[block], fit.dof[block], present, basis)
@@ -325,7 +322,7 @@ def _split(sample: Sample, contrast: np.ndarray) -> tuple[Sample, np.ndarray]:
     pivot = int(np.flatnonzero(contrast)[0])
     shares = contrast / contrast[pivot]
     if images is None:
-        images = np.empty((len(design), 0, sample.images.shape[1]), np.float32)
+        images = np.empty((len(design), 0, sample.locations), np.float32)
     if pivot < scalars:
         tested = design[:, [pivot]]
         design = np.delete(design - tested * shares[:scalars], pivot, axis=1)
@@ -339,7 +336,8 @@ def _split(sample: Sample, contrast: np.ndarray) -> tuple[Sample, np.ndarray]:
 
 
 def _span(design: np.ndarray) -> np.ndarray:
-    return linalg.orth(design / np.maximum(np.linalg.norm(design, axis=0), 1e-300), 1e-9)
+    basis = factorise(design).basis
+    return basis[:, basis.any(axis=0)]
 
 
 def _unit(columns: np.ndarray) -> np.ndarray:

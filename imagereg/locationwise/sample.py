@@ -7,20 +7,18 @@ Battese 1973), and a missing value becomes a row of zeros. What is left is least
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from imagereg.components.least_squares import location_blocks, subtract_product
+from imagereg.components.least_squares import subtract_product
+from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import Regression
+from imagereg.data.images.blocks import Images, blocks
 from imagereg.locationwise.variance_ratio import restricted_ratio
-from imagereg.runtime.stopping import check_stop
-
-# A direction of the design with a smaller singular value than this is taken as absent.
-_SINGULAR = 1e-7
 
 
 class LocalFit(NamedTuple):
@@ -49,10 +47,13 @@ class Sample:
     """The columns are those of `design`, and then the channels of `predictors`."""
 
     design: np.ndarray  # (row, column)
-    images: np.ndarray  # (row, location), with NaN in the gaps
+    images: Any  # `Images`, or the values for them
     predictors: np.ndarray | None = None  # (row, channel, location)
     people: np.ndarray | None = None  # (row,), numbered from 0, where rows repeat a person
     decorrelated: bool = False  # if so, people share no random map, and only cluster the errors
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "images", Images(self.images))
 
     @classmethod
     def of(cls, regression: Regression) -> "Sample":
@@ -64,14 +65,28 @@ class Sample:
     def columns(self) -> int:
         return self.design.shape[1] + (0 if self.predictors is None else self.predictors.shape[1])
 
-    @cached_property
+    @property
+    def locations(self) -> int:
+        return int(self.images.locations)
+
+    @property
     def count(self) -> np.ndarray:
         """The number of rows that have each location."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            if np.isfinite(self.images.sum(axis=0)).all():
-                return np.full(self.images.shape[1], len(self.images))
-        blocks = location_blocks(self.images)
-        return np.concatenate([np.isfinite(self.images[:, b]).sum(axis=0) for b in blocks])
+        return self.images.count
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the rows are complete and independent."""
+        return self.people is None and bool((self.count == len(self.design)).all())
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether there are rows enough to fit every column at a location, and leave some noise."""
+        return len(self.design) >= self.columns + 2
+
+    def present(self, where: np.ndarray) -> np.ndarray:
+        """(row, location): which values are no gaps."""
+        return np.isfinite(self.images.at(where))
 
     @cached_property
     def members(self) -> sparse.csr_array:
@@ -83,12 +98,11 @@ class Sample:
     @cached_property
     def ratio(self) -> np.ndarray:
         """λ at each location: the variance between people over that within them."""
-        ratio = np.zeros(self.images.shape[1])
+        ratio = np.zeros(self.locations)
         if self.people is not None and not self.decorrelated:
             for fit in Sample(self.design, self.images, self.predictors).fits():
-                present = np.isfinite(self.images[:, fit.where])
                 ratio[fit.where] = restricted_ratio(
-                    fit.basis, fit.residuals, present, self.members, fit.dof
+                    fit.basis, fit.residuals, self.present(fit.where), self.members, fit.dof
                 )
         return ratio
 
@@ -102,23 +116,49 @@ class Sample:
         """Generalised least squares, for as many locations at a time as are cheap to copy."""
         rows, own = len(self.design), self.has_own_design
         for places, copies in ((np.flatnonzero(~own), 1), (np.flatnonzero(own), self.columns)):
-            for block in location_blocks(np.broadcast_to(0, (rows * max(copies, 1), len(places)))):
-                check_stop()
+            for block in blocks(len(places), rows * max(copies, 1)):
                 where = places[block]
                 yield _solve(
                     where, *self._independent_rows(where, own[where[0]]), self.count[where]
                 )
 
-    def fitted(self, coef: np.ndarray, where: np.ndarray) -> np.ndarray:
-        """The (row, location) means, gaps included, that (column, location) coefficients give."""
-        scalars, images = np.split(coef, [self.design.shape[1]])
-        if self.predictors is None or not len(images):
-            return self.design @ scalars
-        return self.design @ scalars + np.einsum("ncl,cl->nl", self.predictors[..., where], images)
+    def whitened(self, values: np.ndarray) -> np.ndarray:
+        """(row, ...) values less the share of each person's mean that the median λ calls for."""
+        if self.people is None or not values.size:
+            return values
+        share = person_share(np.bincount(self.people), np.median(self.ratio))
+        sums = self.members @ values.reshape(len(values), -1)
+        return values - (share[:, None] * sums)[self.people].reshape(values.shape)
+
+    def completed(self) -> "Sample":
+        """Complete rows, whitened at the median λ, for a sampler that needs the rows themselves.
+
+        A gap takes its fitted value plus, with repeated visits, the person's mean residual.
+        """
+        if self.is_plain:
+            return self
+        filled = np.empty((len(self.design), self.locations))
+        for fit in self.fits():
+            values, present = self.images.at(fit.where), self.present(fit.where)
+            scalars, slopes = np.split(fit.coef, [self.design.shape[1]])
+            fitted = self.design @ scalars
+            if self.predictors is not None:
+                fitted += np.einsum("ncl,cl->nl", self.predictors[..., fit.where], slopes)
+            if self.people is not None:
+                sums = self.members @ np.where(present, values - fitted, 0)
+                fitted += (sums / np.maximum(self.members @ present, 1))[self.people]
+            filled[:, fit.where] = np.where(present, values, fitted)
+        return replace(
+            self,
+            design=self.whitened(self.design),
+            images=self.whitened(filled),
+            predictors=None if self.predictors is None else self.whitened(self.predictors),
+            decorrelated=True,
+        )
 
     def _independent_rows(self, where: np.ndarray, own: bool) -> tuple[np.ndarray, np.ndarray]:
         """The (location, row, column) design and the (row, location) values."""
-        values = columns_at(self.images, where).astype(float)
+        values = self.images.at(where).astype(float)
         if not own:
             return self.design[None], values
         present = np.isfinite(values)
@@ -134,17 +174,6 @@ class Sample:
         return stacked[:, :-1].transpose(2, 0, 1), stacked[:, -1]
 
 
-def columns_at(images: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """The images at rising positions. If those are a run, it is a view."""
-    run = as_run(where)
-    return images[:, run] if isinstance(run, slice) else np.take(images, where, axis=1)
-
-
-def as_run(where: np.ndarray) -> np.ndarray | slice:
-    """Rising positions as a slice, which is many times faster, if they have no gap."""
-    return slice(where[0], where[-1] + 1) if where[-1] - where[0] == len(where) - 1 else where
-
-
 def person_share(visits: np.ndarray, ratio: np.ndarray | float) -> np.ndarray:
     """The share of a person's sum to take from each of their rows, to make them independent."""
     return (1 - 1 / np.sqrt(1 + visits * ratio)) / np.maximum(visits, 1)
@@ -154,12 +183,7 @@ def _solve(
     where: np.ndarray, design: np.ndarray, values: np.ndarray, count: np.ndarray
 ) -> LocalFit:
     # A pseudo-inverse, because a predictor may be constant at a location, as a seed map is.
-    norms = np.linalg.norm(design, axis=1, keepdims=True)
-    norms[norms == 0] = 1
-    basis, singular, right = np.linalg.svd(design / norms, full_matrices=False)
-    kept = singular > _SINGULAR
-    basis *= kept[:, None]
-    root = right.mT * (kept / np.maximum(singular, _SINGULAR))[:, None] / norms.mT
+    basis, root = factors = factorise(design)
     if len(design) == 1:
         scores = basis[0].T @ values
         coef, explained = root[0] @ scores, np.linalg.norm(scores, axis=0)
@@ -168,4 +192,4 @@ def _solve(
         scores = basis.mT @ values.T[..., None]
         coef, explained = (root @ scores)[..., 0].T, np.linalg.norm(scores[..., 0], axis=1)
         values -= (basis @ scores)[..., 0].T
-    return LocalFit(where, basis, root, coef, values, count - kept.sum(axis=1), explained)
+    return LocalFit(where, basis, root, coef, values, count - factors.rank, explained)

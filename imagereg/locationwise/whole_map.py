@@ -46,7 +46,7 @@ def map_test(
     They are the largest value, the largest local average, and the local averages' sum of squares.
     `average` is the matrix that averages each location with its neighbours.
     """
-    resampler, size = Resampler(sample, contrast, errors), sample.images.shape[1]
+    resampler, size = Resampler(sample, contrast, errors), sample.locations
     smoother = average.astype(np.float32)
     if runs_in_jax(size):
         columns, weights = padded_rows(smoother)

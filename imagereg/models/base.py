@@ -2,19 +2,17 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, get_args
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from imagereg.components.linear_data import linear_data
-from imagereg.components.scaling import standardise
-from imagereg.components.single_effects import SingleEffects
+from imagereg.components.families import Family, family_named
 from imagereg.data.formula.parse import parse_formula, parse_terms, person_column
 from imagereg.data.formula.regression import (
     Kind,
@@ -28,32 +26,25 @@ from imagereg.data.study import Study
 from imagereg.inference.checkpoint import checkpoint_path, resuming
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.inference.kernel import GibbsKernel
+from imagereg.inference.problem import Problem, Program
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings
-from imagereg.locationwise.check import check_maps
 from imagereg.locationwise.errors import ERRORS
-from imagereg.locationwise.localisation import locate
-from imagereg.locationwise.sample import Sample
-from imagereg.locationwise.whole_map import map_test
-from imagereg.models.registry import MODELS
-from imagereg.results import sets
+from imagereg.models.registry import MODELS, model_class, remember
 from imagereg.results.assemble import Estimate, assemble, to_json
 from imagereg.results.container import Result
 from imagereg.results.diagnostics import check_chains
 from imagereg.results.maps import corridor
+from imagereg.results.posterior_prediction import predict_image, predict_scalar
 from imagereg.results.prediction import Prediction, with_replicates
 from imagereg.runtime.devices import precision, resolve_dtype
 from imagereg.runtime.limits import release_memory
 from imagereg.runtime.messages import InputError, listing, require_choice, warn
 from imagereg.runtime.resources import PathLike, explaining_memory, require_memory
-from imagereg.spatial.graph import local_average, neighbour_weights
-from imagereg.spatial.patches import build_patches
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from optax import GradientTransformation
-
-Program = Callable[[], None]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,20 +52,24 @@ class Model:
     """A formula and options. Fitting changes nothing in it.
 
     A model is a frozen dataclass whose fields are its options; they are saved as JSON and
-    rebuild the model from a result. It overrides the methods that begin with an underscore.
+    rebuild the model from a result. It provides `bind`, and may override the methods that begin
+    with an underscore. See "Adding a model" in the manual.
+
+    Attributes:
+        methods: The names of its algorithms, with the default first.
+        kinds: The regressions that it fits.
+        citation: For the report.
+        takes_summary: Whether it reads an image outcome through `Problem.summary`. If so, it may
+            be given gaps and repeated visits.
     """
 
     formula: str
 
-    methods: ClassVar[tuple[str, ...]]  # the first is the default
+    methods: ClassVar[tuple[str, ...]] = ("nuts",)
+    kinds: ClassVar[tuple[str, ...]] = get_args(Kind)
     citation: ClassVar[str] = ""
+    takes_summary: ClassVar[bool] = False
     _gradient_methods: ClassVar[tuple[str, ...]] = ()  # those that take an `optimizer`
-    _keeps_missing: ClassVar[bool] = False
-    _repeated_measures: ClassVar[bool] = False  # whether `_fit` heeds `Regression.people`
-    _gates_intercept: ClassVar[bool] = False  # see `_gated`; also where there are other terms
-    _checks_maps: ClassVar[bool] = False  # whether an image outcome's fit meets least squares
-    _locates_effects: ClassVar[bool] = False  # whether a scalar outcome gets credible sets
-    _corridor_doubt: ClassVar[str] = ""  # a warning, if the corridor has no stated coverage
     _draws_whole_maps: ClassVar[bool] = True  # or else `basis_coef`, which takes little disk
 
     def __post_init__(self) -> None:
@@ -149,35 +144,34 @@ class Model:
             dtype, fingerprint = resuming(path, identify, dtype, chosen=chosen)
             settings = replace(settings, fingerprint=fingerprint)
         with precision(dtype):
-            estimate = self._fit(regression, method, settings)
+            problem = self.bind(regression, progress)
+            estimate = problem.estimate(method, settings)
+            steps, rng = problem.adjustments(method), np.random.default_rng([seed, 2])
+            adjusted = [step.name for step in steps if step.apply(estimate, rng)]
         release_memory()
-        if regression.kind != "scalar-on-image":
-            estimate.maps["count"] = ("location", Sample.of(regression).count)
-            if "q_value" in estimate.maps:
-                self._test_whole_maps(regression, estimate)
-            if self._checks_maps:
-                estimate.details |= check_maps(regression, estimate.maps["mean"].values)
-        elif self._locates_effects and sets.GROUP not in estimate.groups:
-            estimate.groups[sets.GROUP] = _single_effects(regression)
+        problem.examine(estimate)
+        del problem, steps
+        remember(type(self))
         attrs = {
             "model": type(self).__name__,
             "options": self._options(),
             "method": method,
             "seed": int(seed),
             "dtype": dtype,
+            "adjustments": adjusted,
             "convergence": _convergence(estimate),
             "timings": {"fit_seconds": round(time.perf_counter() - began, 3)},
         }
         doubts = (estimate.details.get(kind, ()) for kind in ("contradictions", "cautions"))
-        for problem in chain(*doubts, estimate.problems):
-            warn(problem)
+        for doubt in chain(*doubts, estimate.problems):
+            warn(doubt)
         release_memory()
         idata = assemble(estimate, regression, attrs | {"converged": int(not estimate.problems)})
         if estimate.draws_from != "MCMC" and "log_likelihood" not in estimate.groups:
             return idata
         seen = NewSubjects(*(getattr(regression, name) for name in NewSubjects._fields))
         return with_replicates(
-            idata, seen, partial(self._predict, idata, seen), self._question().binary, seed
+            idata, seen, partial(self._predict, idata, seen), self._family(), seed
         )
 
     def program(self, study: Study) -> Program:
@@ -185,7 +179,7 @@ class Model:
 
         Its latent sites are standardised. Its deterministic sites are in the user's units.
         """
-        return self._program(self._prepare(study))
+        return self._problem(study).program()
 
     def guide(self, study: Study) -> Program:
         """The variational method's guide, for `numpyro.infer.SVI` with `program(study)`.
@@ -193,11 +187,12 @@ class Model:
         The method is run, and the guide's parameters start where it ends. So minus the loss of
         `Trace_ELBO` estimates the last `elbo` in the `sample_stats` of that method's fit.
         """
-        return self._guide(self._prepare(study))
+        return self._problem(study).guide()
 
     def kernel(self, study: Study) -> GibbsKernel:
         """The Gibbs sweep, as a `numpyro.infer.MCMCKernel`."""
-        return GibbsKernel(*self._sampler(self._prepare(study)))
+        problem = self._problem(study)
+        return GibbsKernel(*problem.sampler(), problem.program())
 
     def __repr__(self) -> str:
         parts = [repr(self.formula)]
@@ -205,38 +200,32 @@ class Model:
             parts.append(f"{name}={repr(value) if len(repr(value)) < 80 else '…'}")
         return f"{type(self).__name__}({', '.join(parts)})"
 
-    # What a model provides.
-
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        """Run the algorithm. JAX is already in the precision that the user asked for."""
-        raise NotImplementedError
-
-    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
-        """Predict new subjects' outcomes from the result alone."""
-        raise NotImplementedError
-
-    def _describe(self, idata: Result) -> str:
-        """The model's sentences for a methods paragraph."""
-        raise NotImplementedError
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        """The model bound to its data. If settling the prior takes long, it shows `progress`."""
+        return _Unbound(self, regression)
 
     # What a model may override.
 
+    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
+        """Predict new subjects' outcomes from the result alone."""
+        if idata.attrs["kind"] == "scalar-on-image":
+            return predict_scalar(idata, new, prob, self._family())
+        return predict_image(idata, new, prob)
+
+    def _describe(self, idata: Result) -> str:
+        """The model's sentences for a methods paragraph."""
+        return (
+            f"The model {self!r} was fitted by the method {idata.attrs['method']!r}. Discoveries "
+            "came from the Benjamini-Hochberg procedure on the t tail area of each posterior mean "
+            "over its sd."
+        )
+
     def _question(self) -> Question:
-        return Question(self.formula, getattr(self, "controls", None))
-
-    def _program(self, regression: Regression) -> Program:
-        raise InputError(f"{type(self).__name__} has no NumPyro program.")
-
-    def _guide(self, regression: Regression) -> Program:
-        raise InputError(f"{type(self).__name__} has no variational method, and so no guide.")
+        return Question(self.formula, getattr(self, "controls", None), encode=self._family().encode)
 
     def _default_method(self, regression: Regression, options: Mapping[str, Any]) -> str:
         """The method where none is named. `options` holds the other arguments of `fit`."""
         return self.methods[0]
-
-    def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
-        """The sampler, its data (which may be on the host) and the program that it targets."""
-        raise InputError(f"{type(self).__name__} has no Gibbs sampler.")
 
     def _memory(self, regression: Regression, method: str) -> float:
         """Bytes that the fit needs, beyond the data and the stored draws."""
@@ -249,10 +238,6 @@ class Model:
         """
         return 1 if kind == "scalar-on-image" else 2
 
-    def _gated(self) -> bool:
-        """Whether an image outcome has no discovery at a rate that its whole-map test fails."""
-        return False
-
     def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
         return corridor(idata, prob)
 
@@ -260,25 +245,11 @@ class Model:
         """The model's own figures and tables for the report, by caption."""
         return {}
 
-    def _test_whole_maps(self, regression: Regression, estimate: Estimate) -> None:
-        """Add each term's whole-map p-value, and hold a gated model's q-values to it."""
-        sample, terms = Sample.of(regression), estimate.maps["term"].values.tolist()
-        for name in self._question().factors:
-            levels = pd.get_dummies(regression.table[name], dtype=float)
-            sample = replace(sample, design=np.c_[sample.design, levels.to_numpy()[:, 1:]])
-        columns = dict(zip(regression.design.names, np.eye(sample.columns), strict=False))
-        images = np.eye(sample.columns)[sample.design.shape[1] :]
-        columns |= dict(zip(regression.predictor_names, images, strict=True))
-        average = local_average(neighbour_weights(regression.domain))
-        errors = getattr(self, "errors", "classical")
-        tests = {term: map_test(sample, columns[term], average, errors) for term in terms}
-        estimate.details["map_p_value"] = {term: test.p_value for term, test in tests.items()}
-        if self._gated():
-            free = "Intercept" if len(terms) > 1 and not self._gates_intercept else None
-            gates = [0.0 if term == free else test.gate for term, test in tests.items()]
-            estimate.maps["q_value"] = estimate.maps["q_value"].clip(
-                xr.DataArray(gates, dims="term")
-            )
+    def _family(self) -> Family:
+        return family_named(getattr(self, "family", "gaussian"))
+
+    def _problem(self, study: Study) -> Problem:
+        return self.bind(self._prepare(study), progress=False)
 
     def _options(self) -> dict[str, Any]:
         return {option.name: getattr(self, option.name) for option in fields(self)}
@@ -306,30 +277,51 @@ class Model:
                 f"Expected a Study, from Study or load_study, not {type(study).__name__}."
             )
         self._require_kind(check_question(self._question(), study.table, list(study.images))[0])
-        return prepare(self._question(), study, keep_missing=self._keeps_missing)
+        return prepare(self._question(), study, keep_missing=self.takes_summary)
 
     def _require_kind(self, kind: Kind) -> None:
-        able = [name for name, entry in MODELS.items() if kind in entry.kinds]
-        name = type(self).__name__
-        if name in MODELS and name not in able:
+        name, person, scalar = (
+            type(self).__name__,
+            self._question().person,
+            kind == "scalar-on-image",
+        )
+        if kind not in self.kinds:
+            able = [other for other in MODELS if kind in model_class(other).kinds]
             raise InputError(
                 f"{self.formula!r} is {kind} regression, which {name} cannot fit. "
                 f"These can: {listing(able, len(able))}."
             )
-        person, scalar = self._question().person, kind == "scalar-on-image"
-        if person is not None and (scalar or not self._repeated_measures):
-            able = [name for name, entry in MODELS.items() if entry.repeated_measures]
+        if person is not None and (scalar or not self.takes_summary):
+            able = [other for other in MODELS if model_class(other).takes_summary]
             raise InputError(
                 f"{name} cannot fit (1 | {person}){' to a scalar outcome' * scalar}. With an image "
                 f"outcome, these can: {listing(able, len(able))}. Or keep one row a person."
             )
+        if not (scalar or self._family().is_normal):
+            raise InputError(
+                f'family="{self._family().name}" is for a scalar outcome, not an image.'
+            )
 
 
-def _single_effects(regression: Regression) -> xr.Dataset:
-    data = standardise(regression)
-    patches = build_patches(neighbour_weights(regression.domain))
-    effects = SingleEffects(linear_data(data.outcome, data.scalars, data.images), patches)
-    return sets.effects_group(locate(effects), regression.domain.size)
+class _Unbound(Problem):
+    """Serves the models that do not yet have a `Problem` of their own."""
+
+    def estimate(self, method: str, settings: Settings) -> Estimate:
+        return self.model._fit(self.regression, method, settings)
+
+    def program(self) -> Program:
+        if not hasattr(self.model, "_program"):
+            return super().program()
+        return self.model._program(self.regression)
+
+    def sampler(self) -> tuple[Sampler, Any]:
+        if not hasattr(self.model, "_sampler"):
+            return super().sampler()
+        return self.model._sampler(self.regression)[:2]
+
+    def examine(self, estimate: Estimate) -> None:
+        if self.regression.kind != "scalar-on-image":
+            self.test_whole_maps(estimate)
 
 
 def _convergence(estimate: Estimate) -> dict[str, Any]:

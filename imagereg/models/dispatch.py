@@ -10,13 +10,12 @@ from imagereg.data.formula.regression import prepare_new
 from imagereg.data.study import Study
 from imagereg.models.base import Model
 from imagereg.models.registry import build_model, model_class
-from imagereg.results import maps
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.contrasts import describe_contrast
 from imagereg.results.geometry import domain_of, with_names
 from imagereg.results.report import Report, render_report
-from imagereg.runtime.messages import InputError, require_between, warn
+from imagereg.runtime.messages import InputError, require_between
 from imagereg.runtime.resources import PathLike
 
 
@@ -71,10 +70,7 @@ def corridor(idata: Result, prob: float = 0.95) -> xr.Dataset:
         True
     """
     require_between("prob", prob, 0, 1)
-    model = model_of(idata)
-    if model._corridor_doubt:
-        warn(model._corridor_doubt)
-    return maps.corridor(idata, prob) if "contrast" in idata.attrs else model._corridor(idata, prob)
+    return model_of(idata)._corridor(idata, prob)
 
 
 def report(idata: Result, path: PathLike | None = None, *, fdr: float = 0.05) -> Report:

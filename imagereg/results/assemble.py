@@ -55,12 +55,15 @@ def draws_dataset(
     return xr.Dataset(variables, {name: np.array(labels) for name, labels in coords.items()})
 
 
-def sampler_groups(
-    log_likelihood: np.ndarray, stats: dict[str, np.ndarray]
-) -> dict[str, xr.Dataset]:
-    """What ArviZ expects of MCMC, from (chain, draw, subject) values and the sweeps' statistics."""
-    each = draws_dataset({"outcome": log_likelihood}, {"outcome": ("subject",)})
-    return {"log_likelihood": each} | ({"sample_stats": draws_dataset(stats, {})} if stats else {})
+def sampler_groups(stats: dict[str, np.ndarray]) -> dict[str, xr.Dataset]:
+    """What ArviZ expects of a sampler's (chain, draw) statistics.
+
+    Among them may be `log_likelihood`, as (chain, draw, subject).
+    """
+    stats, groups = dict(stats), {}
+    if (each := stats.pop("log_likelihood", None)) is not None:
+        groups["log_likelihood"] = draws_dataset({"outcome": each}, {"outcome": ("subject",)})
+    return groups | ({"sample_stats": draws_dataset(stats, {})} if stats else {})
 
 
 def assemble(estimate: Estimate, regression: Regression, attrs: dict[str, Any]) -> Result:

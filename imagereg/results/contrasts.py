@@ -157,7 +157,7 @@ def _tested(
     if "least_squares" in group_names(idata):
         lower, upper = student_interval(found.estimate, found.sd, found.dof)
         values |= {"sd": found.sd, "lower": lower, "upper": upper, "dof": found.dof}
-        values["t"] = found._replace(sd=found.classical).t
+        values["t"] = found.classical_t
         if errors == "robust":
             # The draws were widened term by term, which is not the contrast's own widening.
             width = own["upper"] - own["lower"]

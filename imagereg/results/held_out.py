@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import optimize, special
 
+from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, group
 from imagereg.results.prediction import Prediction
 
@@ -21,6 +22,14 @@ def held_out_group(subjects: np.ndarray, observed: np.ndarray, mean: np.ndarray)
     """The group of a result that holds these subjects' outcomes and held-out predictions."""
     values = {"observed": ("held_out_subject", observed), "mean": ("held_out_subject", mean)}
     return xr.Dataset(values, {"held_out_subject": subjects})
+
+
+def revise(estimate: Estimate, predicted: np.ndarray) -> None:
+    """Set the held-out predictions of an estimate that has the group, and their error."""
+    stored = estimate.groups[GROUP]
+    stored["mean"] = (stored["mean"].dims, predicted)
+    errors = stored["observed"].values - predicted
+    estimate.details["held_out_rmse"] = float(np.sqrt(np.mean(errors**2)))
 
 
 def held_out_prediction(idata: Result, mean: np.ndarray, prob: float) -> Prediction:

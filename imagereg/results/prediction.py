@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from imagereg.components.families import Family
+from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import NewSubjects
 from imagereg.results.container import Result, build_result, group, group_names
 from imagereg.results.maps import coef_blocks, student_interval
@@ -52,7 +54,7 @@ def with_replicates(
     idata: Result,
     seen: NewSubjects,
     predict: Callable[[float], Prediction],
-    binary: bool,
+    family: Family,
     seed: int,
 ) -> Result:
     """Add `posterior_predictive`: as many replicates of the outcome as a small budget holds.
@@ -69,11 +71,8 @@ def with_replicates(
     rng, shape = np.random.default_rng([seed, 1]), (chains, draws, *observed.shape)
     if observed.ndim == 1:
         linear = scalar_predictor(idata, seen)[1].reshape(chains, -1, observed.size)[:, :draws]
-        if binary:
-            values = (rng.logistic(size=shape) < linear).astype(np.float32)
-        else:
-            sd = posterior["sigma"].values[:, :draws, None]
-            values = rng.normal(linear, sd).astype(np.float32)
+        sd = posterior["sigma"].values[:, :draws, None] if family.is_normal else 1
+        values = (sd * family.draw(rng, linear / sd)).astype(np.float32)
     else:
         mean, lower, upper = predict(0.95)
         values = rng.standard_normal(shape, np.float32)
@@ -90,15 +89,9 @@ def least_squares_prediction(
 ) -> Prediction:
     """Least squares' Student interval at each location, about any (subject, location) mean."""
     training = training_design(idata)
-    inflation = 1 + leverage(training, np.c_[new.design.values, new.controls.values])
+    inflation = 1 + factorise(training).leverage(np.c_[new.design.values, new.controls.values])
     dof = training.shape[0] - training.shape[1]
     return normal_prediction(mean, inflation[:, None] * residual_sd**2, prob, dof)
-
-
-def leverage(training: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """xᵀ(XᵀX)⁻¹x for each new row x: least squares' variance at x, in units of the noise's."""
-    _, triangle = np.linalg.qr(training)
-    return np.square(np.linalg.solve(triangle.T, new.T)).sum(axis=0)
 
 
 def training_design(idata: Result) -> np.ndarray:

@@ -30,6 +30,8 @@ _QUADRATURE_STEP = 0.35
 # At this many ranges, a correlation is below 0.06 for every smoothness from 1/2 up.
 _UNCORRELATED = 1.4
 
+MOST_SMOOTHNESS = 8.0
+
 
 class Matern(NamedTuple):
     """The correlation 2^(1−ν)/Γ(ν) · x^ν K_ν(x) at x = 3√ν · distance / range."""
@@ -435,3 +437,13 @@ def typical_range(domain: Domain) -> float:
     else:
         step = np.median(spatial.KDTree(coords).query(coords, 2)[0][:, 1])
     return float(np.sqrt(step * np.linalg.norm(np.ptp(coords, axis=0))))
+
+
+def from_scores(scores: Array, typical: Any) -> Matern:
+    """The range and ν from standard normal scores 1 and 2: log-normal, and softly bounded."""
+
+    def bounded(score: Array, limit: float) -> Array:
+        return jnp.exp(limit * jnp.tanh(score / limit))
+
+    smoothness = bounded(scores[..., 2], math.log(MOST_SMOOTHNESS))
+    return Matern(typical * bounded(scores[..., 1], 4.0), smoothness)

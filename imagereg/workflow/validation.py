@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
+from imagereg.components.families import BERNOULLI
 from imagereg.data.formula.regression import check_question, observed_outcome
 from imagereg.data.study import Study
 from imagereg.models.base import Model
@@ -182,7 +183,7 @@ def _validate(
 
     # Each fold has its own mask. Errors are taken where all folds and models predict.
     aligned = xr.align(*(output for output, _ in outputs), join="inner", exclude=["subject"])
-    events = [y for y, m in zip(observed, models.values(), strict=True) if m._question().binary]
+    events = [y for y, m in zip(observed, models.values(), strict=True) if m._family() is BERNOULLI]
     truth = (*events, *observed)[0]
     truth = truth if truth.ndim == 1 else truth[:, aligned[0]["location"].values]
     order = np.argsort(np.concatenate([np.flatnonzero(labels == fold) for fold in distinct]))
@@ -245,7 +246,7 @@ def _scored(result: xr.Dataset, model: Model) -> xr.Dataset:
     inside = (result["lower"] <= observed) & (observed <= result["upper"])
     # A binary outcome's interval is for its probability, which is never observed.
     result["coverage"] = (
-        np.nan if model._question().binary else inside.where(observed.notnull()).mean()
+        np.nan if model._family() is BERNOULLI else inside.where(observed.notnull()).mean()
     )
     return result
 

@@ -54,7 +54,7 @@ def test_a_fit_with_no_room_to_compile_is_refused(cohort):
 
 @pytest.mark.parametrize("call", ["bytearray(2**34)", "jax.numpy.ones(2**31).block_until_ready()"])
 def test_running_out_all_the_same_gives_one_message(cohort, call):
-    greedy = f"imagereg.MassUnivariate._fit = lambda *_: {call}"
+    greedy = f"imagereg.MassUnivariate.bind = lambda *_: {call}"
     code, printed = completed(*FIT, before=memory_limit(2e9) + greedy)
     assert code == 1
     assert re.fullmatch(
@@ -64,7 +64,7 @@ def test_running_out_all_the_same_gives_one_message(cohort, call):
 
 def test_a_result_too_large_for_the_disk_is_refused_before_the_fit(cohort):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))\n"
-    never = "import imagereg; imagereg.MassUnivariate._fit = None"
+    never = "import imagereg; imagereg.MassUnivariate.bind = None"
     code, printed = completed(*FIT, before=limit + never)
     assert code == 2
     assert re.search(r"out/fit.nc needs about .* is free under ulimit -f", printed)

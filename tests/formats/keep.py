@@ -1,6 +1,7 @@
 """Keep a small saved result for each contract case that has none: `python -m tests.formats.keep`.
 
-A kept file is never written again. Beside it go its study, and what it held and predicted.
+A folder is named for the format and the release that wrote it; `1` is release 0.1.0's. A kept file
+is never written again. Beside it go its study, and what it held and predicted.
 """
 
 import hashlib
@@ -55,6 +56,7 @@ if __name__ == "__main__":
 
     warnings.simplefilter("ignore")
     for case in all_cases():
-        path = FOLDER / str(FORMAT) / f"{case.name}.nc"
+        path = FOLDER / f"{FORMAT}-{ir.__version__}" / f"{case.name}.nc"
+        path.parent.mkdir(exist_ok=True)
         if not path.exists() and (len(sys.argv) == 1 or case.name in sys.argv):
             keep(case, path)

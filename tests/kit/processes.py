@@ -16,12 +16,12 @@ PATIENCE = 300
 # The fit says that it has begun, and then sits in one native call until its input is closed.
 PAUSED = """
 import os, imagereg
-fit = imagereg.MassUnivariate._fit
+fit = imagereg.MassUnivariate.bind
 def paused(*arguments):
     open(f"paused-{os.getpid()}", "w").close()
     os.read(0, 1)
     return fit(*arguments)
-imagereg.MassUnivariate._fit = paused
+imagereg.MassUnivariate.bind = paused
 """
 
 QUICK = """

@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 import imagereg as ir
-from imagereg.components.noise import effective_size, validated_noise
+from imagereg.components.noise.patterns import effective_size, fit_noise
 from imagereg.locationwise.check import check_maps
+from imagereg.locationwise.sample import Sample
 from imagereg.simulate.simulation import smooth_noise
 
 
@@ -22,7 +23,10 @@ def test_the_truth_is_seldom_contradicted_and_a_lost_effect_is(shared, spread):
     truth = np.full(100, 1.3 * np.hypot(shared, 1) * spread)
     studies = [regression(seed, truth, shared, spread) for seed in range(200)]
     right, lost = (
-        [check_maps(study, np.array([0 * truth, own]))["contradictions"] for study in some]
+        [
+            check_maps(study, Sample.of(study), np.array([0 * truth, own]))["contradictions"]
+            for study in some
+        ]
         for own, some in ((truth, studies), (0 * truth, studies[:60]))
     )
     assert sum(map(bool, right)) <= stats.binom.ppf(0.95, 200, 0.04)
@@ -34,7 +38,7 @@ def test_the_noise_model_states_the_variance_of_new_images():
     patterns = rng.normal(size=(3, 400)) * np.array([[1], [0.5], [0.2]])
     images = rng.normal(size=(2060, 3)) @ patterns + rng.normal(size=(2060, 400))
     seen, new = np.split(images / images[:60].std(axis=0), [60])
-    noise, _ = validated_noise(seen, 60, np.ones((1, 400)))
+    noise = fit_noise(seen, 60, np.ones((1, 400)))
     used = noise.components.any(axis=1)
     components, whitened = noise.components[used], new / noise.sd
     np.testing.assert_allclose(components @ components.T, np.eye(used.sum()), atol=1e-9)
@@ -55,7 +59,7 @@ def test_the_noise_left_is_not_understated_when_people_differ_in_variance():
     domain, spread = ir.Domain.grid(np.ones((24, 24), bool)), np.tile([3.0, 1, 1, 1, 1, 1], 100)
     images = smooth_noise(np.random.default_rng(0), 600, domain, 1.5) * spread[:, None]
     seen, new = np.split(images / images[:120].std(axis=0), [120])
-    noise, _ = validated_noise(seen, 120, np.ones((1, 576)))
+    noise = fit_noise(seen, 120, np.ones((1, 576)))
     whitened, rank = new / noise.sd, noise.components.any(axis=1).sum()
     left = whitened - whitened @ noise.components.T @ noise.components
     assert 0.75 < left.var() * 576 / (576 - rank) < 1.05

@@ -1,17 +1,16 @@
 """Local fits and their errors, against statsmodels and dense algebra."""
 
+import h5py
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import linalg
 
 import imagereg as ir
-from imagereg.components.least_squares import least_squares
-from imagereg.data.formula.regression import Question, prepare
+from imagereg.data.images import blocks
 from imagereg.locationwise.errors import sandwich, standard_errors
-from imagereg.locationwise.independent_rows import independent_rows
 from imagereg.locationwise.sample import Sample
+from imagereg.locationwise.summary import Summary
 
 RNG = np.random.default_rng(0)
 PEOPLE = RNG.permutation(np.repeat(np.arange(30), np.tile([1, 2, 4], 10)))
@@ -94,15 +93,61 @@ def test_robust_errors_are_those_of_two_groups_with_their_own_variances(spreads)
     assert np.mean(found.p_value < 0.05) < 0.065
 
 
-@pytest.mark.parametrize("terms", ["trait + age", "trait + age + rest + (1 | who)"])
-def test_plain_least_squares_on_the_stand_in_gives_each_locations_own_estimate(terms):
-    table = pd.DataFrame({"who": PEOPLE, "trait": DESIGN[:, 1], "age": DESIGN[:, 2]})
-    study = ir.Study({"y": IMAGES, "rest": PREDICTORS}, table)
-    regression = prepare(Question(f"y ~ {terms}"), study, keep_missing=True)
-    rows, sample = independent_rows(regression).regression, Sample.of(regression)
-    own = standard_errors(sample, np.eye(sample.columns), "classical")
-    for location in range(4):
-        design = np.c_[rows.design.values, rows.predictors[..., location]]
-        plain = least_squares(design, rows.outcome[:, [location]])
-        np.testing.assert_allclose(plain.coef[:, 0], own.estimate[:, location])
-        assert np.prod(plain.standard_error[:, 0] / own.sd[:, location]) == pytest.approx(1)
+@pytest.mark.parametrize("people", [None, PEOPLE], ids=["gaps", "visits"])
+def test_the_summarys_one_design_gives_each_locations_own_errors(people):
+    summary = Summary(Sample(DESIGN, IMAGES, None, people), np.arange(3), "classical")
+    rows = summary.residual_rows()
+    for location, noise in enumerate(rows.images.at(slice(None)).T):
+        plain = sm.OLS(noise, rows.design).fit()
+        np.testing.assert_allclose(plain.params / plain.bse, 0, atol=1e-5)
+        assert np.prod(plain.bse / summary.maps.sd[:, location]) == pytest.approx(1, rel=1e-5)
+
+
+def test_some_maps_given_the_others_are_as_in_the_whole_fit():
+    values = IMAGES[:, [0, 3]]
+    summary = Summary(Sample(DESIGN, values), np.arange(3), "classical")
+    given, fit = summary.given(slice(1, 3)), sm.OLS(values[:, 0], DESIGN).fit()
+    covariance = given.spread * given.correlation * given.spread.T
+    np.testing.assert_allclose(covariance, fit.normalized_cov_params[1:, 1:])
+    maps = np.array([[1.0, 2], [3, 4]])
+    rest = values - DESIGN[:, 1:] @ maps
+    np.testing.assert_allclose(given.offset - given.overlap @ maps, rest.mean(0, keepdims=True))
+
+
+def test_filling_the_gaps_changes_no_estimate():
+    sample = Sample(DESIGN, IMAGES, PREDICTORS)
+    own, filled = (standard_errors(s, np.eye(4), "classical") for s in (sample, sample.completed()))
+    assert sample.completed().is_plain
+    np.testing.assert_allclose(filled.estimate, own.estimate)
+
+
+def test_a_summary_reads_images_on_disk_in_blocks(tmp_path, monkeypatch):
+    class Watched:
+        def __init__(self, values):
+            self.values, self.shape, self.largest = values, values.shape, 0
+
+        def __getitem__(self, index):
+            block = self.values[index]
+            self.largest = max(self.largest, block.size)
+            return block
+
+    values = np.tile(IMAGES, 25)
+    expected = Summary(Sample(DESIGN, values, None, PEOPLE), np.arange(3), "robust")
+    monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 700)
+    with h5py.File(tmp_path / "images.h5", "w") as file:
+        stored = Watched(file.create_dataset("y", data=values))
+        found = Summary(Sample(DESIGN, stored, None, PEOPLE), np.arange(3), "robust")
+        np.testing.assert_allclose(found.residuals(), expected.residuals(), atol=1e-6)
+    np.testing.assert_allclose(found.maps, expected.maps)
+    assert stored.largest <= 700
+
+
+def test_a_quadratic_in_the_calendar_year_is_fitted():
+    year = np.tile(np.arange(2018.0, 2021), 20) + RNG.uniform(0, 0.5, 60)
+    values = 2 * (year - 2019)[:, None] ** 2 + RNG.normal(size=(60, 3))
+    idata = ir.MassUnivariate("y ~ year + square", errors="classical").fit(
+        ir.Study({"y": values}, {"year": year, "square": year**2})
+    )
+    centred = sm.OLS(values[:, 0], np.vander(year - 2019, 3)).fit()
+    own = ir.maps(idata).sel(term="square", location=0)
+    np.testing.assert_allclose([own["mean"], own["sd"]], [centred.params[0], centred.bse[0]], 1e-6)

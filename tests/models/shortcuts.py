@@ -1,13 +1,12 @@
 """What a test of a model's own algorithm can do without."""
 
-from imagereg.models.base import Model
+from imagereg.inference.problem import Problem
 
 
-def skip_shared_evidence(monkeypatch, *models):
+def skip_shared_evidence(monkeypatch):
     """Leave out the whole-map tests and the check against least squares, which have their own.
 
     Together they are half of a small fit, and they change nothing in the maps of these models.
     """
-    monkeypatch.setattr(Model, "_test_whole_maps", lambda *_: None)
-    for model in models:
-        monkeypatch.setattr(model, "_checks_maps", False)
+    for name in ("examine", "test_whole_maps"):
+        monkeypatch.setattr(Problem, name, lambda *_: None)

@@ -15,8 +15,9 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from imagereg.data.formula.expressions import Variable, rewrite
+from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.parse import variables
-from imagereg.runtime.messages import InputError, count, listing, suggest
+from imagereg.runtime.messages import InputError, Notes, count, listing, suggest
 
 _FAILURES = (
     FormulaicError,
@@ -96,15 +97,26 @@ def require_full_rank(design: Design) -> None:
             f"{count(subjects, 'complete subject')} cannot support {count(terms, 'term')} "
             f"({listing(design.names)}). Remove terms, or add subjects."
         )
+    if factorise(design.values).rank == terms:
+        return
+    column = next(k for k in range(terms) if factorise(design.values[:, : k + 1]).rank <= k)
     norms = np.linalg.norm(design.values, axis=0)
-    unit = design.values / np.where(norms > 0, norms, 1)
-    for column in np.flatnonzero(np.abs(np.diag(np.linalg.qr(unit, mode="r"))) < 1e-9)[:1]:
-        weights = np.linalg.lstsq(unit[:, :column], unit[:, column])[0]
-        others = [design.names[k] for k in np.flatnonzero(np.abs(weights) > 1e-6)]
-        cause = f"a combination of {listing(others, 10)}" if others else "zero for every subject"
+    shares = factorise(design.values[:, :column]).coef(design.values[:, column]) * norms[:column]
+    others = [design.names[k] for k in np.flatnonzero(np.abs(shares) > 1e-6 * norms[column])]
+    cause = f"a combination of {listing(others, 10)}" if others else "zero for every subject"
+    raise InputError(
+        f"The design is rank-deficient: {design.names[column]!r} is {cause}. Remove a term."
+    )
+
+
+def one_number(name: str, outcome: Design, notes: Notes) -> np.ndarray:
+    """The values of a scalar outcome, from the columns that its side of the formula gives."""
+    if len(outcome.names) > 1:
         raise InputError(
-            f"The design is rank-deficient: {design.names[column]!r} is {cause}. Remove a term."
+            f"The outcome {name!r} is not one number a subject ({listing(outcome.names)}). "
+            'For two classes, use STCAR or ElasticNet with family="bernoulli".'
         )
+    return outcome.values[:, 0]
 
 
 def frame_to_json(frame: pd.DataFrame) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from imagereg.data.formula.factorisation import factorise
 from imagereg.data.tables.read import id_text
 from imagereg.runtime.messages import InputError, Notes, count, listing
 
@@ -26,7 +27,7 @@ def columns_between(design: np.ndarray, people: np.ndarray) -> int:
     """The dimension of the part of a full-rank design that is constant within each person."""
     if not design.size:
         return 0
-    basis = np.linalg.qr(design)[0]
+    basis = factorise(design).basis
     means = pd.DataFrame(basis).groupby(people).transform("mean").to_numpy()
     return basis.shape[1] - int(np.linalg.matrix_rank(basis - means, tol=1e-7))
 

@@ -1,7 +1,7 @@
 """A formula applied to a study: the arrays that a model fits, and the same for new subjects."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +62,38 @@ class Regression:
     excluded: tuple[tuple[str, str], ...]
     people: np.ndarray | None = None  # (subject,), numbered from 0, if `(1 | column)` groups rows
 
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Those that get a map."""
+        scalars = () if self.kind == "scalar-on-image" else self.design.names
+        return scalars + self.predictor_names
+
+    @property
+    def mapped(self) -> np.ndarray:
+        """For an image outcome, where `terms` are among the design, controls and predictors."""
+        scalars, controls = len(self.design.names), len(self.controls.names)
+        return np.r_[:scalars, scalars + controls + np.arange(len(self.predictor_names))]
+
+    @property
+    def flat_intercept(self) -> bool:
+        """Whether the first map is an intercept with a flat prior. Alone, it has the model's."""
+        return len(self.terms) > 1 and self.terms[0] == "Intercept"
+
+    def without(self, rows: np.ndarray) -> "Regression":
+        """The same design and locations, less some rows."""
+        keep = np.delete(np.arange(len(self.subjects)), rows)
+        people = self.people
+        return replace(
+            self,
+            outcome=self.outcome[keep],
+            design=self.design._replace(values=self.design.values[keep]),
+            controls=self.controls._replace(values=self.controls.values[keep]),
+            predictors=self.predictors[keep],
+            table=self.table.iloc[keep],
+            subjects=self.subjects[keep],
+            people=None if people is None else np.unique(people[keep], return_inverse=True)[1],
+        )
+
     def fingerprint(self) -> str:
         """A digest of the data, by which a checkpoint knows it."""
         digest = hashlib.sha256(frame_to_json(self.table).encode())
@@ -110,7 +142,7 @@ def observed_outcome(question: Question, study: Study) -> tuple[str, np.ndarray]
     used, notes = variables(roles.outcome), Notes()
     with silenced():
         frame = settle_levels(select_columns(study.table, used, study.images, notes), used)
-        return str(roles.outcome), _scalar_outcome(roles.outcome, frame, question.binary, notes)
+        return str(roles.outcome), _scalar_outcome(roles.outcome, frame, question, notes)
 
 
 def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> Regression:
@@ -158,7 +190,7 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
     predictors, predictor_names = _stack(roles, arrays, len(frame), domain.size)
 
     if roles.outcome_image is None:
-        outcome = _scalar_outcome(roles.outcome, frame, question.binary, notes)
+        outcome = _scalar_outcome(roles.outcome, frame, question, notes)
     elif (outcome := arrays[roles.outcome_image]).ndim == 3:
         if outcome.shape[1] > 1:
             raise InputError(
@@ -275,24 +307,9 @@ def _stack(
 
 
 def _scalar_outcome(
-    outcome: SimpleFormula, frame: pd.DataFrame, binary: bool, notes: Notes
+    outcome: SimpleFormula, frame: pd.DataFrame, question: Question, notes: Notes
 ) -> np.ndarray:
     design, name = build_design(outcome, frame), str(outcome)
-    values = design.values[:, -1]
-    levels = np.unique(values)
-    if len(levels) == 1:
+    if np.ptp(design.values[:, -1]) == 0:
         raise InputError(f"The outcome {name!r} is the same for every subject.")
-    if not binary:
-        if len(design.names) > 1:
-            raise InputError(
-                f"The outcome {name!r} is not one number a subject ({listing(design.names)}). "
-                'For two classes, use STCAR or ElasticNet with family="bernoulli".'
-            )
-        return values
-    if len(design.names) > 2 or len(levels) > 2:
-        number = max(len(design.names), len(levels))
-        raise InputError(f'family="bernoulli" needs two values, and {name!r} has {number}.')
-    if len(design.names) == 2 or list(levels) != [0, 1]:
-        event = design.names[-1] if len(design.names) == 2 else f"{name} = {levels[1]:g}"
-        notes.say(f"Modelling the probability of {event}.")
-    return (values == levels[1]).astype(float)
+    return question.encode(name, design, notes)

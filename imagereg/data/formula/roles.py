@@ -1,14 +1,17 @@
 """What each part of a formula is: the outcome, a predictor image, a term or a control."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 from formulaic import SimpleFormula
 
+from imagereg.data.formula.design import Design, one_number
 from imagereg.data.formula.expressions import Variable
 from imagereg.data.formula.parse import parse_formula, parse_terms, person_column, variables
-from imagereg.runtime.messages import InputError, close_names, listing, suggest
+from imagereg.runtime.messages import InputError, Notes, close_names, listing, suggest
 
 Kind = Literal["scalar-on-image", "image-on-scalar", "image-on-image"]
 
@@ -20,7 +23,7 @@ class Question:
     formula: str
     controls: str | None = None
     factors: tuple[str, ...] = ()
-    binary: bool = False
+    encode: Callable[[str, Design, Notes], np.ndarray] = one_number  # reads a scalar outcome
 
     @property
     def person(self) -> str | None:

@@ -3,11 +3,12 @@
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+import xarray as xr
 from scipy import special, stats
 
 from imagereg.components.ridge import fit_ridge, spectrum
 from imagereg.components.scaling import Standardised, standardise
-from imagereg.data.formula.regression import NewSubjects, Question, Regression
+from imagereg.data.formula.regression import NewSubjects, Regression
 from imagereg.inference.settings import Settings
 from imagereg.locationwise.multiple_testing import benjamini_hochberg
 from imagereg.models.base import Model
@@ -18,7 +19,7 @@ from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.container import Result, group_names, json_attr
 from imagereg.results.maps import interval, maps_from_draws
 from imagereg.results.prediction import Prediction, normal_prediction, scalar_predictor
-from imagereg.runtime.messages import InputError, require_between, require_choice
+from imagereg.runtime.messages import InputError, require_between, require_choice, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,10 +57,7 @@ class ElasticNet(Model):
     family: str = "gaussian"
 
     methods = ("penalised",)
-    _corridor_doubt = (
-        "ElasticNet's corridor has no stated coverage. Its draws leave out the bias of the penalty "
-        "and the locations that were not selected, so it seldom holds the whole true map."
-    )
+    kinds = ("scalar-on-image",)
     citation = (
         "Zou, H. and Hastie, T. (2005). Regularization and variable selection via the elastic "
         "net. Journal of the Royal Statistical Society B 67, 301–320."
@@ -72,12 +70,17 @@ class ElasticNet(Model):
         if self.penalty != "cv":
             require_between('penalty, unless it is "cv",', self.penalty, 0)
 
-    def _question(self) -> Question:
-        return Question(self.formula, self.controls, binary=self.family == "bernoulli")
+    def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
+        warn(
+            "ElasticNet's corridor has no stated coverage. Its draws leave out the bias of the "
+            "penalty and the locations that were not selected, so it seldom holds the whole true "
+            "map."
+        )
+        return super()._corridor(idata, prob)
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         binary = self.family == "bernoulli"
-        data = standardise(regression, np.float64, binary=binary)
+        data = standardise(regression, np.float64, family=self._family())
         (subjects, number), details, groups = data.scalars.shape, {}, {}
         if subjects < number + 2 * FOLDS:
             raise InputError(f"ElasticNet needs {2 * FOLDS} more subjects than scalar terms.")

@@ -6,11 +6,10 @@ import numpy as np
 import xarray as xr
 
 from imagereg.data.formula.regression import NewSubjects, Regression
+from imagereg.inference.problem import Problem
 from imagereg.inference.settings import Settings
-from imagereg.locationwise.errors import Errors, classical_dof, standard_errors
-from imagereg.locationwise.independent_rows import mapped_columns
+from imagereg.locationwise.errors import Errors
 from imagereg.locationwise.multiple_testing import benjamini_hochberg
-from imagereg.locationwise.sample import Sample
 from imagereg.models.base import Model
 from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.container import Result, group
@@ -51,43 +50,15 @@ class MassUnivariate(Model):
     errors: str = "robust"
 
     methods = ("ols",)
+    kinds = ("image-on-scalar", "image-on-image")
     citation = (
         "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate. "
         "Journal of the Royal Statistical Society B 57, 289–300."
     )
-    _keeps_missing = True
-    _repeated_measures = True
+    takes_summary = True
 
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        sample, shown = Sample.of(regression), mapped_columns(regression)
-        terms, rows = regression.design.names + regression.predictor_names, len(sample.design)
-        if not terms:
-            raise InputError(f"The formula {self.formula!r} has no term to map.")
-        if rows <= sample.columns:
-            raise InputError(
-                f"{count(rows, 'subject')} cannot support {sample.columns} terms a location."
-            )
-        fit, noise_sd = _local_fits(sample)
-        found = standard_errors(sample, np.eye(sample.columns)[shown], self.errors)
-        p_value = found.p_value
-        summary = maps_from_student(
-            terms,
-            found.estimate,
-            found.sd,
-            rows - sample.columns,
-            found.dof,
-            t=found._replace(sd=found.classical).t,
-            p_value=p_value,
-            q_value=benjamini_hochberg(p_value),
-            noise_sd=noise_sd,
-        )
-        if sample.people is not None:
-            summary["person_sd"] = ("location", noise_sd * np.sqrt(sample.ratio))
-        root = fit["covariance_root"].values[:, shown]
-        draws = _draw(found, root, noise_sd, fit["dof"].values, settings)
-        dims = {"coef": ("term", "location"), "sigma": ("location",)}
-        posterior = draws_dataset(draws, dims, term=terms)
-        return Estimate("asymptotic normal", posterior, summary, {"least_squares": fit})
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        return LocationWise(self, regression)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         fit, summary = group(idata, "least_squares"), group(idata, "maps")
@@ -114,26 +85,43 @@ class MassUnivariate(Model):
         )
 
 
-def _local_fits(sample: Sample) -> tuple[xr.Dataset, np.ndarray]:
-    """The coefficients, R with RRᵀ = (XᵀX)⁻¹ at each location (or one for all), the dof, and σ."""
-    columns, locations = sample.columns, sample.images.shape[1]
-    coef, (noise_sd, dof), roots = np.empty((columns, locations)), np.empty((2, locations)), []
-    for fit in sample.fits():
-        coef[:, fit.where], noise_sd[fit.where] = fit.coef, np.sqrt(fit.variance)
-        dof[fit.where] = classical_dof(sample, fit)
-        roots.append((fit.where, fit.root))
-    if not sample.has_own_design.any():
-        root = np.linalg.inv(np.linalg.qr(sample.design, mode="r"))[None]
-    else:
-        root = np.empty((locations, columns, columns))
-        for where, own in roots:
-            root[where] = own
-    variables = {
-        "coef": (("column", "location"), coef),
-        "covariance_root": (("root_location", "column", "root_column"), root),
-        "dof": ("location", dof),
-    }
-    return xr.Dataset(variables), noise_sd
+class LocationWise(Problem):
+    """The summary itself, with no prior."""
+
+    def estimate(self, method: str, settings: Settings) -> Estimate:
+        sample, terms = self.sample, self.regression.terms
+        if (rows := len(sample.design)) <= sample.columns:
+            raise InputError(
+                f"{count(rows, 'subject')} cannot support {sample.columns} terms a location."
+            )
+        summary = self.summary
+        found, noise_sd = summary.maps, np.sqrt(summary.variance)
+        p_value = found.p_value
+        maps = maps_from_student(
+            terms,
+            found.estimate,
+            found.sd,
+            summary.residual_dof,
+            found.dof,
+            t=found.classical_t,
+            p_value=p_value,
+            q_value=benjamini_hochberg(p_value),
+            noise_sd=noise_sd,
+        )
+        if sample.people is not None:
+            maps["person_sd"] = ("location", noise_sd * np.sqrt(sample.ratio))
+        fit = {
+            "coef": (("column", "location"), summary.coef),
+            "covariance_root": (("root_location", "column", "root_column"), summary.root),
+            "dof": ("location", summary.dof),
+        }
+        draws = _draw(found, summary.root[:, summary.mapped], noise_sd, summary.dof, settings)
+        dims = {"coef": ("term", "location"), "sigma": ("location",)}
+        posterior = draws_dataset(draws, dims, term=terms)
+        return Estimate("asymptotic normal", posterior, maps, {"least_squares": xr.Dataset(fit)})
+
+    def examine(self, estimate: Estimate) -> None:
+        self.test_whole_maps(estimate)
 
 
 def _draw(

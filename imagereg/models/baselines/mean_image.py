@@ -6,9 +6,8 @@ import numpy as np
 
 from imagereg.data.formula.design import Design
 from imagereg.data.formula.regression import NewSubjects, Regression
-from imagereg.inference.settings import Settings
+from imagereg.inference.problem import Problem
 from imagereg.models.baselines.mass_univariate import MassUnivariate
-from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
 from imagereg.results.prediction import Prediction
 
@@ -34,21 +33,15 @@ class MeanImage(MassUnivariate):
 
     citation = ""
 
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        return super()._fit(_reduced(regression), method, settings)
-
-    def _test_whole_maps(self, regression: Regression, estimate: Estimate) -> None:
-        super()._test_whole_maps(_reduced(regression), estimate)
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        alone = replace(regression, predictor_names=(), **_intercept_alone(regression))
+        return super().bind(alone, progress)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         return super()._predict(idata, new._replace(**_intercept_alone(new)), prob)
 
     def _describe(self, idata: Result) -> str:
         return "Every subject's image was predicted by the mean of the training images."
-
-
-def _reduced(regression: Regression) -> Regression:
-    return replace(regression, predictor_names=(), **_intercept_alone(regression))
 
 
 def _intercept_alone(data: Regression | NewSubjects) -> dict:

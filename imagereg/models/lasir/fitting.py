@@ -140,7 +140,7 @@ def gibbs_estimate(
         )
 
     draws = {k: v.reshape(*shape, *v.shape[1:]) for k, v in flat.items() if v.size}
-    groups = sampler_groups(draws.pop("log_likelihood"), chains.stats)
+    groups = sampler_groups(chains.stats | {"log_likelihood": draws.pop("log_likelihood")})
     estimate = Estimate("MCMC", draws_dataset(draws, _DIMS), _maps(maps, mixture), groups)
     estimate.details["thinning"] = chains.thinning
     estimate.monitored = ("basis_coef", "sigma", "membership_coef")
@@ -231,7 +231,9 @@ def _complete(
         estimate.details["patterns"] = choice.patterns
     if groups == 1:
         adjusted = replace(regression, controls=Design(inputs.shared, inputs.shared_names))
-        estimate.details |= check_maps(adjusted, estimate.maps["mean"].values[0])
+        estimate.details |= check_maps(
+            adjusted, Sample.of(adjusted), estimate.maps["mean"].values[0]
+        )
     _warn_of_groups(regression, choice, groups)
     return estimate
 

@@ -34,6 +34,7 @@ class KMLR(Subgroups):
     """
 
     methods = ("kmeans",)
+    kinds = ("image-on-scalar",)
 
     def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
         from sklearn.cluster import KMeans

@@ -69,6 +69,7 @@ class LASIR(Subgroups):
     factors: int | str = "auto"
 
     methods = ("sem", "gibbs")
+    kinds = ("image-on-scalar",)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -75,7 +75,7 @@ def fit_image(
     """The steps are taken in float32, whose rounding is far below their noise."""
     images, data = inputs.images, inputs.data(prior, components)
     sizes = prior.scale * np.exp(2 * images.start[:, 0])
-    anchor = len(images.outcome) * sizes ** (2 - 2 / components)
+    anchor = len(images.residuals) * sizes ** (2 - 2 / components)
     family = Family(spread_for(prior.space), anchor)
     guess = np.repeat(np.abs(images.guess[:, None]) ** (1 / components), components, axis=1)
     guess[:, 0] *= np.sign(images.guess)

@@ -13,10 +13,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from imagereg.components.marginal_ridge import Ridge
 from imagereg.inference.conjugate_gradients import single_precision
 from imagereg.models.ping.family import Draw
 from imagereg.models.ping.program import ScalarData, noise_sd
-from imagereg.models.ping.ridge import Ridge
 from imagereg.runtime.batching import each
 from imagereg.spatial.matern import Box, cosine_transform
 

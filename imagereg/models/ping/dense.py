@@ -7,15 +7,14 @@ direction, and in lesion maps they show a dense part where there is none.
 """
 
 import numpy as np
-from scipy import special
 
 from imagereg.components import dense_prior
-from imagereg.models.ping.local_noise import whiten_each
-from imagereg.models.ping.real_noise import Covariance, RealNoise
+from imagereg.components.noise.covariance import Covariance, FullNoise
+from imagereg.components.noise.local import whiten_each
 
 
 def dense_covariances(
-    noise: RealNoise, of_row: Covariance, unit: np.ndarray, maps: np.ndarray, rests: np.ndarray
+    noise: FullNoise, of_row: Covariance, unit: np.ndarray, maps: np.ndarray, rests: np.ndarray
 ) -> np.ndarray:
     """Each term's Γ, as (term, rank, rank).
 
@@ -23,7 +22,7 @@ def dense_covariances(
     what 1 in the noise is in the images, at each location.
     """
     factors = noise.factors
-    used = np.flatnonzero(factors.components.any(axis=1))
+    used = np.flatnonzero(factors.used)
     covariances = np.zeros((len(maps), *2 * (len(factors.components),)))
     if not used.size:
         return covariances
@@ -43,8 +42,9 @@ def dense_covariances(
     scores = whiten_each(local, rests) @ basis.T @ weighted.T @ rotation * levels
     sizes = np.square(maps / factors.sd).sum(axis=1) / (len(unit) + factors.variances.sum())
     for term, projections in enumerate(rests / factors.sd @ components.T):
-        alone = special.softmax(dense_prior.log_odds(plain, projections, measured, sizes[term]))[0]
-        others = special.softmax(dense_prior.log_odds(drawn, scores[term], levels, 0.0)[1:])
+        alone = dense_prior.posterior(plain, projections, measured, sizes[term])[0]
+        others = dense_prior.posterior(drawn, scores[term], levels, 0.0)[1:]
+        others /= max(others.sum(), 1e-300)
         whole = dense_prior.averaged_covariance(drawn, np.r_[alone, (1 - alone) * others], levels)
         # ζ supplies the least variance that every candidate has.
         whole -= np.diag(dense_prior.UNSEEN * levels)

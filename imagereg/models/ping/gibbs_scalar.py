@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
+from imagereg.components.marginal_ridge import Ridge
 from imagereg.inference.metropolis import learning_rate, random_walk
 from imagereg.inference.sampler import Sampler
 from imagereg.models.ping import hyper
 from imagereg.models.ping.hyper import Map
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import ScalarData, noise_sd, scalar_values
-from imagereg.models.ping.ridge import Ridge
 from imagereg.runtime.batching import in_turn_if_large
 
 # Multiples of the information, for the cheap moves and for the one with a component integrated out.

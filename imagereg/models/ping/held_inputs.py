@@ -6,14 +6,17 @@ import numpy as np
 from scipy import linalg
 
 from imagereg.components import dense_prior
-from imagereg.components.noise import moderate
+from imagereg.components.least_squares import symmetric_root
+from imagereg.components.noise.covariance import Covariance, FullNoise, fit_full_noise
+from imagereg.components.noise.patterns import moderate
+from imagereg.components.scaling import rounded
+from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import Regression
 from imagereg.models.ping.dense import dense_covariances
 from imagereg.models.ping.held import DensePart, FinePart, HeldData, Subjects, Whitening
-from imagereg.models.ping.inputs import Images, rounded
+from imagereg.models.ping.inputs import Images
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import Plan
-from imagereg.models.ping.real_noise import Covariance, RealNoise, fit_real_noise
 
 _EXAMPLES = 64
 # Two dense priors are alike if the shares that they keep of any pattern differ by less than this.
@@ -28,7 +31,7 @@ class HeldInputs:
     regression: Regression
     images: Images
     uneven_noise: bool
-    noise: RealNoise
+    noise: FullNoise
     of_subject: Covariance  # Σ
     of_row: Covariance  # Σ + white · I
     white: float = 0.0
@@ -43,7 +46,7 @@ class HeldInputs:
         own = cls(regression, images, uneven_noise, noise, *(noise.covariance(),) * 2)
         if not dense or regression.predictor_names:
             return own
-        levels = np.diag(noise.patterns.any(axis=1) * (1 + noise.factors.variances))
+        levels = np.diag(noise.factors.used * (1 + noise.factors.variances))
         return replace(own, covariances=np.array([levels] * len(images.terms)))
 
     @property
@@ -59,12 +62,12 @@ class HeldInputs:
         """
         images, gain = self.images, self.images.units.gain
         if self.covariances is not None:
-            span, triangle = np.linalg.qr(images.terms[..., 0].T)
-            errors = span.T @ images.outcome - triangle @ (gain * draws)
+            _, mixing, rows = self._reduced()
+            errors = rows - mixing @ (gain * draws)
             white = self.noise.white_excess(np.concatenate(errors) / _INFLATION**0.5)
             of_row = self.of_row if white == self.white else self.noise.covariance(white)
             unscaled, maps = self._unscaled(), gain * draws.mean(axis=0)
-            rests = unscaled @ images.terms[..., 0] @ images.outcome - maps
+            rests = unscaled @ images.products - maps
             maps, rests = np.array([maps, rests]) / np.sqrt(np.diag(unscaled))[:, None]
             learnt = dense_covariances(self.noise, of_row, images.units.unevenness, maps, rests)
             return replace(self, of_row=of_row, white=white, covariances=learnt)
@@ -88,11 +91,11 @@ class HeldInputs:
         log_unit = np.log(images.units.outcome * images.units.unevenness).sum()
         subjects = Subjects(one, None, None, images.adjusters, each - log_unit)
         rows, design, dense = images.outcome, images.terms, None
-        whitening, log_normaliser = one, len(rows) * each
+        whitening, log_normaliser = one, len(images.residuals) * each
         if not self.regression.predictor_names:
-            span, triangle = np.linalg.qr(images.terms[..., 0].T)
-            rows, design = span.T @ images.outcome, triangle.T[..., None]
-            residuals, squares = _weighted(one, images.outcome - span @ rows)
+            span, mixing, rows = self._reduced()
+            design = mixing.T[..., None]
+            residuals, squares = _weighted(one, images.residuals)
             subjects = subjects._replace(
                 residuals=residuals, squares=squares, mixing=np.c_[images.adjusters, span]
             )
@@ -105,7 +108,7 @@ class HeldInputs:
                     local._replace(weights=local.weights / _INFLATION**0.5),
                     broad._replace(loadings=broad.loadings / _INFLATION**0.5),
                 )
-                dense, excess = self._dense_part(noise, triangle, excess)
+                dense, excess = self._dense_part(noise, mixing, excess)
             whitening, log_normaliser = _whitening(noise, excess)
         return HeldData(
             plan=Plan(components),
@@ -137,29 +140,31 @@ class HeldInputs:
         return residuals * np.sqrt(variance / np.maximum(np.sum(residuals**2, axis=0), 1e-30))
 
     def _unscaled(self) -> np.ndarray:
-        terms = self.images.terms[..., 0]
-        return np.linalg.inv(terms @ terms.T)
+        return factorise(self.images.terms[..., 0].T).unscaled
+
+    def _reduced(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Q and M of the scalar terms X = QM, with Q orthonormal, and the sufficient QᵀY."""
+        span, root = factorise(self.images.terms[..., 0].T)
+        return span, np.linalg.inv(root), root.T @ self.images.products
 
     def _dense_part(
-        self, noise: Covariance, triangle: np.ndarray, excess: np.ndarray
+        self, noise: Covariance, mixing: np.ndarray, excess: np.ndarray
     ) -> tuple[DensePart, np.ndarray]:
         """For scores = effect @ δ + N(0, I + excess). Also the excess with δ integrated out."""
         assert self.covariances is not None
-        patterns = self.noise.patterns
-        effect = np.kron(triangle, noise.broad.loadings[: len(patterns)].T)
+        patterns = self.noise.factors.patterns
+        effect = np.kron(mixing, noise.broad.loadings[: len(patterns)].T)
         prior = linalg.block_diag(*(np.diag(self._unscaled())[:, None, None] * self.covariances))
         excess = excess + effect @ prior @ effect.T
         gain = np.linalg.solve(np.eye(len(excess)) + excess, effect @ prior).T
-        left = prior - gain @ effect @ prior
-        values, vectors = np.linalg.eigh((left + left.T) / 2)
-        root = vectors * np.sqrt(values.clip(0)) @ vectors.T
+        root = symmetric_root(prior - gain @ effect @ prior)
         shrinkage, white = _whitening(noise)[0].shrinkage, _INFLATION * self.white
-        fine = FinePart(dense_prior.UNSEEN, white, shrinkage, np.linalg.inv(triangle))
+        fine = FinePart(dense_prior.UNSEEN, white, shrinkage, np.linalg.inv(mixing))
         return DensePart(patterns, gain, root, fine), excess
 
 
-def _noise_of(regression: Regression, images: Images, uneven: bool) -> RealNoise:
-    return fit_real_noise(
+def _noise_of(regression: Regression, images: Images, uneven: bool) -> FullNoise:
+    return fit_full_noise(
         images.residuals,
         max(round(images.dof), 1),
         regression.domain,

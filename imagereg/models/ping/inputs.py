@@ -1,13 +1,14 @@
 """From a regression to the standardised data of its program."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from imagereg.components import noise
-from imagereg.components.scaling import standardise
+from imagereg.components.noise.patterns import unevenness as uneven_sd
+from imagereg.components.scaling import rounded, standardise
 from imagereg.data.formula.regression import Regression
 from imagereg.locationwise.sample import Sample
+from imagereg.locationwise.summary import Summary
 from imagereg.models.ping import residuals
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import ImageData, ImageUnits, Plan, ScalarData
@@ -26,23 +27,15 @@ _QUIET = 0.7
 _FIRST_SMOOTHNESS_SCORE = 1.5
 
 
-class Options(NamedTuple):
-    """Those of the model's options that shape the data or the algorithms."""
-
-    large_scale: int | None
-    uneven_noise: bool
-    tolerance: float
-    max_iterations: int
-    dense: bool
-
-
 class Images(NamedTuple):
     """An image outcome, in units of its noise, and orthogonal to the adjusters."""
 
-    outcome: np.ndarray  # (subject, location), with least squares' fit in the gaps
-    observed: np.ndarray  # (subject, location)
+    outcome: Any  # (subject, location), with least squares' fit in the gaps; None without rows
+    observed: Any  # (subject, location), likewise
+    products: np.ndarray  # (term, location): of the terms with the outcome
     residuals: np.ndarray  # (subject, location), of least squares
     dof: float
+    noise_sd: np.ndarray  # (location,): theirs, in the user's units
     adjusters: np.ndarray  # (subject, adjuster): the intercept and the controls, orthonormal
     terms: np.ndarray  # (term, subject, 1 or location), each with a mean square of 1
     units: ImageUnits
@@ -62,85 +55,73 @@ def scalar_data(regression: Regression, space: Space, components: int) -> Scalar
     return ScalarData(Plan(components), prior, rounded(outcome), scalars, images, units)
 
 
-def has_flat_intercept(regression: Regression) -> bool:
-    """Whether the intercept is only adjusted for. Alone in a formula, it is the map to find."""
-    names = regression.design.names
-    return names[:1] == ("Intercept",) and len(names + regression.predictor_names) > 1
+def standard_images(
+    regression: Regression, summary: Summary, rows: Sample | None, components: int, uneven: bool
+) -> Images:
+    """Take the intercept and the controls out of everything, and divide by the noise's sd.
 
-
-def is_separable(regression: Regression) -> bool:
-    """With too many image predictors to fit at each location, noise cannot be told from signal."""
-    return len(regression.subjects) >= Sample.of(regression).columns + 2
-
-
-def standard_images(regression: Regression, components: int, uneven_noise: bool) -> Images:
-    """Take the intercept and the controls out of everything, and divide by the noise's sd."""
-    first, design = int(has_flat_intercept(regression)), regression.design.values
-    names = regression.design.names[first:] + regression.predictor_names
-    if not names:
-        raise InputError("The formula has no term to map. Add one, or keep the intercept.")
-    adjusters = np.c_[design[:, :first], regression.controls.values]
-    scalars = np.c_[adjusters, design[:, first:]]
-    _require_subjects(len(design), scalars.shape[1])
-    observed = np.isfinite(regression.outcome)
-    separable = is_separable(regression)
-    sample = Sample(scalars, regression.outcome, regression.predictors if separable else None)
-    (outcome, leftover), dof = np.empty((2, *observed.shape)), np.empty(observed.shape[1], int)
-    for fit in sample.fits():
-        leftover[:, fit.where], dof[fit.where] = fit.residuals, fit.dof
-        outcome[:, fit.where] = sample.fitted(fit.coef, fit.where)
-    np.copyto(outcome, regression.outcome, where=observed)
-    variance = np.sum(leftover**2, axis=0) / np.maximum(dof, 1)
-    typical = np.sqrt(np.sum(leftover**2) / max(dof.sum(), 1))
-    if typical <= 1e-7 * np.sqrt(np.mean(outcome**2)):
-        raise InputError(
-            f"The terms determine {regression.outcome_name!r} exactly, which leaves no noise to "
-            "learn from. Remove the term that copies it."
-        )
-    unevenness = np.ones(len(variance))
-    if uneven_noise and separable:
-        unevenness[dof > 0] = rounded(noise.unevenness(variance[dof > 0], dof[dof > 0]))
+    `rows` are for a likelihood that needs them. `summary` is then theirs, without the predictor
+    images if those are too many to fit at each location.
+    """
+    first, subjects = int(regression.flat_intercept), len(summary.design)
+    summary.require_noise(2)
+    given = summary.given(slice(first, len(regression.design.names)))
+    sd = summary.pooled_sd if rows is None else np.sqrt(summary.variance)
+    dof = np.maximum(summary.sample.count - summary.sample.columns, 1)
+    typical, unevenness = np.sqrt(np.average(sd**2, weights=dof)), np.ones(len(sd))
+    if uneven and (rows is None or rows.is_separable):
+        unevenness = rounded(uneven_sd(sd**2, dof))
     unit, damping = typical * unevenness, np.minimum(unevenness / _QUIET, 1)
 
-    basis, triangle = np.linalg.qr(adjusters)
-    rotation = np.linalg.inv(triangle)
-    terms = design[:, first:].T[:, :, None]
-    if regression.predictor_names:
-        spread = np.broadcast_to(terms, (len(terms), *outcome.shape))
-        terms = np.concatenate([spread, regression.predictors.swapaxes(0, 1)])
-    projection, size = basis.T @ terms, np.sqrt(np.mean(terms**2, axis=(1, 2)))
-    terms = terms - basis @ projection
+    terms, overlap = given.exposures.T[:, :, None], given.overlap.T[:, :, None]
+    if rows is not None and rows.predictors is not None and regression.predictor_names:
+        images = rows.predictors.swapaxes(0, 1)
+        terms = np.r_[terms.repeat(len(sd), axis=2), given.others.residuals(images)]
+        overlap = np.r_[overlap.repeat(len(sd), axis=2), given.others.coef(images)]
+        for name, whole, rest in zip(
+            regression.predictor_names, images, terms[-len(images) :], strict=True
+        ):
+            if np.linalg.norm(rest) <= 1e-7 * np.linalg.norm(whole):
+                raise InputError(f"{name!r} does not vary, given the intercept and the controls.")
     term_scale = np.sqrt(np.mean(terms**2, axis=(1, 2)))
-    for name in np.array(names)[term_scale <= 1e-7 * size]:
-        raise InputError(f"{str(name)!r} does not vary, given the intercept and the controls.")
-    terms /= term_scale[:, None, None]
-
-    offset = basis.T @ outcome
-    centred = outcome - basis @ offset
+    terms = terms / term_scale[:, None, None]
+    if rows is None:
+        outcome, observed, offset = None, None, given.offset
+        products = terms[..., 0] @ given.exposures @ given.estimate
+    else:
+        filled, observed = (
+            summary.sample.completed().images.at(slice(None)),
+            rows.present(np.arange(len(sd))),
+        )
+        outcome, offset = given.others.residuals(filled), given.others.coef(filled)
+        outcome, products = rounded(outcome / unit), np.sum(terms * outcome, axis=1)
     units = ImageUnits(
         outcome=typical,
         unevenness=unevenness,
         damping=damping,
         coef=typical / term_scale,
-        offset=rotation @ offset,
-        rotation=rotation,
-        overlap=rotation @ projection,
+        offset=offset,
+        rotation=given.others.root,
+        overlap=overlap,
         intercept=np.zeros(first),
     )
-    squares = np.maximum(np.sum(terms**2, axis=1), 0.1 * len(design))
-    slopes = np.sum(terms * centred / typical, axis=1) / squares
+
+    squares = np.maximum(np.sum(terms**2, axis=1), 0.1 * subjects)
+    slopes = products / typical / squares
     guess = np.maximum(np.abs(slopes) - 2 * unevenness / np.sqrt(squares), 0) / damping
     sizes = np.mean((guess + 0.1 / np.sqrt(squares)) ** (2 / components), axis=1) ** (
         components / 2
     )
-    start = np.zeros((len(names), 3))
+    start = np.zeros((len(terms), 3))
     start[:, 0] = np.log(sizes / _TYPICAL_SCALE) / 2
     return Images(
-        outcome=rounded(centred / unit),
+        outcome=outcome,
         observed=observed,
-        residuals=rounded(leftover / unit),
-        dof=dof.mean(),
-        adjusters=basis,
+        products=rounded(products / unit),
+        residuals=rounded(summary.residuals() * (sd / unit)),
+        dof=summary.residual_dof,
+        noise_sd=sd,
+        adjusters=given.others.basis,
         terms=rounded(terms),
         units=units,
         start=rounded(start),
@@ -153,10 +134,9 @@ def image_prior(regression: Regression, space: Space) -> Prior:
 
 
 def image_data(
-    regression: Regression, space: Space, components: int, options: Options
+    regression: Regression, images: Images, space: Space, components: int, options: Any
 ) -> ImageData:
-    """The data for an image outcome whose noise is sampled, on the host."""
-    images = standard_images(regression, components, options.uneven_noise)
+    """The data for an image outcome whose noise is sampled, on the host. `options` is the model."""
     prior, subjects = image_prior(regression, space), len(images.outcome)
     gain = images.units.gain
     if regression.predictor_names:
@@ -199,11 +179,6 @@ def _require_subjects(subjects: int, columns: int) -> None:
             f"{count(subjects, 'subject')} cannot support {count(columns, 'scalar term')} and "
             "the noise. Remove terms, or add subjects."
         )
-
-
-def rounded(values: np.ndarray) -> np.ndarray:
-    """The chains amplify a change in the last bit, as a change of units would make."""
-    return np.round(values * 2.0**22) / 2.0**22
 
 
 def _splines(

@@ -2,30 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from imagereg.data.formula.regression import Kind, NewSubjects, Regression
-from imagereg.inference.sampler import Sampler
-from imagereg.inference.settings import Settings
-from imagereg.locationwise.independent_rows import IndependentRows
-from imagereg.models.base import Model, Program
-from imagereg.models.ping import guide, prediction
-from imagereg.models.ping.inputs import Options, is_separable
+from imagereg.data.formula.regression import Kind, Regression
+from imagereg.inference.problem import Problem
+from imagereg.locationwise.sample import Sample
+from imagereg.models.base import Model
 from imagereg.models.ping.prior import Form, check_form, choose_path, is_scattered, sample_map
+from imagereg.models.ping.problem import (
+    LARGEST_SAMPLED,
+    Choice,
+    HeldNoise,
+    SampledNoise,
+    ScalarOutcome,
+    Variant,
+)
 from imagereg.models.ping.reporting import describe, figures_and_tables
-from imagereg.models.ping.tuning import held_out_errors
-from imagereg.models.ping.variants import HeldNoise, SampledNoise, ScalarOutcome, Variant
-from imagereg.models.ping.widening import rows_to_fit, widen
-from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
-from imagereg.results.prediction import Prediction
-from imagereg.runtime.devices import precision, resolve_dtype
-from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
+from imagereg.runtime.messages import (
+    InputError,
+    count,
+    require_between,
+    require_choice,
+    require_integer,
+)
 from imagereg.spatial import matern
 from imagereg.spatial.domain import Domain
 
@@ -33,8 +36,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CANDIDATES = (1, 3, 5)
-# Above this many locations, chains of the default length do not converge.
-_LARGEST_SAMPLED = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,11 +111,7 @@ class PING(Model):
         "shrinkage via the product independent Gaussian process prior."
     )
     _gradient_methods = ("vi",)
-    _checks_maps = True
-    _keeps_missing = True
-    _gates_intercept = True
-    _repeated_measures = True
-    _locates_effects = True
+    takes_summary = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -167,65 +164,18 @@ class PING(Model):
         sampling |= (
             options.get("num_warmup") is not None or self._variant(regression) is SampledNoise
         )
-        return "gibbs" if sampling or regression.domain.size <= _LARGEST_SAMPLED else "vi"
+        return "gibbs" if sampling or regression.domain.size <= LARGEST_SAMPLED else "vi"
 
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        if method == "vi":
-            self._require_guide(regression)
-        elif regression.kind == "scalar-on-image":
-            settings = settings.with_defaults(num_warmup=500, num_samples=1500)
-        elif regression.domain.size > 20_000:
-            settings = settings.with_defaults(num_warmup=30, num_samples=50)
-        elif regression.domain.size > _LARGEST_SAMPLED:
-            settings = settings.with_defaults(num_warmup=100, num_samples=150)
-        else:
-            settings = settings.with_defaults(num_warmup=500, num_samples=500)
-        candidates, details = self._candidates(), {}
-        components, run = candidates[0], partial(self._run, method)
-        if len(candidates) > 1:
-            errors = held_out_errors(run, regression, candidates, self.folds, settings)
-            components, details = min(errors, key=errors.__getitem__), {"held_out_error": errors}
-        result = run(regression, components, settings, self.errors)
-        result.details |= {"path": self._form(regression).path, "components": components, **details}
-        return result
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        if len(candidates := self._candidates()) > 1:
+            return Choice(self, regression, candidates)
+        return self._bind(regression, candidates[0])
 
-    def _run(
-        self,
-        method: str,
-        regression: Regression,
-        components: int,
-        settings: Settings,
-        errors: str | None = None,
-    ) -> Estimate:
-        """Without `errors` the posterior is left as it is, which is enough for its mean."""
-        variant, rows = self._bound(regression, components)
-        result = variant.variational(settings) if method == "vi" else variant.sampled(settings)
-        if regression.kind != "scalar-on-image" and errors is not None:
-            widen(result, rows, errors)
-        return result
-
-    def _program(self, regression: Regression) -> Program:
-        return self._only_variant(regression).program()
-
-    def _guide(self, regression: Regression) -> Program:
-        self._require_guide(regression)
-        with precision(resolve_dtype(None)):
-            fitted = self._only_variant(regression).approximation(Settings()).fitted
-        return partial(guide.guide, fitted)
-
-    def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
-        variant = self._only_variant(regression)
-        return variant.sampler, variant.chain_data(Settings()), variant.program()
-
-    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
-        scalar = idata.attrs["kind"] == "scalar-on-image"
-        return (prediction.predict_scalar if scalar else prediction.predict_image)(idata, new, prob)
+    def _bind(self, regression: Regression, components: int) -> Variant:
+        return self._variant(regression)(self, regression, self._form(regression), components)
 
     def _describe(self, idata: Result) -> str:
         return describe(idata)
-
-    def _gated(self) -> bool:
-        return True
 
     def _revision(self, kind: Kind) -> int:
         return super()._revision(kind) + 1
@@ -265,8 +215,16 @@ class PING(Model):
             if self.large_scale is not None:
                 raise InputError("large_scale describes an image outcome's errors. Leave it out.")
             return ScalarOutcome
-        # Without least squares there are no stand-in rows, and gaps have to be imputed.
-        imputes = not (is_separable(regression) or np.isfinite(regression.outcome).all())
+        sample = Sample.of(regression)
+        if regression.people is not None and not sample.is_separable:
+            raise InputError(
+                f"{count(len(regression.subjects), 'row')} are too few to tell how alike a "
+                "person's visits are beside "
+                f"{count(len(regression.predictor_names), 'predictor image')}. Use fewer "
+                "predictors, or one row a person."
+            )
+        # Without least squares nothing can fill the gaps, and the sampler has to impute them.
+        imputes = not (sample.is_separable or sample.is_plain)
         if self.noise == "held" and imputes:
             raise InputError(
                 'With gaps, noise="held" needs more subjects than terms and predictor images. '
@@ -281,24 +239,3 @@ class PING(Model):
         if free and variant is HeldNoise and is_scattered(domain):
             path = "dense"
         return Form(path, self.knots, self.padding)
-
-    def _bound(self, regression: Regression, components: int) -> tuple[Variant, IndependentRows]:
-        variant = self._variant(regression)
-        rows = rows_to_fit(regression, complete=variant is HeldNoise)
-        options = Options(*(getattr(self, name) for name in Options._fields))
-        return variant(rows.regression, self._form(regression), components, options), rows
-
-    def _only_variant(self, regression: Regression) -> Variant:
-        if len(candidates := self._candidates()) > 1:
-            raise InputError(
-                "A program, a guide or a kernel needs one number of components. Give it."
-            )
-        return self._bound(regression, candidates[0])[0]
-
-    def _require_guide(self, regression: Regression) -> None:
-        if self._variant(regression) is SampledNoise:
-            raise InputError(
-                'The variational fit holds the noise fixed. It cannot have noise="sampled" or '
-                "large_scale, nor gaps with more predictor images than the subjects can separate. "
-                'Leave those out, or use method="gibbs".'
-            )

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
+from imagereg.components.noise.correlation import noise_parameters
 from imagereg.inference.metropolis import random_walk
 from imagereg.models.ping.conditioning import Errors
 from imagereg.models.ping.program import (
@@ -15,7 +16,6 @@ from imagereg.models.ping.program import (
     ImageData,
     effects_spread,
     noise_covariance,
-    noise_parameters,
 )
 from imagereg.spatial.covariance import Circulant, log_densities
 from imagereg.spatial.matern import Torus, restrict
@@ -108,7 +108,7 @@ def log_likelihood(data: ImageData, noise: Noise, law: Errors, errors: Array) ->
     space, log_unit = data.prior.space, jnp.log(data.units.outcome * data.units.unevenness)
     if is_exact(data):
         return log_densities(law.total(data), errors) - log_unit.sum()
-    variance = noise_parameters(data.prior, noise.scores)[0] ** 2
+    variance = noise_parameters(data.prior.range, noise.scores)[0] ** 2
     if data.splines is not None:
         variance += restrict(space, data.splines.variance(law.effects_root @ law.effects_root.T))
     each = jax.scipy.stats.norm.logpdf(restrict(space, errors), 0, jnp.sqrt(variance)) - log_unit

@@ -20,7 +20,6 @@ from imagereg.spatial.domain import Domain
 from imagereg.spatial.matern import Matern, Space
 
 PATHS = ("auto", "spectral", "mesh", "dense", "low-rank")
-_MOST_SMOOTHNESS = 8.0
 
 _LARGEST_DENSE = 600
 _LARGEST_SCATTERED = 2000
@@ -39,15 +38,11 @@ class Prior(NamedTuple):
         """σ."""
         return self.scale * jnp.exp(2 * scores[..., 0])
 
-    def matern(self, scores: Array) -> Matern:
-        """The range and ν."""
-        length = self.range * jnp.exp(_bounded(scores[..., 1], 4.0))
-        smoothness = jnp.exp(_bounded(scores[..., 2], math.log(_MOST_SMOOTHNESS)))
-        return Matern(length, smoothness)
-
     def root(self, scores: Float[Array, " 3"], components: int) -> Array:
         """The root of one component's covariance, with its share of σ."""
-        return self.amplitude(scores) ** (1 / components) * self.space.root(self.matern(scores))
+        return self.amplitude(scores) ** (1 / components) * self.space.root(
+            matern.from_scores(scores, self.range)
+        )
 
     def field(self, scores: Float[Array, " 3"], white: Float[Array, "component rank"]) -> Array:
         """β at every site."""
@@ -55,13 +50,15 @@ class Prior(NamedTuple):
 
     def describe(self, scores: Float[Array, "term 3"], units: Array) -> dict[str, Array]:
         """The hyperparameters in the user's units."""
-        length, smoothness, _ = self.matern(scores)
+        length, smoothness, _ = matern.from_scores(scores, self.range)
         return {"scale": units * self.amplitude(scores), "range": length, "smoothness": smoothness}
 
 
 def is_smoothest(scores: np.ndarray) -> np.ndarray:
     """Whether each ν is above 5, where a Matérn field is much like that at the limit of 8."""
-    return np.tanh(scores[..., 2] / math.log(_MOST_SMOOTHNESS)) > math.log(5, _MOST_SMOOTHNESS)
+    return np.tanh(scores[..., 2] / math.log(matern.MOST_SMOOTHNESS)) > math.log(
+        5, matern.MOST_SMOOTHNESS
+    )
 
 
 def sample_fields(prior: Prior, terms: int, components: int) -> tuple[Array, Array]:
@@ -186,7 +183,3 @@ def sample_map(
     root = prior.space.root(Matern(values["range"], values["smoothness"]))
     product = matern.restrict(prior.space, prior.space.colour(root, white).prod(axis=0))
     return jnp.asarray(numpyro.deterministic(name, values["scale"] * product))
-
-
-def _bounded(score: Array, limit: float) -> Array:
-    return limit * jnp.tanh(score / limit)

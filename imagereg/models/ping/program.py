@@ -9,18 +9,16 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from imagereg.components.noise.correlation import broad_part, broad_share, noise_parameters
 from imagereg.components.scaling import Units
 from imagereg.models.ping.prior import Prior, flat, sample_fields, standard_normal
 from imagereg.runtime.arrays import to_device
 from imagereg.spatial.covariance import Circulant, Covariance, covariance, log_densities
-from imagereg.spatial.matern import Matern, Torus, embed, restrict
+from imagereg.spatial.matern import Torus, embed, restrict
 from imagereg.spatial.tensor_splines import TensorSplines
 
 # The inverse-Wishart's degrees of freedom, beyond the number of splines.
 EXTRA_DOF = 0.1
-# Smooth noise would make the masked systems too ill-conditioned to solve. The floor is a share of
-# the residuals' variance: as a share of the model's own, it would drag that variance down.
-LEAST_NUGGET = 0.01
 
 
 @jax.tree_util.register_static
@@ -145,18 +143,11 @@ def noise_sd(score: Array) -> Array:
     return jnp.exp(1.5 * (score - 1))
 
 
-def noise_parameters(prior: Prior, scores: Array) -> tuple[Array, Matern]:
-    """The sd of an image outcome's noise ε, and its correlation."""
-    free = jnp.exp(2 * scores[0])
-    nugget = (LEAST_NUGGET + free * jax.nn.sigmoid(2 * scores[3])) / (LEAST_NUGGET + free)
-    return jnp.sqrt(LEAST_NUGGET + free), prior.matern(scores)._replace(nugget=nugget)
-
-
 def noise_covariance(data: ImageData, scores: Array) -> Covariance:
     """The covariance of ε_i."""
     if isinstance(data.prior.space, Torus):
         return Circulant(data.prior.space, noise_spectrum(data.prior, scores))
-    return covariance(data.prior.space, *noise_parameters(data.prior, scores))
+    return covariance(data.prior.space, *noise_parameters(data.prior.range, scores))
 
 
 def noise_spectrum(prior: Prior, scores: Array) -> Array:
@@ -165,20 +156,10 @@ def noise_spectrum(prior: Prior, scores: Array) -> Array:
     Thousands of high frequencies decide a lone Matérn's parameters. For smoothed images it then
     has far too little power at the low ones, where the maps would take noise for signal.
     """
-    (sd, fine), share = noise_parameters(prior, scores), broad_share(scores)
+    (sd, fine), share = noise_parameters(prior.range, scores), broad_share(scores)
     broad = broad_part(fine, scores)
     mixed = (1 - share) * prior.space.spectrum(fine) + share * prior.space.spectrum(broad)
     return sd**2 * mixed
-
-
-def broad_part(fine: Matern, scores: Array) -> Matern:
-    """An exponential correlation, of a longer range than the fine part's."""
-    return Matern(fine.range * (1 + jnp.exp(1 + scores[5])), 0.5, fine.nugget)
-
-
-def broad_share(scores: Array) -> Array:
-    """The broad part's share of the correlated noise."""
-    return jax.nn.sigmoid(2 * scores[4] - 2)
 
 
 def effects_spread(score: Array, count: int) -> Array:
@@ -209,7 +190,7 @@ def image_values(
     data: ImageData, scores: Array, fields: Array, level: Array, noise_scores: Array
 ) -> dict[str, Array]:
     """The parameters in the user's units."""
-    units, (sd, noise) = data.units, noise_parameters(data.prior, noise_scores)
+    units, (sd, noise) = data.units, noise_parameters(data.prior.range, noise_scores)
     coef = units.coef[:, None] * units.damping * restrict(data.prior.space, fields)
     values = units.all_maps(coef, level) | {
         "sigma": units.outcome * sd,

@@ -1,19 +1,15 @@
 """What least-squares residuals say about the noise, before any sampling."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy import fft, ndimage, optimize
+from scipy import fft, ndimage
 
+from imagereg.components.noise.correlation import likeliest_scores
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import noise_spectrum
-from imagereg.runtime.arrays import to_device
 from imagereg.runtime.compiling import jit
-from imagereg.runtime.devices import precision
 
 
 def noise_start(prior: Prior, residuals: np.ndarray, dof: float) -> np.ndarray:
@@ -35,22 +31,6 @@ def noise_start(prior: Prior, residuals: np.ndarray, dof: float) -> np.ndarray:
     power = sum(np.abs(fft.rfftn(taper * on_grid(row))) ** 2 for row in residuals) / dof
     window = fft.irfftn(np.abs(fft.rfftn(taper)) ** 2, shape)
     return likeliest_scores(_misfit, (prior, power, window, float(dof * len(index))), maxiter=60)
-
-
-def likeliest_scores(misfit: Callable[..., Any], given: Any, **options: float) -> np.ndarray:
-    """The noise's six scores at the least `misfit`, which gives its value and its gradient."""
-    with precision("float64"):
-        given = to_device(given)
-        found = optimize.minimize(
-            lambda scores: jax.device_get(misfit(scores, *given)),
-            np.zeros(6),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(-4, 4)] * 6,
-            options=options,
-        )
-    # Rounded, so that the fit does not depend on the last bits of the search.
-    return np.round(found.x, 2)
 
 
 @jit

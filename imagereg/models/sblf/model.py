@@ -101,6 +101,7 @@ class SBLF(Model):
     local: str | bool = "auto"
 
     methods = ("gibbs",)
+    kinds = ("image-on-image",)
     citation = (
         "Guo, C., Kang, J. and Johnson, T. D. (2022). A spatial Bayesian latent factor model for "
         "image-on-image regression. Biometrics."

@@ -92,7 +92,7 @@ def stitch(regression: Regression, labels: np.ndarray, fits: list[ParcelFit]) ->
         maps_from_draws(terms, mean, sd, posterior["coef"].values, residual_sd=residual_sd),
         {"constant_data": xr.Dataset(constants)}
         | _local_group(regression, labels, fits)
-        | sampler_groups(log_likelihood, {"acceptance_rate": acceptance}),
+        | sampler_groups({"log_likelihood": log_likelihood, "acceptance_rate": acceptance}),
         {
             "thinning": fits[0].details["thinning"],
             "parcels": {str(p): fit.details for p, fit in zip(parcels, fits, strict=True)},

@@ -40,6 +40,7 @@ class SubjectwiseLinear(Model):
     errors: str = "robust"
 
     methods = ("ols",)
+    kinds = ("image-on-image",)
     _draws_whole_maps = False
     citation = (
         "Tavor, I. et al. (2016). Task-free MRI predicts individual differences in brain activity "
@@ -104,6 +105,8 @@ class SubjectwiseLinear(Model):
 
     def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
         """A flat map is one number, so this corridor holds all terms at once, by Bonferroni."""
+        if "contrast" in idata.attrs:
+            return super()._corridor(idata, prob)
         return maps(idata, 1 - (1 - prob) / group(idata, "maps").sizes["term"])[["lower", "upper"]]
 
     def _describe(self, idata: Result) -> str:

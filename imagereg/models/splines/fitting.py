@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, stats
 
-from imagereg.components.least_squares import least_squares, location_blocks
+from imagereg.components.least_squares import least_squares
 from imagereg.inference.settings import Settings
-from imagereg.locationwise.independent_rows import Widening
+from imagereg.locationwise.errors import widening_factor
 from imagereg.locationwise.multiple_testing import benjamini_hochberg
 from imagereg.locationwise.sample import Sample
 from imagereg.models.splines import bootstrap
@@ -98,7 +98,9 @@ def fit_splines(
     whole = whole._replace(
         sd=whole.sd * factor,
         corridor_sd=whole.corridor_sd * factor,
-        noise_sd=whole.noise_sd / inputs.rows.noise_scale,
+        noise_sd=whole.noise_sd
+        * np.sqrt(inputs.summary.variance)
+        / inputs.summary.pooled_sd.clip(1e-300),
     )
     p_value = 2 * stats.t.sf(np.abs(whole.t) / factor, dof)
     summary = maps_from_student(
@@ -120,7 +122,7 @@ def fit_splines(
     fit = xr.Dataset(
         {
             "coef": (("column", "location"), whole.coef),
-            "residual_sd": ("location", _residual_sd(inputs.rows.source, whole.coef)),
+            "residual_sd": ("location", _residual_sd(inputs.summary.sample, whole.coef)),
             "corridor_centre": (("term", "location"), whole.corridor_centre),
             "corridor_sd": (("term", "location"), whole.corridor_sd),
             "statistic": (("slice", "resample", "term"), np.array(statistics)),
@@ -221,14 +223,15 @@ def _unscaled(inputs: Inputs) -> np.ndarray:
     return np.square(root).sum(axis=1, keepdims=True)
 
 
-def _widening(inputs: Inputs, whole: SliceMaps, errors: str) -> Widening:
+def _widening(inputs: Inputs, whole: SliceMaps, errors: str) -> tuple[np.ndarray, np.ndarray]:
     """From sds that give all rows one variance, by the residuals as each map sees them."""
     contrasts = np.eye(inputs.design.shape[1])[: len(inputs.terms)]
-    factor, dof = inputs.rows.widening(contrasts, errors, whole.effects)
+    source, rows = inputs.summary.sample, inputs.summary.residual_rows()
+    factor, dof = widening_factor(source, rows, contrasts, errors, whole.effects)
     for term in np.flatnonzero(whole.weight.any(axis=1)):
         seen = whole.effects + np.sqrt(whole.weight[term]) * whole.outside
-        factor[[term]], dof[[term]] = inputs.rows.widening(contrasts[[term]], errors, seen)
-    return Widening(factor, dof)
+        factor[[term]], dof[[term]] = widening_factor(source, rows, contrasts[[term]], errors, seen)
+    return factor, dof
 
 
 def _finish_draws(draws: np.ndarray, order: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> None:
@@ -242,8 +245,8 @@ def _finish_draws(draws: np.ndarray, order: np.ndarray, mean: np.ndarray, sd: np
 def _residual_sd(sample: Sample, coef: np.ndarray) -> np.ndarray:
     """The spread of the study's own images about the fitted maps."""
     squares = np.empty(coef.shape[1])
-    for block in location_blocks(sample.images):
-        residuals = sample.images[:, block] - sample.design @ coef[:, block]
+    for block, values in sample.images.by_location():
+        residuals = values - sample.design @ coef[:, block]
         squares[block] = np.sum(residuals**2, axis=0, where=np.isfinite(residuals))
     return np.sqrt(squares / (sample.count - len(coef)))
 

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from imagereg.components.folds import fold_labels
+from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import Regression
-from imagereg.locationwise.independent_rows import IndependentRows, independent_rows
+from imagereg.locationwise.summary import Summary
 from imagereg.models.splines.tuning import corridor_ceiling, cross_validate
 from imagereg.runtime.messages import InputError, count, listing, require_choice
 from imagereg.runtime.resources import require_memory
@@ -76,18 +77,14 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """`design` is that of `rows` times `readout`, which takes its coefficients to the user's."""
+    """`design` is the summary's times `readout`, which takes its coefficients to the user's."""
 
-    rows: IndependentRows
+    regression: Regression
+    summary: Summary
     options: Options
     design: np.ndarray
     readout: np.ndarray
     slices: list[Slice]
-
-    @property
-    def regression(self) -> Regression:
-        """The one that is fitted, which has no gaps and independent rows."""
-        return self.rows.regression
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -103,10 +100,13 @@ class Inputs:
         options, subjects = self.options, len(self.design)
         fold = fold_labels(subjects, options.folds, rng, self.regression.people)
         given = None if options.penalty == "cv" else self._given_penalty()
+        residuals, summary = self.summary.residuals(), self.summary
         for plane in self.slices:
             by_rule = triangle_count(subjects, len(plane.points), options.degree)
             mesh, basis, layout = _geometry(plane, options.triangles or by_rule, options)
-            images = self.regression.outcome[:, plane.locations].astype(float)
+            noise = residuals[:, plane.locations] * summary.pooled_sd[plane.locations]
+            images = summary.design @ summary.coef[:, plane.locations]
+            images += factorise(summary.design).residuals(noise)
             scores = basis.project(images)
             if given is not None:
                 penalty = for_corridor = given
@@ -144,12 +144,9 @@ class Inputs:
         return penalty * np.diag(self.readout) ** 2
 
 
-def set_up(regression: Regression, options: Options) -> Inputs:
+def set_up(regression: Regression, summary: Summary, options: Options) -> Inputs:
     """Scale the design and cut the domain into slices."""
-    if not regression.design.names:
-        raise InputError("The formula has no term to map.")
-    rows = independent_rows(regression)
-    design = rows.sample.design
+    design = summary.design
     subjects, columns = design.shape
     if subjects < columns + 3:
         raise InputError(
@@ -161,7 +158,7 @@ def set_up(regression: Regression, options: Options) -> Inputs:
     readout = centring(design, regression.design.names) if chosen else np.eye(columns)
     readout /= np.sqrt(np.mean((design @ readout) ** 2, axis=0))
     slices = slices_of(regression.domain, options.slice_axis)
-    return Inputs(rows, options, design @ readout, readout, slices)
+    return Inputs(regression, summary, options, design @ readout, readout, slices)
 
 
 def centring(design: np.ndarray, terms: tuple[str, ...]) -> np.ndarray:

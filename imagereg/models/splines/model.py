@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 from imagereg.data.formula.regression import Kind, NewSubjects, Regression
+from imagereg.inference.problem import Problem
 from imagereg.inference.settings import Settings
 from imagereg.models.base import Model, Program
 from imagereg.models.splines.fitting import fit_splines
@@ -37,6 +38,21 @@ if TYPE_CHECKING:
 _RESAMPLES = {"max-t": 2000, "recalibrated": 200}
 
 
+class SplineProblem(Problem):
+    """The splines of each slice, bound to the summary."""
+
+    def estimate(self, method: str, settings: Settings) -> Estimate:
+        model, inputs = self.model, set_up(self.regression, self.summary, self.model._space())
+        resamples = model.resamples or _RESAMPLES[model.band]
+        return fit_splines(inputs, model.band, resamples, model.errors, settings)
+
+    def program(self) -> Program:
+        from imagereg.models.splines.program import spline_data, spline_program
+
+        inputs = set_up(self.regression, self.summary, self.model._space())
+        return partial(spline_program, spline_data(inputs))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class _Triangulated(Model):
     """What the two models share: everything but the space of splines."""
@@ -54,11 +70,12 @@ class _Triangulated(Model):
     mesh_from_polygon = staticmethod(mesh_from_polygon)
 
     methods = ("bootstrap",)
+    kinds = ("image-on-scalar",)
     citation = (
         "Yu, S., Wang, G., Wang, L. and Yang, L. (2021). Multivariate spline estimation and "
         "inference for image-on-scalar regression. Statistica Sinica 31, 1463–1487."
     )
-    _checks_maps = _keeps_missing = _repeated_measures = True
+    takes_summary = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -134,16 +151,8 @@ class _Triangulated(Model):
     def _space(self) -> Options:
         return Options(self.mesh, self.triangles, self.slice_axis, self.remainder)
 
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        resamples = self.resamples or _RESAMPLES[self.band]
-        return fit_splines(
-            set_up(regression, self._space()), self.band, resamples, self.errors, settings
-        )
-
-    def _program(self, regression: Regression) -> Program:
-        from imagereg.models.splines.program import spline_data, spline_program
-
-        return partial(spline_program, spline_data(set_up(regression, self._space())))
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        return SplineProblem(self, regression)
 
     def _memory(self, regression: Regression, method: str) -> float:
         largest = max(len(plane.points) for plane in slices_of(regression.domain, self.slice_axis))
@@ -154,6 +163,8 @@ class _Triangulated(Model):
         return 3
 
     def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
+        if "contrast" in idata.attrs:
+            return super()._corridor(idata, prob)
         return self.corridor(idata, prob)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:

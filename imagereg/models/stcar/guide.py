@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from imagereg.components.scaling import SCALAR_SD
 from imagereg.inference.variational import point_site, white_site
 from imagereg.models.stcar import cavi
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
 from imagereg.models.stcar.inputs import Inputs
-from imagereg.models.stcar.program import CAR, SCALAR_SD, ImageData, ScalarData, scalar_design
+from imagereg.models.stcar.program import CAR, ImageData, ScalarData, scalar_design
 from imagereg.models.stcar.tilted import Gaussian, TiltedMixture, soft_threshold
 from imagereg.runtime.arrays import to_device
 
@@ -71,7 +71,7 @@ def guide(fit: Fitted) -> None:
         numpyro.sample(
             "intercept_error", dist.Normal().expand(data.units.intercept.shape).to_event(2)
         )
-    if not (isinstance(data, ScalarData) and data.likelihood.binary.value):
+    if isinstance(data, ImageData) or data.likelihood.is_normal:
         shape, variance = _noise(fit)
         numpyro.sample("noise_variance", dist.InverseGamma(shape, shape * variance))
         numpyro.sample("noise_mixing", dist.InverseGamma(1.0, 1 + 1 / variance))
@@ -79,7 +79,7 @@ def guide(fit: Fitted) -> None:
 
 @jax.jit
 def elbo(state: cavi.State, data: ScalarData | ImageData) -> Float[Array, ""]:
-    """E_q[log p − log q] in closed form, or by quadrature for a binary outcome."""
+    """E_q[log p − log q] in closed form, or by quadrature for an outcome that is not normal."""
     fit = fitted(state, data)
     hyper, scale = data.prior.hyper, _scale(fit)
     tilted, _, moments = fit.approximation.field
@@ -139,11 +139,8 @@ def _scalar_terms(fit: Fitted, data: ScalarData) -> Array:
         fit.state.slack.mean() * imaged + sd**2 * jnp.sum(scalars**2, axis=1),
     )
     total = -dist.kl_divergence(dist.Normal(mean, sd), dist.Normal(0, SCALAR_SD)).sum()
-    if likelihood.binary.value:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-        logits = predictor.mean[:, None] + jnp.sqrt(predictor.variance)[:, None] * nodes
-        each = jax.nn.log_sigmoid((2 * likelihood.outcome[:, None] - 1) * logits)
-        return total + jnp.sum(each @ (weights / weights.sum()))
+    if not likelihood.is_normal:
+        return total + likelihood.family.value.expect(likelihood.outcome, *predictor).sum()
     observed = Gaussian(likelihood.outcome, fit.state.noise.variance)
     return total + _expected_log_normal(predictor, observed).sum() + _noise_terms(*_noise(fit))
 

@@ -1,7 +1,6 @@
 """The STCAR model: its options, and what it does with them."""
 
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -9,24 +8,19 @@ import numpyro
 import pandas as pd
 from jaxtyping import Array
 
-from imagereg.data.formula.regression import Kind, NewSubjects, Question, Regression
-from imagereg.inference.sampler import Sampler
-from imagereg.inference.settings import Settings
-from imagereg.models.base import Model, Program
-from imagereg.models.stcar.fitting import Fitting
-from imagereg.models.stcar.image_on_scalar.dense import DenseAndSparse
-from imagereg.models.stcar.image_on_scalar.regression import ImageOnScalar
-from imagereg.models.stcar.image_on_scalar.sparse import SparseOnly
+from imagereg.data.formula.regression import Kind, NewSubjects, Regression
+from imagereg.inference.problem import Problem
+from imagereg.models.base import Model
+from imagereg.models.stcar.image_on_scalar.problem import ImageProblem
 from imagereg.models.stcar.prediction import predict_image, predict_scalar
 from imagereg.models.stcar.prior import Hyper, build_graph
 from imagereg.models.stcar.program import sample_prior
 from imagereg.models.stcar.reporting import describe, figures_and_tables
-from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
-from imagereg.results.assemble import Estimate
+from imagereg.models.stcar.scalar_on_image.problem import ScalarProblem
 from imagereg.results.container import Result
 from imagereg.results.prediction import Prediction
 from imagereg.runtime.arrays import to_device
-from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
+from imagereg.runtime.messages import require_between, require_choice, require_integer
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.graph import neighbour_weights
 
@@ -55,7 +49,8 @@ class STCAR(Model):
     Args:
         formula: `score ~ image + age`, or `image ~ exposure`.
         controls: Terms that are only adjusted for.
-        family: "gaussian", or "bernoulli" for logistic regression of a binary scalar.
+        family: For a scalar outcome: "gaussian", "bernoulli", or the name of a `Family` that you
+            have registered.
         threshold: ν.
         scale: σ_μ, for a location whose weights sum to the typical total.
         correlation: ρ, from 0 up to 1.
@@ -86,17 +81,16 @@ class STCAR(Model):
     errors: str = "robust"
 
     methods = ("ep", "cavi", "ssvi", "gibbs")
-    _locates_effects = True
+    kinds = ("scalar-on-image", "image-on-scalar")
     citation = (
         "Xu, Y. and Kang, J. Bayesian image regression with soft-thresholded conditional "
         "autoregressive prior."
     )
     _gradient_methods = ("ssvi",)
-    _checks_maps = _keeps_missing = _repeated_measures = True
+    takes_summary = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("family", self.family, ("gaussian", "bernoulli"))
         require_integer("max_iterations", self.max_iterations)
         for name in ("adaptive", "calibrate", "dense"):
             require_choice(f"value for {name},", getattr(self, name), (True, False))
@@ -127,39 +121,19 @@ class STCAR(Model):
         hyper = Hyper(*(jnp.full((1, 1), value, float) for value in values))
         return jnp.asarray(numpyro.deterministic(name, sample_prior(graph, hyper, f"{name}_")[0]))
 
-    def _question(self) -> Question:
-        return Question(self.formula, self.controls, binary=self.family == "bernoulli")
-
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        if method == "gibbs":
-            self._require_joint_density()
-        stack = method == "ep" and self.dense and not self.adaptive and not self._fixed()
-        return self._tuned(regression, settings.progress, stack).estimate(method, settings)
-
-    def _program(self, regression: Regression) -> Program:
-        return self._sampler(regression)[2]
-
-    def _guide(self, regression: Regression) -> Program:
-        self._require_joint_density()
-        return self._tuned(regression, progress=False).guide()
-
-    def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
-        self._require_joint_density()
-        fitting = self._tuned(regression, progress=False)
-        data = fitting.gibbs_data()
-        return fitting.outcome_model.sampler, data, partial(fitting.outcome_model.program, data)
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        scalar = regression.kind == "scalar-on-image"
+        return (ScalarProblem if scalar else ImageProblem)(self, regression, progress)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         if idata.attrs["kind"] == "image-on-scalar":
             return predict_image(idata, new, prob)
-        return predict_scalar(idata, new, prob, self.family == "bernoulli")
+        if self._family().is_normal:
+            return predict_scalar(idata, new, prob)
+        return super()._predict(idata, new, prob)
 
     def _describe(self, idata: Result) -> str:
-        return describe(idata, self.family == "bernoulli")
-
-    def _gated(self) -> bool:
-        # The default model's tests keep their rate without it, and see effects that it misses.
-        return not self.dense
+        return describe(idata, self.family)
 
     def _figures_and_tables(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
         return figures_and_tables(idata)
@@ -173,19 +147,6 @@ class STCAR(Model):
         eigenvectors = subjects * min(subjects, maps) * bool(regression.predictor_names)
         return 20.0 * entries + 100.0 * eigenvectors + 10_000.0 * maps
 
-    def _tuned(self, regression: Regression, progress: bool, stack: bool = False) -> Fitting:
-        binary = self.family == "bernoulli"
-        if regression.kind == "scalar-on-image":
-            outcome_model: ScalarOnImage | ImageOnScalar = ScalarOnImage(
-                regression, binary, self.calibrate, stack
-            )
-        elif binary:
-            raise InputError('family="bernoulli" is for a scalar outcome, not an image.')
-        else:
-            outcome_model = (DenseAndSparse if self.dense else SparseOnly)(regression, self.errors)
-        given = Hyper(self.threshold, self.scale, self.correlation, self.nugget)
-        return Fitting(outcome_model, given, self.adaptive, self.max_iterations, progress)
-
     def _fixed(self) -> int:
         """How many of the four hyperparameters are given."""
         return sum(getattr(self, name) is not None for name in Hyper._fields)
@@ -193,10 +154,3 @@ class STCAR(Model):
     def _revision(self, kind: Kind) -> int:
         # With nothing to tune, a scalar outcome has the posterior that it had in imagereg 0.1.0.
         return 1 if kind == "scalar-on-image" and self._fixed() == len(Hyper._fields) else 3
-
-    def _require_joint_density(self) -> None:
-        if self.adaptive:
-            raise InputError(
-                "With adaptive=True the prior has no joint density, so there is no program, guide "
-                'or Gibbs sampler. Use method "ep", "cavi" or "ssvi".'
-            )

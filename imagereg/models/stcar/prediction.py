@@ -1,13 +1,11 @@
 """From a result to predictions for new subjects."""
 
 import numpy as np
-from scipy import special
 
 from imagereg.data.formula.regression import NewSubjects
-from imagereg.models.stcar.scalar_on_image.calibration import calibrated
+from imagereg.inference.adjustments.calibration import calibrated
 from imagereg.results import held_out
 from imagereg.results.container import Result, group, group_names, json_attr
-from imagereg.results.maps import interval
 from imagereg.results.prediction import (
     Prediction,
     least_squares_prediction,
@@ -16,13 +14,10 @@ from imagereg.results.prediction import (
 )
 
 
-def predict_scalar(idata: Result, new: NewSubjects, prob: float, binary: bool) -> Prediction:
-    """Intervals follow the held-out errors. For a binary outcome they are the posterior's."""
+def predict_scalar(idata: Result, new: NewSubjects, prob: float) -> Prediction:
+    """Intervals follow the held-out errors."""
     mean, draws = scalar_predictor(idata, new)
     details = json_attr(idata, "details")
-    if binary:
-        chance = special.expit(draws - draws.mean(axis=0) + mean)
-        return Prediction(chance.mean(axis=0), *interval(chance, prob))
     mean = calibrated(idata, new, mean)
     if held_out.GROUP in group_names(idata):
         if json_attr(idata, "options")["calibrate"]:

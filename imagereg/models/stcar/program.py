@@ -10,15 +10,12 @@ import numpyro.distributions as dist
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from imagereg.components.scaling import Units
+from imagereg.components.scaling import SCALAR_SD, Units
 from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
 from imagereg.models.stcar.prior import Graph, Hyper, neighbour_sum
 from imagereg.models.stcar.scalar_on_image.likelihood import ScalarOutcome
 from imagereg.models.stcar.tilted import soft_threshold
 from imagereg.runtime.arrays import to_device
-
-# The prior sd of a standardised scalar coefficient: nearly flat.
-SCALAR_SD = 10.0
 
 
 class Prior(NamedTuple):
@@ -98,17 +95,24 @@ def sample_prior(graph: Graph, hyper: Hyper, prefix: str = "") -> Float[Array, "
     return soft_threshold(field, hyper.threshold) + hyper.nugget * jitter
 
 
+def program(data: ScalarData | ImageData) -> None:
+    """The program for data on the host, in the precision now in force."""
+    if isinstance(data, ScalarData):
+        scalar_on_image(data)
+    else:
+        image_on_scalar(data)
+
+
 def scalar_on_image(data: ScalarData) -> None:
-    """y = Xγ + Mβ + ε, or its logit, on standardised data."""
+    """The family at the predictor Xγ + Mβ, on standardised data."""
     prior, likelihood, units, _ = to_device(data)
     coef, scalars = sample_prior(prior.graph, prior.hyper), scalar_design(likelihood)
     gamma = numpyro.sample("gamma", dist.Normal(0, SCALAR_SD).expand(scalars.shape[1:]).to_event(1))
     predictor = likelihood.project(coef) + scalars @ gamma
     numpyro.deterministic("coef", units.coef * coef)
     numpyro.deterministic("scalar_coef", units.scalar_coef(gamma, (units.coef * coef).ravel()))
-    if likelihood.binary.value:
-        observed: Any = dist.Bernoulli(logits=predictor)
-    else:
+    observed = likelihood.family.value.distribution(predictor)
+    if likelihood.is_normal:
         sd = jnp.sqrt(_sample_noise_variance())
         numpyro.deterministic("sigma", units.outcome * sd)
         observed = dist.Normal(predictor, sd)

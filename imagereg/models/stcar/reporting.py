@@ -18,7 +18,7 @@ _ALGORITHMS = {
 }
 
 
-def describe(idata: Result, binary: bool) -> str:
+def describe(idata: Result, family: str) -> str:
     """The methods paragraph. It reads what the fit recorded, so that an older fit is told truly."""
     details, scalar = json_attr(idata, "details"), idata.attrs["kind"] == "scalar-on-image"
     prior = "the soft-thresholded conditional autoregressive (ST-CAR) prior"
@@ -37,8 +37,9 @@ def describe(idata: Result, binary: bool) -> str:
         )
     elif details.get("correlated_images"):
         tests = "the posterior probability that an effect has its sign and is not negligible."
-    if binary:
-        sentences.append("The outcome was modelled by logistic regression.")
+    if family != "gaussian":
+        how = "logistic regression" if family == "bernoulli" else f"the {family} family"
+        sentences.append(f"The outcome was modelled by {how}.")
     elif not scalar:
         robust = json_attr(idata, "options").get("errors") == "robust"
         sentences.append(

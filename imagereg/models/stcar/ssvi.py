@@ -89,11 +89,9 @@ def _scalar_gradient(
     # The images are orthogonal to the scalar terms, whose fit therefore does not depend on β.
     predictor = jnp.einsum("ij,j->i", images, state.coef.ravel())
     predictor += scalars[rows] @ (state.noise.outcome @ scalars)
-    if likelihood.binary.value:
-        residual, variance = likelihood.outcome[rows] - jax.nn.sigmoid(predictor), jnp.array(4.0)
-    else:
-        variance = state.noise.variance
-        residual = (likelihood.outcome[rows] - predictor) / variance
+    score, information = likelihood.family.value.derivatives(likelihood.outcome[rows], predictor)
+    scale = state.noise.variance if likelihood.is_normal else 1.0
+    residual, variance = score / scale, scale / information.max()
     values = likelihood.rows.values
     curvature = (values.max() + (weight - 1) * values.sum() / len(likelihood.outcome)) / variance
     return weight * (residual @ images).reshape(state.coef.shape), curvature

@@ -12,16 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from imagereg.inference.tuning import Search
 from imagereg.models.stcar import ep, local
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.prior import Hyper
 from imagereg.runtime.arrays import on_device, placed
 from imagereg.runtime.batching import each
 from imagereg.runtime.compiling import jit
-from imagereg.runtime.progress import progress_bar
 
-# Losses this close count as equal, so that rounding does not steer the search.
-_TIE = 3e-4
 _ROUNDS = 6
 
 # A point is the log of (ν/σ_μ, σ_μ/size, 1 − ρ, σ_β/size), where size is a typical coefficient's.
@@ -115,57 +113,27 @@ def _search(
     limits: Limits,
 ) -> Tuned:
     size, fixed = np.asarray(inputs.likelihood.size), jax.device_get(inputs.hyper)
-    terms, steps = np.arange(len(size)), np.tile(_STEPS, (len(size), 1))
-    points = np.repeat(_STARTS[:, None], len(size), 1) if start is None else _around(start, steps)
-    rounds, points = (_ROUNDS, points) if np.isnan(fixed).any() else (1, points[:1])
-    earlier = np.inf
-    with progress_bar("Tuning", rounds, progress) as advance:
-        for number in range(rounds):
-            points = _within(points, size, limits)
-            iterations = inputs.likelihood.pace.warm if number else first_iterations
-            scored, fitted = score(inputs, folds, _hyper(points, size, fixed), states, iterations)
-            losses = np.nan_to_num(np.asarray(scored, float), nan=1e300)
-            best, chosen = points[_first_best(losses), terms], _first_best(losses.sum(axis=1))
-            states, centre = _pick(fitted, chosen), best
-            loss = losses[chosen].sum()
-            if max(earlier, losses[0].sum()) - loss < max(limits.gain * loss, limits.tolerance):
-                advance(rounds)
-                break
-            earlier = loss
-            if rounds > 1 and (number or start is not None):
-                centre, steps = _move(points, losses, steps)
-            points = _around(_within(centre, size, limits), steps)
-            advance(number + 1)
-    return Tuned(_hyper(best, size, fixed), best, states, loss)
-
-
-def _within(points: np.ndarray, size: np.ndarray, limits: Limits) -> np.ndarray:
     floors = np.zeros((len(size), 4))
     floors[:, 1:2], floors[:, 3:] = limits.scale / size, limits.nugget / size
-    ceilings = [limits.ratio, np.inf, 1 - limits.correlation, np.inf]
-    return np.clip(points, np.log(floors + 1e-300), np.log(ceilings))
+    lowest = np.maximum(_LOWEST, np.log(floors + 1e-300))
+    highest = np.minimum(_HIGHEST, np.log([limits.ratio, np.inf, 1 - limits.correlation, np.inf]))
+    points = np.repeat(_STARTS[:, None], len(size), 1) if start is None else start
+    rounds = _ROUNDS
+    if not np.isnan(fixed).any():
+        rounds, points = 1, points.reshape(-1, len(size), 4)[:1]
 
+    def fit(points: np.ndarray, earlier: Any) -> tuple[Array, Any]:
+        given = (
+            (states, first_iterations)
+            if earlier is None
+            else (earlier, inputs.likelihood.pace.warm)
+        )
+        losses, fitted = score(inputs, folds, _hyper(points, size, fixed), *given)
+        return losses, partial(_pick, fitted)
 
-def _first_best(losses: np.ndarray) -> np.ndarray:
-    lowest = losses.min(axis=0)
-    return (losses <= lowest + _TIE * np.abs(lowest)).argmax(axis=0)
-
-
-def _around(centre: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The centre, then a step down and a step up in each coordinate: (candidate, term, 4)."""
-    moves = np.concatenate([np.zeros((1, 4)), -np.eye(4), np.eye(4)])
-    return np.clip(centre + moves[:, None] * steps, _LOWEST, _HIGHEST)
-
-
-def _move(
-    points: np.ndarray, losses: np.ndarray, steps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Step where it gains most, and half as far where it gains less. Shorten the other steps."""
-    down, up = (losses[0] - losses[1:5]).T, (losses[0] - losses[5:]).T
-    gain = np.maximum(down, up) - _TIE * np.abs(losses[0, :, None])
-    length = np.where(gain >= gain.max(axis=1, keepdims=True), 1, 0.5) * (gain > 0)
-    centre = np.clip(points[0] + np.where(up > down, 1, -1) * length * steps, _LOWEST, _HIGHEST)
-    return centre, np.where(gain > 0, steps, 0.6 * steps)
+    search = Search(lowest, highest, _STEPS, rounds, limits.gain, limits.tolerance)
+    best, fitted, loss = search.run(fit, points, progress)
+    return Tuned(_hyper(best, size, fixed), best, fitted, loss)
 
 
 def _hyper(points: np.ndarray, size: np.ndarray, fixed: Hyper) -> Hyper:

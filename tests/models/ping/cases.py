@@ -34,7 +34,7 @@ def study():
 @cache
 def prepared(name):
     model = MODELS[name]
-    return to_device(model._sampler(model._prepare(study()))[1])
+    return to_device(model._problem(study()).sampler()[1])
 
 
 def bound(data):

@@ -7,8 +7,7 @@ import xarray as xr
 
 import imagereg as ir
 from imagereg.inference.settings import Settings
-from imagereg.models.ping.tuning import held_out_errors
-from imagereg.models.ping.widening import rows_to_fit, widen
+from imagereg.inference.tuning import held_out_errors
 from imagereg.results.assemble import Estimate, draws_dataset
 from imagereg.results.maps import maps_from_draws
 
@@ -38,13 +37,14 @@ def test_with_more_predictors_than_subjects_each_is_widened_by_its_own_sandwich(
     predictors = RNG.normal(size=(40, 45, 200))
     predictors[loud, 7] *= 10
     outcome = RNG.normal(size=(40, 200)) * np.where(loud, 3, 1)[:, None]
-    regression = ir.PING("y ~ x")._prepare(ir.Study({"y": outcome, "x": predictors}))
-    terms, draws = ("Intercept", *regression.predictor_names), RNG.normal(size=(1, 9, 46, 200))
+    problem = ir.PING("y ~ x")._problem(ir.Study({"y": outcome, "x": predictors}))
+    terms, draws = problem.regression.terms, RNG.normal(size=(1, 9, 46, 200))
     mean, sd = np.zeros((46, 200)), np.ones((46, 200))
     posterior = draws_dataset({"coef": draws.copy()}, {"coef": ("term", "location")}, term=terms)
     summary = maps_from_draws(terms, mean, sd, draws, q_value=sd, noise_sd=sd[0])
     estimate = Estimate("MCMC", posterior, summary)
-    widen(estimate, rows_to_fit(regression), "robust")
+    (widening,) = problem.adjustments("vi")
+    assert widening.apply(estimate, RNG)
     factor = estimate.maps["sd"].median("location")
     # The loud subjects, of variance 9 where the mean is 3, carry nearly all of that predictor.
     assert 0.85 < factor.sel(term="x[7]") / np.sqrt(3) < 1.2

@@ -8,7 +8,7 @@ import pytest
 from numpyro import handlers
 
 import imagereg as ir
-from imagereg.components.noise import unevenness
+from imagereg.components.noise.patterns import unevenness
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_scalar_on_image
 from imagereg.simulate.simulation import smooth_noise

@@ -39,8 +39,12 @@ def built(name):
     y = smooth_noise(rng, 12, domain, 0.7) * np.geomspace(0.3, 9, 9) + 2 * size[:, None]
     images = {"y": y, "a": rng.normal(size=y.shape)}
     model = MODELS[name]
-    regression = model._prepare(ir.Study(images, {"x": x, "w": x + w, "c": c + x}, domain))
-    standard = inputs.standard_images(regression, 2, True)
+    study = ir.Study(images, {"x": x, "w": x + w, "c": c + x}, domain)
+    problem = model._problem(study)
+    regression, standard = problem.regression, problem.images
+    # The summary has no rows, so the tests take theirs from the study.
+    unit = standard.units.outcome * standard.units.unevenness
+    standard = standard._replace(outcome=(y - standard.adjusters @ standard.adjusters.T @ y) / unit)
     own = HeldInputs.of(regression, standard, uneven_noise=True, dense=True)
     if name == "scalars":
         # With one scale for each location, eight neighbours make the sparse root exact.
@@ -78,7 +82,7 @@ def test_the_reduced_likelihood_is_that_of_all_the_images(name):
     design = np.hstack([np.vstack([np.diag(row * np.ones(9)) for row in t]) for t in images.terms])
     dense = np.zeros((18, 18))
     if name == "scalars":
-        patterns, errors = own.noise.patterns, np.diag(own._unscaled())
+        patterns, errors = own.noise.factors.patterns, np.diag(own._unscaled())
         parts = zip(errors, own.covariances, strict=True)
         dense = linalg.block_diag(*(e * patterns.T @ own @ patterns for e, own in parts))
         dense += np.kron(own._unscaled(), 0.2 * each + 1.2 * own.white * np.eye(9))

@@ -15,10 +15,10 @@ from numpyro.infer import SVI, Trace_ELBO
 from scipy import special, stats
 
 import imagereg as ir
+from imagereg.components.marginal_ridge import Ridge
 from imagereg.inference.settings import Settings
 from imagereg.models.ping import collapsed, program, vi
 from imagereg.models.ping.family import Factors, Normals
-from imagereg.models.ping.ridge import Ridge
 from imagereg.results.container import group
 from imagereg.runtime.arrays import to_device
 from imagereg.runtime.stopping import Interrupted, stopping_when
@@ -211,7 +211,7 @@ def one_component(kind):
     model = replace(CASES[kind][0], components=1, dense=False, errors="classical")
     study = CASES[kind][1]()
     maps = ir.maps(model.fit(study, num_samples=4000, **VI)).isel(term=-1)
-    fit = to_device(model._only_variant(model._prepare(study)).approximation(Settings()).fitted)
+    fit = to_device(model._problem(study).approximation(Settings()).fitted)
 
     def compare(mean, sd):
         """The means' root-mean-square gap in sds, and the sds' ratios."""

@@ -30,7 +30,7 @@ def study():
 
 @pytest.fixture
 def alone(monkeypatch):
-    skip_shared_evidence(monkeypatch, ir.BPST, ir.PCST)
+    skip_shared_evidence(monkeypatch)
 
 
 def design_of(study):

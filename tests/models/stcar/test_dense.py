@@ -98,7 +98,7 @@ def test_the_papers_model_loses_a_dense_effect_and_says_so():
 
 def test_the_likelihood_of_the_variational_methods_is_the_programs(x64):
     model, study = small("image")
-    data = to_device(model._sampler(model._prepare(study))[1])
+    data = to_device(model._problem(study).sampler()[1])
     state = prior_state(jax.random.key(0), data)._replace(noise_variance=jnp.ones(()))
     likelihood, nugget, sites = data.likelihood, data.prior.hyper.nugget, state._asdict()
     # Given the field, the program is normal in the rest, so its mode is the posterior mean.

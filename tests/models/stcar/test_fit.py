@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +12,9 @@ from sklearn.linear_model import LogisticRegression
 
 import imagereg as ir
 from benchmarks import stcar as benchmark
+from imagereg.inference.adjustments.calibration import fit_curve
 from imagereg.locationwise.whole_map import outcome_test
 from imagereg.models.stcar.discovery import spatial_q_values
-from imagereg.models.stcar.image_on_scalar.sparse import SparseOnly
-from imagereg.models.stcar.scalar_on_image.calibration import fit_curve
-from imagereg.models.stcar.scalar_on_image.regression import ScalarOnImage
 from imagereg.runtime.arrays import to_device
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.spatial.graph import local_average, neighbour_weights
@@ -76,8 +75,7 @@ def test_cavi_warns_when_it_loses_a_weak_signal():
 
 @pytest.mark.parametrize("subjects", [30, 80])
 def test_the_scalar_message_is_the_ridge_posterior(x64, subjects):
-    regression = ON_IMAGE._prepare(scalar().subset(slice(subjects)))
-    likelihood = to_device(ScalarOnImage(regression, False, False).likelihood)
+    likelihood = to_device(ON_IMAGE._problem(scalar().subset(slice(subjects))).likelihood)
     mean, noise = jnp.linspace(-0.1, 0.1, 64)[None], likelihood.initial_noise()
     message, _ = likelihood.message(mean, jnp.array([[0.03]]), noise)
     images = np.asarray(likelihood.images)
@@ -93,9 +91,9 @@ def test_the_image_message_and_log_likelihood_match_dense_algebra(x64):
     study.images["image"] += np.outer(
         np.random.default_rng(0).normal(0, 4, 40), np.linspace(0, 1, 25)
     )
-    case = SparseOnly(ON_SCALAR._prepare(study), "classical")
-    assert case.details["subject_effect_rank"] > 0
-    likelihood = to_device(case.likelihood)
+    case = replace(ON_SCALAR, dense=False, errors="classical")._problem(study)
+    assert case.maps.noise.variances.any()
+    likelihood = to_device(case.maps.likelihood._replace(inflation=1.0))
     scale, components = np.asarray(likelihood.noise_map[0]), np.asarray(likelihood.components)
     space = (
         np.eye(25) + components.T * np.asarray(likelihood.variances[0]) @ components
@@ -108,7 +106,7 @@ def test_the_image_message_and_log_likelihood_match_dense_algebra(x64):
     )
 
     coef, table = np.full((3, 25), 0.2), study.table
-    found = case.log_likelihood({"coef": coef[None, None], "sigma": np.array([[2.5]])})[0, 0, 0]
+    found = case._log_likelihood({"coef": coef[None, None], "sigma": np.array([[2.5]])})[0, 0, 0]
     rest = study.images["image"] - table[["exposure", "control1"]].to_numpy() @ coef[1:]
     others = np.c_[np.ones(40), table["control2"]]
     weights = others[0] @ np.linalg.pinv(others[1:])

@@ -47,7 +47,7 @@ def small(kind):
 @cache
 def prepared(kind):
     model, study = small(kind)
-    data = model._sampler(model._prepare(study))[1]
+    data = model._problem(study).sampler()[1]
     if kind in ("image", "paper"):
         assert data.likelihood.variances[0, 0] > 0
         assert (data.likelihood.dense is None) == (kind == "paper")
@@ -96,7 +96,7 @@ def statistics(state, data):
     if isinstance(data, program.ScalarData):
         mean = gibbs_scalar.predictor(state, data)
         residual = data.likelihood.outcome - (
-            jax.nn.sigmoid(mean) if data.likelihood.binary.value else mean
+            mean if data.likelihood.is_normal else jax.nn.sigmoid(mean)
         )
         return values | {
             "misfit": residual @ residual / state.noise_variance,

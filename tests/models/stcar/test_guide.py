@@ -62,8 +62,8 @@ def test_svi_raises_the_bound_from_where_cavi_ends(x64):
 @pytest.mark.parametrize("name", ["scalar", "dense", "sparse"])
 def test_cavis_elbo_does_not_fall_at_a_fixed_temperature(name, x64):
     model, study = CASES[name][0], CASES[name][1]()
-    fitting = model._tuned(model._prepare(study), progress=False)
-    problem, data = fitting._inputs, to_device(fitting.gibbs_data())
+    fitting = model._problem(study)
+    problem, data = to_device(fitting._placed), to_device(fitting.sampler()[1])
     state = cavi.init(fitting._ep.state, problem)
     # The program whose σ_β is the temperature, and a start far from its optimum.
     hyper = data.prior.hyper._replace(nugget=problem.likelihood.spread(state.floor) ** 0.5)

@@ -121,6 +121,6 @@ def test_images_kept_in_single_precision_give_the_same_map(method, monkeypatch):
     study = ir.simulate.stcar_scalar_on_image(60, shape=(6, 6)).study
     model = ir.STCAR("outcome ~ image", threshold=0.3, scale=0.3, correlation=0.9, nugget=0.05)
     double = ir.maps(model.fit(study, method=method, **QUIET))
-    monkeypatch.setattr("imagereg.models.stcar.scalar_on_image.regression._LARGE", 0)
+    monkeypatch.setattr("imagereg.models.stcar.scalar_on_image.problem._LARGE", 0)
     single = ir.maps(model.fit(study, method=method, **QUIET))
     assert abs(single["mean"] - double["mean"]).max() < 0.01 * double["sd"].mean()

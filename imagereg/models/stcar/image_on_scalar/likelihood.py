@@ -1,4 +1,4 @@
-"""The likelihood of image-on-scalar regression, reduced to cross-products.
+"""The likelihood of image-on-scalar regression, reduced to its summary.
 
 With the controls projected out, subject i's noise at location j is s_j (η_ij + ε_ij): s is the
 noise map, and the subject effect η_i = Vᵀu_i, u_i ~ N(0, Λ), spans the leading principal
@@ -9,6 +9,7 @@ A dense part of the maps lies in the span of V too, and is integrated out in the
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from imagereg.models.stcar.inputs import Message, Pace
@@ -97,3 +98,19 @@ def shared_covariance(likelihood: ImageOutcome) -> Float[Array, "rank term term"
     """The subject effects' part in the covariance of the terms' scores on each component."""
     sd = likelihood.variances.T**0.5
     return sd[:, :, None] * likelihood.unscaled * sd[:, None]
+
+
+def score_covariance(likelihood: ImageOutcome, white: bool = True) -> np.ndarray:
+    """That of the noise in the maps' scores on V, by term and then by component, on the host.
+
+    Without `white`, it is the subject effects' part alone.
+    """
+    blocks = np.asarray(shared_covariance(likelihood) + white * likelihood.unscaled)
+    return np.einsum("lab,lk->albk", blocks, np.eye(len(blocks))).reshape(
+        likelihood.variances.size, -1
+    )
+
+
+def term_blocks(matrix: np.ndarray, rank: int) -> np.ndarray:
+    """A matrix over (term, component) pairs, as (term, term, rank, rank)."""
+    return matrix.reshape(-1, rank, len(matrix) // rank, rank).swapaxes(1, 2)

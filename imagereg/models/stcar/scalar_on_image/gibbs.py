@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from imagereg.components.conjugate import draw_polya_gamma, variance_conditional
+from imagereg.components.conjugate import variance_conditional
+from imagereg.components.families import Family
+from imagereg.components.scaling import SCALAR_SD
 from imagereg.inference.sampler import Sampler
 from imagereg.models.stcar.gibbs import (
     Map,
@@ -22,7 +24,7 @@ from imagereg.models.stcar.gibbs import (
     included,
     mixing_conditional,
 )
-from imagereg.models.stcar.program import SCALAR_SD, ScalarData, scalar_design
+from imagereg.models.stcar.program import ScalarData, scalar_design
 from imagereg.models.stcar.scalar_on_image.likelihood import Noise
 from imagereg.models.stcar.tilted import Gaussian
 
@@ -51,8 +53,9 @@ def init(key: PRNGKeyArray, data: ScalarData) -> State:
 
 def sweep(key: PRNGKeyArray, state: State, data: ScalarData) -> tuple[State, Info]:
     keys = jax.random.split(key, 7)
-    if data.likelihood.binary.value:
-        noise = draw_working_outcome(keys[0], predictor(state, data), data.likelihood.outcome)
+    if not data.likelihood.is_normal:
+        family, outcome = data.likelihood.family.value, data.likelihood.outcome
+        noise = draw_working_outcome(keys[0], family, predictor(state, data), outcome)
     else:
         state = state._replace(
             noise_mixing=mixing_conditional(state.noise_variance).sample(keys[0])
@@ -86,18 +89,18 @@ def gamma_conditional(noise: Noise, data: ScalarData) -> dist.Normal:
     return dist.Normal(shift / precision, precision**-0.5)
 
 
-def draw_working_outcome(key: PRNGKeyArray, logit: Array, outcome: Array) -> Noise:
-    """A Gaussian outcome of one variance that carries all that the binary one says.
+def draw_working_outcome(key: PRNGKeyArray, family: Family, eta: Array, outcome: Array) -> Noise:
+    """A Gaussian outcome of one variance that carries all that the real one says.
 
-    Pólya-Gamma weights ω give (y − ½)/ω the variance 1/ω. Drawing each subject's noise in excess
+    The family's augmentation gives κ/ω the variance 1/ω. Drawing each subject's noise in excess
     of the smallest such variance leaves that variance to all.
     """
     weight_key, noise_key = jax.random.split(key)
-    weight = draw_polya_gamma(weight_key, logit)
+    shift, weight = family.augment(weight_key, outcome, eta)
     variance = 1 / weight.max()
     excess = jnp.sqrt(variance * jnp.maximum(1 - variance * weight, 0))
-    mean = logit + variance * (outcome - 0.5 - weight * logit)
-    return Noise(mean + excess * jax.random.normal(noise_key, logit.shape), variance)
+    mean = eta + variance * (shift - weight * eta)
+    return Noise(mean + excess * jax.random.normal(noise_key, eta.shape), variance)
 
 
 def draw_jitter(key: PRNGKeyArray, state: State, noise: Noise, data: ScalarData) -> State:
@@ -133,15 +136,15 @@ def record(state: State, data: ScalarData) -> dict[str, Array]:
     units, outcome, mean = data.units, data.likelihood.outcome, predictor(state, data)
     coef = units.coef * coef_of(state, data.prior.hyper)
     draws = {"coef": coef, "scalar_coef": units.scalar_coef(state.gamma, coef.ravel())}
-    if data.likelihood.binary.value:
-        return draws | {"log_likelihood": jax.nn.log_sigmoid((2 * outcome - 1) * mean)}
+    if not data.likelihood.is_normal:
+        return draws | {"log_likelihood": data.likelihood.family.value.log_density(outcome, mean)}
     sd = jnp.sqrt(state.noise_variance)
     density: Any = dist.Normal(mean, sd).log_prob(outcome) - jnp.log(units.outcome)
     return draws | {"sigma": units.outcome * sd, "log_likelihood": density}
 
 
 def sites(state: State, data: ScalarData) -> dict[str, Array]:
-    names = State._fields[: 3 if data.likelihood.binary.value else 5]
+    names = State._fields[: 5 if data.likelihood.is_normal else 3]
     return {name: getattr(state, name) for name in names}
 
 

@@ -2,19 +2,20 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import linalg
 
+from imagereg.components.families import Family
 from imagereg.components.least_squares import location_blocks
-from imagereg.components.scaling import Standardised
+from imagereg.components.linear_data import LinearData
 from imagereg.models.stcar.inputs import Message, Pace, Static
 from imagereg.runtime.arrays import namespace
 from imagereg.spatial import products
 
 _SMALLEST_NOISE = 1e-6
-_NODES = np.array(np.polynomial.hermite_e.hermegauss(24))
 
 
 class Rows(NamedTuple):
@@ -28,21 +29,26 @@ class Rows(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The Gaussian outcome that the linear model sees. For a binary one, a working outcome."""
+    """The Gaussian outcome that the linear model sees. For other families, a working one."""
 
-    outcome: Float[Array, " subject"]
-    variance: Float[Array, ""]
+    outcome: Any  # (subject,)
+    variance: Any
 
 
 class ScalarOutcome(NamedTuple):
-    """y = Xγ + Mβ + ε, or logit P(y = 1) = Xγ + Mβ, with γ integrated out."""
+    """The family at the predictor Xγ + Mβ, with γ integrated out."""
 
     images: Float[Array, "subject entry"]
     outcome: Float[Array, " subject"]
     rows: Rows
     information: Float[Array, "term location"]  # about each coefficient, relative to the mean
     size: Float[Array, "term 1"]  # the root mean square coefficient that ridge regression infers
-    binary: Static
+    family: Static
+    first_noise: Noise
+
+    @property
+    def is_normal(self) -> bool:
+        return bool(self.family.value.is_normal)
 
     @property
     def pace(self) -> Pace:
@@ -50,10 +56,7 @@ class ScalarOutcome(NamedTuple):
         return Pace(sweeps=2, cold=20, warm=10)
 
     def initial_noise(self) -> Noise:
-        one = namespace(self).ones((), self.outcome.dtype)
-        if self.binary.value:
-            return Noise(4 * (self.outcome - 0.5), 4 * one)
-        return Noise(self.outcome, 0.5 * one)
+        return self.first_noise
 
     def message(self, mean: Array, variance: Array, noise: Noise) -> tuple[Message, Noise]:
         """What the data says of each coefficient if the others are N(mean, variance)."""
@@ -71,7 +74,7 @@ class ScalarOutcome(NamedTuple):
 
         left_over = error * dual + residual - spanned
         remaining = xp.maximum(rows.dof - shared * seen, 1e-3)
-        if self.binary.value:
+        if not self.is_normal:
             return message, self._working_outcome(noise, left_over, remaining / rows.training.sum())
         # MacKay's update for the mode of log σ. The second term, from a flat prior on σ, keeps it
         # off zero where the images could fit the outcome exactly.
@@ -100,10 +103,10 @@ class ScalarOutcome(NamedTuple):
         squares = (sizes / (sizes.max(axis=-1, keepdims=True) + 1e-30)) ** 2 + 1e-12
         share = xp.sum(squares**2, axis=-1) / squares.sum(axis=-1) ** 2
         penalty = 2 * xp.log(share)[..., None] / len(self.outcome)
-        if self.binary.value:
-            loss = 2 * xp.logaddexp(0, (1 - 2 * self.outcome) * predictor) + penalty
-        else:
+        if self.is_normal:
             loss = (self.outcome - predictor) ** 2 * xp.exp(penalty)
+        else:
+            loss = penalty - 2 * self.family.value.log_density(self.outcome, predictor)
         return xp.stack([loss @ (1 - self.rows.training)] * coef.shape[-2], axis=-1)
 
     def predictor(self, coef: Array, noise: Noise) -> Array:
@@ -127,37 +130,38 @@ class ScalarOutcome(NamedTuple):
         return self.rows.training * (residual - self._scalar_fit(residual))
 
     def _working_outcome(self, noise: Noise, left_over: Array, free: Array) -> Noise:
-        """Match the moments of each subject's logit, given its leave-one-out distribution."""
+        """Match the moments of each subject's predictor, given its leave-one-out distribution."""
         xp, training = namespace(left_over), self.rows.training
         centre = noise.outcome - left_over / free
         variance = noise.variance[..., None] * (1 - free) / free
-        nodes, node_weights = _NODES.astype(centre.dtype)
-        logits = centre[..., None] + xp.sqrt(variance)[..., None] * nodes
-        fit = -xp.logaddexp(0, (1 - 2 * self.outcome[:, None]) * logits)
-        weights = node_weights * xp.exp(fit - fit.max(axis=-1, keepdims=True))
-        weights /= weights.sum(axis=-1, keepdims=True)
-        chance = (1 + xp.tanh(logits / 2)) / 2
-        expected = xp.sum(weights * chance, axis=-1)
-        spread = chance * (1 - chance) - (chance - expected[..., None]) ** 2
-        shared = xp.maximum(xp.sum(weights * spread, axis=-1) @ training / training.sum(), 1e-3)
-        outcome = centre + (self.outcome - expected) / shared[..., None]
-        return Noise(outcome, xp.maximum(1 / shared - variance[..., 0], 2))
+        slope, curvature, most = self.family.value.tilt(self.outcome, centre, variance)
+        shared = xp.maximum(curvature @ training / training.sum(), 1e-3)
+        # Only the error of quadrature could make a subject twice as informative as any can be.
+        return Noise(
+            centre + slope / shared[..., None],
+            xp.maximum(1 / shared - variance[..., 0], 0.5 / most),
+        )
 
 
 def reduce_scalar_outcome(
-    data: Standardised, terms: int, binary: bool, held_out: list[np.ndarray]
-) -> tuple[ScalarOutcome, list[Rows]]:
-    """The likelihood of all subjects, and the rows of each fold, on the host."""
-    images = data.images
+    data: LinearData, terms: int, family: Family
+) -> tuple[ScalarOutcome, Rows]:
+    """The likelihood of all subjects, and the rows of the folds stacked, on the host."""
+    images, start = data.images, Noise(data.outcome, np.array(0.5))
     gram = (images @ images.T).astype(float) if images.shape[0] <= images.shape[1] else None
-    everyone, *folds = (_rows(data, gram, rows) for rows in [np.array([], int), *held_out])
-    centred = 4 * (data.outcome - data.outcome.mean()) if binary else data.outcome
+    everyone, *folds = (_rows(data, gram, fit) for fit in range(len(data.bases)))
+    centred = data.outcome
+    if not family.is_normal:
+        constant = family.constant(data.outcome)
+        score, weight = family.derivatives(data.outcome, constant)
+        start = Noise(constant + score / weight.mean(), 1 / weight.mean())
+        centred = start.outcome - start.outcome.mean()
     ratio, noise = _ridge_evidence(everyone, centred)
     information = _information(everyone, ratio, images)
     information = np.maximum(information / information.mean(), 1e-6).reshape(terms, -1)
     size = np.full((terms, 1), np.sqrt(ratio * noise))
-    arrays: Any = (images, data.outcome, everyone, information, size, Static(binary))
-    return ScalarOutcome(*arrays), folds
+    arrays: Any = (images, data.outcome, everyone, information, size, Static(family), start)
+    return ScalarOutcome(*arrays), jax.tree.map(lambda *parts: np.stack(parts), *folds)
 
 
 def _information(rows: Rows, ratio: float, images: np.ndarray) -> np.ndarray:
@@ -173,30 +177,25 @@ def _information(rows: Rows, ratio: float, images: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, dtype=float)
 
 
-def _rows(data: Standardised, gram: np.ndarray | None, held_out: np.ndarray) -> Rows:
-    training = np.ones(len(data.outcome))
-    training[held_out] = 0
-    _, singular, right = np.linalg.svd(data.scalars * training[:, None], full_matrices=False)
-    present = singular > 1e-8  # a rare level may have no subject in training
-    scalars = data.scalars @ right.T * present / np.maximum(singular, 1e-8)
+def _rows(data: LinearData, gram: np.ndarray | None, fit: int) -> Rows:
+    training, scalars = data.training[:, fit], data.bases[fit]
     basis = scalars * training[:, None]
-
     if gram is not None:
         # Folds serve only the search, which runs in float32.
-        kept, dtype = training > 0, np.float32 if len(held_out) else float
+        kept, dtype = training > 0, np.float32 if fit else float
         block, basis = gram[kept][:, kept], basis[kept]
         # P·G·P = G − QHᵀ − HQᵀ, for P = I − QQᵀ.
         half = block @ basis - basis @ (basis.T @ block @ basis) / 2
         block = (block - np.c_[basis, half] @ np.c_[half, basis].T).astype(dtype)
         values, vectors = np.zeros(len(gram), dtype), np.zeros(gram.shape, dtype)
-        first = len(held_out)
+        first = np.count_nonzero(~kept)
         values[first:], vectors[kept, first:] = linalg.eigh(block, driver="evd", check_finite=False)
     else:
         images = data.images * training[:, None] - basis @ (basis.T @ data.images)
         values, right = np.linalg.eigh(images.T @ images)
         vectors = images @ right / np.sqrt(np.maximum(values, 1e-30))
     real = values > 10 * np.finfo(data.images.dtype).eps * values[-1]
-    arrays: Any = (training, scalars, vectors * real, values * real, training.sum() - present.sum())
+    arrays: Any = (training, scalars, vectors * real, values * real, np.round(data.dof[fit]))
     return Rows(*arrays)
 
 

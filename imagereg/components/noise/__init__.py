@@ -1,0 +1,1 @@
+"""The noise of images: its scale at each location, and its correlation."""

@@ -1,0 +1,228 @@
+"""A scalar outcome's posterior, mixed with a focal and a dense one.
+
+No one prior suits a small region, a diffuse effect and total volume alike. So the posterior becomes
+a mixture of the model's own, that of single effects and that of ridge regression, with weights from
+held-out subjects (Yao, Vehtari, Simpson and Gelman 2018).
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from imagereg.components.families import GAUSSIAN, Family
+from imagereg.components.linear_data import LinearData
+from imagereg.components.ridge import Spectrum, condition, fit_ridge, fold_errors
+from imagereg.components.scaling import SCALAR_SD, Standardised
+from imagereg.components.single_effects import SingleEffects
+from imagereg.locationwise.localisation import locate
+from imagereg.results import held_out, sets
+from imagereg.results.assemble import Estimate
+from imagereg.results.maps import maps_from_draws, sd_of_draws
+from imagereg.spatial.patches import Patches
+
+# The weights are tried in steps of a tenth, and one that averages less than a step is dropped.
+_STEPS = 10
+# The level at which a mixture has to predict better than the prior of highest evidence.
+_LEVEL = 0.01
+# A member's sd is measured on at least this many draws, to 7%.
+FEWEST_DRAWS = 100
+
+
+class Member(NamedTuple):
+    """A posterior that stands beside the model's own, on the standardised scale."""
+
+    mean: np.ndarray  # (term · location,)
+    draw: Callable[[np.random.Generator, int], np.ndarray]  # (draw, term · location)
+    noise: float  # σ²
+    held_out: np.ndarray  # its predictor for the subjects that the folds leave out
+    gamma: np.ndarray  # (scalar,)
+
+
+class Stack:
+    """The three posteriors' weights, with the model's own first.
+
+    Args:
+        name: The model's.
+        own: Its predictor for the subjects that the folds of `split` leave out.
+        tuned: How many parameters it chose on those subjects.
+        data: The standardised data.
+        split: The same, with the folds.
+        known: The images' spectrum.
+        patches: Those of the single effects.
+        family: The likelihood.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        own: np.ndarray,
+        tuned: int,
+        data: Standardised,
+        split: LinearData,
+        known: Spectrum,
+        patches: Patches,
+        family: Family,
+    ) -> None:
+        self._names, self._data, self._family = (name, "single effects", "ridge"), data, family
+        self._dof, outcome = split.dof[0], data.outcome[split.tested]
+        if not family.is_normal:
+            scores = family.derivatives(data.outcome, family.constant(data.outcome))[0]
+            split = split._replace(outcome=scores)
+        effects = SingleEffects(split, patches)
+        self._members, evidence = _members(effects, data.scalars, known)
+        if not family.is_normal:
+            self._members = [_on_link_scale(one, data, split, family) for one in self._members]
+        predictors = np.stack([own, *(member.held_out for member in self._members)])
+        counts = np.array([tuned, 0, 1])
+        self.weights = stacking_weights(predictors, outcome, counts, family)
+        # In correlated images very different maps predict alike, and a mixture would blur a focal
+        # one. The marginal likelihood tells focal from dense far sooner than held-out error does.
+        # It knows nothing of the model's own prior, so ridge must outdo that in held-out error too.
+        favourite = int(np.argmax([0, *evidence])) or None
+        if favourite in (1, self.weights.argmax()):
+            self.weights = stacking_weights(predictors, outcome, counts, family, favourite)
+        self._errors = data.units.outcome * (outcome - self.weights @ predictors)
+        self._sets = sets.effects_group(locate(effects), patches.cells.shape[1])
+
+    def mix(self, estimate: Estimate, rng: np.random.Generator) -> bool:
+        """Keep the first of the estimate's draws, and replace the members' share of them."""
+        estimate.details["stacking_weights"] = dict(zip(self._names, self.weights, strict=True))
+        estimate.groups[sets.GROUP] = self._sets
+        if self.weights[0] == 1:
+            return False
+        if held_out.GROUP in estimate.groups:
+            held_out.revise(
+                estimate, estimate.groups[held_out.GROUP]["observed"].values - self._errors
+            )
+        summary, units = estimate.maps, self._data.units
+        draws = {str(name): array.values[0] for name, array in estimate.posterior.items()}
+        own, number = summary["mean"].values, len(draws["coef"])
+        source = np.searchsorted(np.cumsum(self.weights), (np.arange(number) + 0.5) / number)
+        parts = [(own, summary["sd"].values, summary["scalar_mean"].values)]
+        for k, member in enumerate(self._members, 1):
+            mean = units.coef * member.mean.reshape(own.shape)
+            sd = (
+                self._draw(member, draws, np.flatnonzero(source == k), rng)
+                if self.weights[k]
+                else 0 * mean
+            )
+            parts.append((mean, sd, units.scalar_coef(member.gamma, mean.ravel())))
+        order = rng.permutation(number)
+        for values in draws.values():
+            values[:] = values[order]
+        means, sds, scalars = map(np.array, zip(*parts, strict=True))
+        mean = np.tensordot(self.weights, means, 1)
+        sd = np.sqrt(np.tensordot(self.weights, sds**2 + (means - mean) ** 2, 1))
+        summary.update(
+            maps_from_draws(summary["term"].values.tolist(), mean, sd, draws["coef"][None])
+        )
+        summary["scalar_mean"] = ("scalar_term", self.weights @ scalars)
+        # The model's discoveries must lie on the same side of zero as the mixture's interval.
+        agrees = np.where(own > 0, summary["lower"] > 0, summary["upper"] < 0)
+        summary["q_value"] = summary["q_value"].where(agrees, 1)
+        return True
+
+    def _draw(
+        self,
+        member: Member,
+        draws: dict[str, np.ndarray],
+        rows: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Put a member's draws in these rows, in the user's units, and return its map's sd."""
+        units, number = self._data.units, max(len(rows), FEWEST_DRAWS)
+        coef = member.draw(rng, number).reshape(number, *draws["coef"].shape[1:])
+        coef *= units.coef.astype(coef.dtype)
+        sd = np.full(number, np.sqrt(member.noise))
+        if self._family.is_normal:
+            sd *= np.sqrt(self._dof / rng.chisquare(self._dof, number))
+        scalars = self._data.draw_scalar_coef(member.gamma, sd, coef, rng)
+        made = {"coef": coef, "scalar_coef": scalars, "sigma": units.outcome * sd}
+        for name, values in draws.items():
+            values[rows] = made[name][: len(rows)]
+        return sd_of_draws(coef)
+
+
+def stacking_weights(
+    predictors: np.ndarray,
+    outcome: np.ndarray,
+    tuned: np.ndarray,
+    family: Family = GAUSSIAN,
+    favourite: int | None = None,
+) -> np.ndarray:
+    """Weights that sum to 1, for (fit, subject) linear predictors.
+
+    The best weights are noisy, so these are their average under the held-out likelihood, less any
+    that is negligible. `tuned` counts the parameters that each fit chose on the same subjects,
+    which Mallows's penalty allows for.
+    A `favourite` takes all the weight, unless a likelihood-ratio test finds a mixture better.
+    """
+    shares = itertools.product(range(_STEPS + 1), repeat=len(predictors))
+    grid = np.array([own for own in shares if sum(own) == _STEPS]) / _STEPS
+    mixed = grid @ predictors
+    if family.is_normal:
+        deviance = len(outcome) * np.log(np.square(outcome - mixed).sum(axis=1) + 1e-300)
+    else:
+        deviance = -2 * family.log_density(outcome, mixed).sum(axis=1)
+    deviance += 2 * grid @ tuned
+    if favourite is not None:
+        alone = grid[:, favourite].argmax()
+        if stats.chi2.sf(deviance[alone] - deviance.min(), len(predictors) - 1) > _LEVEL:
+            return grid[alone]
+    weights = special.softmax(-deviance / 2) @ grid
+    weights[weights < 1 / _STEPS] = 0
+    return weights / weights.sum()
+
+
+def _members(
+    effects: SingleEffects, scalars: np.ndarray, known: Spectrum
+) -> tuple[list[Member], list[float]]:
+    """The single effects and ridge regression, and their log Bayes factors against no effect."""
+    data = effects.data
+    ridge = fit_ridge(data.outcome, scalars, data.images, known=known)
+    gamma = data.outcome @ scalars / len(scalars)
+
+    def draw_ridge(rng: np.random.Generator, number: int) -> np.ndarray:
+        variance = ridge.noise / ridge.penalty
+        prior = rng.standard_normal((number, len(ridge.coef)), np.float32)
+        prior *= np.sqrt(variance)
+        return ridge.coef + condition(prior, variance, data.images, ridge.noise, rng)
+
+    folds = [np.flatnonzero(kept == 0) for kept in data.training.T[1:]]
+    focal = data.predictions(effects.signal())
+    dense = (data.outcome - fold_errors(ridge, known, scalars, folds))[data.tested]
+    members = [
+        Member(effects.mean(), effects.draw, float(effects.noise[0]), focal, gamma),
+        Member(ridge.coef, draw_ridge, ridge.noise, dense, gamma),
+    ]
+    return members, [effects.log_evidence(), ridge.log_evidence]
+
+
+def _on_link_scale(member: Member, data: Standardised, split: LinearData, family: Family) -> Member:
+    """A linear fit to the likelihood's scores, as a predictor η.
+
+    As in linear discriminant analysis, η's slopes are the linear ones over the residual variance.
+    The scalar terms are then fitted again, under the family's own likelihood.
+    """
+    outcome, scalars = data.outcome[split.tested], data.scalars[split.tested]
+    variance = max(np.mean((split.outcome[split.tested] - member.held_out) ** 2), 1e-3)
+    offset = (member.held_out - scalars @ member.gamma) / variance
+
+    def loss(gamma: np.ndarray) -> tuple[float, np.ndarray]:
+        predictor = offset + scalars @ gamma
+        value = gamma @ gamma / (2 * SCALAR_SD**2) - family.log_density(outcome, predictor).sum()
+        return value, gamma / SCALAR_SD**2 - family.derivatives(outcome, predictor)[0] @ scalars
+
+    gamma = family.constant(outcome) @ scalars / len(scalars)
+    if gamma.size:
+        gamma = optimize.minimize(loss, gamma, jac=True).x
+    return Member(
+        member.mean / variance,
+        lambda rng, number: member.draw(rng, number) / variance,
+        1 / variance,
+        offset + scalars @ gamma,
+        gamma,
+    )

@@ -1,0 +1,179 @@
+"""A model bound to its data: where `fit`, `program`, `guide` and `kernel` all start."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from imagereg.components.linear_data import linear_data
+from imagereg.components.scaling import standardise
+from imagereg.components.single_effects import SingleEffects
+from imagereg.data.formula.regression import Regression
+from imagereg.inference.adjustments import Adjustment
+from imagereg.inference.nuts import run_nuts
+from imagereg.inference.sampler import Sampler
+from imagereg.inference.settings import Settings
+from imagereg.inference.trace import Chains
+from imagereg.locationwise.check import check_maps
+from imagereg.locationwise.localisation import locate
+from imagereg.locationwise.multiple_testing import posterior_q_values
+from imagereg.locationwise.sample import Sample
+from imagereg.locationwise.summary import Summary
+from imagereg.locationwise.whole_map import map_test
+from imagereg.results import sets
+from imagereg.results.assemble import DrawsFrom, Estimate, draws_dataset, sampler_groups
+from imagereg.results.maps import maps_from_draws
+from imagereg.runtime.messages import InputError
+from imagereg.spatial.graph import local_average, neighbour_weights
+from imagereg.spatial.patches import build_patches
+
+Program = Callable[[], None]
+
+# The axes, after (chain, draw), of the variables that every model names alike.
+_DIMS = {
+    "coef": ("term", "location"),
+    "control_coef": ("control", "location"),
+    "scalar_coef": ("scalar_term",),
+}
+
+
+class Problem:
+    """A model bound to its data, with the prior settled. The method of a fit never changes it.
+
+    A subclass needs only `program`, and is then fitted by NUTS.
+
+    Attributes:
+        model: The model, whose fields are its options.
+        regression: The complete subjects and usable locations, in the user's units: `outcome`,
+            `design`, `controls`, `predictors`, `domain`, and the `terms` that get maps.
+    """
+
+    def __init__(self, model: Any, regression: Regression) -> None:
+        self.model, self.regression = model, regression
+
+    @property
+    def errors(self) -> str:
+        """The kind of standard errors: "robust" or "classical"."""
+        return str(getattr(self.model, "errors", "classical"))
+
+    @cached_property
+    def sample(self) -> Sample:
+        """An image outcome's rows."""
+        return Sample.of(self.regression)
+
+    @cached_property
+    def summary(self) -> Summary:
+        """What the data says of an image outcome's maps, location by location."""
+        if not self.regression.terms:
+            raise InputError("The formula has no term to map. Add one, or keep the intercept.")
+        return Summary(self.sample, self.regression.mapped, self.errors)
+
+    @cached_property
+    def neighbours(self) -> Any:
+        """The weights between neighbouring locations, as a sparse matrix."""
+        return neighbour_weights(self.regression.domain)
+
+    def program(self) -> Program:
+        """The NumPyro program, as a function of no arguments. It is the model's definition.
+
+        It has a site `coef` (term, location), in the user's units. A scalar outcome needs
+        `scalar_coef` too and, if it is normal, the noise's sd `sigma`.
+        """
+        raise InputError(f"{type(self.model).__name__} has no NumPyro program.")
+
+    def guide(self) -> Program:
+        """The variational method's guide, with its parameters where that method ends."""
+        raise InputError(f"{type(self.model).__name__} has no variational method, and so no guide.")
+
+    def sampler(self) -> tuple[Sampler, Any]:
+        """The Gibbs sampler of the program, and its data, which may be on the host."""
+        raise InputError(f"{type(self.model).__name__} has no Gibbs sampler.")
+
+    def estimate(self, method: str, settings: Settings) -> Estimate:
+        """Run an algorithm. JAX is already in the precision that the user asked for."""
+        chains = run_nuts(self.program(), (*_DIMS, "sigma"), settings)
+        estimate = self.gather("MCMC", chains)
+        if divergences := int(chains.stats["diverging"].sum()):
+            estimate.problems.append(
+                f"NUTS diverged in {divergences:,} of its draws, so the posterior may be wrong. "
+                "Reparameterise the program."
+            )
+        return estimate
+
+    def adjustments(self, method: str) -> Sequence[Adjustment]:
+        """The steps that follow the posterior, in order."""
+        return ()
+
+    def examine(self, estimate: Estimate) -> None:
+        """Add what does not rest on the prior: whole-map tests and the check, or credible sets."""
+        regression = self.regression
+        if regression.kind != "scalar-on-image":
+            self.test_whole_maps(estimate)
+            estimate.details |= check_maps(regression, self.sample, estimate.maps["mean"].values)
+        elif sets.GROUP not in estimate.groups:
+            data = standardise(regression)
+            rows = linear_data(data.outcome, data.scalars, data.images)
+            effects = locate(SingleEffects(rows, build_patches(self.neighbours)))
+            estimate.groups[sets.GROUP] = sets.effects_group(effects, regression.domain.size)
+
+    def test_whole_maps(self, estimate: Estimate) -> None:
+        """Add an image outcome's `count` and, if locations are tested, each map's p-value."""
+        sample, regression = self.sample, self.regression
+        estimate.maps["count"] = ("location", sample.count)
+        if "q_value" not in estimate.maps:
+            return
+        for name in self.model._question().factors:
+            levels = pd.get_dummies(regression.table[name], dtype=float)
+            sample = replace(sample, design=np.c_[sample.design, levels.to_numpy()[:, 1:]])
+        columns = dict(zip(regression.design.names, np.eye(sample.columns), strict=False))
+        images = np.eye(sample.columns)[sample.design.shape[1] :]
+        columns |= dict(zip(regression.predictor_names, images, strict=True))
+        average, terms = local_average(self.neighbours), estimate.maps["term"].values.tolist()
+        tests = {term: map_test(sample, columns[term], average, self.errors) for term in terms}
+        estimate.details["map_p_value"] = {term: test.p_value for term, test in tests.items()}
+        if gated := self.gated_terms():
+            gates = [tests[term].gate if term in gated else 0.0 for term in terms]
+            estimate.maps["q_value"] = estimate.maps["q_value"].clip(
+                xr.DataArray(gates, dims="term")
+            )
+
+    def gated_terms(self) -> Sequence[str]:
+        """Those that have no discovery at a rate that their whole-map test fails."""
+        return ()
+
+    def gather(
+        self,
+        draws_from: DrawsFrom,
+        chains: Chains,
+        axes: dict[str, tuple[str, ...]] | None = None,
+        **maps: np.ndarray,
+    ) -> Estimate:
+        """Label an algorithm's draws, and summarise them.
+
+        `axes` names those of any further variables. Further `maps` may include `q_value`, which
+        is otherwise from the posterior's tail areas.
+        """
+        regression, (draws, stats, mean, sd, _) = self.regression, chains
+        scalars, controls = regression.design.names, regression.controls.names
+        if sd["coef"].shape != (shape := (len(regression.terms), regression.domain.size)):
+            raise InputError(f"coef must be (term, location), {shape}, not {sd['coef'].shape}.")
+        if "q_value" not in maps:
+            dof = len(regression.subjects) - len(scalars + controls)
+            maps["q_value"] = posterior_q_values(mean["coef"], sd["coef"], dof)
+        if regression.kind != "scalar-on-image" and "noise_sd" not in maps:
+            maps["noise_sd"] = self.summary.noise_sd
+        summary = maps_from_draws(regression.terms, mean["coef"], sd["coef"], draws["coef"], **maps)
+        labels = {"term": regression.terms}
+        if "scalar_coef" in draws:
+            labels["scalar_term"] = scalars
+            coords = {"scalar_term": np.array(scalars, str)}
+            summary["scalar_mean"] = xr.DataArray(mean["scalar_coef"], coords)
+        if "control_coef" in draws:
+            labels["control"] = controls
+            summary["control_mean"] = (("control", "location"), mean["control_coef"])
+        posterior = draws_dataset(draws, _DIMS | (axes or {}), **labels)
+        return Estimate(draws_from, posterior, summary, sampler_groups(stats))

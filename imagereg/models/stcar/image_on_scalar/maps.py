@@ -1,0 +1,51 @@
+"""An image outcome's summary as ST-CAR takes it: the maps that have the prior, standardised."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from imagereg.components.noise.patterns import Noise
+from imagereg.locationwise.summary import Given
+from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
+from imagereg.models.stcar.tuning import Folds
+
+# The sd of the noise that tuning adds to the maps, against their own.
+_SPLIT = 0.3
+SPLIT_INFLATION = 1 + _SPLIT**2
+# Above this many coefficients, one pair of splits measures the held-out error well enough.
+MANY = 20_000
+
+
+class Maps(NamedTuple):
+    """The algorithms' data, with what takes it back to the user's units."""
+
+    likelihood: ImageOutcome
+    unit: np.ndarray  # (term, 1 or location): the user's coefficient for a standardised one of 1
+    noise: Noise  # with its sd in the images' units
+    probes: np.ndarray  # (probe, location): images of the noise, over that sd
+
+    @staticmethod
+    def of(
+        given: Given, noise: Noise, probes: np.ndarray, unit: Any, error: Any, variances: Any
+    ) -> "Maps":
+        """`error` is the sd of each map's white noise, and `variances` are each term's Λ."""
+        estimate: Any = given.estimate / unit
+        arrays: Any = (given.correlation, error / unit, noise.components, variances, 1.0, estimate)
+        return Maps(ImageOutcome(estimate, *arrays), unit, noise, probes)
+
+
+def noise_maps(
+    covariance: Any, whitened: np.ndarray, number: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Mix (probe, location) noise images into draws of maps with this (term, term) covariance."""
+    terms, root = len(covariance), np.linalg.cholesky(covariance)
+    left, _, right = np.linalg.svd(rng.normal(size=(number * terms, len(whitened))), False)
+    mixing = root @ (left @ right).reshape(number, terms, -1)
+    mixing *= np.linalg.norm(root, axis=1)[:, None] / np.linalg.norm(mixing, axis=-1, keepdims=True)
+    return mixing @ whitened
+
+
+def split_maps(estimate: np.ndarray, noise: np.ndarray) -> Folds:
+    """Split the maps into independent b + c·e and b − e/c, for each e and its negative."""
+    both = np.r_[noise, -noise]
+    return {"estimate": estimate + _SPLIT * both, "held_out": estimate - both / _SPLIT}

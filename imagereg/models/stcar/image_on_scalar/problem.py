@@ -1,0 +1,158 @@
+"""ST-CAR bound to an image outcome's summary."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from imagereg.data.formula.regression import Regression
+from imagereg.inference.sampler import Sampler
+from imagereg.inference.settings import Settings, stored_dtype
+from imagereg.inference.trace import Arrays, Chains
+from imagereg.locationwise.errors import standard_errors
+from imagereg.models.stcar.draws import draw_independently
+from imagereg.models.stcar.field import Approximation
+from imagereg.models.stcar.image_on_scalar import dense, discovery, gibbs, sparse
+from imagereg.models.stcar.image_on_scalar.whole_maps import WholeMaps, with_dense_part
+from imagereg.models.stcar.problem import TunedProblem
+from imagereg.models.stcar.program import ImageData, ImageUnits
+from imagereg.models.stcar.ssvi import Subjects
+from imagereg.results.assemble import DrawsFrom, Estimate
+from imagereg.spatial.graph import local_average
+
+_FEWEST_DOF = 3
+
+
+class ImageProblem(TunedProblem):
+    """The controls have flat priors, and so has the intercept unless it is the only term."""
+
+    def __init__(self, model: Any, regression: Regression, progress: bool) -> None:
+        super().__init__(model, regression)
+        summary, flat = self.summary, int(regression.flat_intercept)
+        summary.require_noise(_FEWEST_DOF)
+        shown, self._average = slice(flat, len(regression.terms)), local_average(self.neighbours)
+        self.given = given = summary.given(shown)
+        # Each map's error over the noise's sd, whatever gaps, visits and unequal variances do.
+        noise_sd, sd = np.sqrt(summary.variance), summary.maps.sd[shown]
+        errors = np.divide(sd, noise_sd, out=given.spread + 0 * sd, where=noise_sd > 0)
+        if model.dense:
+            maps, shapes = dense.standardise(summary, given, errors, regression.domain)
+        else:
+            maps = sparse.standardise(summary, given, errors)
+        self.unit = np.median(maps.unit, axis=1, keepdims=True)
+        inputs = self.untuned(maps.likelihood, self.unit)
+        if model.dense:
+            inputs, start, share = dense.tune_both(maps, shapes, inputs, self._average, progress)
+            self._details: dict[str, Any] = {
+                "dense_share": dict(zip(regression.terms[shown], share, strict=True))
+            }
+        else:
+            inputs, start = sparse.tune_alone(maps, inputs, progress)
+            self._details = {"noise_inflation": float(inputs.likelihood.inflation)}  # type: ignore[attr-defined]
+        self.maps = maps._replace(likelihood=inputs.likelihood)  # type: ignore[arg-type]
+        self._rank = int(np.sum(maps.noise.variances > 0))
+        # The intercept's error given the other maps is that of its sum with their overlap.
+        contrast, intercept_sd = np.eye(summary.sample.columns)[:flat], sd[:0]
+        if flat:
+            contrast[:, shown] = given.overlap[:1]
+            intercept_sd = standard_errors(summary.sample, contrast, self.errors).sd
+        typical = np.sqrt(np.mean(maps.noise.sd**2))
+        self.units = ImageUnits(
+            maps.unit, typical, given.offset[:flat], given.overlap[:flat], intercept_sd
+        )
+        self._residual_unit = (maps.unit / given.spread).mean(axis=0)
+        self.solve(inputs, start, progress)
+
+    def gated_terms(self) -> Sequence[str]:
+        # With a dense part the tests keep their rate ungated, and see effects that the gate misses.
+        return () if self.model.dense else self.regression.terms[-len(self.unit) :]
+
+    def _gibbs(self) -> tuple[Sampler, Any]:
+        # The noise map was fitted to the residuals, so their scaled sum of squares is its dof.
+        dof: Any = float(
+            max(self.summary.residual_dof - self._rank, 1) * self.regression.domain.size
+        )
+        return gibbs.SAMPLER, ImageData(self.prior(), self.maps.likelihood, self.units, dof, dof)
+
+    def _rows(self) -> Subjects:
+        return self._subjects
+
+    @cached_property
+    def _subjects(self) -> Subjects:
+        residuals = self.summary.residuals()
+        residuals *= (self.summary.pooled_sd / self._residual_unit).astype(np.float32)
+        return Subjects(self.given.exposures * self.given.spread.T, residuals)
+
+    def _draw(self, found: Approximation, method: str, settings: Settings) -> Chains:
+        units, rng = self.units, np.random.default_rng(settings.seed)
+        sparse_part, shape = found.coef, (len(self.regression.terms), self.regression.domain.size)
+        number = settings.independent_draws(shape[0] * sparse_part.mean[0].nbytes, default=500)
+        mean, covariance, rest = with_dense_part(self.maps.likelihood, *sparse_part)
+        dtype = stored_dtype(number * shape[0] * shape[1], sparse_part.mean.dtype)
+        finish = WholeMaps(rest, ImageUnits(*(np.asarray(values, dtype) for values in units)))
+        coef = draw_independently(found, self.model.adaptive, number, rng, finish)
+        covariance *= units.coef[:, None] * units.coef
+        passed_on = np.einsum("ia,abj,ib->ij", units.overlap, covariance, units.overlap)
+        variance = np.r_[passed_on + units.intercept_sd**2, np.einsum("aaj->aj", covariance)]
+        dof = self.summary.residual_dof * shape[1]
+        draws = {
+            "coef": coef[None],
+            "sigma": units.sigma * np.sqrt(dof / rng.chisquare(dof, (1, number))),
+        }
+        return Chains(draws, {}, {"coef": units.maps(mean, 0, np)}, {"coef": np.sqrt(variance)}, 1)
+
+    def _estimate(self, source: DrawsFrom, chains: Chains, method: str) -> Estimate:
+        if method == "gibbs":
+            chains.stats["log_likelihood"] = self._log_likelihood(chains.draws)
+        errors = self.summary.maps
+        estimate = self.gather(source, chains, z=errors.classical_t, q_value=errors.p_value)
+        if self.model.dense:
+            tests = discovery.adjusted_tests(
+                self.maps, errors, self.solved, self._average, estimate.maps
+            )
+        else:
+            tests = discovery.plain_tests(self.maps, errors, self._average)
+        estimate.maps.update(
+            {name: (("term", "location"), values) for name, values in tests.items()}
+        )
+        estimate.details |= self._details | {"subject_effect_rank": self._rank}
+        # Prediction needs the controls' maps: least squares, given those that have the prior.
+        others = self.given.offset - self.given.overlap @ chains.mean["coef"][-len(self.unit) :]
+        controls = {
+            "mean": (("control", "location"), others[int(self.regression.flat_intercept) :])
+        }
+        names = {"control": np.array(self.regression.controls.names, str)}
+        estimate.groups["adjustment"] = xr.Dataset(controls, names)
+        return estimate
+
+    def _log_likelihood(self, draws: Arrays) -> np.ndarray:
+        """Each subject's, with the subject effects and the controls integrated out."""
+        (sd, components, variances, *_), given = self.maps.noise, self.given
+        noise_map, exposures = sd / self.units.sigma, self._rows().exposures
+
+        def precision(maps: np.ndarray) -> np.ndarray:
+            whitened = maps / noise_map
+            return (
+                whitened - (whitened @ components.T * (variances / (1 + variances))) @ components
+            ) / noise_map
+
+        images = self._rows().residuals * self._residual_unit
+        weighted = precision(images)
+        own = np.einsum("ij,ij->i", weighted, images)
+        squares = np.empty((*draws["sigma"].shape, len(images)))
+        for chain, coef in enumerate(draws["coef"][:, :, -len(self.unit) :]):
+            gaps = (coef - given.estimate) / given.spread
+            cross = np.einsum("dti,it->di", np.tensordot(gaps, weighted.T, 1), exposures)
+            inner = np.array([precision(maps) @ maps.T for maps in gaps])
+            squares[chain] = (
+                own - 2 * cross + np.einsum("it,dtu,iu->di", exposures, inner, exposures)
+            )
+        # A residual from the controls has 1 − h times the noise's variance; the error of
+        # predicting the subject from the others has 1/(1 − h) times it.
+        free = np.maximum(1 - np.square(given.others.basis).sum(axis=1), 1e-8)
+        variance = draws["sigma"][..., None] ** 2
+        constant = np.log(2 * np.pi * noise_map**2).sum() + np.log1p(variances).sum()
+        deviance = squares / (variance * free) + len(noise_map) * np.log(variance / free)
+        return -(deviance + constant) / 2
