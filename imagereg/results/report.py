@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import json
 from collections import defaultdict
 from dataclasses import dataclass
 from importlib.resources import files
@@ -66,6 +67,7 @@ def render_report(
         versions=json_attr(idata, "versions"),
         seconds=json_attr(idata, "timings")["fit_seconds"],
         notes=json_attr(idata, "notes"),
+        adjustments=json.loads(idata.attrs.get("adjustments", "[]")),
         subjects=group(idata, "observed_data").sizes["subject"],
         domain=domain_of(idata),
         left_out=left_out,
