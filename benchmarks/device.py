@@ -162,6 +162,8 @@ def time_large(case, began):
 
 def _use_cpu():
     jax.config.update("jax_platforms", "cpu")
+    # These fits are so small that nearly all of a CPU's time would go into XLA's optimiser.
+    jax.config.update("jax_disable_most_optimizations", True)
     quieten()
 
 
@@ -177,6 +179,8 @@ def main(arguments=None):
 
     quieten()
     device = jax.devices()[0]
+    if device.platform == "cpu":
+        _use_cpu()
     print(f"JAX {jax.__version__}: float32 on {device.device_kind}, against float64 on the CPU.")
     print(f"Means and Sds are gaps in errors, of which {ERRORS_ALLOWED} are allowed.")
     print("Seconds include compiling.\n")
