@@ -136,6 +136,7 @@ class Checkpointer:
         It shows progress, and saves the state with `others()` if that is due, if the chunk is
         the `last`, or if the run has been asked to stop.
         """
+        compiling = True
         with progress_bar(label, total, show, start) as advance, ExitStack() as protection:
 
             def reached(done: int, state: Any, last: bool) -> None:
@@ -152,7 +153,6 @@ class Checkpointer:
                 finally:
                     self._save(state, lambda: others() | {"done": done}, now=last)
 
-            compiling = True
             yield reached
 
     def _save(self, state: Any, others: Callable[[], dict[str, Any]], *, now: bool) -> None:
