@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
-from scipy import special, stats
+from scipy import stats
 
 import imagereg as ir
 from benchmarks import cohorts
@@ -140,7 +140,7 @@ def test_the_averaged_prior_gives_the_mixtures_posterior_mean():
         dense_prior.candidates(levels, rng.normal(size=(4, 4)), 100.0, np.ones(4)),
         np.array([14.0, 1, -3, 0]),
     )
-    chances = special.softmax(dense_prior.log_odds(drawn, seen, levels, sparse_size=0.0))
+    chances = dense_prior.posterior(drawn, seen, levels, sparse_size=0.0)
     averaged = dense_prior.averaged_covariance(drawn, chances, levels)
     drawn = np.einsum("ck,ka,kb->cab", drawn.weights, *2 * [drawn.directions]) + (
         drawn.diagonal[:, None] * np.eye(4)
