@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from imagereg.models.registry import MODELS as _MODELS
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {name: f"models.{module}" for name, module in _MODELS.items()} | {
     "Domain": "spatial.domain",

@@ -1,4 +1,4 @@
-"""With a scalar outcome, a component given the others is a ridge regression on its white noise."""
+"""Ridge regression in JAX, with its coefficients integrated out or drawn from standard normals."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from jaxtyping import Array
 _MANY_ROWS, _BLOCKS = 200, 4
 
 
-class Ridge(NamedTuple):
+class MarginalRidge(NamedTuple):
     """target = design · white + noise. `gram` is the smaller of the design's two."""
 
     design: Array
@@ -18,9 +18,9 @@ class Ridge(NamedTuple):
     target: Array
 
     @staticmethod
-    def of(design: Array, target: Array) -> "Ridge":
+    def of(design: Array, target: Array) -> "MarginalRidge":
         wide = design.shape[0] <= design.shape[1]
-        return Ridge(design, _gram(design if wide else design.T), target)
+        return MarginalRidge(design, _gram(design if wide else design.T), target)
 
     def evidence(self, gain: Any, sd: Array) -> tuple[Array, Array]:
         """log p(target) with the design times `gain`, and the factor that `transform` needs."""

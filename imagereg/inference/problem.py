@@ -166,14 +166,14 @@ class Problem:
             maps["q_value"] = posterior_q_values(mean["coef"], sd["coef"], dof)
         if regression.kind != "scalar-on-image" and "noise_sd" not in maps:
             maps["noise_sd"] = self.summary.noise_sd
-        summary = maps_from_draws(regression.terms, mean["coef"], sd["coef"], draws["coef"], **maps)
+        found = maps_from_draws(regression.terms, mean["coef"], sd["coef"], draws["coef"], **maps)
         labels = {"term": regression.terms}
         if "scalar_coef" in draws:
             labels["scalar_term"] = scalars
             coords = {"scalar_term": np.array(scalars, str)}
-            summary["scalar_mean"] = xr.DataArray(mean["scalar_coef"], coords)
+            found["scalar_mean"] = xr.DataArray(mean["scalar_coef"], coords)
         if "control_coef" in draws:
             labels["control"] = controls
-            summary["control_mean"] = (("control", "location"), mean["control_coef"])
+            found["control_mean"] = (("control", "location"), mean["control_coef"])
         posterior = draws_dataset(draws, _DIMS | (axes or {}), **labels)
-        return Estimate(draws_from, posterior, summary, sampler_groups(stats))
+        return Estimate(draws_from, posterior, found, sampler_groups(stats))

@@ -29,12 +29,12 @@ def predict_scalar(idata: Result, new: NewSubjects, prob: float, family: Family)
 
 def predict_image(idata: Result, new: NewSubjects, prob: float) -> Prediction:
     """Normal at each location, with the variance of the noise plus that of the fitted mean."""
-    summary, posterior = group(idata, "maps"), group(idata, "posterior")
+    maps, posterior = group(idata, "maps"), group(idata, "posterior")
     if new.controls.names and "control_coef" not in posterior:
         raise InputError('To predict with controls, the program needs a site "control_coef".')
-    mean = predicted_mean(summary, new)
-    variance = np.tile(summary["noise_sd"].values ** 2, (len(mean), 1))
-    variance += summary["person_sd"].values ** 2 if "person_sd" in summary else 0
+    mean = predicted_mean(maps, new)
+    variance = np.tile(maps["noise_sd"].values ** 2, (len(mean), 1))
+    variance += maps["person_sd"].values ** 2 if "person_sd" in maps else 0
     shown, scalars = len(new.design.names), np.c_[new.design.values, new.controls.values]
     for block, draws in coef_blocks(idata):
         some = slice(None, None, max(len(draws) // _PREDICTIVE_DRAWS, 1))
@@ -51,13 +51,13 @@ def predict_image(idata: Result, new: NewSubjects, prob: float) -> Prediction:
     return normal_prediction(mean, variance, prob)
 
 
-def predicted_mean(summary: xr.Dataset, new: NewSubjects | Regression) -> np.ndarray:
+def predicted_mean(maps: xr.Dataset, new: NewSubjects | Regression) -> np.ndarray:
     """The posterior mean of subjects' outcomes, from the `maps` group."""
-    coef, design, controls = summary["mean"].values, new.design.values, new.controls.values
+    coef, design, controls = maps["mean"].values, new.design.values, new.controls.values
     images = new.predictors
-    if "noise_sd" not in summary:
-        scalars = design @ summary["scalar_mean"].values if design.shape[1] else 0
+    if "noise_sd" not in maps:
+        scalars = design @ maps["scalar_mean"].values if design.shape[1] else 0
         return Images(images.reshape(len(images), -1)).project(coef.ravel()) + scalars
     mean = design @ coef[: design.shape[1]]
     mean += np.einsum("ntl,tl->nl", images, coef[design.shape[1] :])
-    return mean + controls @ summary["control_mean"].values if controls.shape[1] else mean
+    return mean + controls @ maps["control_mean"].values if controls.shape[1] else mean

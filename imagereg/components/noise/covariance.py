@@ -19,7 +19,7 @@ from imagereg.spatial.domain import Domain
 from imagereg.spatial.vecchia import Whitener
 
 
-class Covariance(NamedTuple):
+class Whitened(NamedTuple):
     """A whitener of the local part, and the broad part in the images that it gives."""
 
     local: Whitener
@@ -40,12 +40,10 @@ class FullNoise(NamedTuple):
         """D."""
         return np.r_[self.factors.patterns, self.trends, self.bumps]
 
-    def covariance(self, white: float = 0.0) -> Covariance:
+    def covariance(self, white: float = 0.0) -> Whitened:
         """Σ + white · I."""
         whitener = self.local.plus_white(white)
-        return Covariance(
-            whitener, on_basis(whiten_each(whitener, self.directions), self.variances)
-        )
+        return Whitened(whitener, on_basis(whiten_each(whitener, self.directions), self.variances))
 
     def white_excess(self, errors: np.ndarray) -> float:
         """The white variance that (image, location) errors have beyond this noise."""

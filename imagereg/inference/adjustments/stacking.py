@@ -97,11 +97,11 @@ class Stack:
             held_out.revise(
                 estimate, estimate.groups[held_out.GROUP]["observed"].values - self._errors
             )
-        summary, units = estimate.maps, self._data.units
+        maps, units = estimate.maps, self._data.units
         draws = {str(name): array.values[0] for name, array in estimate.posterior.items()}
-        own, number = summary["mean"].values, len(draws["coef"])
+        own, number = maps["mean"].values, len(draws["coef"])
         source = np.searchsorted(np.cumsum(self.weights), (np.arange(number) + 0.5) / number)
-        parts = [(own, summary["sd"].values, summary["scalar_mean"].values)]
+        parts = [(own, maps["sd"].values, maps["scalar_mean"].values)]
         for k, member in enumerate(self._members, 1):
             mean = units.coef * member.mean.reshape(own.shape)
             sd = (
@@ -116,13 +116,11 @@ class Stack:
         means, sds, scalars = map(np.array, zip(*parts, strict=True))
         mean = np.tensordot(self.weights, means, 1)
         sd = np.sqrt(np.tensordot(self.weights, sds**2 + (means - mean) ** 2, 1))
-        summary.update(
-            maps_from_draws(summary["term"].values.tolist(), mean, sd, draws["coef"][None])
-        )
-        summary["scalar_mean"] = ("scalar_term", self.weights @ scalars)
+        maps.update(maps_from_draws(maps["term"].values.tolist(), mean, sd, draws["coef"][None]))
+        maps["scalar_mean"] = ("scalar_term", self.weights @ scalars)
         # The model's discoveries must lie on the same side of zero as the mixture's interval.
-        agrees = np.where(own > 0, summary["lower"] > 0, summary["upper"] < 0)
-        summary["q_value"] = summary["q_value"].where(agrees, 1)
+        agrees = np.where(own > 0, maps["lower"] > 0, maps["upper"] < 0)
+        maps["q_value"] = maps["q_value"].where(agrees, 1)
         return True
 
     def _draw(

@@ -34,7 +34,7 @@ def widen(
     """
     if errors == "classical" and rows is source:
         return False
-    summary, posterior = estimate.maps, estimate.posterior
+    maps, posterior = estimate.maps, estimate.posterior
     factor, dof = _factors(source, rows, errors, average)
     factor = np.maximum(factor, 1)
     for name, centre, own in (
@@ -43,13 +43,13 @@ def widen(
     ):
         for draws in posterior[name].values if name in posterior else ():
             draws *= own
-            draws += (1 - own) * summary[centre].values
-    mean, factor = summary["mean"], factor[mapped]
-    summary["sd"] = summary["sd"] * factor
+            draws += (1 - own) * maps[centre].values
+    mean, factor = maps["mean"], factor[mapped]
+    maps["sd"] = maps["sd"] * factor
     for bound in ("lower", "upper"):
-        summary[bound] = mean + factor * (summary[bound] - mean)
-    q_value = posterior_q_values(mean.values, summary["sd"].values, dof[mapped])
-    summary["q_value"] = (mean.dims, q_value)
+        maps[bound] = mean + factor * (maps[bound] - mean)
+    q_value = posterior_q_values(mean.values, maps["sd"].values, dof[mapped])
+    maps["q_value"] = (mean.dims, q_value)
     return True
 
 

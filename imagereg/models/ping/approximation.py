@@ -14,13 +14,13 @@ from imagereg.inference.settings import Settings
 from imagereg.inference.trace import Chains
 from imagereg.inference.variational import Optimum, draw_from_guide, iterate
 from imagereg.models.ping import collapsed, guide, vi
-from imagereg.models.ping.family import Family, Normals
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held import HeldData
 from imagereg.models.ping.held_inputs import HeldInputs
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import ScalarData
 from imagereg.models.ping.spread import spread_for
+from imagereg.models.ping.structure import Normals, Structure
 from imagereg.runtime.arrays import to_device
 from imagereg.runtime.compiling import jit
 from imagereg.runtime.devices import precision
@@ -54,14 +54,14 @@ def fit_scalar(data: ScalarData, settings: Settings, cap: int) -> Approximation:
     prior, components, terms = data.prior, data.plan.components, len(data.images)
     typical = prior.scale ** (1 / components)
     anchor = np.full(terms, len(data.outcome) * (prior.scale / typical) ** 2)
-    family = Family(spread_for(prior.space), anchor)
+    structure = Structure(spread_for(prior.space), anchor)
     guess = np.full((terms, components - 1, prior.space.size), typical)
     scores = np.tile([0, 0, 1.0], (terms, 1))
     # Rounding can steer the steps to another optimum, and with few images float32 saves no time.
     with precision("float64") if collapsed.is_small(data) else nullcontext():
-        inputs = _inputs(data, family, settings, cap)
+        inputs = _inputs(data, structure, settings, cap)
         state = _first_state(inputs, *to_device((scores, guess, np.zeros(1))))
-        found = _finish(data, family, state, settings, cap)
+        found = _finish(data, structure, state, settings, cap)
     if not collapsed.has_corners(data):
         return found
     leverage = np.asarray(_leverages(to_device(found.fitted)), float)
@@ -76,22 +76,22 @@ def fit_image(
     images, data = inputs.images, inputs.data(prior, components)
     sizes = prior.scale * np.exp(2 * images.start[:, 0])
     anchor = len(images.residuals) * sizes ** (2 - 2 / components)
-    family = Family(spread_for(prior.space), anchor)
+    structure = Structure(spread_for(prior.space), anchor)
     guess = np.repeat(np.abs(images.guess[:, None]) ** (1 / components), components, axis=1)
     guess[:, 0] *= np.sign(images.guess)
     guess[:, 1:] = np.maximum(guess[:, 1:], sizes[:, None, None] ** (1 / components))
     with precision("float32"):
-        steps = _inputs(data, family, settings, cap)
+        steps = _inputs(data, structure, settings, cap)
         start: Any = to_device((images.start, guess, np.zeros(0)))
         state = _first_state(steps, start[0], embed(steps.data.prior.space, start[1]), start[2])
         # A round is cheaper to repeat than to keep, and the checkpoint holds one stage.
         unsaved = replace(settings, checkpoint=None)
         for length in _ROUNDS if inputs.learns else ():
             state = _iterate(_reheated(state), steps, unsaved, min(length, cap)).state
-            inputs = inputs.given(_maps(Fitted(steps.data, steps.family, state.factors)))
+            inputs = inputs.given(_maps(Fitted(steps.data, steps.structure, state.factors)))
             data = inputs.data(prior, components)
-            steps = _inputs(data, family, settings, cap)
-        found = _finish(data, family, _reheated(state), settings, cap)
+            steps = _inputs(data, structure, settings, cap)
+        found = _finish(data, structure, _reheated(state), settings, cap)
         # The sparse part can hold a broad effect for a while and then fade, which would lose it.
         for _ in range(_MOST_REPEATS if inputs.covariances is not None else 0):
             if found.problems:
@@ -100,7 +100,7 @@ def fit_image(
             if implied.shrinks_like(inputs):
                 break
             inputs, state = implied, _reheated(to_device(found.optimum.state))
-            found = _finish(inputs.data(prior, components), family, state, unsaved, cap)
+            found = _finish(inputs.data(prior, components), structure, state, unsaved, cap)
         return found._replace(inputs=inputs)
 
 
@@ -127,11 +127,13 @@ def draw(approximation: Approximation, settings: Settings) -> tuple[Chains, Opti
     return Chains(draws, stats, mean, sd, 1), optimum._replace(trace=trace)
 
 
-def _inputs(data: HeldData | ScalarData, family: Family, settings: Settings, cap: int) -> vi.Inputs:
+def _inputs(
+    data: HeldData | ScalarData, structure: Structure, settings: Settings, cap: int
+) -> vi.Inputs:
     is_cheap = isinstance(data, ScalarData) and collapsed.is_small(data)
     cooling = min(_LONG_COOLING if is_cheap else _COOLING, max(cap // 2, 1))
     optimizer = Optimizer(settings.optimizer or vi.STEPS)
-    return to_device(vi.Inputs(data, family, optimizer, cap - cooling, cooling))
+    return to_device(vi.Inputs(data, structure, optimizer, cap - cooling, cooling))
 
 
 def _iterate(
@@ -143,9 +145,9 @@ def _iterate(
 
 
 def _finish(
-    data: HeldData | ScalarData, family: Family, state: vi.State, settings: Settings, cap: int
+    data: HeldData | ScalarData, structure: Structure, state: vi.State, settings: Settings, cap: int
 ) -> Approximation:
-    inputs = _inputs(data, family, settings, cap)
+    inputs = _inputs(data, structure, settings, cap)
     optimum = _iterate(
         state, inputs, settings, cap, elbo=vi.recent_bound, progress=settings.progress
     )
@@ -161,7 +163,7 @@ def _finish(
             "The variational fit did not converge: its ELBO stopped rising where the gradient is "
             'not zero. Give an optimizer with another learning rate, or use method="gibbs".'
         )
-    return Approximation(Fitted(data, family, optimum.state.factors), optimum, problems)
+    return Approximation(Fitted(data, structure, optimum.state.factors), optimum, problems)
 
 
 def _reheated(state: vi.State) -> vi.State:
@@ -178,7 +180,7 @@ def _maps(fitted: Fitted) -> np.ndarray:
 @jit
 def _first_state(inputs: vi.Inputs, scores: Array, guess: Array, noise: Array) -> vi.State:
     data = inputs.data
-    factors = inputs.family.first(data.prior, data.plan.components, scores, guess, noise)
+    factors = inputs.structure.first(data.prior, data.plan.components, scores, guess, noise)
     state = vi.init(factors, inputs.optimizer)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 

@@ -13,10 +13,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from imagereg.components.marginal_ridge import Ridge
+from imagereg.components.marginal_ridge import MarginalRidge
 from imagereg.inference.conjugate_gradients import single_precision
-from imagereg.models.ping.family import Draw
 from imagereg.models.ping.program import ScalarData, noise_sd
+from imagereg.models.ping.structure import Draw
 from imagereg.runtime.batching import each
 from imagereg.spatial.matern import Box, cosine_transform
 
@@ -28,13 +28,17 @@ _SHARES = (1 / 8, 1 / 4, 3 / 8, 1 / 2, 5 / 8)
 _NEGLIGIBLE = 0.05
 
 
-def collapse(data: ScalarData, draw: Draw, corner: Any = None) -> tuple[Array, Ridge, Array]:
+def collapse(
+    data: ScalarData, draw: Draw, corner: Any = None
+) -> tuple[Array, MarginalRidge, Array]:
     """log p(y | draw), and the first components' regression with its factor.
 
     A `corner` holds the positions of its frequencies, in its own shape. All others count as zero.
     """
     (subjects, columns), sd = data.scalars.shape, noise_sd(draw.noise[0])
-    ridge = Ridge.of(_design(data, draw, data.images, corner).astype(sd.dtype), data.outcome)
+    ridge = MarginalRidge.of(
+        _design(data, draw, data.images, corner).astype(sd.dtype), data.outcome
+    )
     evidence, factor = ridge.evidence(1.0, sd)
     constant = (
         columns * jnp.log(sd / subjects**0.5) - (subjects - columns) * jnp.log(2 * jnp.pi) / 2

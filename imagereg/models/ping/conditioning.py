@@ -15,7 +15,7 @@ from imagereg.spatial.covariance import Circulant, Covariance, Factored, Full
 from imagereg.spatial.tensor_splines import TensorSplines
 
 
-class Errors(NamedTuple):
+class ErrorLaw(NamedTuple):
     """The law of Zγ + ε."""
 
     noise: Covariance
@@ -48,7 +48,7 @@ def large_scale(data: ImageData, effects: Array) -> Array | float:
 
 
 def impute(
-    key: PRNGKeyArray, data: ImageData, errors: Errors, residual: Array, observed: Array
+    key: PRNGKeyArray, data: ImageData, errors: ErrorLaw, residual: Array, observed: Array
 ) -> Split:
     """γ and the unobserved errors, given (row, site) residuals where they are observed."""
     split, _ = _condition(key, data, _System(errors, data.splines, observed), residual)
@@ -58,7 +58,7 @@ def impute(
 def draw_spectral(
     key: PRNGKeyArray,
     data: ImageData,
-    errors: Errors,
+    errors: ErrorLaw,
     *,
     root: Array,
     gain: Array,
@@ -108,7 +108,7 @@ def draw_direct(key: PRNGKeyArray, information: Array, shift: Array) -> Array:
 class _System(NamedTuple):
     """The covariance of what is observed: gain·K·gain + C + ZΣZᵀ."""
 
-    errors: Errors
+    errors: ErrorLaw
     splines: TensorSplines | None
     observed: Array
     gain: Array | None = None

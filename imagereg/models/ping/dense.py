@@ -9,12 +9,12 @@ direction, and in lesion maps they show a dense part where there is none.
 import numpy as np
 
 from imagereg.components import dense_prior
-from imagereg.components.noise.covariance import Covariance, FullNoise
+from imagereg.components.noise.covariance import FullNoise, Whitened
 from imagereg.components.noise.local import whiten_each
 
 
 def dense_covariances(
-    noise: FullNoise, of_row: Covariance, unit: np.ndarray, maps: np.ndarray, rests: np.ndarray
+    noise: FullNoise, of_row: Whitened, unit: np.ndarray, maps: np.ndarray, rests: np.ndarray
 ) -> np.ndarray:
     """Each term's Γ, as (term, rank, rank).
 

@@ -17,9 +17,9 @@ from imagereg.inference.hamiltonian import Position, guided_trajectory
 from imagereg.inference.metropolis import learning_rate
 from imagereg.inference.sampler import Sampler
 from imagereg.models.ping import held, hyper
-from imagereg.models.ping.family import Factors, Family, Normals
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held import HeldData
+from imagereg.models.ping.structure import Factors, Normals, Structure
 from imagereg.runtime.batching import each, in_turn_if_large
 
 _LEAPFROG_STEPS = 24
@@ -27,14 +27,14 @@ _LEAPFROG_STEPS = 24
 
 class Data(NamedTuple):
     held: HeldData
-    family: Family
+    structure: Structure
     factors: Factors
     tolerance: Any
     max_iterations: Any
 
     @property
     def fitted(self) -> Fitted:
-        return Fitted(self.held, self.family, self.factors)
+        return Fitted(self.held, self.structure, self.factors)
 
 
 class State(NamedTuple):
@@ -82,7 +82,7 @@ def sweep(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
 
 
 def _by_chain(block: Callable[..., Any], state: State, data: Data) -> Callable[..., Any]:
-    if data.family.factors_matrices:
+    if data.structure.factors_matrices:
         return jax.custom_batching.sequential_vmap(block)
     return in_turn_if_large(block, state.fields)
 
@@ -98,12 +98,12 @@ def draw_component(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, 
     colours = jax.vmap(prior.space.colour)(root, state.white)
     others = jax.vmap(hyper.product_without, (0, None))(colours, state.turn)
     exact = _Conditional(data.held, root, others)
-    fast, family, factors = single_precision((exact, data.family, data.factors))
+    fast, structure, factors = single_precision((exact, data.structure, data.factors))
     shared = jax.tree.map(lambda leaf: leaf[:, 0], factors.widths)
 
     def spread(normals: Array) -> Array:
-        apply = partial(family.spread.apply, fast.data.prior.space)
-        return each(apply, fast.root, shared, normals, in_turn=family.factors_matrices)[0]
+        apply = partial(structure.spread.apply, fast.data.prior.space)
+        return each(apply, fast.root, shared, normals, in_turn=structure.factors_matrices)[0]
 
     def precondition(residual: Array) -> Array:
         return spread(jax.vjp(spread, residual)[1](residual)[0])
@@ -139,7 +139,7 @@ class _Conditional(NamedTuple):
 
 
 def _hamiltonian_move(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Array]:
-    start = data.family.undo(data.held.prior, data.factors, state.scores, state.white)
+    start = data.structure.undo(data.held.prior, data.factors, state.scores, state.white)
     position, step_size, acceptance_rate = guided_trajectory(
         key,
         _log_weight,

@@ -12,9 +12,9 @@ from imagereg.inference.hamiltonian import Position, trajectory
 from imagereg.inference.metropolis import learning_rate
 from imagereg.inference.sampler import Sampler
 from imagereg.models.ping import conditioning, hyper, noise
-from imagereg.models.ping.conditioning import Errors, Split, large_scale
+from imagereg.models.ping.conditioning import ErrorLaw, Split, large_scale
 from imagereg.models.ping.hyper import Map
-from imagereg.models.ping.noise import Noise
+from imagereg.models.ping.noise import NoiseState
 from imagereg.models.ping.program import ImageData, image_mean, image_values
 from imagereg.runtime.batching import in_turn_if_large
 from imagereg.spatial.covariance import Circulant, Covariance
@@ -32,7 +32,7 @@ class State(NamedTuple):
     level: Array  # (adjuster, location)
     errors: Array  # (subject, site): Zγ + ε, which with the mean gives the completed images
     effects: Array  # (subject, spline): γ
-    noise: Noise
+    noise: NoiseState
     imputed: Array  # how many subjects have had their turn
     rate: Array
 
@@ -79,7 +79,7 @@ def sweep(key: PRNGKeyArray, state: State, data: ImageData) -> tuple[State, Info
 
 
 def update_maps(
-    key: PRNGKeyArray, state: State, data: ImageData, law: Errors
+    key: PRNGKeyArray, state: State, data: ImageData, law: ErrorLaw
 ) -> tuple[State, Effort]:
     """Each term's components and hyperparameters, from the images' part that bears on it."""
     total = law.total(data)
@@ -116,7 +116,7 @@ def update_maps(
 def spectral_term(
     key: PRNGKeyArray,
     data: ImageData,
-    law: Errors,
+    law: ErrorLaw,
     term: Map,
     *,
     weights: Array,
@@ -211,7 +211,7 @@ def direct_term(
 
 
 def update_unseen(
-    key: PRNGKeyArray, state: State, data: ImageData, law: Errors
+    key: PRNGKeyArray, state: State, data: ImageData, law: ErrorLaw
 ) -> tuple[State, Effort]:
     """Subjects' γ, and their errors where nothing was observed.
 
@@ -240,7 +240,7 @@ def update_unseen(
     return state._replace(errors=errors, effects=effects, imputed=end), effort
 
 
-def update_level(key: PRNGKeyArray, state: State, data: ImageData, law: Errors) -> State:
+def update_level(key: PRNGKeyArray, state: State, data: ImageData, law: ErrorLaw) -> State:
     """The adjusters' maps. Their prior is flat, so the errors along them keep their own prior."""
     basis = data.adjusters
     if not basis.shape[1]:

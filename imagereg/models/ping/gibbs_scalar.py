@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from imagereg.components.marginal_ridge import Ridge
+from imagereg.components.marginal_ridge import MarginalRidge
 from imagereg.inference.metropolis import learning_rate, random_walk
 from imagereg.inference.sampler import Sampler
 from imagereg.models.ping import hyper
@@ -121,7 +121,7 @@ def update_term(
 class Conditional(NamedTuple):
     """A component's regression given the others, and where it stands in that."""
 
-    ridge: Ridge
+    ridge: MarginalRidge
     evidence: Array
     factor: Array
     normals: Array  # which `ridge.transform` takes to its white noise
@@ -142,7 +142,7 @@ def relax_components(
 
     def conditional(component: Any, white: Array, fields: Array) -> Conditional:
         others = hyper.product_without(fields, component)
-        ridge = Ridge.of(space.pull(root, images * others), target)
+        ridge = MarginalRidge.of(space.pull(root, images * others), target)
         evidence, factor = ridge.evidence(1.0, sd)
         normals = relaxation * ridge.undo(white[component], sd, factor)
         normals += jnp.sqrt(1 - relaxation**2) * fresh[component]
@@ -183,7 +183,7 @@ def move_collapsed(
     def of_scores(scores: Array) -> tuple[Array, Any]:
         log_prior, root, others = carry(scores)
         design = space.pull(root, images * space.colour(root, others).prod(axis=0))
-        ridge = Ridge.of(design, last.ridge.target)
+        ridge = MarginalRidge.of(design, last.ridge.target)
         evidence, factor = ridge.evidence(1.0, noise_sd(state.noise_score))
         return log_prior + evidence, (others, ridge, evidence, factor)
 

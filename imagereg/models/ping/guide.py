@@ -1,6 +1,6 @@
 """The guide over all the latent sites of a program, and its evidence lower bound.
 
-With a scalar outcome, each term's first component is left out of the `Family`. Given all else
+With a scalar outcome, each term's first component is left out of the `Structure`. Given all else
 those are normal, and so are the scalar terms, and the guide has them exactly.
 """
 
@@ -14,10 +14,10 @@ from jaxtyping import Array
 
 from imagereg.inference.variational import point_site, white_site
 from imagereg.models.ping import collapsed, held
-from imagereg.models.ping.family import Draw, Factors, Family, Normals
 from imagereg.models.ping.held import HeldData
 from imagereg.models.ping.prior import standard_normal
 from imagereg.models.ping.program import ScalarData, noise_sd, scalar_values
+from imagereg.models.ping.structure import Draw, Factors, Normals, Structure
 from imagereg.runtime.arrays import to_device
 
 
@@ -25,13 +25,13 @@ class Fitted(NamedTuple):
     """A program's data, and a distribution over its posterior."""
 
     data: HeldData | ScalarData
-    family: Family
+    structure: Structure
     factors: Factors
     corner: Any = None  # for a scalar outcome: see `collapsed`
 
     def transform(self, normals: Normals) -> Draw:
         prior, components = self.data.prior, self.data.plan.components
-        return self.family.transform(prior, components, self.factors, normals)
+        return self.structure.transform(prior, components, self.factors, normals)
 
     def log_weight(self, normals: Normals, key: Any = None) -> Array:
         """log p − log q at one draw, whose mean is the ELBO. A scalar outcome needs the key."""

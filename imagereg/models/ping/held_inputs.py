@@ -7,14 +7,14 @@ from scipy import linalg
 
 from imagereg.components import dense_prior
 from imagereg.components.least_squares import symmetric_root
-from imagereg.components.noise.covariance import Covariance, FullNoise, fit_full_noise
+from imagereg.components.noise.covariance import FullNoise, Whitened, fit_full_noise
 from imagereg.components.noise.patterns import moderate
 from imagereg.components.scaling import rounded
 from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import Regression
 from imagereg.models.ping.dense import dense_covariances
 from imagereg.models.ping.held import DensePart, FinePart, HeldData, Subjects, Whitening
-from imagereg.models.ping.inputs import Images
+from imagereg.models.ping.inputs import StandardImages
 from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import Plan
 
@@ -29,17 +29,17 @@ class HeldInputs:
     """The images with an estimate of their noise, and each term's Γ if there is a dense part."""
 
     regression: Regression
-    images: Images
+    images: StandardImages
     uneven_noise: bool
     noise: FullNoise
-    of_subject: Covariance  # Σ
-    of_row: Covariance  # Σ + white · I
+    of_subject: Whitened  # Σ
+    of_row: Whitened  # Σ + white · I
     white: float = 0.0
     covariances: np.ndarray | None = None  # (term, rank, rank), in units of least squares' error
 
     @classmethod
     def of(
-        cls, regression: Regression, images: Images, *, uneven_noise: bool, dense: bool
+        cls, regression: Regression, images: StandardImages, *, uneven_noise: bool, dense: bool
     ) -> "HeldInputs":
         """With the noise of least squares' residuals, and a dense part as large as its error."""
         noise = _noise_of(regression, images, uneven_noise)
@@ -104,7 +104,7 @@ class HeldInputs:
             if self.covariances is not None:
                 # Only the whitener has units: the basis and the excess are the same for (1 + g)Σ.
                 local, broad = noise
-                noise = Covariance(
+                noise = Whitened(
                     local._replace(weights=local.weights / _INFLATION**0.5),
                     broad._replace(loadings=broad.loadings / _INFLATION**0.5),
                 )
@@ -148,7 +148,7 @@ class HeldInputs:
         return span, np.linalg.inv(root), root.T @ self.images.products
 
     def _dense_part(
-        self, noise: Covariance, mixing: np.ndarray, excess: np.ndarray
+        self, noise: Whitened, mixing: np.ndarray, excess: np.ndarray
     ) -> tuple[DensePart, np.ndarray]:
         """For scores = effect @ δ + N(0, I + excess). Also the excess with δ integrated out."""
         assert self.covariances is not None
@@ -163,7 +163,7 @@ class HeldInputs:
         return DensePart(patterns, gain, root, fine), excess
 
 
-def _noise_of(regression: Regression, images: Images, uneven: bool) -> FullNoise:
+def _noise_of(regression: Regression, images: StandardImages, uneven: bool) -> FullNoise:
     return fit_full_noise(
         images.residuals,
         max(round(images.dof), 1),
@@ -175,7 +175,7 @@ def _noise_of(regression: Regression, images: Images, uneven: bool) -> FullNoise
     )
 
 
-def _whitening(noise: Covariance, excess: np.ndarray | None = None) -> tuple[Whitening, float]:
+def _whitening(noise: Whitened, excess: np.ndarray | None = None) -> tuple[Whitening, float]:
     """The whitening and its density's log normaliser: of one image, or of the rows in `excess`."""
     local, (basis, _, own) = noise
     excess = own if excess is None else excess

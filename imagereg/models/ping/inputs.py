@@ -27,10 +27,10 @@ _QUIET = 0.7
 _FIRST_SMOOTHNESS_SCORE = 1.5
 
 
-class Images(NamedTuple):
+class StandardImages(NamedTuple):
     """An image outcome, in units of its noise, and orthogonal to the adjusters."""
 
-    outcome: Any  # (subject, location), with least squares' fit in the gaps; None without rows
+    outcome: Any  # (subject, location), with the gaps filled; None without rows
     observed: Any  # (subject, location), likewise
     products: np.ndarray  # (term, location): of the terms with the outcome
     residuals: np.ndarray  # (subject, location), of least squares
@@ -57,7 +57,7 @@ def scalar_data(regression: Regression, space: Space, components: int) -> Scalar
 
 def standard_images(
     regression: Regression, summary: Summary, rows: Sample | None, components: int, uneven: bool
-) -> Images:
+) -> StandardImages:
     """Take the intercept and the controls out of everything, and divide by the noise's sd.
 
     `rows` are for a likelihood that needs them. `summary` is then theirs, without the predictor
@@ -114,7 +114,7 @@ def standard_images(
     )
     start = np.zeros((len(terms), 3))
     start[:, 0] = np.log(sizes / _TYPICAL_SCALE) / 2
-    return Images(
+    return StandardImages(
         outcome=outcome,
         observed=observed,
         products=rounded(products / unit),
@@ -134,7 +134,7 @@ def image_prior(regression: Regression, space: Space) -> Prior:
 
 
 def image_data(
-    regression: Regression, images: Images, space: Space, components: int, options: Any
+    regression: Regression, images: StandardImages, space: Space, components: int, options: Any
 ) -> ImageData:
     """The data for an image outcome whose noise is sampled, on the host. `options` is the model."""
     prior, subjects = image_prior(regression, space), len(images.outcome)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from imagereg.components.noise.correlation import noise_parameters
 from imagereg.inference.metropolis import random_walk
-from imagereg.models.ping.conditioning import Errors
+from imagereg.models.ping.conditioning import ErrorLaw
 from imagereg.models.ping.program import (
     EXTRA_DOF,
     ImageData,
@@ -24,7 +24,7 @@ _SPECTRAL_STEPS = 12
 _STEPS = 4
 
 
-class Noise(NamedTuple):
+class NoiseState(NamedTuple):
     """The parameters, and the proposals of their Metropolis steps."""
 
     scores: Array
@@ -34,26 +34,28 @@ class Noise(NamedTuple):
     spread_proposal: Array
 
 
-def first_noise(data: ImageData) -> Noise:
+def first_noise(data: ImageData) -> NoiseState:
     count = 0 if data.splines is None else data.splines.functions
     proposal = jnp.eye(len(data.noise_start)) * 2 / data.outcome.size**0.5
-    return Noise(data.noise_start, proposal, 3 * jnp.eye(count), jnp.zeros(1), 0.2 * jnp.eye(1))
+    return NoiseState(
+        data.noise_start, proposal, 3 * jnp.eye(count), jnp.zeros(1), 0.2 * jnp.eye(1)
+    )
 
 
-def errors_law(data: ImageData, noise: Noise) -> Errors:
+def errors_law(data: ImageData, noise: NoiseState) -> ErrorLaw:
     root = noise.precision_root
     inverse = solve_triangular(root, jnp.eye(len(root)), lower=True).T if len(root) else root
-    return Errors(noise_covariance(data, noise.scores), inverse)
+    return ErrorLaw(noise_covariance(data, noise.scores), inverse)
 
 
 def update(
     key: PRNGKeyArray,
     data: ImageData,
-    noise: Noise,
+    noise: NoiseState,
     small_scale: Array,
     effects: Array,
     rate: Array,
-) -> Noise:
+) -> NoiseState:
     """The Matérn parameters given ε, and then c and Σ given γ."""
     space, keys, subjects = data.prior.space, jax.random.split(key, 3), len(small_scale)
     if isinstance(space, Torus):
@@ -103,7 +105,7 @@ def is_exact(data: ImageData) -> bool:
     return not (isinstance(data.prior.space, Torus) or data.plan.gaps)
 
 
-def log_likelihood(data: ImageData, noise: Noise, law: Errors, errors: Array) -> Array:
+def log_likelihood(data: ImageData, noise: NoiseState, law: ErrorLaw, errors: Array) -> Array:
     """Each subject's, with γ integrated out: the joint density, or the product of its margins."""
     space, log_unit = data.prior.space, jnp.log(data.units.outcome * data.units.unevenness)
     if is_exact(data):

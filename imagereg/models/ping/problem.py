@@ -159,7 +159,7 @@ class ImageOutcome(Variant):
         raise NotImplementedError
 
     @cached_property
-    def images(self) -> inputs.Images:
+    def images(self) -> inputs.StandardImages:
         """The data in standard form."""
         if (rows := self.rows) is None:
             summary = self.summary
@@ -244,8 +244,8 @@ class HeldNoise(ImageOutcome):
         # The chains keep the checkpoint. Their solves' cap is no cap on the steps before them.
         model, cap = self.model, max(self.model.max_iterations, approximation.USUAL_CAP)
         fitted: Any = self._fit(replace(settings, checkpoint=None, progress=False), cap).fitted
-        data, family, factors, _ = fitted
-        return gibbs_held.Data(data, family, factors, model.tolerance, model.max_iterations)
+        data, structure, factors, _ = fitted
+        return gibbs_held.Data(data, structure, factors, model.tolerance, model.max_iterations)
 
     def approximation(self, settings: Settings) -> Approximation:
         return self._fit(settings, self.model.max_iterations)

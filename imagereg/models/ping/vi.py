@@ -14,12 +14,12 @@ import optax
 from jaxtyping import Array
 
 from imagereg.inference.optimizers import Optimizer, clip_spikes
-from imagereg.models.ping.family import Factors, Family, Normals
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held import HeldData
 from imagereg.models.ping.prior import is_smoothest
 from imagereg.models.ping.program import ScalarData
 from imagereg.models.ping.spread import Widths
+from imagereg.models.ping.structure import Factors, Normals, Structure
 
 # A product's gradient has heavy tails. Unclipped, one spike widens the guide, which brings more.
 STEPS = optax.chain(
@@ -43,7 +43,7 @@ _MANY_PLACES = 20_000
 
 class Inputs(NamedTuple):
     data: HeldData | ScalarData
-    family: Family
+    structure: Structure
     optimizer: Optimizer
     patience: Any  # the steps after which they shorten, even if the bound still rises
     cooling: Any  # the steps over which they shorten
@@ -79,7 +79,7 @@ def init(factors: Factors, optimizer: Optimizer) -> State:
 
 def update(iteration: Array, state: State, inputs: Inputs) -> tuple[State, Array]:
     """One step. The change is the share of the cooling that is left."""
-    data, family = inputs.data, inputs.family
+    data, structure = inputs.data, inputs.structure
     key, probes = (jax.random.fold_in(jax.random.key(seed), state.taken) for seed in (0, 2))
     normals = Normals.draw(key, state.factors)
 
@@ -90,12 +90,12 @@ def update(iteration: Array, state: State, inputs: Inputs) -> tuple[State, Array
         control = jnp.vdot(
             factors.widths.scales[0] - state.factors.widths.scales[0], normals.white**2 - 1
         )
-        return -Fitted(data, family, factors).log_weight(shifted, probes) - control
+        return -Fitted(data, structure, factors).log_weight(shifted, probes) - control
 
     value, gradient, position, memory = inputs.optimizer.descend(loss, state.position, state.memory)
     left = 1 - state.cooled / inputs.cooling
     position = jax.tree.map(lambda old, new: old + left**2 * (new - old), state.position, position)
-    factors = family.shifted(data.prior, data.plan.components, *_moved(state, position))
+    factors = structure.shifted(data.prior, data.plan.components, *_moved(state, position))
     bounds = jnp.append(state.bounds.ravel()[1:], -value).reshape(2, WINDOW)
     due = ((iteration + 1) % WINDOW == 0) & (iteration >= WINDOW) & (state.cooled == 0)
     settled = state.settled | (due & _has_levelled(bounds))

@@ -90,7 +90,7 @@ def spatial_q_values(
     return benjamini_hochberg(stats.t.sf(np.abs(z), dof) / toward * null_weight / z.shape[1])
 
 
-def posterior_q_values(approximation: Approximation) -> np.ndarray:
+def exceedance_q_values(approximation: Approximation) -> np.ndarray:
     """Bayesian q-values, for which an effect too small to matter or to resolve is an error.
 
     A smooth field leaks small values into the null locations around true signal. The margin is

@@ -125,7 +125,7 @@ def test_ridge_draw_and_evidence(name):
     (root, others), sd = others_of(data, state), program.noise_sd(state.noise_score)
     target = data.outcome - jnp.einsum("tns,ts->n", data.images[1:], state.fields[1:])
     design = data.prior.space.pull(root, data.images[0] * others)
-    ridge = gibbs_scalar.Ridge.of(design / 2, target)
+    ridge = gibbs_scalar.MarginalRidge.of(design / 2, target)
     evidence, factor = jax.jit(ridge.evidence)(2.0, sd)
     marginal = design @ design.T + sd**2 * np.eye(6)
     exact = -(target @ np.linalg.solve(marginal, target) + np.linalg.slogdet(marginal)[1]) / 2

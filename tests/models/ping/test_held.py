@@ -11,11 +11,11 @@ from numpyro.infer.util import log_density
 from scipy import linalg, stats
 
 import imagereg as ir
-from imagereg.models.ping import family, gibbs_held, held, inputs
-from imagereg.models.ping.family import Family
+from imagereg.models.ping import gibbs_held, held, inputs
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held_inputs import HeldInputs
 from imagereg.models.ping.spread import spread_for
+from imagereg.models.ping.structure import Structure
 from imagereg.runtime.arrays import to_device
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.spatial.matern import restrict
@@ -54,7 +54,7 @@ def built(name):
         covariances = {"of_subject": noise.covariance(), "of_row": noise.covariance(0.25)}
         own = replace(own, noise=noise, white=0.25, **covariances)
     prior = inputs.image_prior(regression, model._form(regression).for_held_noise(domain))
-    data, form = to_device((own.data(prior, 2), Family(spread_for(prior.space), np.ones(2))))
+    data, form = to_device((own.data(prior, 2), Structure(spread_for(prior.space), np.ones(2))))
     guess = jnp.full((2, 2, prior.space.size), 0.1)
     factors = jax.jit(form.first, static_argnums=1)(
         data.prior, 2, jnp.zeros((2, 3)), guess, jnp.zeros(0)
@@ -152,7 +152,7 @@ def test_the_guides_volume_is_its_jacobian_and_it_can_be_undone(name):
 
     jacobian, draw = jax.jit(jax.jacfwd(image, has_aux=True))(vector)
     np.testing.assert_allclose(draw.log_volume, np.linalg.slogdet(jacobian)[1], rtol=1e-6)
-    undone = jax.jit(data.family.undo)(data.held.prior, data.factors, draw.scores, draw.white)
+    undone = jax.jit(data.structure.undo)(data.held.prior, data.factors, draw.scores, draw.white)
     np.testing.assert_allclose(np.append(*undone[:2]), vector, atol=1e-6)
 
 
@@ -160,7 +160,7 @@ def test_the_loop_for_large_images_gives_the_batchs_draw(monkeypatch):
     data = built("scalars")[1]
     normals = gibbs_held.Normals.draw(jax.random.key(0), data.factors)
     batched = jax.jit(lambda fit: fit.transform(normals))(data.fitted)
-    monkeypatch.setattr(family, "_LARGEST_BATCHED", 0)
+    monkeypatch.setattr("imagereg.models.ping.structure._LARGEST_BATCHED", 0)
     looped = jax.jit(lambda fit: fit.transform(normals))(data.fitted)
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-10), looped, batched)
 

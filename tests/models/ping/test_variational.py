@@ -15,10 +15,10 @@ from numpyro.infer import SVI, Trace_ELBO
 from scipy import special, stats
 
 import imagereg as ir
-from imagereg.components.marginal_ridge import Ridge
+from imagereg.components.marginal_ridge import MarginalRidge
 from imagereg.inference.settings import Settings
 from imagereg.models.ping import collapsed, program, vi
-from imagereg.models.ping.family import Factors, Normals
+from imagereg.models.ping.structure import Factors, Normals
 from imagereg.results.container import group
 from imagereg.runtime.arrays import to_device
 from imagereg.runtime.stopping import Interrupted, stopping_when
@@ -154,13 +154,18 @@ def test_a_corner_leaves_out_only_frequencies_that_the_data_says_nothing_of():
 
 def test_a_gram_matrix_in_blocks_is_the_whole_one(x64):
     design = np.random.default_rng(0).normal(size=(203, 210))
-    np.testing.assert_allclose(Ridge.of(design, design[:, 0]).gram, design @ design.T, atol=1e-10)
+    np.testing.assert_allclose(
+        MarginalRidge.of(design, design[:, 0]).gram, design @ design.T, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("columns", [3, 8])
 def test_a_ridge_as_a_map_of_normals_is_its_posterior(columns, x64):
     design, target = np.split(np.random.default_rng(0).normal(size=(5, columns + 1)), [-1], axis=1)
-    ridge, covariance = Ridge.of(design, target[:, 0]), np.eye(columns) + design.T @ design / 0.25
+    ridge, covariance = (
+        MarginalRidge.of(design, target[:, 0]),
+        np.eye(columns) + design.T @ design / 0.25,
+    )
     factor, covariance = ridge.evidence(1.0, 0.5)[1], np.linalg.inv(covariance)
     mean, log_volume = ridge.transform(jnp.zeros(columns), 0.5, factor)
     root = jax.jacfwd(lambda normals: ridge.transform(normals, 0.5, factor)[0])(mean)

@@ -14,7 +14,7 @@ from imagereg.components.conjugate import variance_conditional
 from imagereg.models.stcar import gibbs, program
 from imagereg.models.stcar.image_on_scalar import gibbs as gibbs_image
 from imagereg.models.stcar.scalar_on_image import gibbs as gibbs_scalar
-from imagereg.models.stcar.scalar_on_image.likelihood import Noise
+from imagereg.models.stcar.scalar_on_image.likelihood import Working
 from imagereg.runtime.arrays import to_device
 from tests.kit.samplers import assert_conditional, assert_geweke, assert_matches_nuts, joint_density
 
@@ -118,7 +118,7 @@ def test_scalar_conditionals():
     data = prepared("wide")
     state = prior_state(jax.random.key(1), data)._replace(noise_variance=jnp.array(3.0))
     model, sites = partial(program.scalar_on_image, data), gibbs_scalar.sites(state, data)
-    noise = Noise(data.likelihood.outcome, state.noise_variance)
+    noise = Working(data.likelihood.outcome, state.noise_variance)
     assert_conditional(model, sites, "noise_variance", gibbs_scalar.noise_conditional(state, data))
     assert_conditional(model, sites, "noise_mixing", gibbs.mixing_conditional(state.noise_variance))
     assert_conditional(model, sites, "gamma", gibbs_scalar.gamma_conditional(noise, data))
@@ -128,7 +128,7 @@ def test_jitter_and_relay_draws_match_dense_algebra():
     data = prepared("wide")
     state = prior_state(jax.random.key(1), data)
     noise, keys = (
-        Noise(data.likelihood.outcome, jnp.array(0.7)),
+        Working(data.likelihood.outcome, jnp.array(0.7)),
         jax.random.split(jax.random.key(2), 100_000),
     )
     model, sites = partial(program.scalar_on_image, data), gibbs_scalar.sites(state, data)

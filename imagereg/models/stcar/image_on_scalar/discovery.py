@@ -24,7 +24,7 @@ def plain_tests(maps: Maps, errors: Errors, average: sparse.csr_array) -> Arrays
 
 
 def adjusted_tests(
-    maps: Maps, errors: Errors, state: ep.State, average: sparse.csr_array, summary: xr.Dataset
+    maps: Maps, errors: Errors, state: ep.State, average: sparse.csr_array, intervals: xr.Dataset
 ) -> Arrays:
     """Test least squares less the subject effects that the fit can tell from the maps.
 
@@ -38,8 +38,8 @@ def adjusted_tests(
     # An effect along the noise's own patterns is partly taken out with them, and there plain
     # least squares is the stronger test.
     q_values = np.minimum(
-        _agreeing_q_values(t, weighted, summary),
-        _agreeing_q_values(errors.t, plain, summary),
+        _agreeing_q_values(t, weighted, intervals),
+        _agreeing_q_values(errors.t, plain, intervals),
     )
     # A patch of smooth noise that the sparse part mistakes for an effect is left whole, and so
     # looks too sure. A map's first discovery must therefore come without the sparse part's
@@ -75,7 +75,7 @@ def _less_subject_effects(
     return t, p_values, weighted
 
 
-def _agreeing_q_values(t: np.ndarray, p_values: np.ndarray, summary: xr.Dataset) -> np.ndarray:
+def _agreeing_q_values(t: np.ndarray, p_values: np.ndarray, intervals: xr.Dataset) -> np.ndarray:
     """Benjamini-Hochberg, in which a test fails unless the map's interval lies on its side."""
-    agrees = np.where(t > 0, summary["lower"].values > 0, summary["upper"].values < 0)
+    agrees = np.where(t > 0, intervals["lower"].values > 0, intervals["upper"].values < 0)
     return np.where(agrees, benjamini_hochberg(np.where(agrees, p_values, np.inf)), 1)

@@ -25,7 +25,7 @@ from imagereg.models.stcar.gibbs import (
     mixing_conditional,
 )
 from imagereg.models.stcar.program import ScalarData, scalar_design
-from imagereg.models.stcar.scalar_on_image.likelihood import Noise
+from imagereg.models.stcar.scalar_on_image.likelihood import Working
 from imagereg.models.stcar.tilted import Gaussian
 
 
@@ -61,7 +61,7 @@ def sweep(key: PRNGKeyArray, state: State, data: ScalarData) -> tuple[State, Inf
             noise_mixing=mixing_conditional(state.noise_variance).sample(keys[0])
         )
         state = state._replace(noise_variance=noise_conditional(state, data).sample(keys[1]))
-        noise = Noise(data.likelihood.outcome, state.noise_variance)
+        noise = Working(data.likelihood.outcome, state.noise_variance)
     state = state._replace(gamma=gamma_conditional(noise, data).sample(keys[2]))
     state = draw_jitter(keys[3], state, noise, data)
     field, jitter = draw_map(
@@ -82,14 +82,14 @@ def noise_conditional(state: State, data: ScalarData) -> dist.InverseGamma:
     return variance_conditional(0.5, 1 / state.noise_mixing, residual.size, residual @ residual)
 
 
-def gamma_conditional(noise: Noise, data: ScalarData) -> dist.Normal:
+def gamma_conditional(noise: Working, data: ScalarData) -> dist.Normal:
     """γ | σ². It does not involve β, since XᵀM = 0."""
     precision = len(noise.outcome) / noise.variance + SCALAR_SD**-2
     shift = noise.outcome @ scalar_design(data.likelihood) / noise.variance
     return dist.Normal(shift / precision, precision**-0.5)
 
 
-def draw_working_outcome(key: PRNGKeyArray, family: Family, eta: Array, outcome: Array) -> Noise:
+def draw_working_outcome(key: PRNGKeyArray, family: Family, eta: Array, outcome: Array) -> Working:
     """A Gaussian outcome of one variance that carries all that the real one says.
 
     The family's augmentation gives κ/ω the variance 1/ω. Drawing each subject's noise in excess
@@ -100,10 +100,10 @@ def draw_working_outcome(key: PRNGKeyArray, family: Family, eta: Array, outcome:
     variance = 1 / weight.max()
     excess = jnp.sqrt(variance * jnp.maximum(1 - variance * weight, 0))
     mean = eta + variance * (shift - weight * eta)
-    return Noise(mean + excess * jax.random.normal(noise_key, eta.shape), variance)
+    return Working(mean + excess * jax.random.normal(noise_key, eta.shape), variance)
 
 
-def draw_jitter(key: PRNGKeyArray, state: State, noise: Noise, data: ScalarData) -> State:
+def draw_jitter(key: PRNGKeyArray, state: State, noise: Working, data: ScalarData) -> State:
     """Draw the jitter of all locations at once given μ, by Matheron's rule."""
     likelihood, nugget = data.likelihood, data.prior.hyper.nugget[0, 0]
     vectors, values = likelihood.rows.vectors, likelihood.rows.values
@@ -118,7 +118,7 @@ def draw_jitter(key: PRNGKeyArray, state: State, noise: Noise, data: ScalarData)
     return state._replace(jitter=jitter, imaged=imaged + nugget**2 * vectors @ (values * dual))
 
 
-def draw_relay(key: PRNGKeyArray, state: State, noise: Noise, data: ScalarData) -> Gaussian:
+def draw_relay(key: PRNGKeyArray, state: State, noise: Working, data: ScalarData) -> Gaussian:
     """Draw u given β, and return the message N(u, τ²)."""
     likelihood, coef = data.likelihood, coef_of(state, data.prior.hyper)
     vectors, values = likelihood.rows.vectors, likelihood.rows.values

@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     dof: Float[Array, ""]  # training subjects less scalar terms
 
 
-class Noise(NamedTuple):
+class Working(NamedTuple):
     """The Gaussian outcome that the linear model sees. For other families, a working one."""
 
     outcome: Any  # (subject,)
@@ -44,7 +44,7 @@ class ScalarOutcome(NamedTuple):
     information: Float[Array, "term location"]  # about each coefficient, relative to the mean
     size: Float[Array, "term 1"]  # the root mean square coefficient that ridge regression infers
     family: Static
-    first_noise: Noise
+    first_noise: Working
 
     @property
     def is_normal(self) -> bool:
@@ -55,10 +55,10 @@ class ScalarOutcome(NamedTuple):
         """A pass over the images costs many sweeps of the field."""
         return Pace(sweeps=2, cold=20, warm=10)
 
-    def initial_noise(self) -> Noise:
+    def initial_noise(self) -> Working:
         return self.first_noise
 
-    def message(self, mean: Array, variance: Array, noise: Noise) -> tuple[Message, Noise]:
+    def message(self, mean: Array, variance: Array, noise: Working) -> tuple[Message, Working]:
         """What the data says of each coefficient if the others are N(mean, variance)."""
         rows, xp, entries = self.rows, namespace(self, mean), self.images.shape[1]
         shared, error = variance.mean(axis=-2), noise.variance[..., None]
@@ -79,7 +79,7 @@ class ScalarOutcome(NamedTuple):
         # MacKay's update for the mode of log σ. The second term, from a flat prior on σ, keeps it
         # off zero where the images could fit the outcome exactly.
         estimate = (xp.sum(left_over**2, axis=-1) + noise.variance) / remaining[..., 0]
-        return message, Noise(noise.outcome, xp.clip(estimate, _SMALLEST_NOISE, 2))
+        return message, Working(noise.outcome, xp.clip(estimate, _SMALLEST_NOISE, 2))
 
     def pseudo_prior_variance(self, variance: Array, message: Message) -> Array:
         """The one pseudo-prior variance that matches the posterior's on average."""
@@ -92,7 +92,7 @@ class ScalarOutcome(NamedTuple):
         """The pseudo-prior's variance, for each location."""
         return variance
 
-    def held_out_loss(self, coef: Array, noise: Noise) -> Array:
+    def held_out_loss(self, coef: Array, noise: Working) -> Array:
         """The summed squared error, or deviance, of the subjects outside training.
 
         In smooth images a spike predicts as well as the patch around it. So the whole deviance
@@ -109,7 +109,7 @@ class ScalarOutcome(NamedTuple):
             loss = penalty - 2 * self.family.value.log_density(self.outcome, predictor)
         return xp.stack([loss @ (1 - self.rows.training)] * coef.shape[-2], axis=-1)
 
-    def predictor(self, coef: Array, noise: Noise) -> Array:
+    def predictor(self, coef: Array, noise: Working) -> Array:
         """Xγ + Mβ for all subjects, with γ fitted to the training rows."""
         imaged = self._imaged(coef)
         return imaged + self._scalar_fit(noise.outcome - imaged)
@@ -129,7 +129,7 @@ class ScalarOutcome(NamedTuple):
     def _unexplained(self, residual: Array) -> Array:
         return self.rows.training * (residual - self._scalar_fit(residual))
 
-    def _working_outcome(self, noise: Noise, left_over: Array, free: Array) -> Noise:
+    def _working_outcome(self, noise: Working, left_over: Array, free: Array) -> Working:
         """Match the moments of each subject's predictor, given its leave-one-out distribution."""
         xp, training = namespace(left_over), self.rows.training
         centre = noise.outcome - left_over / free
@@ -137,7 +137,7 @@ class ScalarOutcome(NamedTuple):
         slope, curvature, most = self.family.value.tilt(self.outcome, centre, variance)
         shared = xp.maximum(curvature @ training / training.sum(), 1e-3)
         # Only the error of quadrature could make a subject twice as informative as any can be.
-        return Noise(
+        return Working(
             centre + slope / shared[..., None],
             xp.maximum(1 / shared - variance[..., 0], 0.5 / most),
         )
@@ -147,14 +147,14 @@ def reduce_scalar_outcome(
     data: LinearData, terms: int, family: Family
 ) -> tuple[ScalarOutcome, Rows]:
     """The likelihood of all subjects, and the rows of the folds stacked, on the host."""
-    images, start = data.images, Noise(data.outcome, np.array(0.5))
+    images, start = data.images, Working(data.outcome, np.array(0.5))
     gram = (images @ images.T).astype(float) if images.shape[0] <= images.shape[1] else None
     everyone, *folds = (_rows(data, gram, fit) for fit in range(len(data.bases)))
     centred = data.outcome
     if not family.is_normal:
         constant = family.constant(data.outcome)
         score, weight = family.derivatives(data.outcome, constant)
-        start = Noise(constant + score / weight.mean(), 1 / weight.mean())
+        start = Working(constant + score / weight.mean(), 1 / weight.mean())
         centred = start.outcome - start.outcome.mean()
     ratio, noise = _ridge_evidence(everyone, centred)
     information = _information(everyone, ratio, images)

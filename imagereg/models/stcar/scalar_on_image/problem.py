@@ -25,7 +25,7 @@ from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import (
     NULL_MAPS,
     are_correlated,
-    posterior_q_values,
+    exceedance_q_values,
     spatial_q_values,
 )
 from imagereg.models.stcar.draws import draw_independently
@@ -198,7 +198,7 @@ class ScalarProblem(TunedProblem):
         noise = np.split(dual.astype(np.float32) @ data.images, len(z), axis=1)
         approximation = jax.device_get(ep.approximation(self._ep.state, self._placed))
         inclusion = np.asarray(approximation.field.moments.inclusion, float).clip(0, 1)
-        q_values, details = posterior_q_values(approximation), dict[str, Any](map_p_value={})
+        q_values, details = exceedance_q_values(approximation), dict[str, Any](map_p_value={})
         for term, images in enumerate(np.split(data.images, len(z), axis=1)):
             # In correlated images a null location's z holds its neighbours' signal, so only the
             # posterior can speak for it.

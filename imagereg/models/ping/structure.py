@@ -1,4 +1,4 @@
-"""The variational distribution over the hyperparameters and the components.
+"""The structure of the variational distribution over the hyperparameters and the components.
 
     q = q(noise, scores) · Π_terms q(white | scores)
 
@@ -80,7 +80,7 @@ class Draw(NamedTuple):
         return self.log_volume + sum(jnp.sum((a - b) * (a + b)) for a, b in pairs) / 2
 
 
-class Family(NamedTuple):
+class Structure(NamedTuple):
     """What is fixed about the distribution. `components` counts those of the prior."""
 
     spread: Spread
