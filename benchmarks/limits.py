@@ -147,7 +147,7 @@ def lasir(_):
         ir.LASIR("image ~ x", controls="z", site="site", degree=12),
         np.random.default_rng(0),
     )
-    problem, images = model._inputs(model._prepare(study)), study.images["image"]
+    problem, images = model._problem(study).inputs, study.images["image"]
     projection = fastest(lambda: problem.basis.project(images))
     with precision("float64"):
         data = standardised(problem, np.ones((len(study), 1)))

@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
+from imagereg.components.least_squares import symmetric_root
 from imagereg.data.study import Study
 from imagereg.runtime.messages import require_between, require_choice, require_integer
 from imagereg.simulate.simulation import Simulation
@@ -147,9 +148,7 @@ def _process(rng: np.random.Generator, domain: Domain, roughness: float = 2.0) -
     for axis, length in enumerate(lengths):
         x = (np.arange(length) - (length - 1) / 2) * 2 / max(lengths.max() - 1, 1)
         kernel = np.exp(-DECAY * (x**2 + x[:, None] ** 2) - roughness * (x - x[:, None]) ** 2)
-        values, vectors = np.linalg.eigh(kernel)
-        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        field = np.moveaxis(np.tensordot(root, field, (1, axis)), 0, axis)
+        field = np.moveaxis(np.tensordot(symmetric_root(kernel), field, (1, axis)), 0, axis)
     return field[domain.mask]
 
 

@@ -8,6 +8,7 @@ The paper leaves scales open. They are set so that the predictors' share of the 
 import numpy as np
 import xarray as xr
 
+from imagereg.components.least_squares import symmetric_root
 from imagereg.data.study import Study
 from imagereg.simulate.simulation import Simulation, smooth_noise, truth_maps
 from imagereg.spatial.domain import Domain
@@ -167,8 +168,7 @@ def _latent(
 def _fields(rng: np.random.Generator, side: int, *shape: int) -> np.ndarray:
     """Gaussian processes of correlation exp(−15d²), which is a product over the two axes."""
     axis = np.linspace(0, 1, side)
-    values, vectors = np.linalg.eigh(np.exp(-15 * (axis[:, None] - axis) ** 2))
-    root = vectors * np.sqrt(values.clip(0)) @ vectors.T
+    root = symmetric_root(np.exp(-15 * (axis[:, None] - axis) ** 2))
     return (root @ rng.normal(size=(*shape, side, side)) @ root).reshape(*shape, -1)
 
 

@@ -15,6 +15,7 @@ from imagereg.components.conjugate import (
     variance_conditional,
 )
 from imagereg.inference.sampler import Sampler
+from imagereg.inference.trace import Arrays
 from imagereg.models.lasir.mixture import GATE_SCALE
 from imagereg.models.lasir.program import (
     COEF_SCALE,
@@ -135,6 +136,18 @@ def sites(state: State, data: Data) -> dict[str, Array]:
 
 
 SAMPLER = Sampler(init, sweep, record, sites)
+
+
+def with_common_labels(draws: Arrays, reference: np.ndarray) -> Arrays:
+    """The (chain, draw, ...) values, with groups in one order and the logit against the last."""
+    orders = relabel(np.concatenate(draws["probability"]), reference)
+    orders = orders.reshape(draws["membership_coef"].shape[:3])
+    logit = np.take_along_axis(draws["membership_coef"], orders[..., None], 2)
+    return draws | {
+        "probability": np.take_along_axis(draws["probability"], orders[:, :, None], 3),
+        "basis_coef": np.take_along_axis(draws["basis_coef"], orders[..., None, None], 2),
+        "membership_coef": logit - logit[:, :, -1:],
+    }
 
 
 def relabel(probability: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from imagereg.data.formula.design import Design, require_full_rank
-from imagereg.data.formula.regression import NewSubjects, Regression
+from imagereg.data.formula.factorisation import factorise
+from imagereg.data.formula.regression import Regression
 from imagereg.runtime.messages import InputError, count, listing, suggest, warn
 from imagereg.spatial.graph import laplacian_eigenvectors
 from imagereg.spatial.hermite import (
@@ -20,15 +21,8 @@ from imagereg.spatial.hermite import (
 _SURFACE_FUNCTIONS = 300
 
 
-class BasisOptions(NamedTuple):
-    degree: int | None
-    roughness: float | None
-    variance_ratio: float
-    eigenvectors: int | None
-
-
 class Inputs(NamedTuple):
-    """Everything in the user's units, and in float64."""
+    """In the user's units, and in float64. A score is an image's coefficient on the basis."""
 
     basis: Basis
     scores: np.ndarray  # (subject, basis)
@@ -42,12 +36,12 @@ class Inputs(NamedTuple):
     details: dict[str, Any]
 
 
-def set_up(regression: Regression, site: str | None, options: BasisOptions) -> Inputs:
+def set_up(regression: Regression, model: Any) -> Inputs:
     """Build the basis and the designs, and project the images."""
     terms, controls = regression.design, regression.controls
     if not terms.names:
         raise InputError("The formula has no term to map. Give it an intercept or a covariate.")
-    sites = site_design(regression.table, regression.table, site)
+    sites = site_design(regression.table, regression.table, model.site)
     shared = Design(np.c_[controls.values, sites.values], controls.names + sites.names)
     subjects, columns = len(terms.values), len(terms.names + shared.names)
     if subjects < columns + 3:
@@ -56,13 +50,13 @@ def set_up(regression: Regression, site: str | None, options: BasisOptions) -> I
             "Use fewer, or merge small sites."
         )
     require_full_rank(Design(np.c_[terms.values, shared.values], terms.names + shared.names))
-    informative = np.square(np.linalg.qr(shared.values)[0]).sum(axis=1) + 1 / subjects < 1 - 1e-8
+    informative = factorise(shared.values).leverage(shared.values) + 1 / subjects < 1 - 1e-8
     if not informative.all():
         regression.notes.say(
             f"{listing(regression.subjects[~informative])}: alone at a site or a level of a "
             "control, whose effect absorbs the image. Only the controls speak to the group."
         )
-    basis, details = _basis(regression, options)
+    basis, details = _basis(regression, model)
     scores = basis.project(regression.outcome)
     spread = float(scores.var(axis=0).mean())
     if not spread > 0:
@@ -84,9 +78,8 @@ def set_up(regression: Regression, site: str | None, options: BasisOptions) -> I
 
 def whiten(design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthogonal columns with a mean square of 1, and R such that they are design · R."""
-    orthonormal, triangle = np.linalg.qr(design)
-    scale = np.sqrt(len(design)) * np.sign(np.diag(triangle))
-    return orthonormal * scale, np.linalg.inv(triangle) * scale
+    basis, root = factorise(design / np.sqrt(len(design)))
+    return basis * np.sqrt(len(design)), root
 
 
 def site_effects(training: pd.DataFrame, site: str) -> Design:
@@ -116,28 +109,23 @@ def site_design(training: pd.DataFrame, table: pd.DataFrame, site: str | None) -
     return Design(values[:, 1:], tuple(f"{site}[T.{level}]" for level in levels[1:]))
 
 
-def shared_design(training: pd.DataFrame, new: NewSubjects, site: str | None) -> np.ndarray:
-    """`Inputs.shared` for new subjects."""
-    return np.c_[new.controls.values, site_design(training, new.table, site).values]
-
-
 def _labels(column: pd.Series) -> np.ndarray:
     # A missing value elsewhere in a column turns site 3 into 3.0.
     return np.array([str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in column])
 
 
-def _basis(regression: Regression, options: BasisOptions) -> tuple[Basis, dict[str, Any]]:
+def _basis(regression: Regression, model: Any) -> tuple[Basis, dict[str, Any]]:
     domain = regression.domain
     if domain.kind == "surface":
-        if options.degree is not None or options.roughness is not None:
+        if model.degree is not None or model.roughness is not None:
             raise InputError("A surface takes eigenvectors, and not degree or roughness.")
-        number = options.eigenvectors or min(_SURFACE_FUNCTIONS, -(-domain.size // 2))
+        number = model.eigenvectors or min(_SURFACE_FUNCTIONS, -(-domain.size // 2))
         return DenseBasis(laplacian_eigenvectors(domain, number)[1]), {"basis": "Laplacian"}
-    if options.eigenvectors is not None:
+    if model.eigenvectors is not None:
         raise InputError("eigenvectors is for surfaces. Here, set degree or variance_ratio.")
-    roughness = options.roughness or estimate_roughness(domain, regression.outcome)
-    degree = options.degree
+    roughness = model.roughness or estimate_roughness(domain, regression.outcome)
+    degree = model.degree
     if degree is None:
-        degree = degree_for(domain, roughness, options.variance_ratio)
+        degree = degree_for(domain, roughness, model.variance_ratio)
     details = {"basis": "Hermite", "roughness": roughness, "degree": degree}
     return hermite_basis(domain, roughness, degree), details

@@ -6,13 +6,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from imagereg.data.formula.regression import Regression
-from imagereg.inference.settings import Settings
-from imagereg.models.lasir.fitting import wald_estimate
-from imagereg.models.lasir.mixture import Noise, dissolve, solve
+from imagereg.inference.problem import Problem
+from imagereg.models.lasir.mixture import Solution, dissolve
 from imagereg.models.lasir.prediction import scores_of
+from imagereg.models.lasir.problem import Mixtures
+from imagereg.models.lasir.search import Labelling, Search
 from imagereg.models.lasir.subgroups import Subgroups
-from imagereg.models.lasir.tuning import Candidate, choose
-from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, group
 
 
@@ -34,22 +33,9 @@ class KMLR(Subgroups):
     """
 
     methods = ("kmeans",)
-    kinds = ("image-on-scalar",)
 
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        from sklearn.cluster import KMeans
-
-        inputs = self._inputs(regression)
-
-        def fit(groups: int) -> Candidate:
-            means = KMeans(groups, n_init=self.restarts, random_state=settings.seed)
-            labels = dissolve(inputs, -means.fit_transform(inputs.scores))
-            solution = solve(inputs, labels, Noise())
-            solution = solution._replace(probability=np.eye(labels.max() + 1)[labels])
-            return Candidate(solution, means.n_iter_ < means.max_iter, means.n_iter_)
-
-        choice = choose(inputs, fit, self._numbers(inputs), Noise(), settings.progress)
-        return wald_estimate(regression, inputs, choice, False, settings)
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        return Clusters(self, regression)
 
     def _membership(
         self, idata: Result, scores: np.ndarray, designs: tuple[np.ndarray, ...]
@@ -63,3 +49,21 @@ class KMLR(Subgroups):
             f"The subjects were clustered by k-means on their images, from {self.restarts} starts, "
             f"and each cluster was given its own coefficient maps. {self._describe_basis(idata)}"
         )
+
+
+class Clusters(Mixtures):
+    def search(self, seed: int) -> Search:
+        return KMeansSearch(self.inputs, self.numbers, self.model.restarts, seed)
+
+
+class KMeansSearch(Search):
+    def label(self, groups: int) -> Labelling:
+        from sklearn.cluster import KMeans
+
+        means = KMeans(groups, n_init=self.restarts, random_state=self.seed)
+        labels = dissolve(self.inputs, -means.fit_transform(self.inputs.scores))
+        return Labelling(labels, means.n_iter_ < means.max_iter, means.n_iter_)
+
+    def finish(self, labels: np.ndarray) -> Solution:
+        solution = super().finish(labels)
+        return solution._replace(probability=np.eye(labels.max() + 1)[solution.labels])

@@ -1,15 +1,15 @@
 """The mixture given its labels, and the labels given the mixture. NumPy, in the user's units."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from imagereg.models.lasir.factors import Factors, factor_analysis, factor_scores, mahalanobis
+from imagereg.components.noise.factors import Factors, factor_analysis, factor_scores, mahalanobis
+from imagereg.data.formula.factorisation import factorise
 from imagereg.models.lasir.inputs import Inputs
 from imagereg.runtime.stopping import check_stop
-from imagereg.spatial.hermite import orthonormaliser
 
 # The prior sd of a logit weight on whitened controls. It keeps separation finite.
 GATE_SCALE = 2.5
@@ -20,7 +20,7 @@ _NEWTON_STEPS = 50
 _SETTLING_STEPS = 10
 
 
-class Noise(NamedTuple):
+class NoiseModel(NamedTuple):
     """The model of the scores' noise. The defaults are the paper's."""
 
     by_group: bool = False  # whether each group has its own Λ
@@ -71,42 +71,39 @@ def log_prior(logit: np.ndarray, gate: np.ndarray) -> np.ndarray:
     return special.log_softmax(gate @ logit.T, axis=1)
 
 
-def solve(inputs: Inputs, labels: np.ndarray, noise: Noise) -> Solution:
+def solve(inputs: Inputs, labels: np.ndarray, noise: NoiseModel) -> Solution:
     """The M-step as one least-squares system for all scores, and then the E-step."""
     groups, width = labels.max() + 1, inputs.terms.shape[1]
     design = joint_design(inputs.terms, inputs.shared, labels, groups)
     kept = independent_columns(design)
-    orthonormal, triangle = np.linalg.qr(design[:, kept])
-    projection = orthonormal.T @ inputs.scores
-    coef = np.zeros((len(kept), projection.shape[1]))
-    coef[kept] = np.linalg.solve(triangle, projection)
+    fit, coef = factorise(design[:, kept]), np.zeros((len(kept), inputs.scores.shape[1]))
+    coef[kept], residual = fit.coef(inputs.scores), fit.residuals(inputs.scores)
     members = np.eye(groups)[labels]
-    residual = inputs.scores - orthonormal @ projection
     loadings, variance = _fit_noise(residual, members, kept.sum(), noise, inputs.floor)
     own, shared = np.split(coef, [groups * width])
     logit = fit_logit(inputs.gate, members)
     mixture = Mixture(own.reshape(groups, width, -1), shared, variance, logit, loadings)
     joint = log_joint(mixture, inputs.scores, inputs.terms, inputs.shared, inputs.gate)
-    evidence = log_prior(logit, inputs.gate)
-    free = 1 - np.square(orthonormal).sum(axis=1)
+    held_out = log_prior(logit, inputs.gate)
+    free = 1 - np.square(fit.basis).sum(axis=1)
     usable, free = free > 1e-6, np.maximum(free, 1e-6)
     # A subject drags its own group's fit towards itself, by an amount that grows with the size
     # of the basis. So each is judged by the predictive density of the fit without it.
-    left, inverse = inputs.scores - inputs.shared @ shared, np.linalg.inv(triangle)
+    left = inputs.scores - inputs.shared @ shared
     for k in range(groups):
         rows = joint_design(inputs.terms, inputs.shared, np.full_like(labels, k), groups)
-        rows = rows[:, kept] @ inverse
-        overlap = (rows * orthonormal).sum(axis=1)
+        rows = rows[:, kept] @ fit.root
+        overlap = (rows * fit.basis).sum(axis=1)
         error = left - inputs.terms @ mixture.coef[k] + (overlap / free)[:, None] * residual
         spread = 1 + np.square(rows).sum(axis=1) + overlap**2 / free
         squares, volume = mahalanobis(error, Factors(loadings, variance[k]))
-        evidence[:, k] -= usable * (squares / spread + error.shape[1] * np.log(spread) + volume) / 2
+        held_out[:, k] -= usable * (squares / spread + error.shape[1] * np.log(spread) + volume) / 2
     total = float(special.logsumexp(joint, axis=1).sum())
-    return Solution(labels, mixture, kept[len(own) :], special.softmax(evidence, axis=1), total)
+    return Solution(labels, mixture, kept[len(own) :], special.softmax(held_out, axis=1), total)
 
 
 def _fit_noise(
-    residual: np.ndarray, members: np.ndarray, columns: int, noise: Noise, floor: float
+    residual: np.ndarray, members: np.ndarray, columns: int, noise: NoiseModel, floor: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Γ, and each group's Λ, by maximum likelihood."""
     subjects, groups = members.shape
@@ -115,35 +112,41 @@ def _fit_noise(
     if noise.by_group and noise.factors != 0:
         # A noisier group would otherwise pass for further factors.
         relative = np.square(residual) / np.maximum(np.square(residual).mean(axis=0), floor)
-        level = (members.T @ relative.mean(axis=1, keepdims=True) + POOLING) / (sizes + POOLING)
+        level = group_variances(members.T, relative.mean(axis=1, keepdims=True))
     even = residual * np.sqrt(dof / subjects / (members @ level))
     loadings, pooled = factor_analysis(even, dof, noise.factors, floor)
     variance = level * pooled
     for k in range(groups if noise.by_group else 0):
         own = residual[members[:, k] > 0]
-        scores, precision = factor_scores(own, Factors(loadings, variance[k]))
-        doubt = (np.linalg.solve(precision, loadings) * loadings).sum(axis=0)
+        scores, covariance = factor_scores(own, Factors(loadings, variance[k]))
+        doubt = (covariance @ loadings * loadings).sum(axis=0)
         squares = (np.square(own - scores @ loadings) + doubt).sum(axis=0)
         variance[k] = (squares + POOLING * pooled) / (sizes[k] + POOLING)
     return loadings, variance
 
 
-def settle(inputs: Inputs, labels: np.ndarray, noise: Noise) -> Solution:
+def group_variances(members: Any, squares: Any) -> Any:
+    """Each group's mean of (subject, ·) squares, drawn towards the mean of all. In NumPy or JAX."""
+    sizes = members.sum(axis=1, keepdims=True)
+    return (members @ squares + POOLING * squares.mean(axis=0)) / (sizes + POOLING)
+
+
+def settle(inputs: Inputs, labels: np.ndarray, noise: NoiseModel) -> Solution:
     """Move subjects to their likeliest groups until none moves, or a group would be too small."""
-    solution = solve(inputs, labels, noise)
+    solution = solve(inputs, by_size(labels), noise)
     for _ in range(_SETTLING_STEPS):
         check_stop()
         moved, groups = solution.probability.argmax(axis=1), solution.probability.shape[1]
         if (moved == solution.labels).all() or not all(supported(inputs, moved, groups)):
             break
-        solution = solve(inputs, moved, noise)
+        solution = solve(inputs, by_size(moved), noise)
     return solution
 
 
 def supported(inputs: Inputs, labels: np.ndarray, groups: int) -> Iterator[bool]:
     """For each group, whether it has the subjects to estimate its maps and their errors."""
     parts = (inputs.terms[(labels == k) & inputs.informative] for k in range(groups))
-    return (len(x) >= x.shape[1] + 3 and bool(independent_columns(x).all()) for x in parts)
+    return (len(x) >= x.shape[1] + 3 and factorise(x).rank == x.shape[1] for x in parts)
 
 
 def dissolve(inputs: Inputs, affinity: np.ndarray) -> np.ndarray:
@@ -157,24 +160,10 @@ def dissolve(inputs: Inputs, affinity: np.ndarray) -> np.ndarray:
         affinity = np.delete(affinity, sizes.argmin(), axis=1)
 
 
-def by_size(solution: Solution) -> Solution:
+def by_size(labels: np.ndarray) -> np.ndarray:
     """Number the groups from the largest down, and equal ones by their first subject."""
-    _, first, sizes = np.unique(solution.labels, return_index=True, return_counts=True)
-    order, old = np.lexsort((first, -sizes)), solution.mixture
-    return solution._replace(
-        labels=np.argsort(order)[solution.labels],
-        mixture=old._replace(
-            coef=old.coef[order], variance=old.variance[order], logit=old.logit[order]
-        ),
-        probability=solution.probability[:, order],
-    )
-
-
-def parameter_count(mixture: Mixture, by_group: bool) -> int:
-    """M of the paper's BIC."""
-    groups, size = mixture.variance.shape
-    variances = size * (groups if by_group else 1)
-    return mixture.coef.size + mixture.shared.size + variances + mixture.logit[1:].size
+    _, first, sizes = np.unique(labels, return_index=True, return_counts=True)
+    return np.argsort(np.lexsort((first, -sizes)))[labels]
 
 
 def fit_logit(gate: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -202,4 +191,6 @@ def fit_logit(gate: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 def independent_columns(design: np.ndarray) -> np.ndarray:
     """Which columns are not combinations of earlier ones."""
-    return orthonormaliser(design.T @ design)[1]
+    if factorise(design).rank == (columns := design.shape[1]):
+        return np.ones(columns, bool)
+    return np.diff([factorise(design[:, : k + 1]).rank for k in range(columns)], prepend=0) > 0

@@ -1,25 +1,19 @@
 """LASIR: subgroups whose images respond differently to the same covariates."""
 
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from imagereg.data.formula.regression import Regression
-from imagereg.inference.sampler import Sampler
-from imagereg.inference.settings import Settings
-from imagereg.models.base import Program
-from imagereg.models.lasir import fitting, gibbs, tuning
-from imagereg.models.lasir.inputs import Inputs
-from imagereg.models.lasir.mixture import GATE_SCALE, Noise, log_joint
+from imagereg.inference.problem import Problem
+from imagereg.models.lasir.mixture import GATE_SCALE, log_joint
+from imagereg.models.lasir.posterior import LatentGroups
 from imagereg.models.lasir.prediction import mixture_of
-from imagereg.models.lasir.program import COEF_SCALE, lasir, standardised
+from imagereg.models.lasir.program import COEF_SCALE
 from imagereg.models.lasir.subgroups import Subgroups
-from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result
-from imagereg.runtime.messages import InputError, require_choice, require_integer
+from imagereg.runtime.messages import require_choice, require_integer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +63,6 @@ class LASIR(Subgroups):
     factors: int | str = "auto"
 
     methods = ("sem", "gibbs")
-    kinds = ("image-on-scalar",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,43 +73,8 @@ class LASIR(Subgroups):
         else:
             require_integer("factors", self.factors, 0)
 
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        if method == "gibbs":
-            self._require_shared_variance()
-        inputs = self._inputs(regression)
-        choice = self._choose(inputs, settings, tuning.RESAMPLES)
-        if method == "gibbs":
-            return fitting.gibbs_estimate(regression, inputs, choice, self.errors, settings)
-        by_group = self.variance == "group"
-        return fitting.wald_estimate(regression, inputs, choice, by_group, settings)
-
-    def _choose(self, inputs: Inputs, settings: Settings, resamples: int = 0) -> tuning.Choice:
-        factors = None if isinstance(self.factors, str) else self.factors
-        noise = Noise(self.variance == "group", factors)
-        numbers = self._numbers(inputs)
-        em = tuning.StochasticEM(
-            inputs, noise, self.restarts, self.max_iterations, settings.seed, room=max(numbers)
-        )
-        return em.choose(numbers, settings.progress, resamples)
-
-    def _program(self, regression: Regression) -> Program:
-        inputs = self._inputs(regression)
-        groups, *others = self._numbers(inputs)
-        if others or self.factors != 0:
-            data = fitting.gibbs_data(inputs, self._choose(inputs, Settings()))
-        else:
-            data = standardised(inputs, np.full((len(inputs.scores), groups), 1 / groups))
-        return partial(lasir, data, self.variance == "group", sum_labels=True)
-
-    def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
-        self._require_shared_variance()
-        inputs = self._inputs(regression)
-        data = fitting.gibbs_data(inputs, self._choose(inputs, Settings()))
-        return gibbs.SAMPLER, data, partial(lasir, data)
-
-    def _require_shared_variance(self) -> None:
-        if self.variance != "shared":
-            raise InputError('The Gibbs sampler needs variance="shared". Or use method="sem".')
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        return LatentGroups(self, regression)
 
     def _membership(
         self, idata: Result, scores: np.ndarray, designs: tuple[np.ndarray, ...]

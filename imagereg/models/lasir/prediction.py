@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from imagereg.components.least_squares import location_blocks
 from imagereg.data.formula.regression import NewSubjects
-from imagereg.models.lasir.inputs import shared_design
+from imagereg.data.images.blocks import Images
+from imagereg.models.lasir.inputs import site_design
 from imagereg.models.lasir.mixture import Mixture, log_prior
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
@@ -24,15 +24,15 @@ def mixture_of(idata: Result) -> Mixture:
 
 def new_designs(idata: Result, new: NewSubjects) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The terms, the shared columns and the logit's columns."""
-    shared = shared_design(training_of(idata).table, new, json_attr(idata, "options")["site"])
+    sites = site_design(training_of(idata).table, new.table, json_attr(idata, "options")["site"])
+    shared = np.c_[new.controls.values, sites.values]
     return new.design.values, shared, np.c_[np.ones(len(shared)), new.controls.values]
 
 
 def scores_of(idata: Result, images: np.ndarray | None = None) -> np.ndarray:
     """Images on the fit's basis: by default, those that it was fitted to."""
     images = group(idata, "observed_data")["outcome"].values if images is None else images
-    basis = group(idata, "constant_data")["basis"].values
-    return np.sum([images[:, b] @ basis[b].astype(float) for b in location_blocks(images)], axis=0)
+    return Images(images).project(group(idata, "constant_data")["basis"].values.astype(float))
 
 
 def predict(idata: Result, new: NewSubjects, prob: float) -> Prediction:

@@ -11,7 +11,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from imagereg.models.lasir.factors import Factors
+from imagereg.components.noise.factors import Factors
+from imagereg.data.formula.factorisation import factorise
 from imagereg.models.lasir.inputs import Inputs, whiten
 from imagereg.models.lasir.mixture import GATE_SCALE
 
@@ -49,16 +50,15 @@ class Data(NamedTuple):
 def standardised(inputs: Inputs, start: np.ndarray, noise: Factors | None = None) -> Data:
     """The inputs in the form that the algorithms and the program share."""
     (terms, to_terms), (shared, to_shared) = whiten(inputs.terms), whiten(inputs.shared)
-    orthonormal, triangle = np.linalg.qr(np.c_[inputs.terms, inputs.shared])
-    projection = orthonormal.T @ inputs.scores
-    residual = inputs.scores - orthonormal @ projection
+    fit = factorise(np.c_[inputs.terms, inputs.shared])
+    residual = fit.residuals(inputs.scores)
     noise = noise or Factors(np.empty((0, residual.shape[1])), np.ones(residual.shape[1]))
     sd = np.sqrt(noise.variance)
     _, singular, axes = np.linalg.svd(noise.loadings / sd, full_matrices=False)
     stretch, into, back = np.sqrt(1 + singular**2), (axes / sd).T, axes * sd
     residual += residual @ into * (1 / stretch - 1) @ back
     scale = np.sqrt(np.maximum(np.square(residual).mean(axis=0), inputs.floor))
-    own, common = np.split(np.linalg.solve(triangle, projection), [terms.shape[1]])
+    own, common = np.split(fit.coef(inputs.scores), [terms.shape[1]])
     units = Units(
         scale=scale,
         coef=own,
@@ -94,19 +94,19 @@ def lasir(data: Data, by_group: bool = False, *, sum_labels: bool = False) -> No
     With `sum_labels` the labels are summed out, so that every site is continuous, as NUTS needs.
     """
     (_, groups), size = data.start.shape, data.scores.shape[1]
+
+    def sample(name: str, prior: dist.Distribution, *shape: int) -> Any:
+        return numpyro.sample(name, prior.expand(shape).to_event())
+
     prior = dist.InverseGamma(VARIANCE_SHAPE, VARIANCE_RATE)
-    variance = numpyro.sample("variance", _each(prior, *[groups] * by_group, size))
+    variance = sample("variance", prior, *[groups] * by_group, size)
     noise = jnp.broadcast_to(jnp.sqrt(variance), (groups, size))
     spread = COEF_SCALE * noise
-    coef = numpyro.sample(
-        "deviation", _each(dist.Normal(0, spread[:, None]), groups, data.terms.shape[1], size)
-    )
+    coef = sample("deviation", dist.Normal(0, spread[:, None]), groups, data.terms.shape[1], size)
     shared = jnp.zeros((data.shared.shape[1], size))
     if shared.size:
-        shared = numpyro.sample("shared", _each(dist.Normal(0, spread.mean(axis=0)), *shared.shape))
-    logit: Any = numpyro.sample(
-        "logit", _each(dist.Normal(0, GATE_SCALE), groups, data.gate.shape[1])
-    )
+        shared = sample("shared", dist.Normal(0, spread.mean(axis=0)), *shared.shape)
+    logit = sample("logit", dist.Normal(0, GATE_SCALE), groups, data.gate.shape[1])
     membership = dist.Categorical(logits=data.gate @ logit.T)
     means = jnp.einsum("it,ktl->ikl", data.terms, coef) + (data.shared @ shared)[:, None]
     outcome: Any
@@ -118,7 +118,3 @@ def lasir(data: Data, by_group: bool = False, *, sum_labels: bool = False) -> No
     numpyro.sample("outcome", outcome, obs=data.scores)
     for name, value in in_user_units(coef, shared, variance, logit, data.units).items():
         numpyro.deterministic(name, value)
-
-
-def _each(distribution: dist.Distribution, *shape: int) -> dist.Distribution:
-    return distribution.expand(shape).to_event(len(shape))

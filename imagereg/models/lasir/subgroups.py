@@ -12,7 +12,6 @@ from imagereg.data.formula.regression import Kind, NewSubjects, Question, Regres
 from imagereg.data.study import Study, images_on
 from imagereg.models.base import Model
 from imagereg.models.lasir import prediction, reporting, summaries
-from imagereg.models.lasir.inputs import BasisOptions, Inputs, set_up
 from imagereg.models.lasir.mixture import log_prior
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
@@ -28,8 +27,6 @@ from imagereg.runtime.messages import (
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_GROUPS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +49,7 @@ class Subgroups(Model):
         "regression. Annals of Applied Statistics."
     )
 
+    kinds = ("image-on-scalar",)
     _draws_whole_maps = False
 
     def __post_init__(self) -> None:
@@ -159,24 +157,6 @@ class Subgroups(Model):
     def _question(self) -> Question:
         return _question(self.formula, self.controls, self.site)
 
-    def _inputs(self, regression: Regression) -> Inputs:
-        options = BasisOptions(self.degree, self.roughness, self.variance_ratio, self.eigenvectors)
-        return set_up(regression, self.site, options)
-
-    def _numbers(self, inputs: Inputs) -> list[int]:
-        """The numbers of groups to try."""
-        subjects, width = inputs.terms.shape
-        most = max((subjects - inputs.shared.shape[1]) // (width + 3), 1)
-        if isinstance(self.groups, str):
-            return list(range(1, min(most, _MOST_GROUPS) + 1))
-        numbers = np.atleast_1d(self.groups).tolist()
-        if numbers[-1] > most:
-            raise InputError(
-                f"{count(subjects, 'subject')} can support at most {count(most, 'group')} with "
-                f"these terms, not {numbers[-1]}. Lower groups."
-            )
-        return numbers
-
     def _memory(self, regression: Regression, method: str) -> float:
         axes, locations = regression.domain.coords.shape[1], regression.domain.size
         size = self.eigenvectors or 1140.0
@@ -185,7 +165,7 @@ class Subgroups(Model):
         return 8.0 * regression.outcome.size + 12.0 * size * (locations + 4 * size)
 
     def _revision(self, kind: Kind) -> int:
-        return 3
+        return 4
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         return prediction.predict(idata, new, prob)

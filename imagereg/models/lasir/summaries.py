@@ -5,10 +5,11 @@ import pandas as pd
 import xarray as xr
 
 from imagereg.components.folds import held_out_rows
+from imagereg.data.formula.factorisation import factorise
 from imagereg.models.lasir.inputs import site_design, site_effects
 from imagereg.models.lasir.mixture import independent_columns, joint_design
 from imagereg.models.lasir.prediction import scores_of
-from imagereg.models.lasir.wald import Images, sandwich, wald_maps
+from imagereg.models.lasir.wald import Outcome, sandwich, wald_maps
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.geometry import domain_of, with_names
@@ -23,7 +24,7 @@ _NULL_FIELDS = 60
 def familywise(idata: Result) -> xr.DataArray:
     """Random-field p-values, with each map's smoothness taken from its own draws.
 
-    A test that leans on least squares is rougher than the draws, and gets Bonferroni's.
+    A test with a remainder from least squares is rougher than the draws, and gets Bonferroni's.
     """
     weight = group(idata, "mixture").get("least_squares_weight")
     p_value, domain = group(idata, "maps")["p_value"], domain_of(idata)
@@ -61,7 +62,7 @@ def shared_maps(idata: Result) -> xr.Dataset:
         )
     domain, basis = domain_of(idata), DenseBasis(constants["basis"].values)
     outcome = group(idata, "observed_data")["outcome"].values
-    images = Images(outcome, domain, basis, scores_of(idata))
+    images = Outcome(outcome, domain, basis, scores_of(idata))
     members = np.ones((known.sum(), len(labels)))
     found = wald_maps(sandwich(images, design[:, kept], rows[known][:, kept], members))
     coords = {"term": np.array(names)[known], "location": group(idata, "maps")["location"].values}
@@ -71,7 +72,7 @@ def shared_maps(idata: Result) -> xr.Dataset:
 def validate(idata: Result, splits: int, held_out: float, seed: int) -> pd.DataFrame:
     """Held-out squared error for each location, of the images' part on the basis."""
     scores, (terms, shared) = scores_of(idata), _designs(idata)
-    labels, summary = group(idata, "membership")["label"].values - 1, group(idata, "maps")
+    labels, found = group(idata, "membership")["label"].values - 1, group(idata, "maps")
     rng, rows = np.random.default_rng(seed), []
     number = int(np.clip(round(held_out * len(labels)), 1, len(labels) - 1))
     for _ in range(splits):
@@ -81,11 +82,10 @@ def validate(idata: Result, splits: int, held_out: float, seed: int) -> pd.DataF
         errors = {}
         for name, used in schemes.items():
             design = joint_design(terms, shared, used, used.max() + 1)
-            design /= np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-            predicted = design[test] @ np.linalg.pinv(design[train], 1e-10) @ scores[train]
+            predicted = design[test] @ factorise(design[train]).coef(scores[train])
             errors[name] = np.square(scores[test] - predicted).sum(axis=1).mean()
         rows.append(errors)
-    return pd.DataFrame(rows).rename_axis("split") / summary.sizes["location"]
+    return pd.DataFrame(rows).rename_axis("split") / found.sizes["location"]
 
 
 def _designs(idata: Result) -> tuple[np.ndarray, np.ndarray]:

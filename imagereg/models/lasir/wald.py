@@ -1,12 +1,14 @@
-"""Wald maps given the labels, with errors that ask nothing of the noise's covariance."""
+"""Wald maps given the labels, with sandwich errors, which hold for any covariance of the noise."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from imagereg.components.least_squares import location_blocks
+from imagereg.data.formula.factorisation import factorise
+from imagereg.data.images.blocks import Images
 from imagereg.locationwise.multiple_testing import benjamini_hochberg
+from imagereg.results.maps import student_interval
 from imagereg.spatial.approximation import NULL_MAPS, layout_of, remainder_weight
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.hermite import Basis, row_blocks
@@ -15,7 +17,7 @@ _BLOCK_ENTRIES = 2**22
 _TILE_ENTRIES = 2**18
 
 
-class Images(NamedTuple):
+class Outcome(NamedTuple):
     """The outcome, at the locations and on the basis."""
 
     values: np.ndarray  # (subject, location)
@@ -24,7 +26,7 @@ class Images(NamedTuple):
     scores: np.ndarray  # (subject, basis)
 
 
-class Errors(NamedTuple):
+class MapErrors(NamedTuple):
     """The error of map j is distributed as Σ_i g_i influence_ji residual_i, with g_i ~ N(0, 1)."""
 
     influence: np.ndarray  # (map, subject)
@@ -39,16 +41,15 @@ class Errors(NamedTuple):
 
 
 def sandwich(
-    images: Images, design: np.ndarray, contrasts: np.ndarray, members: np.ndarray
-) -> Errors:
+    images: Outcome, design: np.ndarray, contrasts: np.ndarray, members: np.ndarray
+) -> MapErrors:
     """The HC2 variance of each map at each location, with Satterthwaite's degrees of freedom.
 
     A basis that cannot follow an effect ripples where there is none. So what is tested is the
     map plus its expected remainder. `members` (map, subject) marks whose noise a map rests on.
     """
-    orthonormal, triangle = np.linalg.qr(design)
-    weights = contrasts @ np.linalg.solve(triangle, orthonormal.T)
-    residual = images.scores - orthonormal @ (orthonormal.T @ images.scores)
+    orthonormal, root = fit = factorise(design)
+    weights, residual = contrasts @ root @ orthonormal.T, fit.residuals(images.scores)
     free, unscaled = 1 - np.square(orthonormal).sum(axis=1), np.square(weights).sum(axis=1)
     # A subject that is fitted exactly has no residual, so the others stand in for it.
     influence = np.where(free > 1e-6, weights / np.sqrt(np.maximum(free, 1e-6)), 0)
@@ -59,8 +60,9 @@ def sandwich(
     spread += [np.square((orthonormal.T * row) @ orthonormal).sum() for row in squares]
     dof, unscaled = np.maximum(unscaled**2 / np.maximum(spread, 1e-300), 1), unscaled[:, None]
 
-    blocks = location_blocks(images.values)
-    projection = np.hstack([orthonormal.T @ images.values[:, block] for block in blocks])
+    projection = np.hstack(
+        [orthonormal.T @ part for _, part in Images(images.values).by_location()]
+    )
     shares = np.r_[squares / unscaled, members / np.maximum(members @ free, 1e-6)[:, None]]
     moments, null = _noise_moments(images, orthonormal, projection, residual, shares)
     inside, cross, outside = moments.reshape(3, 2, len(weights), -1) * unscaled
@@ -72,7 +74,7 @@ def sandwich(
     # Where a few subjects hold all the variance, as with lesions, the sandwich rests on those
     # few and is often far too small. The classical variance fails in the opposite cases.
     cautious = np.maximum((inside + weight * (2 * cross + outside)).max(axis=0), 1e-6 * inside[0])
-    return Errors(
+    return MapErrors(
         influence=influence,
         residual=residual,
         unscaled=unscaled,
@@ -86,7 +88,7 @@ def sandwich(
 
 
 def _noise_moments(
-    images: Images,
+    images: Outcome,
     span: np.ndarray,
     projection: np.ndarray,
     residual: np.ndarray,
@@ -123,11 +125,11 @@ def _noise_moments(
     return moments * unit**2, null / np.sqrt(np.maximum(total, 1e-30))
 
 
-def wald_maps(errors: Errors) -> dict[str, np.ndarray]:
+def wald_maps(errors: MapErrors) -> dict[str, np.ndarray]:
     """Student intervals for each map's part on the basis, and its tests."""
     mean, sd = errors.mean, np.sqrt(errors.variance)
-    half = special.stdtrit(errors.dof, 0.975) * sd
-    maps = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
+    lower, upper = student_interval(mean, sd, errors.dof)
+    maps = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
     return maps | wald_tests(errors.tested, errors.test_variance, errors.dof)
 
 
@@ -138,7 +140,7 @@ def wald_tests(mean: np.ndarray, variance: np.ndarray, dof: np.ndarray) -> dict[
     return {"t": t, "p_value": p_value, "q_value": benjamini_hochberg(p_value)}
 
 
-def draw_errors(rng: np.random.Generator, errors: Errors, number: int) -> np.ndarray:
+def draw_errors(rng: np.random.Generator, errors: MapErrors, number: int) -> np.ndarray:
     """(draw, map, basis) Student draws with the sandwich's covariance."""
     normal = rng.standard_normal((number, len(errors.residual)), np.float32)
     residual = errors.residual.astype(np.float32)

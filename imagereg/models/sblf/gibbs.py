@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from imagereg.inference.sampler import Sampler
 from imagereg.models.sblf import local_gibbs
+from imagereg.models.sblf.draws import Variates, gaussian_from, metropolis
 from imagereg.models.sblf.program import (
     Data,
     State,
@@ -22,16 +23,7 @@ from imagereg.models.sblf.program import (
     predictor_scales,
     scalar_weight,
 )
-from imagereg.models.sblf.selection import refreshed, ridge, ridge_fit, update_selection
-from imagereg.models.sblf.variates import (
-    Shapes,
-    Variates,
-    beta_from,
-    draw_variates,
-    gamma_from,
-    gaussian_from,
-    metropolis,
-)
+from imagereg.models.sblf.selection import draw_weights, factor_squares, update_selection
 
 _VARIANCE_STEPS = 4
 _SHEARS = 2
@@ -55,17 +47,9 @@ def draw_factors(noise: Array, state: State, data: Data) -> Float[Array, "row fa
     """η* | rest, from standard normal noise. All subjects share one factorisation."""
     maps = data.singular[:, None] * state.loadings
     weighted = maps / noise_variance(state.variances, data)[:, None]
-    expected = features(state, data, state.ridge.summed) @ state.weights
+    expected = features(state, data) @ state.weights
     shift = data.outcome @ weighted + expected * state.precision
     return gaussian_from(noise, jnp.diag(state.precision) + maps.T @ weighted, shift) * data.active
-
-
-def draw_weights(noise: Array, state: State, data: Data) -> Float[Array, "feature factor"]:
-    """α* | rest, by correcting a prior draw. `noise` is (feature + row, factor)."""
-    design = features(state, data, state.ridge.summed)
-    prior, error = jnp.split(noise / jnp.sqrt(state.precision), [design.shape[1]])
-    correction = ridge_fit(design, state.ridge.root, state.factors - design @ prior - error)
-    return (prior + correction) * data.active
 
 
 def draw_predictor_scales(noise: Array, state: State, data: Data) -> Float[Array, " predictor"]:
@@ -88,22 +72,22 @@ def variance_density(variances: Array, squares: Array, data: Data) -> Array:
     return inside + outside_density(variances[0], data) + prior
 
 
-def update_variances(noise: Array, uniform: Array, state: State, data: Data) -> Array:
+def update_variances(variates: Variates, state: State, data: Data) -> Array:
     """Random walks on each in turn. Given θ they would hardly move, if the basis is smooth."""
     residual = data.outcome - factor_mean(state, data)
     squares = jnp.square(residual).sum(axis=0)
     counts = jnp.stack([data.outside_count + len(residual), residual.size / 20])
     turn = jnp.arange(_VARIANCE_STEPS)[:, None] % 2 == jnp.arange(2)
-    steps = jnp.exp(turn * noise[:, None] * 3 / jnp.sqrt(counts + 4))
+    steps = jnp.exp(turn * variates.normal(_VARIANCE_STEPS, 1) * 3 / jnp.sqrt(counts + 4))
 
     def density(variances: Array) -> tuple[Array, tuple[()]]:
         return variance_density(variances, squares, data), ()
 
-    start = (state.variances, *density(state.variances))
-    return metropolis(density, jnp.multiply, start, steps, uniform)[0]
+    uniform = variates.uniform(_VARIANCE_STEPS)
+    return metropolis(density, jnp.multiply, state.variances, steps, uniform)[0]
 
 
-def shear(noise: Array, uniform: Array, squares: Array, state: State, data: Data) -> State:
+def shear(variates: Variates, squares: Array, state: State, data: Data) -> State:
     """Add to one factor a mixture of the others, and take it out of their loadings.
 
     The fit is unchanged and the mixture's conditional is normal. φ frees only the factors'
@@ -123,7 +107,8 @@ def shear(noise: Array, uniform: Array, squares: Array, state: State, data: Data
             mixing + jnp.outer(mixing @ mixture, chosen),
         ), None
 
-    loadings, mixing = jax.lax.scan(step, (state.loadings, eye), (noise, uniform))[0]
+    draws = variates.normal(_SHEARS, len(eye)), variates.uniform(_SHEARS)
+    loadings, mixing = jax.lax.scan(step, (state.loadings, eye), draws)[0]
     return state._replace(loadings=loadings, factors=state.factors @ mixing)
 
 
@@ -142,60 +127,49 @@ def interweave(gamma: Array, state: State, data: Data) -> State:
 
 def sweep(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Info]:
     """The factors given the local term, and then the local term given the factors."""
-    variates = draw_variates(key, *_variate_shapes(state, data))
+    variates, predictors = Variates(key, _variates_needed(state, data)), len(state.included)
     if data.local is None:
         return sweep_factors(variates, state, data)
-    normal, seen = variates.normal, less_deviations(state.local_deviations, data)
+    seen = less_deviations(state.local_deviations, data)
     state, info = sweep_factors(variates, state, less_constant(state.local_constant, seen))
-    constant = local_gibbs.draw_constant(normal["constant"], state, seen)
+    constant = local_gibbs.draw_constant(variates.normal(predictors), state, seen)
     state = state._replace(local_constant=constant)
     if state.local_deviations is not None:
-        smooth = local_gibbs.draw_smooth(normal["smooth"], state, less_constant(constant, seen))
-        deviations = local_gibbs.draw_deviations(normal["deviations"], smooth, state, data)
+        noise = variates.normal(*data.outcome.shape)
+        smooth = local_gibbs.draw_smooth(noise, state, less_constant(constant, seen))
+        noise = variates.normal(*state.local_deviations.shape)
+        deviations = local_gibbs.draw_deviations(noise, smooth, state, data)
         state = state._replace(local_deviations=deviations)
-        state = local_gibbs.recentre(normal["centre"], state, data)
-    scales = local_gibbs.draw_scales(-jnp.log(variates.uniform["local_scales"]), state, data)
+        state = local_gibbs.recentre(variates.normal(predictors), state, data)
+    scales = local_gibbs.draw_scales(variates.gamma(0, 2, predictors), state, data)
     return state._replace(local_scales=scales), info
-
-
-def sweep_without_factors(variates: Variates, state: State, data: Data) -> tuple[State, Info]:
-    """Only the variances meet the data, so γ and w are drawn from their prior."""
-    normal, uniform = variates
-    share, included = uniform["share"][0], uniform["share"][2:]
-    state = state._replace(
-        variances=update_variances(normal["variances"], uniform["variances"], state, data),
-        share=share,
-        included=1.0 * (included < share),
-    )
-    return state, Info(jnp.ones((), jnp.float32))
 
 
 def sweep_factors(variates: Variates, state: State, data: Data) -> tuple[State, Info]:
     """Every block but the local term's, on data from which that term has been taken."""
+    (rows, size), knots, predictors = state.factors.shape, len(state.loadings), len(state.included)
+    normal = variates.normal
+    state = state._replace(variances=update_variances(variates, state, data))
     if data.moves is None:
-        return sweep_without_factors(variates, state, data)
-    (normal, uniform), rows, knots = variates, len(state.factors), len(state.loadings)
-    state = state._replace(loadings=draw_loadings(normal["loadings"], state, data))
-    state = state._replace(factors=draw_factors(normal["factors"], state, data))
-    variances = update_variances(normal["variances"], uniform["variances"], state, data)
-    state = state._replace(variances=variances)
-    state, squares, accepted = update_selection(
-        normal["selection"], uniform["selection"], data.moves, state, data
+        # Without factors the data says nothing of γ and ω, which are drawn from their prior.
+        share = variates.uniform()
+        state = state._replace(share=share, included=1.0 * (variates.uniform(predictors) < share))
+        return state, Info(jnp.ones((), jnp.float32))
+    state = state._replace(loadings=draw_loadings(normal(knots, size), state, data))
+    state = state._replace(factors=draw_factors(normal(rows, size), state, data))
+    state, design, root, accepted = update_selection(variates, state, data)
+    squares = factor_squares(state, design, root)
+    state = state._replace(
+        share=variates.beta(1 + state.included.sum(), predictors + 2),
+        precision=variates.gamma(rows, size) / (data.rate + jnp.diag(squares) / 2),
     )
-    share = beta_from(uniform["share"], 1 + state.included.sum())
-    gamma = gamma_from(uniform["rows"], normal["gamma"][0], rows)
-    state = state._replace(share=share, precision=gamma / (data.rate + jnp.diag(squares) / 2))
-    state = shear(normal["shear"], uniform["shear"], squares, state, data)
-    state = state._replace(weights=draw_weights(normal["weights"], state, data))
-    if state.predictor_scales is None:
-        # Flips add to the sum of the images, whose rounding errors must not build up.
-        state = refreshed(state, data, accepted > 0)
-    else:
-        own_scales = draw_predictor_scales(normal["predictor_scales"], state, data)
+    state = shear(variates, squares, state, data)
+    weights = draw_weights(normal(*state.weights.shape), state, design, root)
+    state = state._replace(weights=weights * data.active)
+    if state.predictor_scales is not None:
+        own_scales = draw_predictor_scales(normal(predictors), state, data)
         state = state._replace(predictor_scales=own_scales)
-        state = state._replace(ridge=ridge(state, data))
-    state = interweave(gamma_from(uniform["knots"], normal["gamma"][1], knots), state, data)
-    return state, Info(accepted.astype(jnp.float32))
+    return interweave(variates.gamma(knots, size), state, data), Info(accepted.astype(jnp.float32))
 
 
 def init(key: PRNGKeyArray, data: Data) -> State:
@@ -208,23 +182,21 @@ def init(key: PRNGKeyArray, data: Data) -> State:
             local_deviations=deviations,
         )
     (predictors, rows, knots), size = data.images.shape, len(data.active)
-    shapes = {"factors": (rows, size), "scales": (number_of_scales(data),)}
-    noise = draw_variates(key, shapes, {}).normal
+    normal = Variates(key, rows * size + number_of_scales(data)).normal
     total = jnp.square(data.outcome).sum()
     error = (data.outside_squares + 1e-3 * total) / (data.outside_count + 1)
     spread = total / (rows * jnp.square(data.singular).sum())
-    state = State(
+    return State(
         loadings=jnp.zeros((knots, size)),
-        factors=(data.start + 0.2 * noise["factors"]) * jnp.sqrt(spread / size) * data.active,
+        factors=(data.start + 0.2 * normal(rows, size)) * jnp.sqrt(spread / size) * data.active,
         weights=jnp.zeros((knots + data.scalars.shape[1], size)),
         precision=jnp.full(size, size / spread),
         included=jnp.ones(predictors),
         share=jnp.array(0.5),
-        scales=jnp.exp(noise["scales"] / 2),
+        scales=jnp.exp(normal(number_of_scales(data)) / 2),
         variances=jnp.stack([error, spread / 10]),
         predictor_scales=None if data.scale_spread is None else jnp.ones(predictors),
     )
-    return state if data.moves is None else state._replace(ridge=ridge(state, data))
 
 
 def record(state: State, data: Data) -> dict[str, Array]:
@@ -239,48 +211,26 @@ def record(state: State, data: Data) -> dict[str, Array]:
         "sigma_basis": jnp.sqrt(state.variances[1]),
     }
     if state.local_constant is not None:
-        draws["local_constant"] = state.local_constant
+        draws["local_coef"] = state.local_constant[None]
     if state.local_deviations is not None:
-        draws["local_deviations"] = data.local.varying.scale * state.local_deviations
+        draws["local_coef"] += data.local.varying.scale * state.local_deviations
     return {name: value.astype(jnp.float32) for name, value in draws.items()}
 
 
 def sites(state: State, data: Data) -> dict[str, Array]:
-    values = state._replace(ridge=None)._asdict()
-    return {name: value for name, value in values.items() if value is not None}
+    return {name: value for name, value in state._asdict().items() if value is not None}
 
 
 SAMPLER = Sampler(init, sweep, record, sites)
 
 
-def _variate_shapes(state: State, data: Data) -> tuple[Shapes, Shapes]:
-    """Of the normal and of the uniform variates that a sweep uses."""
-    (rows, size), knots, predictors = state.factors.shape, len(state.loadings), len(state.included)
-    normal: Shapes = {"variances": (_VARIANCE_STEPS,)}
-    uniform: Shapes = {"variances": (_VARIANCE_STEPS,), "share": (predictors + 2,)}
+def _variates_needed(state: State, data: Data) -> int:
+    """An upper bound for one sweep. One that is too low fails when the sweep is traced."""
+    needed = 2 * _VARIANCE_STEPS + 9 * len(state.included) + 4
     if data.moves is not None:
-        moves = data.moves.flips + data.moves.stretches
-        normal |= {
-            "loadings": (knots, size),
-            "factors": (rows, size),
-            "selection": (moves, len(state.scales)),
-            "gamma": (2, size),
-            "shear": (_SHEARS, size),
-            "weights": (len(state.weights) + rows, size),
-            "predictor_scales": (predictors,),
-        }
-        uniform |= {
-            "selection": (4, moves),
-            "rows": (1 + rows // 2, size),
-            "shear": (_SHEARS,),
-            "knots": (1 + knots // 2, size),
-        }
-    if state.local_constant is not None:
-        normal["constant"], uniform["local_scales"] = (predictors,), (2, predictors)
+        needed += 2 * (state.loadings.size + state.factors.size) + state.weights.size
+        needed += (4 + 2 * _SHEARS) * len(data.active)
+        needed += 6 * (data.moves.flips + data.moves.stretches)
     if state.local_deviations is not None:
-        normal |= {
-            "smooth": (rows, knots),
-            "deviations": state.local_deviations.shape,
-            "centre": (predictors,),
-        }
-    return normal, uniform
+        needed += data.outcome.size + state.local_deviations.size
+    return needed

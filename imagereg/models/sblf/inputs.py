@@ -16,9 +16,15 @@ from imagereg.models.sblf.local import (
 from imagereg.models.sblf.program import Data, Local, Moves, Varying
 from imagereg.spatial.domain import Domain
 
+# Of the gamma priors on precisions. For standardised data it leaves them to the likelihood.
 _WEAK_RATE = 0.01
 # About the paper's scale of 1, this gives a predictor one chance in six of the opposite sign.
 _SCALE_SPREAD = 1.0
+
+
+def covariates(names: tuple[str, ...]) -> list[int]:
+    """The columns of a design other than its intercept."""
+    return [k for k, name in enumerate(names) if name != "Intercept"]
 
 
 class Parcel(NamedTuple):
@@ -31,6 +37,10 @@ class Parcel(NamedTuple):
 
     def subset(self, rows: np.ndarray) -> "Parcel":
         return Parcel(self.outcome[rows], self.predictors[rows], self.scalars[rows], self.domain)
+
+    def at(self, mask: np.ndarray) -> "Parcel":
+        outcome, predictors = self.outcome.compress(mask, -1), self.predictors.compress(mask, -1)
+        return Parcel(outcome, predictors, self.scalars, self.domain.restrict(mask))
 
     def project(self, basis: np.ndarray) -> np.ndarray:
         """The predictors on a (location, knot) basis, as (predictor, subject, knot)."""
@@ -93,15 +103,16 @@ class Reduction:
         components = np.linalg.svd(left, full_matrices=False)[0][:, :padded]
         components = components * np.sign(components[0]) * np.sqrt(len(outcome))
         # A move factorises a matrix of this size, so large problems afford fewer in a sweep.
+        # More flips than predictors would only propose the same ones again.
         flips = int(np.clip(25_000 // min(outcome.shape) ** 2, 3, 10))
         learned = self.prior != "paper"
-        moves = Moves(flips, 1 + flips // 8) if learned else Moves(3, 0)
+        moves = Moves(min(flips, len(images)), 1 + flips // 8) if learned else Moves(3, 0)
         return Data(
             outcome=outcome,
             outside_squares=np.square(self.outside).sum() / self.unit**2,
             outside_count=float(len(outcome) * (len(self.basis) - len(self.singular))),
             singular=self.singular,
-            images=_contrasts(images.swapaxes(0, 1)).swapaxes(0, 1),
+            images=_contrasts(images),
             scalars=_contrasts(self.scalars / self.scalar_unit),
             active=1.0 * (np.arange(padded) < factors),
             start=np.pad(components, ((0, 0), (0, padded - components.shape[1]))),
@@ -117,7 +128,7 @@ class Reduction:
         flat = images.reshape(-1, images.shape[2]).astype(float)
         varying = None
         if fit.scale.any():
-            rows = _contrasts(images.swapaxes(0, 1).astype(float)).swapaxes(0, 1)
+            rows = _contrasts(images.astype(float))
             gram, scale = rows.mT @ rows, fit.scale / self.unit
             values, vectors = np.linalg.eigh(scale[:, None] * gram * scale)
             varying = Varying(
@@ -132,7 +143,7 @@ class Reduction:
             )
         inside_gram = inside.transpose(2, 0, 1) @ inside.T
         return Local(
-            inside=_contrasts(inside.swapaxes(0, 1)).swapaxes(0, 1),
+            inside=_contrasts(inside),
             inside_gram=inside_gram,
             gram=flat.T @ flat - inside_gram.sum(axis=0),
             cross=self.outside.T.ravel() @ flat / self.unit,
@@ -143,12 +154,12 @@ class Reduction:
         )
 
     def restore(self, draws: Arrays, factors: int) -> Arrays:
-        """(draw, ...) values at the knots and in the user's units, with the factors aligned.
+        """From (chain, draw, ...) to (draw, ...), in the user's units and with aligned factors.
 
         The local coefficients stay those of the standardised predictors. Without factors, one
         is kept that is zero throughout.
         """
-        factors = max(factors, 1)
+        draws, factors = {k: np.concatenate(v) for k, v in draws.items()}, max(factors, 1)
         loadings = draws["loadings"][..., :factors]
         turn = self._alignment(loadings)
         back, unit = self._rotation.T.astype(np.float32), self.unit / self._basis_unit
@@ -162,8 +173,8 @@ class Reduction:
             "sigma": draws["sigma"] * self.unit,
             "sigma_basis": draws["sigma_basis"] * unit,
         }
-        for name in {"local_constant", "local_deviations"} & set(draws):
-            restored[name] = draws[name] * self.unit
+        if "local_coef" in draws:
+            restored["local_coef"] = draws["local_coef"] * self.unit
         return {name: values.astype(np.float32, copy=False) for name, values in restored.items()}
 
     def _alignment(self, loadings: np.ndarray) -> np.ndarray:
@@ -186,5 +197,5 @@ def _common_sign(weights: np.ndarray) -> np.ndarray:
 
 
 def _contrasts(centred: np.ndarray) -> np.ndarray:
-    """n − 1 independent rows with the cross-products of n centred ones, by a reflection."""
-    return centred[1:] + centred[0] / (np.sqrt(len(centred)) - 1)
+    """n − 1 independent rows with the cross-products of (..., n, ·) centred ones: a reflection."""
+    return centred[..., 1:, :] + centred[..., :1, :] / (np.sqrt(centred.shape[-2]) - 1)

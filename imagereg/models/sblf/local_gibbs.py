@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from imagereg.models.sblf.draws import gaussian_from
 from imagereg.models.sblf.program import Data, State, factor_mean, noise_variance
-from imagereg.models.sblf.variates import gaussian_from
 
 
 def draw_constant(noise: Array, state: State, data: Data) -> Float[Array, " predictor"]:

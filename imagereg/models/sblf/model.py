@@ -1,12 +1,9 @@
 """The SBLF model: its options, and what it does with them."""
 
-from contextvars import ContextVar
-from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,42 +11,17 @@ import xarray as xr
 from imagereg.data.formula.regression import Kind, NewSubjects, Regression
 from imagereg.data.images.atlas import atlas_labels
 from imagereg.data.study import Study
-from imagereg.inference.sampler import Sampler
-from imagereg.inference.settings import Settings
-from imagereg.models.base import Model, Program
-from imagereg.models.sblf import gibbs, prediction, reporting, summaries
-from imagereg.models.sblf.fitting import (
-    MOST_FACTORS,
-    Length,
-    Plan,
-    fit_parcel,
-    number_of_knots,
-    tune,
-)
-from imagereg.models.sblf.inputs import Parcel
-from imagereg.models.sblf.program import program
-from imagereg.models.sblf.stitching import channels_of, covariates, stitch
-from imagereg.results.assemble import Estimate
+from imagereg.inference.problem import Problem
+from imagereg.models.base import Model
+from imagereg.models.sblf import prediction, reporting, summaries
+from imagereg.models.sblf.problem import CLIENT, LatentFactors
+from imagereg.models.sblf.tuning import number_of_knots
 from imagereg.results.container import Result, json_attr
 from imagereg.results.prediction import Prediction
-from imagereg.runtime.messages import (
-    InputError,
-    count,
-    require_between,
-    require_choice,
-    require_integer,
-)
-from imagereg.runtime.tasks import run_tasks
+from imagereg.runtime.messages import InputError, require_between, require_choice, require_integer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_FEWEST_SUBJECTS = 5
-_MOST_DRAWS = 1000
-# A sweep over local coefficients that vary costs more, and so does each stored draw.
-_VARYING_LENGTH = Length(samples=1000, kept=250)
-# A client is no option of the model, since options are saved with the result.
-_client: ContextVar[Any] = ContextVar("client", default=None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,11 +102,11 @@ class SBLF(Model):
 
     def fit(self, study: Study, *, client: Any = None, **options: Any) -> Result:
         """As `Model.fit`. With a `dask.distributed.Client`, the parcels run on its workers."""
-        token = _client.set(client)
+        token = CLIENT.set(client)
         try:
             return super().fit(study, **options)
         finally:
-            _client.reset(token)
+            CLIENT.reset(token)
 
     def inclusion(self, idata: Result) -> xr.DataArray:
         """P(γ_p = 1 | data), that a predictor drives the factors, over ([parcel,] predictor).
@@ -187,58 +159,8 @@ class SBLF(Model):
         """The significant loading counts and the held-out errors, with each rule's choice."""
         return reporting.plot_factors(idata)
 
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        labels, parcels = self._parcels(regression)
-        several = len(parcels) > 1
-        knots = [number_of_knots(self.knots, parcel.domain.size) for parcel in parcels]
-        factors = MOST_FACTORS if isinstance(self.factors, str) else max(self.factors, 1)
-        terms = len(regression.design.names) + len(regression.images) - 1
-        values = terms * len(labels) + 2 * len(parcels) * max(knots) * factors
-        # While parcels are stitched, their draws are held twice.
-        room = settings.memory_budget / (8 * settings.num_chains)
-        length = Length(1000 if several else 4000, int(np.clip(room // values, 1, _MOST_DRAWS)))
-        varying = length if several else _VARYING_LENGTH
-        if "varying" in self._local_kinds():
-            largest = max(parcel.predictors[0].size for parcel in parcels)
-            kept = min(varying.kept, length.kept, max(int(room // largest), 1))
-            varying = varying._replace(kept=kept)
-        each = replace(settings, progress=settings.progress and not several)
-        fits = run_tasks(
-            fit_parcel,
-            self._plan(regression, each, varying if several else length, varying),
-            list(enumerate(parcels)),
-            client=_client.get(),
-            label="Parcels",
-            progress=settings.progress and several,
-        )
-        for name in ("knots", "factors"):
-            asked, least = getattr(self, name), min(fit.details[name] for fit in fits)
-            if not isinstance(asked, str | None) and least < asked:
-                regression.notes.say(
-                    f"{name}={asked} is more than the locations or subjects can support, and was "
-                    f"lowered{', in some parcels,' if several else ''} to {least}."
-                )
-        estimate = stitch(regression, labels, fits)
-        if "held_out_error" in fits[0].details:
-            own, plain = reporting.held_out_errors(estimate.details, labels)
-            if own >= plain:
-                regression.notes.warn(
-                    f"In held-out subjects the model predicts no better than the mean image "
-                    f"(squared errors of {own:.3g} and {plain:.3g}). Its maps and inclusion "
-                    "probabilities are no ground for a finding."
-                )
-        return estimate
-
-    def _program(self, regression: Regression) -> Program:
-        return self._sampler(regression)[2]
-
-    def _sampler(self, regression: Regression) -> tuple[Sampler, Any, Program]:
-        if self.atlas is not None:
-            raise InputError("Each parcel has a program of its own. Mask the study to one parcel.")
-        plan = self._plan(regression, Settings(), _VARYING_LENGTH, _VARYING_LENGTH)
-        reduction, factors, local, _ = tune(plan, self._parcels(regression)[1][0])
-        data = reduction.data(factors, max(factors, 1), local)
-        return gibbs.SAMPLER, data, partial(program, data)
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        return LatentFactors(self, regression)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         return prediction.predict(idata, new, prob)
@@ -285,50 +207,9 @@ class SBLF(Model):
         return 4.0 * regression.predictors.size + factors + local
 
     def _revision(self, kind: Kind) -> int:
-        return 4
+        return 5
 
     def _local_kinds(self) -> tuple[str, ...]:
         if self.local == "auto":
             return ("constant", "varying") if self.prior != "paper" else ()
         return (str(self.local),) if self.local else ()
-
-    def _plan(
-        self, regression: Regression, settings: Settings, length: Length, varying_length: Length
-    ) -> Plan:
-        return Plan(
-            factors=self.factors,
-            knots=self.knots,
-            bandwidth=self.bandwidth,
-            channels=channels_of(regression),
-            local=self._local_kinds(),
-            prior=self.prior,
-            robust=self.errors == "robust",
-            settings=settings,
-            dtype=jnp.result_type(float).name,
-            length=length,
-            varying_length=varying_length,
-        )
-
-    def _parcels(self, regression: Regression) -> tuple[np.ndarray, list[Parcel]]:
-        if "Intercept" not in regression.design.names:
-            raise InputError("SBLF always fits a mean image. Keep the formula's intercept.")
-        if (subjects := len(regression.subjects)) < _FEWEST_SUBJECTS:
-            raise InputError(f"SBLF needs at least {_FEWEST_SUBJECTS} subjects, not {subjects}.")
-        domain = regression.domain
-        scalars = regression.design.values[:, covariates(regression.design.names)]
-        if self.factors == 0 and scalars.size:
-            raise InputError("Scalar terms act through the factors, so factors cannot be 0.")
-        if self.atlas is None:
-            whole = Parcel(regression.outcome, regression.predictors, scalars, domain)
-            return np.ones(domain.size, int), [whole]
-        labels = atlas_labels(self.atlas, domain)
-        if unlabelled := int((labels == 0).sum()):
-            regression.notes.say(
-                f"The atlas leaves out {count(unlabelled, 'location')}, fitted as parcel 0."
-            )
-        masks = [labels == label for label in np.unique(labels)]
-        outcome, predictors = regression.outcome, regression.predictors
-        return labels, [
-            Parcel(outcome.compress(m, -1), predictors.compress(m, -1), scalars, domain.restrict(m))
-            for m in masks
-        ]

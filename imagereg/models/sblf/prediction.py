@@ -5,21 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from imagereg.data.formula.regression import NewSubjects
+from imagereg.data.images.blocks import blocks
 from imagereg.models.sblf.completion import expected_factors
-from imagereg.models.sblf.stitching import covariates
+from imagereg.models.sblf.inputs import covariates
 from imagereg.models.sblf.summaries import Part, parts
 from imagereg.results.container import Result, group, group_names
 from imagereg.results.prediction import Prediction, normal_prediction, training_design
-from imagereg.spatial.hermite import row_blocks
-
-_BLOCK_ENTRIES = 2**20
 
 
 def predicted_coefficients(idata: Result, part: Part, new: NewSubjects) -> Iterator[np.ndarray]:
     """For each new subject, (draw, knot) values of E θ."""
     columns = covariates(new.design.names)
     scalars = new.design.values[:, columns] - training_design(idata)[:, columns].mean(axis=0)
-    for rows in row_blocks(len(scalars), part.draws["loadings"][..., 0].size, _BLOCK_ENTRIES):
+    for rows in blocks(len(scalars), part.draws["loadings"][..., 0].size):
         projected = np.tensordot(new.predictors[rows].take(part.here, axis=2), part.basis, 1)
         projected = np.ascontiguousarray((projected - part.centre).swapaxes(0, 1), np.float32)
         factors = expected_factors(part.draws, projected, scalars[rows].astype(np.float32))

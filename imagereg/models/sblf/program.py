@@ -1,4 +1,4 @@
-"""The working model as a NumPyro program, on data in which few locations are left.
+"""The working model as a NumPyro program, on the images' projections.
 
 With B = Q diag(s) Rᵀ, outcomes are seen as QᵀZ and one sum of squares, and the loadings and
 coefficients are rotated by R, which their priors do not notice. θ is integrated out, and so is
@@ -63,34 +63,26 @@ class Data(NamedTuple):
     start: Any  # (row, factor): the outcome's principal components
     rate: Any  # of the gamma priors on all precisions, whose shape is 1
     learned: Any  # whether the coefficients' scales are learned, or fixed at 1
-    moves: Moves | None  # None without factors, when there is nothing to select
+    moves: Any  # `Moves`, or None without factors, when there is nothing to select
     local: Any = None  # `Local`, or None in the paper's model
     scale_spread: Any = None  # the prior sd of each predictor's own scale, or None if all are 1
 
 
-class Ridge(NamedTuple):
-    """What the sampler keeps of the design x, which changes only with γ, ν and the scales."""
-
-    summed: Array  # (row, knot): Σ_p γ_p ν_p X_p
-    root: Array  # the Cholesky factor of I + xxᵀ or of I + xᵀx, whichever is smaller
-
-
 class State(NamedTuple):
-    """The working parameters, named as the program's sites, and their `Ridge`."""
+    """The working parameters, named as the program's sites."""
 
     loadings: Array  # (knot, factor): Λ*
     factors: Array  # (row, factor): η*
     weights: Array  # (knot + scalar, factor): α* over its scale
     precision: Array  # (factor,): φ²
     included: Array  # (predictor,): γ
-    share: Array  # w
+    share: Array  # ω
     scales: Array  # σ_α, and the same for the scalar terms if there are any
     variances: Array  # σ_e² and σ_ζ²
     predictor_scales: Any = None  # (predictor,): ν, which may be negative
     local_constant: Any = None  # (predictor,): a
     local_scales: Any = None  # (predictor,): its prior sd
     local_deviations: Any = None  # (location, predictor): u, where c = a + τu
-    ridge: Any = None  # `Ridge`, or None without factors
 
 
 def predictor_scales(state: State) -> Float[Array, " predictor"]:
@@ -130,12 +122,12 @@ def noise_variance(variances: Array, data: Data) -> Float[Array, " knot"]:
 
 
 def outside_density(variance: Array, data: Data) -> Float[Array, ""]:
-    """The log-likelihood of what the basis cannot hold."""
+    """The log-likelihood of the outcome's part outside the basis."""
     return -(data.outside_count * jnp.log(variance) + data.outside_squares / variance) / 2
 
 
 def factor_mean(state: State, data: Data) -> Float[Array, "row knot"]:
-    """What the factors make of QᵀZ."""
+    """E(QᵀZ | η*) = η*Λ*ᵀ diag(s)."""
     return state.factors @ state.loadings.T * data.singular
 
 
@@ -179,8 +171,11 @@ def program(data: Data) -> None:
     predictors, _, knots = data.images.shape
     size = len(data.active)
 
+    drawn: dict[str, Any] = {}
+
     def sample(name: str, prior: dist.Distribution, *shape: int) -> Any:
-        return numpyro.sample(name, prior.expand(shape).to_event())
+        drawn[name] = numpyro.sample(name, prior.expand(shape).to_event())
+        return drawn[name]
 
     if data.local is not None:
         local_scales = sample("local_scales", dist.HalfCauchy(data.local.scale), predictors)
@@ -190,27 +185,15 @@ def program(data: Data) -> None:
             data = less_deviations(sample("local_deviations", dist.Normal(), *shape), data)
         data = less_constant(constant, data)
     share = sample("share", dist.Beta(1.0, 1.0))
-    included = sample("included", dist.Bernoulli(share), predictors)
-    scales = sample("scales", dist.HalfCauchy(1.0), number_of_scales(data))
+    sample("included", dist.Bernoulli(share), predictors)
+    sample("scales", dist.HalfCauchy(1.0), number_of_scales(data))
     variances = sample("variances", dist.InverseGamma(1.0, data.rate), 2)
-    precision = sample("precision", dist.Gamma(1.0, data.rate), size)
+    spread = sample("precision", dist.Gamma(1.0, data.rate), size) ** -0.5
     loadings = sample("loadings", dist.Normal(), knots, size)
-    spread, own_scales = precision**-0.5, None
     if data.scale_spread is not None:
-        own_scales = sample("predictor_scales", dist.Normal(1, data.scale_spread), predictors)
+        sample("predictor_scales", dist.Normal(1, data.scale_spread), predictors)
     weights = sample("weights", dist.Normal(0, spread), knots + data.scalars.shape[1], size)
-    state = State(
-        loadings=loadings,
-        factors=jnp.empty(0),
-        weights=weights,
-        precision=precision,
-        included=included,
-        share=share,
-        scales=scales,
-        variances=variances,
-        predictor_scales=own_scales,
-    )
-    design = features(state, data)
+    design = features(State(**drawn, factors=jnp.empty(0)), data)
     factors = sample("factors", dist.Normal(design @ weights, spread), len(design), size)
     mean = (factors * data.active) @ loadings.T * data.singular
     noise = dist.Normal(mean, jnp.sqrt(noise_variance(variances, data)))

@@ -1,6 +1,7 @@
-"""The factors' regression on the predictors, with its coefficients α* integrated out.
+"""The factors' ridge regression on the predictors, η*_k = xα*_k + ε_k, for the x of `features`.
 
-Then η*_k ~ N(0, C/φ_k²), where C = I + xxᵀ for the design x of `features`.
+With α* integrated out, η*_k ~ N(0, C/φ_k²), where C = I + xxᵀ. All factors share the Cholesky
+`root` of C, or of I + xᵀx if that is smaller.
 """
 
 from typing import Any
@@ -11,110 +12,77 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import betaln
 
-from imagereg.models.sblf.program import (
-    Data,
-    Moves,
-    Ridge,
-    State,
-    features,
-    predictor_scales,
-    summed_images,
-)
-from imagereg.models.sblf.variates import cholesky, metropolis, solve_root
+from imagereg.components.marginal_ridge import MarginalRidge
+from imagereg.models.sblf.draws import Variates, metropolis
+from imagereg.models.sblf.program import Data, State, features, predictor_scales, summed_images
 
 
-def ridge(state: State, data: Data, summed: Array | None = None) -> Ridge:
-    """Factorise the state's design. `summed` is the result of `summed_images`, if it is at hand."""
-    summed = summed_images(state, data) if summed is None else summed
-    design = features(state, data, summed)
-    short = design if _is_wide(design) else design.T
-    gram = jnp.einsum("if,jf->ij", short, short)
-    return Ridge(summed, cholesky(gram + jnp.eye(len(gram))))
+def selection_density(state: State, data: Data, design: Array) -> tuple[Array, Array]:
+    """log p(γ, log σ_α | η*, ν) up to a constant, with α*, φ and ω integrated out, and the root."""
+
+    def evidence(factor: Array) -> tuple[Array, Array]:
+        return MarginalRidge.of(design, factor).evidence(1.0, jnp.ones(()))
+
+    # Each factor's is −η*ᵀC⁻¹η*/2 − volume.
+    given_precision, root = jax.vmap(evidence, 1, (0, None))(state.factors)
+    volume = jnp.log(jnp.diag(root)).sum()
+    each = volume + (1 + len(design) / 2) * jnp.log(data.rate - (given_precision + volume))
+    counts = np.arange(len(state.included) + 1)
+    prior = jnp.sum(betaln(1 + counts, 1 + counts[::-1]) * (counts == state.included.sum()))
+    return prior - jnp.log(state.scales + 1 / state.scales).sum() - each @ data.active, root
 
 
-def refreshed(state: State, data: Data, moved: Array) -> State:
-    """The state with a new `ridge`, if its design has `moved`."""
+def draw_weights(
+    noise: Array, state: State, design: Array, root: Array
+) -> Float[Array, "feature factor"]:
+    """α* | rest, from standard normal noise. Without noise, its mean."""
 
-    def refresh(carry: tuple[Array, Ridge]) -> tuple[Array, Ridge]:
-        # The barrier stops the compiler from lifting the work out of the loop.
-        _, included = jax.lax.optimization_barrier((carry[0], state.included))
-        return jnp.array(False), ridge(state._replace(included=included), data)
+    def draw(normals: Array, factor: Array) -> Array:
+        return MarginalRidge.of(design, factor).transform(normals, jnp.ones(()), root)[0]
 
-    # Under `vmap` a `cond` takes both branches, but a loop runs only while some chain needs it.
-    _, fresh = jax.lax.while_loop(lambda carry: carry[0], refresh, (moved, state.ridge))
-    return state._replace(ridge=fresh)
+    return jax.vmap(draw, 1, 1)(noise / jnp.sqrt(state.precision), state.factors)
 
 
-def whitened_factors(state: State, data: Data) -> Float[Array, "_ factor"]:
-    """W, for which WᵀW = η*ᵀC⁻¹η*."""
-    design = features(state, data, state.ridge.summed)
-    if _is_wide(design):
-        return solve_root(state.ridge.root, state.factors)
-    fit = ridge_fit(design, state.ridge.root, state.factors)
-    return jnp.concatenate([state.factors - design @ fit, fit])
-
-
-def ridge_fit(design: Array, root: Array, values: Array) -> Float[Array, "feature factor"]:
-    """(I + xᵀx)⁻¹xᵀ · values."""
-
-    def solve(right: Array) -> Array:
-        return solve_root(root, solve_root(root, right), transposed=True)
-
-    return (solve(values).T @ design).T if _is_wide(design) else solve(design.T @ values)
-
-
-def selection_density(state: State, data: Data) -> tuple[Array, Array]:
-    """log p(γ, log σ_α | η*, ν) up to a constant, with α*, φ and w integrated out.
-
-    Also gives the `whitened_factors`.
-    """
-    included, scales, white = state.included, state.scales, whitened_factors(state, data)
-    each = jnp.log(jnp.diag(state.ridge.root)).sum()
-    each += (1 + len(state.factors) / 2) * jnp.log(data.rate + jnp.square(white).sum(axis=0) / 2)
-    counts = np.arange(len(included) + 1)
-    prior = jnp.sum(betaln(1 + counts, 1 + counts[::-1]) * (counts == included.sum()))
-    return prior - jnp.log(scales + 1 / scales).sum() - each @ data.active, white
+def factor_squares(state: State, design: Array, root: Array) -> Float[Array, "factor factor"]:
+    """η*ᵀC⁻¹η*."""
+    mean = draw_weights(jnp.zeros_like(state.weights), state, design, root)
+    residual = state.factors - design @ mean
+    return residual.T @ residual + mean.T @ mean
 
 
 def update_selection(
-    noise: Array, uniform: Array, moves: Moves, state: State, data: Data
-) -> tuple[State, Float[Array, "factor factor"], Array]:
+    variates: Variates, state: State, data: Data
+) -> tuple[State, Array, Array, Array]:
     """Metropolis moves that flip an indicator, flip two at once, or stretch the scales.
 
-    Also gives η*ᵀC⁻¹η* and the share of the moves that were accepted.
+    Also gives the design that they end on, its root, and the share that were accepted.
     """
     size, own_scales = len(state.included), predictor_scales(state)
-    step = jnp.arange(moves.flips + moves.stretches)
-    first, second = jnp.floor(uniform[:2] * size).astype(int).clip(max=size - 1)
-    flipping = step < moves.flips
+    step = jnp.arange(data.moves.flips + data.moves.stretches)
+    uniform = variates.uniform(4, len(step))
+    first, second = jnp.floor(uniform[:2] * size).astype(int)
+    flipping = step < data.moves.flips
     # A double flip can swap two predictors that stand in for each other.
     doubled = flipping & (step % 3 == 2) & (first != second)
     flips = (jnp.stack([first, second], axis=1), jnp.stack([flipping, doubled], axis=1))
     # σ_α is known to 5% if there is signal and to a factor of 3 if not, so steps span both.
-    stretches = jnp.exp(noise * (~flipping * 0.1 * 25 ** uniform[2])[:, None])
+    lengths = ~flipping * 0.1 * 25 ** uniform[2]
+    stretches = jnp.exp(variates.normal(len(step), len(state.scales)) * lengths[:, None])
 
-    def at(point: Any) -> State:
-        return state._replace(included=point[0], scales=point[1], ridge=point[2])
+    def at(point: Any) -> tuple[State, Data, Array]:
+        moved = state._replace(included=point[0], scales=point[1])
+        return moved, data, features(moved, data, point[2])
 
     def propose(point: Any, move: Any) -> Any:
-        included, scales, (summed, _) = point
-        (indices, used), stretch = move
+        (included, scales, summed), ((indices, used), stretch) = point, move
         changes = used[:, None] * jax.nn.one_hot(indices, size) * (1 - 2 * included)
         for index, weight in zip(indices, (changes * own_scales).sum(axis=1), strict=True):
             summed += weight * data.images.at[index].get(mode="promise_in_bounds")
-        included, scales = included + changes[0] + changes[1], scales * stretch
-        return included, scales, ridge(at((included, scales, None)), data, summed)
+        return included + changes[0] + changes[1], scales * stretch, summed
 
-    start = ((state.included, state.scales, state.ridge), *selection_density(state, data))
-    point, white, accepted = metropolis(
-        lambda point: selection_density(at(point), data),
-        propose,
-        start,
-        (flips, stretches),
-        uniform[3],
+    start = state.included, state.scales, summed_images(state, data)
+    point, root, accepted = metropolis(
+        lambda point: selection_density(*at(point)), propose, start, (flips, stretches), uniform[3]
     )
-    return at(point), white.T @ white, accepted
-
-
-def _is_wide(design: Array) -> bool:
-    return design.shape[0] <= design.shape[1]
+    moved, _, design = at(point)
+    return moved, design, root, accepted

@@ -5,7 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import xarray as xr
 
+from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import NewSubjects, Regression
+from imagereg.inference.problem import Problem
 from imagereg.inference.settings import Settings
 from imagereg.models.base import Model
 from imagereg.results.assemble import Estimate, draws_dataset
@@ -47,7 +49,34 @@ class SubjectwiseLinear(Model):
         "during task performance. Science 352, 216–220."
     )
 
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        return SubjectwiseFits(self, regression)
+
+    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
+        found = group(idata, "maps")
+        coef = found["mean"].values[:, 0]
+        mean = np.stack([_design(new, row) @ coef for row in range(len(new.subjects))])
+        variance = found["prediction_sd"].values ** 2
+        return normal_prediction(mean, variance, prob, found.attrs["dof"])
+
+    def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
+        """A flat map is one number, so this corridor holds all terms at once, by Bonferroni."""
+        if "contrast" in idata.attrs:
+            return super()._corridor(idata, prob)
+        return maps(idata, 1 - (1 - prob) / group(idata, "maps").sizes["term"])[["lower", "upper"]]
+
+    def _describe(self, idata: Result) -> str:
+        return (
+            "Each subject's outcome image was regressed on their predictor images across "
+            "locations, and the coefficients were averaged over subjects."
+        )
+
+
+class SubjectwiseFits(Problem):
+    """A fit for each subject, with Student draws of their mean."""
+
+    def estimate(self, method: str, settings: Settings) -> Estimate:
+        regression = self.regression
         if scalars := [name for name in regression.design.names if name != "Intercept"]:
             raise InputError(
                 f"{listing(scalars)} is constant within a subject, so SubjectwiseLinear cannot "
@@ -61,8 +90,7 @@ class SubjectwiseLinear(Model):
         for row, outcome in enumerate(regression.outcome):
             check_stop()
             design = _design(regression, row)
-            norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-            coef[row] = np.linalg.lstsq(design / norms, outcome, rcond=1e-7)[0] / norms
+            coef[row] = factorise(design).coef(outcome)
             within += np.square(outcome - design @ coef[row]).sum()
         mean, error = coef.mean(axis=0), np.zeros(locations)
         for row, outcome in enumerate(regression.outcome):
@@ -73,14 +101,11 @@ class SubjectwiseLinear(Model):
         number = settings.independent_draws(8 * (len(terms) + 1), default=400)
         root = (coef - mean) / np.sqrt(subjects * (subjects - 1))
         spread = np.sqrt((subjects - 1) / rng.chisquare(subjects - 1, (number, 1)))
-        draws = {
-            "basis_coef": (mean + spread * rng.normal(size=(number, subjects)) @ root)[
-                None, ..., None
-            ],
-            "sigma": np.sqrt(within / rng.chisquare(dof, (1, number))),
-        }
+        drawn = mean + spread * rng.normal(size=(number, subjects)) @ root
+        sigma = np.sqrt(within / rng.chisquare(dof, (1, number)))
+        draws = {"basis_coef": drawn[None, ..., None], "sigma": sigma}
         flat = np.ones(locations)
-        summary = maps_from_student(
+        found = maps_from_student(
             terms,
             np.outer(mean, flat),
             np.outer(np.linalg.norm(root, axis=0), flat),
@@ -94,26 +119,10 @@ class SubjectwiseLinear(Model):
             ),
         }
         posterior = draws_dataset(draws, {"basis_coef": ("term", "function")}, term=terms)
-        return Estimate("asymptotic normal", posterior, summary, groups)
+        return Estimate("asymptotic normal", posterior, found, groups)
 
-    def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
-        summary = group(idata, "maps")
-        coef = summary["mean"].values[:, 0]
-        mean = np.stack([_design(new, row) @ coef for row in range(len(new.subjects))])
-        variance = summary["prediction_sd"].values ** 2
-        return normal_prediction(mean, variance, prob, summary.attrs["dof"])
-
-    def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
-        """A flat map is one number, so this corridor holds all terms at once, by Bonferroni."""
-        if "contrast" in idata.attrs:
-            return super()._corridor(idata, prob)
-        return maps(idata, 1 - (1 - prob) / group(idata, "maps").sizes["term"])[["lower", "upper"]]
-
-    def _describe(self, idata: Result) -> str:
-        return (
-            "Each subject's outcome image was regressed on their predictor images across "
-            "locations, and the coefficients were averaged over subjects."
-        )
+    def examine(self, estimate: Estimate) -> None:
+        self.test_whole_maps(estimate)
 
 
 def _design(data: Regression | NewSubjects, row: int) -> np.ndarray:

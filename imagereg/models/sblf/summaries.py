@@ -5,15 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
+from imagereg.inference.basis_draws import SUMMARIES, summarise_on_basis
 from imagereg.inference.trace import Arrays
-from imagereg.models.sblf.stitching import DIMS
 from imagereg.results.container import Result, group, group_names
-from imagereg.results.maps import interval
+from imagereg.results.maps import student_interval
 from imagereg.runtime.messages import InputError, require_between
 
-_BLOCK_ENTRIES = 2**22
+# The axes of a parcel's draws.
+DIMS = {
+    "loadings": ("knot", "factor"),
+    "factor_coef": ("knot", "factor"),
+    "factor_scalar_coef": ("covariate", "factor"),
+    "predictor_weight": ("predictor",),
+    "local_coef": ("predictor",),
+    "sigma": (),
+    "sigma_basis": (),
+    "predicted": ("probe",),
+}
 
 
 class Part(NamedTuple):
@@ -39,6 +48,15 @@ def parts(idata: Result) -> Iterator[Part]:
         yield Part(here, basis[here], centre[number], draws)
 
 
+def join(labels: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
+    """The parcels' (..., location or 1) values as one array, with zeros where one has fewer."""
+    shape = np.max([own.shape for own in values], axis=0)[:-1]
+    whole = np.zeros((*shape, len(labels)), values[0].dtype)
+    for label, own in zip(np.unique(labels), values, strict=True):
+        whole[*map(slice, own.shape[:-1]), labels == label] = own
+    return whole
+
+
 def inclusion(idata: Result) -> xr.DataArray:
     next(parts(idata))
     posterior = group(idata, "posterior")
@@ -54,8 +72,9 @@ def factor_maps(idata: Result, name: str, prob: float) -> xr.Dataset:
     pieces = []
     for part in parts(idata):
         coef = part.draws[name] if name == "loadings" else part.draws[name] * _scale(part)
-        pieces.append((part.here, _summarise(coef.swapaxes(1, 2), part.basis, prob)))
-    return _dataset(idata, pieces, ("factor", "location"))
+        pieces.append(summarise_on_basis(coef.mT, part.basis, prob))
+    labels = group(idata, "constant_data")["parcel_label"].values
+    return _dataset(idata, join(labels, pieces), ("factor", "location"))
 
 
 def local_maps(idata: Result, prob: float) -> xr.Dataset:
@@ -65,8 +84,8 @@ def local_maps(idata: Result, prob: float) -> xr.Dataset:
     if "local" not in group_names(idata):
         raise InputError('This fit has no local term. Fit SBLF with local="constant" or "varying".')
     local = group(idata, "local")[["mean", "sd"]]
-    half = special.ndtri((1 + prob) / 2) * local["sd"]
-    return local.assign(lower=local["mean"] - half, upper=local["mean"] + half)
+    lower, upper = student_interval(local["mean"], local["sd"], np.inf, prob)
+    return local.assign(lower=lower, upper=upper)
 
 
 def psi(
@@ -88,15 +107,16 @@ def psi(
         near, far = far, near
     at_location = part.basis[locations[part.here] == location] @ near
     coef = (far @ at_location.swapaxes(1, 2))[..., 0]
-    summary = _summarise(coef, part.basis, prob)
+    found = np.zeros((len(SUMMARIES), len(locations)))
+    found[:, part.here] = summarise_on_basis(coef, part.basis, prob)
     if predictor is not None and "local" in group_names(idata):
         own = local_maps(idata, prob).isel(predictor=predictor).sel(location=location)
-        at = locations[part.here] == location
-        mean, sd, lower, upper = summary[:, at]
+        at = locations == location
+        mean, sd, lower, upper = found[:, at]
         centre, half = mean + own["mean"].item(), (own["upper"] - own["mean"]).item()
         below, above = np.hypot(mean - lower, half), np.hypot(upper - mean, half)
-        summary[:, at] = centre, np.hypot(sd, own["sd"].item()), centre - below, centre + above
-    return _dataset(idata, [(part.here, summary)], ("location",))
+        found[:, at] = centre, np.hypot(sd, own["sd"].item()), centre - below, centre + above
+    return _dataset(idata, found, ("location",))
 
 
 def _scale(part: Part) -> np.ndarray:
@@ -105,21 +125,6 @@ def _scale(part: Part) -> np.ndarray:
     return (weights.sum(axis=1) / (weights != 0).sum(axis=1).clip(1))[:, None, None]
 
 
-def _summarise(coef: np.ndarray, basis: np.ndarray, prob: float) -> np.ndarray:
-    """Mean, sd and bounds, as (4, ..., location), from (draw, ..., knot) values."""
-    width, blocks = max(_BLOCK_ENTRIES * coef.shape[-1] // coef.size, 1), []
-    for start in range(0, len(basis), width):
-        draws = np.tensordot(coef, basis[start : start + width].T, 1)
-        blocks.append([draws.mean(axis=0), draws.std(axis=0), *interval(draws, prob)])
-    return np.concatenate(blocks, axis=-1)
-
-
-def _dataset(
-    idata: Result, pieces: list[tuple[np.ndarray, np.ndarray]], dims: tuple[str, ...]
-) -> xr.Dataset:
-    locations = group(idata, "maps")["location"].values
-    values = np.zeros((*pieces[0][1].shape[:-1], len(locations)))
-    for here, piece in pieces:
-        values[..., here] = piece
-    named = zip(("mean", "sd", "lower", "upper"), values, strict=True)
-    return xr.Dataset({name: (dims, array) for name, array in named}, {"location": locations})
+def _dataset(idata: Result, found: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
+    variables = {name: (dims, values) for name, values in zip(SUMMARIES, found, strict=True)}
+    return xr.Dataset(variables, {"location": group(idata, "maps")["location"].values})

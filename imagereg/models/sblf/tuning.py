@@ -3,18 +3,48 @@
 Nothing that a fold fits has seen the subjects that it holds out.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from imagereg.components.folds import held_out_rows
+from imagereg.data.formula.factorisation import factorise
+from imagereg.inference.chains import run_chains
+from imagereg.inference.settings import Settings
 from imagereg.inference.trace import Arrays
-from imagereg.models.sblf.inputs import Parcel
-from imagereg.models.sblf.local import fit_local, leading_scores, local_effect, standardise
+from imagereg.models.sblf import gibbs
+from imagereg.models.sblf.inputs import Parcel, Reduction
+from imagereg.models.sblf.local import (
+    LocalFit,
+    fit_local,
+    leading_scores,
+    local_effect,
+    standardise,
+)
+from imagereg.runtime.arrays import to_device
+from imagereg.runtime.devices import precision, resolve_dtype
+from imagereg.runtime.messages import InputError
 from imagereg.runtime.stopping import check_stop
+from imagereg.spatial.knots import basis_family
 
+MOST_FACTORS = 20
+_MOST_KNOTS = 100
+# Multiples of the natural bandwidth, in order of preference where errors tie.
+_BANDWIDTHS = (1.0, 0.5, 2.0, 0.25)
+_WORST_CONDITION = 1e12
 _FOLDS = 5
 _PENALTIES = np.logspace(-3, 3, 7)
+# Its seed also deals the folds.
+_PILOT = Settings(seed=0, num_chains=1, num_warmup=200, num_samples=100)
+
+
+class Tuned(NamedTuple):
+    """A parcel's settled prior."""
+
+    reduction: Reduction
+    factors: int
+    local: LocalFit | None
+    details: dict[str, Any]
 
 
 class Fold(NamedTuple):
@@ -27,10 +57,96 @@ class Fold(NamedTuple):
     pilot: Arrays
 
 
-def held_out_subjects(subjects: int, seed: int) -> list[np.ndarray]:
-    """Masks of five equal folds, which share compiled code. Up to four subjects are in none."""
-    folds = held_out_rows(subjects, _FOLDS, np.random.default_rng(seed), size=subjects // _FOLDS)
-    return [np.isin(np.arange(subjects), rows) for rows in folds]
+def number_of_knots(given: int | None, locations: int) -> int:
+    """At most half the locations, so that the noise is seen apart from the basis."""
+    return max(min(given, locations // 2) if given else min(_MOST_KNOTS, locations // 4), 1)
+
+
+def tune(model: Any, parcel: Parcel) -> Tuned:
+    """Settle the options that were left open. No argument of `fit` changes the outcome."""
+    knots, kinds = number_of_knots(model.knots, parcel.domain.size), model._local_kinds()
+    open_factors, open_bandwidth = isinstance(model.factors, str), isinstance(model.bandwidth, str)
+    family, subjects = basis_family(parcel.domain, knots), len(parcel.outcome)
+    bandwidth = first = family.natural if open_bandwidth else model.bandwidth
+    _require_usable(basis := family.at(bandwidth), bandwidth, family.natural)
+    factors = min(MOST_FACTORS if open_factors else model.factors, knots, subjects - 1)
+    piloted, projected = open_factors or (open_bandwidth and factors > 0), parcel.project(basis)
+    details: dict[str, Any] = {"knots": knots}
+
+    # Folds of one size share compiled code. Up to four subjects are in none.
+    rng = np.random.default_rng(_PILOT.seed)
+    held = held_out_rows(subjects, _FOLDS, rng, size=subjects // _FOLDS)
+    tests = [np.isin(np.arange(subjects), rows) for rows in held if piloted or kinds[1:]]
+    residuals, kind = [less_local(parcel, test, kinds) for test in tests], 0
+    if kinds[1:]:
+        errors = np.hstack(list(map(local_errors, residuals, tests)))
+        kind, details["local_errors"] = first_as_good(errors), errors.mean(axis=1)
+    if piloted:
+        folds = [
+            _pilot(
+                model.prior, parcel._replace(outcome=left[kind]), test, basis, projected, factors
+            )
+            for left, test in zip(residuals, tests, strict=True)
+        ]
+        errors = held_out_errors(folds, basis)
+    if open_factors:
+        # Scalar terms act through the factors, and so does all else without a local term.
+        least = int(bool(parcel.scalars.size) or not kinds)
+        counts = np.mean([loading_counts(f.pilot["loadings"].mean(axis=0)) for f in folds], axis=0)
+        details |= {"loading_counts": counts, "elbow": elbow(counts)}
+        details |= {"no_factor_error": errors[0].mean(), "factor_errors": errors[1:].mean(axis=1)}
+        details["prediction"] = least + first_as_good(errors[least:])
+        factors = details["elbow" if model.factors == "elbow" else "prediction"]
+    if open_bandwidth and factors:
+        widths = [family.natural * multiple for multiple in _BANDWIDTHS]
+        tried = np.array([errors, *(held_out_errors(folds, family.at(b)) for b in widths[1:])])
+        best = first_as_good(tried[:, factors])
+        bandwidth, errors = widths[best], tried[best]
+        details |= {"bandwidths": widths, "bandwidth_errors": tried[:, factors].mean(axis=1)}
+    if piloted:
+        plain = [np.square(less_local(parcel, test, ())[0][test]).mean() for test in tests]
+        details |= {"held_out_error": errors[factors].mean(), "mean_image_error": np.mean(plain)}
+
+    if bandwidth != first:
+        projected = parcel.project(basis := family.at(bandwidth))
+    reduction, local = Reduction(parcel, basis, model.prior, projected), None
+    if kinds:
+        details["local"], varying = kinds[kind], kinds[kind] == "varying"
+        local = fit_local(reduction.standardised.values, reduction.centred, varying)
+        if varying:
+            details["local_sd"] = local.scale * reduction.standardised.gain
+    return Tuned(reduction, factors, local, details | {"factors": factors, "bandwidth": bandwidth})
+
+
+def _require_usable(basis: np.ndarray, bandwidth: float, natural: float) -> None:
+    if np.median(np.abs(basis).max(axis=1)) < 1e-6:
+        fault = "the basis vanishes at most locations"
+    elif bandwidth < natural and np.linalg.cond(basis) > _WORST_CONDITION:
+        fault = "the basis functions are too wide to tell apart"
+    else:
+        return
+    raise InputError(
+        f"With bandwidth={bandwidth:g} {fault}. A value near {natural:.3g} suits these knots, "
+        'or give "cv".'
+    )
+
+
+def _pilot(
+    prior: str,
+    parcel: Parcel,
+    test: np.ndarray,
+    basis: np.ndarray,
+    projected: np.ndarray,
+    factors: int,
+) -> Fold:
+    """One short chain without the `test` subjects, which weighs the predictors."""
+    reduction = Reduction(parcel.subset(~test), basis, prior, projected[:, ~test])
+    with precision(resolve_dtype(None)):
+        chain = run_chains(gibbs.SAMPLER, to_device(reduction.data(factors, factors)), _PILOT)
+    draws = reduction.restore(chain.draws, factors)
+    weights = draws["predictor_weight"].mean(axis=0, dtype=float)
+    summed = np.array([weights @ images for images in parcel.predictors])
+    return Fold(test, parcel.outcome, summed, parcel.scalars, draws)
 
 
 def less_local(parcel: Parcel, test: np.ndarray, kinds: tuple[str, ...]) -> list[np.ndarray]:
@@ -47,9 +163,8 @@ def less_local(parcel: Parcel, test: np.ndarray, kinds: tuple[str, ...]) -> list
 def local_errors(residuals: list[np.ndarray], test: np.ndarray) -> np.ndarray:
     """(kind, held-out subject) mean squared errors, apart from the patterns left to the factors."""
     train = residuals[0][~test]
-    patterns = np.linalg.qr(train.T @ leading_scores(train))[0]
-    held = np.array([residual[test] for residual in residuals])
-    return np.square(held - held @ patterns @ patterns.T).mean(axis=-1)
+    patterns = factorise(train.T @ leading_scores(train))
+    return np.array([np.square(patterns.residuals(own[test].T)).mean(axis=0) for own in residuals])
 
 
 def loading_counts(loadings: np.ndarray) -> np.ndarray:

@@ -12,8 +12,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import normalized_mutual_info_score as nmi
 
 import imagereg as ir
+from imagereg.components.noise import factors
 from imagereg.models.dispatch import model_of
-from imagereg.models.lasir import factors, fitting, mixture, sem, tuning
+from imagereg.models.lasir import mixture, problem, search, sem
 from imagereg.models.lasir.program import standardised
 from imagereg.results.container import group, json_attr
 from imagereg.runtime.arrays import to_device
@@ -35,7 +36,7 @@ def fit(study, whole=False, **options):
     """Unless `whole`, the groups are not resampled, which would be most of the time."""
     with pytest.MonkeyPatch.context() as patch:
         if not whole:
-            patch.setattr(tuning, "RESAMPLES", 0)
+            patch.setattr(search, "RESAMPLES", 0)
             skip_shared_evidence(patch)
         return model(**options).fit(study, progress=False)
 
@@ -146,9 +147,9 @@ def test_the_compiled_step_on_patterns_is_the_dense_normal_density(x64, monkeypa
     monkeypatch.setattr(sem, "_RIDGE", 0.0)
     monkeypatch.setattr(sem, "_JITTER", 0.0)
     study, truth = square()
-    inputs, true = model()._inputs(model()._prepare(study)), truth["label"].values - 1
+    inputs, true = model()._problem(study).inputs, truth["label"].values - 1
     data = standardised(inputs._replace(scores=inputs.scores[:, :4]), np.ones((240, 1)))
-    step = jax.jit(lambda *given: sem.correlated_evidence(*given))
+    step = jax.jit(lambda members, data, squares: sem.log_densities(members, data, False, squares))
     evidence, offset = step(np.eye(3)[true].T, to_device(data), np.empty((240, 0)))
     designs = [mixture.joint_design(data.terms, data.shared, 0 * true + k, 3) for k in range(3)]
     design = np.array(designs)[true, np.arange(240)]
@@ -186,11 +187,11 @@ def test_maps_are_least_squares_with_hc2_errors():
 def test_the_compiled_step_agrees_with_dense_algebra(by_group, x64, monkeypatch):
     monkeypatch.setattr(sem, "_RIDGE", 0.0)
     study, truth = square()
-    inputs, true = model()._inputs(model()._prepare(study)), truth["label"].values - 1
+    inputs, true = model()._problem(study).inputs, truth["label"].values - 1
     data, members = standardised(inputs, np.ones((240, 1))), np.eye(3)[true].T
-    step = sem.unequal_evidence if by_group else sem.equal_evidence
-    evidence, offset = jax.jit(lambda *given: step(*given))(members, to_device(data))
-    solution = mixture.solve(inputs, true, mixture.Noise(by_group))
+    step = partial(sem.log_densities, by_group=by_group, squares=None)
+    evidence, offset = jax.jit(step)(members, to_device(data))
+    solution = mixture.solve(inputs, true, mixture.NoiseModel(by_group))
     joint = evidence.T + mixture.log_prior(solution.mixture.logit, inputs.gate)
     constant = 240 * np.log(np.sqrt(2 * np.pi) * data.units.scale).sum()
     total = special.logsumexp(joint, axis=1).sum() + offset - constant
@@ -199,8 +200,8 @@ def test_the_compiled_step_agrees_with_dense_algebra(by_group, x64, monkeypatch)
 
 def test_a_subjects_probabilities_come_from_the_fit_without_it():
     study, truth = square(sigma=3)
-    inputs, true = model()._inputs(model()._prepare(study)), truth["label"].values - 1
-    solution = mixture.solve(inputs, true, mixture.Noise())
+    inputs, true = model()._problem(study).inputs, truth["label"].values - 1
+    solution = mixture.solve(inputs, true, mixture.NoiseModel())
     i = solution.probability.max(axis=1).argmin()
     others = np.delete(mixture.joint_design(inputs.terms, inputs.shared, true, 3), i, 0)
     coef = np.linalg.lstsq(others, np.delete(inputs.scores, i, 0))[0]
@@ -234,7 +235,7 @@ def test_intervals_cover():
 
 
 def test_smooth_uneven_noise_gives_few_false_discoveries(monkeypatch):
-    monkeypatch.setattr(fitting, "check_maps", lambda *_: {})
+    monkeypatch.setattr(problem, "check_maps", lambda *_: {})
     rng, study, false = np.random.default_rng(0), square().study, []
     for _ in range(30):
         noise = smooth_noise(rng, 240, study.domain, 2) * np.geomspace(0.1, 10, 196)
@@ -315,15 +316,15 @@ def test_a_group_that_cannot_be_estimated_is_dissolved():
 
 
 def test_an_empty_group_leaves_the_search_finite_and_a_barred_one_changes_nothing(x64):
-    inputs = model()._inputs(model()._prepare(square().study))
+    inputs = model()._problem(square().study).inputs
     data = to_device(standardised(inputs, np.ones((240, 1))))
     starts = np.zeros((20, 240), int), np.random.default_rng(0).random((20, 2, 240))
     found = sem.search(3, False, data, *starts, 100, None, 3)
-    assert np.isfinite(found.evidence).all()
+    assert np.isfinite(found.joint).all()
     assert np.isfinite(found.log_likelihood).all()
     two, padded = (sem.search(room, False, data, *starts, 100, None, 2) for room in (2, 3))
     np.testing.assert_allclose(padded.log_likelihood, two.log_likelihood)
-    np.testing.assert_allclose(np.asarray(padded.evidence)[:, :2], two.evidence, atol=1e-6)
+    np.testing.assert_allclose(np.asarray(padded.joint)[:, :2], two.joint, atol=1e-6)
     assert_lowers_for_cuda(partial(sem.search, 3, False), data, *starts, 100, np.ones((240, 2)))
 
 
@@ -366,7 +367,7 @@ def test_a_control_that_is_a_group_is_named():
 
 @pytest.mark.filterwarnings("ignore:The chains")
 def test_gibbs_agrees_with_em_where_the_labels_are_clear(monkeypatch):
-    monkeypatch.setattr(tuning, "RESAMPLES", 1)
+    monkeypatch.setattr(search, "RESAMPLES", 1)
     study = with_patterns(square().study, 1)
     idata, sampled = (
         fit(study),
@@ -376,10 +377,14 @@ def test_gibbs_agrees_with_em_where_the_labels_are_clear(monkeypatch):
     assert nmi(labels(idata), labels(sampled)) > 0.9
     assert (abs(posterior["mean"] - wald["mean"]) < wald["sd"]).mean() > 0.99
     assert 0.9 < (posterior["sd"] / wald["sd"]).median() < 1.1
+    assert [json_attr(one, "adjustments") for one in (idata, sampled)] == [[], ["widening"]]
+    basis = group(sampled, "constant_data")["basis"].values
+    draws = group(sampled, "posterior")["basis_coef"].values @ basis.T
+    np.testing.assert_allclose(posterior["sd"], draws.std(axis=(0, 1)), rtol=1e-4)
 
 
 def test_a_brain_shaped_mask(monkeypatch):
-    monkeypatch.setattr(tuning, "RESAMPLES", 1)
+    monkeypatch.setattr(search, "RESAMPLES", 1)
     mask = np.square(np.indices((12, 12, 12)) - 5.5).sum(axis=0) < 36
     study, truth = lasir_brain(240, mask=mask, sigma=0.03, sites=2)
     idata = ir.LASIR("image ~ x", controls="z1 + z2", site="site", groups=4, degree=5).fit(study)

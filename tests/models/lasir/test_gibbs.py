@@ -11,8 +11,8 @@ from numpyro import handlers
 from scipy import special, stats
 
 import imagereg as ir
+from imagereg.components.noise.factors import Factors
 from imagereg.models.lasir import gibbs
-from imagereg.models.lasir.factors import Factors
 from imagereg.models.lasir.mixture import GATE_SCALE
 from imagereg.models.lasir.program import lasir, standardised
 from imagereg.simulate.lasir import lasir_cube
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 @cache
 def small():
     model = ir.LASIR("image ~ x", controls="z", degree=1)
-    inputs = model._inputs(model._prepare(lasir_cube(12, shape=(6,)).study))
+    inputs = model._problem(lasir_cube(12, shape=(6,)).study).inputs
     data = standardised(inputs, np.full((12, 3), 1 / 3))
     # Small terms keep the prior's groups close together, so that the labels move.
     return data._replace(terms=data.terms / 30, shared=data.shared / 30)
@@ -106,7 +106,7 @@ def test_summing_out_the_labels_gives_the_stored_likelihood():
 
 def test_with_factors_the_stored_likelihood_is_the_dense_normal_mixture():
     model = ir.LASIR("image ~ x", controls="z", degree=1)
-    inputs = model._inputs(model._prepare(lasir_cube(12, shape=(6,)).study))
+    inputs = model._problem(lasir_cube(12, shape=(6,)).study).inputs
     noise = Factors(np.array([[1.5, -0.7]]), np.array([0.3, 0.8]))
     data = standardised(inputs, np.full((12, 3), 1 / 3), noise)
     rng = np.random.default_rng(0)
@@ -142,8 +142,6 @@ def test_geweke_fails_with_a_broken_prior(monkeypatch):
 def test_one_group_matches_nuts():
     study = lasir_cube(30, shape=(6,), groups=1).study
     kernel = ir.LASIR("image ~ x", groups=1, degree=1).kernel(study)
-    data = kernel.model.args[0]
-    kernel.model = partial(lasir, data, sum_labels=True)
     assert_matches_nuts(
         kernel, ["basis_coef", "sigma", "logit"], gibbs_samples=1500, nuts_samples=600
     )

@@ -1,6 +1,7 @@
 """SBLF and the subject-wise baseline, as a user meets them."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import imagereg as ir
-from imagereg.models.sblf import fitting, tuning
+from imagereg.models.sblf import problem, tuning
 from imagereg.results.container import group
 from imagereg.simulate.sblf import sblf_latent, sblf_linear, sblf_parcels, sblf_voxelwise
 
@@ -37,8 +38,7 @@ def idata(simulated):
 @pytest.fixture
 def short_pilots(monkeypatch):
     """The five pilot chains are most of a small fit's sweeps."""
-    monkeypatch.setattr(fitting, "_PILOT_WARMUP", 60)
-    monkeypatch.setattr(fitting, "_PILOT_DRAWS", 30)
+    monkeypatch.setattr(tuning, "_PILOT", replace(tuning._PILOT, num_warmup=60, num_samples=30))
 
 
 def held_out(idata, study):
@@ -85,15 +85,16 @@ def test_a_predictor_may_act_more_weakly_and_with_the_opposite_sign(simulated, i
 
 
 @pytest.mark.parametrize("kind", ["constant", "varying"])
-def test_a_local_effect_is_found_without_factors(kind):
+def test_a_local_effect_is_found_without_factors(kind, monkeypatch):
     study, truth = sblf_voxelwise(100, side=16, predictors=6)
     coef = truth["coef"].values[1:] if kind == "varying" else np.outer(np.arange(6) == 4, [2] * 256)
     signal = (coef * study.images["image"]).sum(axis=1)
     outcome = signal + 0.1 * np.random.default_rng(0).normal(size=signal.shape)
     study = ir.Study(study.images | {"outcome": outcome}, None, study.domain)
     model = ir.SBLF("outcome ~ image", knots=24)
-    # By chance, a few seeds keep a factor that gains under 0.1%.
-    fit = model.fit(study.subset(TRAIN), seed=1, **SHORT)
+    # By chance, some folds keep a factor that gains next to nothing.
+    monkeypatch.setattr(tuning, "_PILOT", replace(tuning._PILOT, seed=1))
+    fit = model.fit(study.subset(TRAIN), **SHORT)
     chosen = json.loads(fit.attrs["details"])["parcels"]["1"]
     assert (chosen["factors"], chosen["local"]) == (0, kind)
     assert (model.inclusion(fit) == 0.5).all()
@@ -119,7 +120,12 @@ def test_robust_errors_allow_for_subjects_whose_slopes_differ():
     study, sds = ir.Study(arrays, None, ir.Domain.grid(np.ones((16, 16), bool))), {}
     for errors in ("robust", "classical"):
         model = ir.SBLF("y ~ x", factors=0, knots=24, local="constant", errors=errors)
-        own = model.local_maps(model.fit(study, **SHORT)).isel(predictor=0)
+        fit = model.fit(study, **SHORT)
+        own, posterior = model.local_maps(fit).isel(predictor=0), group(fit, "posterior")
+        assert json.loads(fit.attrs["adjustments"]) == ["widening"] * (errors == "robust")
+        draws = posterior["local_coef"].values[0]
+        np.testing.assert_allclose(own["sd"], draws[:, 0].std(), rtol=1e-3)
+        np.testing.assert_allclose(ir.maps(fit)["sd"][1], draws.sum(axis=1).std(), rtol=1e-3)
         sds[errors] = own["sd"].mean() / stats.sem(slopes)
     assert sds["robust"] == pytest.approx(1, abs=0.2) and sds["classical"] < 0.2
 
@@ -146,8 +152,10 @@ def test_psi_and_the_maps_are_the_slopes_of_the_prediction(simulated, idata):
     assert np.corrcoef(product[:, 70], MODEL.psi(idata, column=70)["mean"])[0, 1] > 0.98
 
 
-def test_log_likelihood_is_the_dense_normal_density(simulated, idata):
-    study, constants = simulated[0].subset(TRAIN), group(idata, "constant_data")
+def test_log_likelihood_is_the_dense_normal_density(simulated, short_pilots):
+    study = simulated[0].subset(TRAIN)
+    idata = replace(MODEL, errors="classical").fit(study, **SHORT)  # whose draws are not widened
+    constants = group(idata, "constant_data")
     draw = {
         k: v.values.astype(float)
         for k, v in group(idata, "posterior").isel(chain=0, draw=7).items()
@@ -171,6 +179,18 @@ def test_log_likelihood_is_the_dense_normal_density(simulated, idata):
     residual -= draw["local_coef"] @ (images - images.mean(axis=0))
     expected = stats.multivariate_normal(cov=covariance).logpdf(residual)
     np.testing.assert_allclose(group(idata, "log_likelihood")["outcome"][0, 7], expected, atol=0.01)
+
+
+def test_a_fit_at_any_seed_has_the_programs_prior(simulated, short_pilots):
+    study = simulated[0].subset(TRAIN)
+    fit = MODEL.fit(study, seed=7, **SHORT)
+    chosen, tuned = json.loads(fit.attrs["details"])["parcels"]["1"], []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(problem, "tune", lambda *given: tuned.append(tuning.tune(*given)) or tuned[0])
+        data = MODEL.kernel(study).model.args[0]
+    assert len(tuned) == 1 and data.active.sum() == chosen["factors"]
+    for name in ("factor_errors", "bandwidth_errors", "local_errors"):
+        np.testing.assert_allclose(tuned[0].details[name], chosen[name], rtol=1e-9)
 
 
 def test_the_report_shows_the_choice_of_factors(idata):

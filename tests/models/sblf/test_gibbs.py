@@ -11,8 +11,9 @@ from numpyro import handlers
 from scipy import linalg, stats
 
 import imagereg as ir
-from imagereg.models.sblf import gibbs, selection, variates
+from imagereg.models.sblf import gibbs, selection
 from imagereg.models.sblf.completion import expected_factors
+from imagereg.models.sblf.draws import Variates
 from imagereg.models.sblf.inputs import Parcel, Reduction
 from imagereg.models.sblf.program import Moves, State, features, noise_variance, program
 from imagereg.runtime.arrays import to_device
@@ -42,13 +43,7 @@ def prior_state(key, data):
     trace = handlers.trace(handlers.substitute(handlers.seed(program, key), given)).get_trace(data)
     state = State(**{k: trace[k]["value"].astype(float) for k in State._fields if k in trace})
     padded = ("loadings", "factors", "weights")
-    state = state._replace(**{name: getattr(state, name) * data.active for name in padded})
-    return state if data.moves is None else with_ridge(state, data)
-
-
-@jax.jit
-def with_ridge(state, data):
-    return state._replace(ridge=selection.ridge(state, data))
+    return state._replace(**{name: getattr(state, name) * data.active for name in padded})
 
 
 @cache
@@ -59,7 +54,7 @@ def case(subjects):
     normal = (rng.normal(size=shape) for shape in ((3, 2), (subjects - 1, 2), (4, 2)))
     rest = ([0.7, 1.9], [1.0, 0.0, 1.0], 0.4, [0.8, 1.3], [0.6, 0.3], [-1.4, 0.7, 0.5])
     state = to_device(State(*normal, *map(np.array, rest)))
-    return data, with_ridge(state, data), partial(program, data)
+    return data, state, partial(program, data)
 
 
 def implied_normal(draw, shape):
@@ -72,9 +67,17 @@ def implied_normal(draw, shape):
     return dist.TransformedDistribution(flat, reshape)
 
 
+@jax.jit
+def collapsed(state, data):
+    design = features(state, data)
+    value, root = selection.selection_density(state, data, design)
+    return value, design, root, selection.factor_squares(state, design, root)
+
+
 def weights_conditional(state, data):
-    shape = (len(state.weights) + len(state.factors), 2)
-    return implied_normal(lambda noise: gibbs.draw_weights(noise, state, data), shape)
+    _, design, root, _ = collapsed(state, data)
+    draw = partial(selection.draw_weights, state=state, design=design, root=root)
+    return implied_normal(draw, state.weights.shape)
 
 
 @pytest.mark.parametrize("name", ["loadings", "factors"])
@@ -110,15 +113,16 @@ def test_selection_density_is_the_joint_over_what_it_integrates_out(subjects):
     gaps = []
     for included, scales in (([1, 0, 1], [1, 2]), ([0, 0, 0], [3, 0.1]), ([1, 1, 1], [0.2, 1])):
         moved = state._replace(included=jnp.array(included, float), scales=jnp.array(scales, float))
-        value, white = jax.jit(selection.selection_density)(with_ridge(moved, data), data)
-        design = np.asarray(features(moved, data))
+        value, design, _, squares = jax.device_get(collapsed(moved, data))
+        dense = np.linalg.solve(np.eye(subjects - 1) + design @ design.T, state.factors)
+        np.testing.assert_allclose(squares, state.factors.T @ dense)
         covariance = np.linalg.inv(np.eye(4) + design.T @ design)
         centred = state.weights - covariance @ design.T @ state.factors
         rest = sum(
             stats.multivariate_normal(cov=covariance / float(phi)).logpdf(column)
             for column, phi in zip(centred.T, state.precision, strict=True)
         )
-        shape, rate = 1 + (subjects - 1) / 2, 1 + np.square(white).sum(axis=0) / 2
+        shape, rate = 1 + (subjects - 1) / 2, 1 + np.diag(squares) / 2
         rest += stats.gamma.logpdf(state.precision, shape, scale=1 / rate).sum()
         rest += stats.beta.logpdf(state.share, 1 + sum(included), 4 - sum(included))
         gaps.append(
@@ -139,21 +143,18 @@ def test_variance_density_matches_the_program():
     assert np.ptp(gaps) < 1e-8
 
 
-def test_the_generator_gives_the_bits_of_jaxs_own():
-    key = jax.random.key(2**31 + 5)
-    found = jax.jit(variates.random_bits)(key, np.arange(1000, dtype=np.uint32))
-    np.testing.assert_array_equal(found, jax.random.bits(key, (1000,), np.uint32))
+def test_variates_have_their_laws_and_are_used_once():
+    def draw(key):
+        variates = Variates(key, 17)
+        return variates.normal(), variates.uniform(), variates.gamma(3), variates.beta(2, 5)
 
-
-def test_variates_have_their_laws_and_share_no_bits():
-    draw = partial(variates.draw_variates, normal={"a": (9999,)}, uniform={"b": (5, 2001)})
-    normal, uniform = jax.jit(draw)(jax.random.key(0))
-    levels = np.r_[stats.norm.cdf(normal["a"]), np.ravel(uniform["b"])]
-    assert stats.kstest(levels, "uniform").pvalue > 0.01
-    correlations = np.fft.irfft(abs(np.fft.rfft(levels - 0.5)) ** 2) / np.square(levels - 0.5).sum()
-    assert abs(correlations[1:]).max() < 5 / np.sqrt(len(levels))
-    shares = jax.vmap(variates.beta_from, (1, None))(uniform["b"], 2)
-    assert stats.kstest(shares, stats.beta(2, 3).cdf).pvalue > 0.01
+    drawn = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 4000))
+    laws = stats.norm, stats.uniform, stats.gamma(2.5), stats.beta(2, 3)
+    for values, law in zip(drawn, laws, strict=True):
+        assert stats.kstest(values, law.cdf).pvalue > 0.01
+    np.testing.assert_allclose(np.corrcoef(np.abs(drawn)), np.eye(4), atol=0.05)
+    with pytest.raises((TypeError, ValueError)):
+        Variates(jax.random.key(0), 18).normal(19)
 
 
 def geweke(sweep):
@@ -191,21 +192,6 @@ def test_geweke():
     geweke(gibbs.sweep)
 
 
-def test_a_chain_keeps_the_factorisation_of_its_present_design():
-    data = to_device(reduced(5, "pooled")[1].data(2, 2)._replace(moves=Moves(1, 0)))
-
-    def step(state, key):
-        state, info = gibbs.sweep(key, state, data)
-        return state, (state.ridge, selection.ridge(state, data), info.acceptance_rate)
-
-    start = case(5)[1]._replace(predictor_scales=None)
-    keys = jax.random.split(jax.random.key(0), 40)
-    kept, fresh, accepted = jax.lax.scan(step, with_ridge(start, data), keys)[1]
-    assert 0 < accepted.mean() < 1
-    for found, expected in zip(kept, fresh, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-12)
-
-
 def test_geweke_catches_a_broken_block():
     def sweep(key, state, data):
         noise = jax.random.normal(key, state.loadings.shape)
@@ -219,7 +205,7 @@ def test_geweke_catches_a_broken_block():
 def test_working_and_inferential_parameters_give_the_same_images(prior):
     parcel, reduction = reduced(8, prior)
     data, state = to_device(reduction.data(2, 2)), case(8)[1]
-    recorded = {k: np.asarray(v)[None] for k, v in jax.jit(gibbs.record)(state, data).items()}
+    recorded = {k: np.asarray(v)[None, None] for k, v in jax.jit(gibbs.record)(state, data).items()}
     draws = reduction.restore(recorded, 2)
     maps = reduction.basis @ draws["loadings"][0]
     inferential = expected_factors(draws, reduction.images, reduction.scalars)[0] @ maps.T

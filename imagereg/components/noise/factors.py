@@ -1,4 +1,9 @@
-"""Continuous factors: the scores' noise is N(0, ΓᵀΓ + Λ), with a few rows in Γ and Λ diagonal."""
+"""Factor analysis whose factors are counted: rows are N(0, ΓᵀΓ + Λ), with Λ diagonal.
+
+`patterns` keeps a generous number and shrinks each, which suits whitening. Here each factor costs
+a parameter or a subject, so only those that stand out from the noise are kept: where there is
+one, this finds one, and `patterns` gives 7 to 14 some variance.
+"""
 
 from typing import NamedTuple
 
@@ -17,7 +22,9 @@ _TOLERANCE = 0.02
 
 
 class Factors(NamedTuple):
-    loadings: np.ndarray  # Γ, (factor, basis)
+    """Any leading axes run over draws."""
+
+    loadings: np.ndarray  # Γ, (..., factor, column)
     variance: np.ndarray  # the diagonal of Λ
 
 
@@ -25,13 +32,13 @@ class Components(NamedTuple):
     """Leading principal components, from the largest down."""
 
     variance: np.ndarray  # (component,)
-    axes: np.ndarray  # (basis, component)
+    axes: np.ndarray  # (column, component)
 
 
 def factor_analysis(residual: np.ndarray, dof: int, number: int | None, floor: float) -> Factors:
     """Maximum likelihood, by turns in Γ and Λ. Without `number`, all factors that stand out.
 
-    Given Λ, the loadings are the principal axes of the scores over √Λ, times √(eigenvalue − 1).
+    Given Λ, the loadings are the principal axes of the rows over √Λ, times √(eigenvalue − 1).
     """
     total = np.maximum(np.square(residual).sum(axis=0) / dof, floor)
     found, axes = Factors(np.empty((0, len(total))), total), None
@@ -62,7 +69,7 @@ def principal_components(rows: np.ndarray, dof: int, start: np.ndarray | None = 
 
 
 def count_components(values: np.ndarray, size: int, dof: int) -> int:
-    """How many eigenvalues exceed the largest that `size` independent unit scores would give.
+    """How many eigenvalues exceed the largest that `size` independent unit columns would give.
 
     The bound is two scales above the centre of its Tracy-Widom law (Johnstone 2001), which noise
     passes once in a hundred times. Each component takes a degree of freedom from the next.
@@ -79,15 +86,16 @@ def most_factors(dof: int) -> int:
 
 
 def factor_scores(errors: np.ndarray, noise: Factors) -> tuple[np.ndarray, np.ndarray]:
-    """The (subject, factor) means of the factors given (subject, basis) errors, and a precision."""
-    weighted = noise.loadings / noise.variance
-    precision = np.eye(len(weighted)) + weighted @ noise.loadings.T
-    return np.linalg.solve(precision, weighted @ errors.T).T, precision
+    """The (..., row, factor) means of the factors given (..., row, column) errors; and Cov."""
+    weighted = noise.loadings / noise.variance[..., None, :]
+    covariance = np.linalg.inv(np.eye(weighted.shape[-2]) + weighted @ noise.loadings.mT)
+    return errors @ (weighted.mT @ covariance), covariance
 
 
-def mahalanobis(errors: np.ndarray, noise: Factors) -> tuple[np.ndarray, float]:
+def mahalanobis(errors: np.ndarray, noise: Factors) -> tuple[np.ndarray, np.ndarray]:
     """eᵀΣ⁻¹e for each row, and log det Σ, for Σ = ΓᵀΓ + Λ."""
-    scores, precision = factor_scores(errors, noise)
+    scores, covariance = factor_scores(errors, noise)
     left = errors - scores @ noise.loadings if scores.size else errors
-    squares = np.square(left) @ (1 / noise.variance) + np.square(scores).sum(axis=1)
-    return squares, float(np.log(noise.variance).sum() + np.linalg.slogdet(precision)[1])
+    squares = (np.square(left) @ (1 / noise.variance[..., None]))[..., 0]
+    volume = np.log(noise.variance).sum(axis=-1) - np.linalg.slogdet(covariance)[1]
+    return squares + np.vecdot(scores, scores), volume
