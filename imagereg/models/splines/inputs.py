@@ -1,7 +1,6 @@
-"""A regression set up for splines: a well-scaled design, and each slice's basis and penalty."""
+"""The summary set up for splines: a well-scaled design, and each slice's basis and penalty."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +8,8 @@ from scipy import sparse
 
 from imagereg.components.folds import fold_labels
 from imagereg.data.formula.factorisation import factorise
-from imagereg.data.formula.regression import Regression
-from imagereg.locationwise.summary import Summary
-from imagereg.models.splines.tuning import corridor_ceiling, cross_validate
+from imagereg.inference.problem import Problem
+from imagereg.models.splines.tuning import cross_validate
 from imagereg.runtime.messages import InputError, count, listing, require_choice
 from imagereg.runtime.resources import require_memory
 from imagereg.spatial.approximation import Layout, layout_of
@@ -19,54 +17,30 @@ from imagereg.spatial.bernstein import SplineBasis, exponents, spline_basis
 from imagereg.spatial.mesh import Mesh
 from imagereg.spatial.slices import Slice, slices_of
 
-Penalty = str | float | list[float] | dict[str, float]
+LAST_GEOMETRY: dict[tuple, tuple[Mesh, SplineBasis, Layout]] = {}
 
-
-class Geometry(NamedTuple):
-    """All that a slice's shape decides."""
-
-    mesh: Mesh
-    basis: SplineBasis
-    layout: Layout
-
-
-LAST_GEOMETRY: dict[tuple, Geometry] = {}
-
-
-class Options(NamedTuple):
-    """The models' options. Piecewise constants have degree 0 and no penalty."""
-
-    mesh: Mesh | None
-    triangles: int | None
-    slice_axis: int | None
-    remainder: bool
-    degree: int = 0
-    smoothness: int = 0
-    penalty: Penalty = 0.0
-    folds: int = 5
-
-    @property
-    def fixes_estimate(self) -> bool:
-        """A given penalty names one estimate, so the remainder only adds to that one's error."""
-        return self.degree > 0 and self.penalty != "cv"
+# The cross-validated ρ is divided by this, to lower the bias. It costs 0.2% (± 0.7%) in MSE.
+_UNDERSMOOTHING = 3
 
 
 class Piece(NamedTuple):
-    """One slice, ready to fit."""
+    """One slice of the summary, on the scaled design. Scores are coefficients on the splines."""
 
     plane: Slice
     mesh: Mesh
     basis: SplineBasis
     layout: Layout
-    images: np.ndarray  # (subject, location)
-    scores: np.ndarray  # (subject, spline)
-    penalty: np.ndarray  # (column,), on the scaled design
-    corridor_penalty: np.ndarray
+    coef: np.ndarray  # β̂, (column, location)
+    coef_scores: np.ndarray  # (column, spline)
+    residual_scores: np.ndarray  # (subject, spline)
+    effects: np.ndarray  # η̂, (subject, location): the residuals' projection on the splines
+    noise: np.ndarray  # ε̂: the rest of the residuals
+    penalty: np.ndarray  # ρ, (column,)
 
     def splines(self) -> Any:
         """The basis as (location, spline), if there is room to work with it."""
         if not sparse.issparse(self.basis.mixing):
-            pixels, splines = self.images.shape[1], self.scores.shape[1]
+            pixels, splines = len(self.plane.points), len(self.basis.roughness)
             require_memory(
                 3 * 8.0 * pixels * splines,
                 f"Writing out {splines:,} splines at {pixels:,} pixels",
@@ -75,61 +49,58 @@ class Piece(NamedTuple):
         return self.basis.matrix()
 
 
-@dataclass(frozen=True, eq=False)
 class Inputs:
-    """`design` is the summary's times `readout`, which takes its coefficients to the user's."""
+    """A problem's summary, with the design scaled and the domain cut into slices.
 
-    regression: Regression
-    summary: Summary
-    options: Options
-    design: np.ndarray
-    readout: np.ndarray
-    slices: list[Slice]
+    Attributes:
+        terms: The columns that get maps. The controls follow them.
+        design: X, the summary's design times `to_user`. Its columns have a mean square of 1.
+        to_user: (column, column): takes coefficients on X to the user's.
+        readout: Its rows for the terms.
+        factors: X's factorisation.
+        spread: (term, 1): the sd of the user's least-squares maps, for noise of sd 1.
+    """
 
-    @property
-    def terms(self) -> tuple[str, ...]:
-        """The columns that get maps. The controls follow them."""
-        return self.regression.design.names
-
-    @property
-    def dof(self) -> int:
-        return self.design.shape[0] - self.design.shape[1]
+    def __init__(self, problem: Problem) -> None:
+        self.model, self.summary = problem.model, problem.summary
+        self.terms, self.dof = problem.regression.design.names, self.summary.residual_dof
+        design = self.summary.design
+        subjects, columns = design.shape
+        if self.dof < 3:
+            raise InputError(
+                f"{count(subjects, 'subject')} cannot support {count(columns, 'term')} and a "
+                f"corridor, which take at least {columns + 3}. Drop terms, or add subjects."
+            )
+        # Smoothing an uncentred intercept would push the mean image's detail into other maps.
+        turn = centring(design, self.terms) if self.model.penalty == "cv" else np.eye(columns)
+        self.to_user = turn / np.sqrt(np.mean((design @ turn) ** 2, axis=0))
+        self.design, self.readout = design @ self.to_user, self.to_user[: len(self.terms)]
+        self.factors = factorise(self.design)
+        self.spread = np.sqrt(self.factors.leverage(self.readout))[:, None]
+        self.slices = slices_of(problem.regression.domain, self.model.slice_axis)
 
     def pieces(self, rng: np.random.Generator) -> Iterator[Piece]:
         """One slice at a time, since all the bases of a volume would not fit in memory."""
-        options, subjects = self.options, len(self.design)
-        fold = fold_labels(subjects, options.folds, rng, self.regression.people)
-        given = None if options.penalty == "cv" else self._given_penalty()
-        residuals, summary = self.summary.residuals(), self.summary
+        model, summary, design = self.model, self.summary, self.design
+        fold = fold_labels(len(design), model.folds, rng, summary.sample.people)
+        penalty = None if model.penalty == "cv" else self._given_penalty()
+        standardised = summary.residuals()
         for plane in self.slices:
-            by_rule = triangle_count(subjects, len(plane.points), options.degree)
-            mesh, basis, layout = _geometry(plane, options.triangles or by_rule, options)
-            noise = residuals[:, plane.locations] * summary.pooled_sd[plane.locations]
-            images = summary.design @ summary.coef[:, plane.locations]
-            images += factorise(summary.design).residuals(noise)
-            scores = basis.project(images)
-            if given is not None:
-                penalty = for_corridor = given
-            else:
-                terms = len(self.terms)
-                penalty = cross_validate(self.design, scores, basis.roughness, fold, terms)
-                # The held-out error is nearly flat here, and the smaller bias helps the intervals.
-                penalty /= 3
-                ceiling = corridor_ceiling(self.design, images, scores, basis.roughness)
-                for_corridor = np.minimum(penalty, ceiling)
-            yield Piece(
-                plane=plane,
-                mesh=mesh,
-                basis=basis,
-                layout=layout,
-                images=images,
-                scores=scores,
-                penalty=penalty,
-                corridor_penalty=for_corridor,
-            )
+            by_rule = triangle_count(len(design), len(plane.points), model.degree)
+            mesh, basis, layout = _geometry(plane, model.triangles or by_rule, model)
+            coef = np.linalg.solve(self.to_user, summary.coef[:, plane.locations])
+            residuals = standardised[:, plane.locations] * summary.pooled_sd[plane.locations]
+            coef_scores, residual_scores = basis.project(coef), basis.project(residuals)
+            if model.penalty == "cv":
+                scores = design @ coef_scores + residual_scores
+                penalty = cross_validate(design, scores, basis.roughness, fold, len(self.terms))
+                penalty /= _UNDERSMOOTHING
+            effects = basis.expand(residual_scores)
+            parts = coef, coef_scores, residual_scores, effects, residuals - effects
+            yield Piece(plane, mesh, basis, layout, *parts, np.asarray(penalty))
 
     def _given_penalty(self) -> np.ndarray:
-        given, terms = self.options.penalty, self.terms
+        given, terms = self.model.penalty, self.terms
         if isinstance(given, dict):
             for name in given:
                 require_choice("term in penalty", name, terms)
@@ -141,24 +112,7 @@ class Inputs:
             )
         penalty = np.zeros(self.design.shape[1])
         penalty[: len(terms)] = given
-        return penalty * np.diag(self.readout) ** 2
-
-
-def set_up(regression: Regression, summary: Summary, options: Options) -> Inputs:
-    """Scale the design and cut the domain into slices."""
-    design = summary.design
-    subjects, columns = design.shape
-    if subjects < columns + 3:
-        raise InputError(
-            f"{count(subjects, 'subject')} cannot support {count(columns, 'term')} and a "
-            f"corridor, which take at least {columns + 3}. Drop terms, or add subjects."
-        )
-    # Smoothing an uncentred intercept would push the mean image's detail into other maps.
-    chosen = options.penalty == "cv"
-    readout = centring(design, regression.design.names) if chosen else np.eye(columns)
-    readout /= np.sqrt(np.mean((design @ readout) ** 2, axis=0))
-    slices = slices_of(regression.domain, options.slice_axis)
-    return Inputs(regression, summary, options, design @ readout, readout, slices)
+        return penalty * np.diag(self.to_user) ** 2
 
 
 def centring(design: np.ndarray, terms: tuple[str, ...]) -> np.ndarray:
@@ -178,26 +132,23 @@ def triangle_count(subjects: int, pixels: int, degree: int) -> int:
     return max(int(number), 1)
 
 
-def _geometry(plane: Slice, triangles: int, options: Options) -> Geometry:
-    """It is much of a fit's cost, so the last one is kept."""
-    arrays = (plane.points, plane.mask, plane.affine, *(options.mesh or ()))
-    key = [triangles, options.degree, options.smoothness]
-    identity = (*key, *(None if array is None else array.tobytes() for array in arrays))
-    if (found := LAST_GEOMETRY.get(identity)) is None:
+def _geometry(plane: Slice, triangles: int, model: Any) -> tuple[Mesh, SplineBasis, Layout]:
+    """A slice's mesh, basis and tree. They are much of a fit's cost, so the last are kept."""
+    degree, smoothness, pixels = model.degree, model.smoothness, len(plane.points)
+    arrays = (plane.points, plane.mask, plane.affine, *(model.mesh or ()))
+    key = (triangles, degree, smoothness, *(None if a is None else a.tobytes() for a in arrays))
+    if (found := LAST_GEOMETRY.get(key)) is None:
         LAST_GEOMETRY.clear()
-        mesh = options.mesh or plane.mesh(triangles)
-        if options.degree:
-            _require_room(len(plane.points), len(mesh.triangles), options.degree)
-        basis = spline_basis(mesh, plane.points, options.degree, options.smoothness)
-        found = LAST_GEOMETRY[identity] = Geometry(mesh, basis, layout_of(plane.points, plane.mask))
+        mesh = model.mesh or plane.mesh(triangles)
+        if degree:
+            # Dense matrices over the continuous splines, and a triangle's values at each pixel.
+            size = len(mesh.triangles) * len(exponents(degree - 1))
+            require_memory(
+                8.0 * (6 * size**2 + 7 * pixels * len(exponents(degree))),
+                f"A spline of degree {degree} on {len(mesh.triangles):,} triangles and "
+                f"{pixels:,} pixels",
+                "Use fewer triangles, a lower degree, or PCST.",
+            )
+        basis = spline_basis(mesh, plane.points, degree, smoothness)
+        found = LAST_GEOMETRY[key] = mesh, basis, layout_of(plane.points, plane.mask)
     return found
-
-
-def _require_room(pixels: int, triangles: int, degree: int) -> None:
-    """The algebra is dense over the continuous splines, and a pixel meets only its triangle's."""
-    size = triangles * len(exponents(degree - 1))
-    require_memory(
-        8.0 * (6 * size**2 + 7 * pixels * len(exponents(degree))),
-        f"A spline of degree {degree} on {triangles:,} triangles and {pixels:,} pixels",
-        "Use fewer triangles, a lower degree, or PCST.",
-    )

@@ -1,8 +1,7 @@
 """BPST and PCST: coefficient maps as splines on a triangulation, with simultaneous corridors."""
 
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,13 +12,14 @@ from imagereg.data.formula.regression import Kind, NewSubjects, Regression
 from imagereg.inference.problem import Problem
 from imagereg.inference.settings import Settings
 from imagereg.models.base import Model, Program
+from imagereg.models.splines.bootstrap import RESAMPLES
 from imagereg.models.splines.fitting import fit_splines
-from imagereg.models.splines.inputs import Options, Penalty, set_up
-from imagereg.models.splines.prediction import predict
+from imagereg.models.splines.inputs import Inputs
+from imagereg.models.splines.program import spline_program
 from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.geometry import domain_of
-from imagereg.results.prediction import Prediction
+from imagereg.results.prediction import Prediction, least_squares_prediction
 from imagereg.runtime.messages import (
     InputError,
     count,
@@ -35,22 +35,17 @@ from imagereg.spatial.slices import Slice, slices_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_RESAMPLES = {"max-t": 2000, "recalibrated": 200}
+Penalty = str | float | list[float] | dict[str, float]
 
 
 class SplineProblem(Problem):
     """The splines of each slice, bound to the summary."""
 
     def estimate(self, method: str, settings: Settings) -> Estimate:
-        model, inputs = self.model, set_up(self.regression, self.summary, self.model._space())
-        resamples = model.resamples or _RESAMPLES[model.band]
-        return fit_splines(inputs, model.band, resamples, model.errors, settings)
+        return fit_splines(Inputs(self), settings)
 
     def program(self) -> Program:
-        from imagereg.models.splines.program import spline_data, spline_program
-
-        inputs = set_up(self.regression, self.summary, self.model._space())
-        return partial(spline_program, spline_data(inputs))
+        return spline_program(Inputs(self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +62,10 @@ class _Triangulated(Model):
     errors: str = "robust"
     remainder: bool = True
 
+    # Piecewise constants, unless a subclass makes these options.
+    degree, smoothness, folds = 0, 0, 5
+    penalty = cast(Penalty, 0.0)
+
     mesh_from_polygon = staticmethod(mesh_from_polygon)
 
     methods = ("bootstrap",)
@@ -79,7 +78,7 @@ class _Triangulated(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("band", self.band, _RESAMPLES)
+        require_choice("band", self.band, RESAMPLES)
         require_choice("remainder", self.remainder, (True, False))
         for name, minimum in (("triangles", 1), ("resamples", 20), ("slice_axis", 0)):
             if getattr(self, name) is not None:
@@ -148,9 +147,6 @@ class _Triangulated(Model):
         require_choice("slice", number, [plane.number for plane in slices])
         return next(plane for plane in slices if plane.number == number)
 
-    def _space(self) -> Options:
-        return Options(self.mesh, self.triangles, self.slice_axis, self.remainder)
-
     def bind(self, regression: Regression, progress: bool) -> Problem:
         return SplineProblem(self, regression)
 
@@ -168,20 +164,21 @@ class _Triangulated(Model):
         return self.corridor(idata, prob)
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
-        return predict(idata, new, prob)
+        fit = group(idata, "spline")
+        mean = np.c_[new.design.values, new.controls.values] @ fit["coef"].values
+        return least_squares_prediction(idata, new, mean, fit["residual_sd"].values, prob)
 
     def _describe(self, idata: Result) -> str:
-        details, space = json_attr(idata, "details"), self._space()
-        shape = "constant on each triangle"
-        if space.degree:
+        details, shape = json_attr(idata, "details"), "constant on each triangle"
+        if self.degree:
             penalty = "fixed in advance"
-            if space.penalty == "cv":
+            if self.penalty == "cv":
                 penalty = (
-                    f"chosen for each map by {space.folds}-fold cross-validation and then lowered "
+                    f"chosen for each map by {self.folds}-fold cross-validation and then lowered "
                     "to limit smoothing bias"
                 )
             shape = (
-                f"splines of degree {space.degree} and smoothness {space.smoothness}, with a "
+                f"splines of degree {self.degree} and smoothness {self.smoothness}, with a "
                 f"thin-plate penalty {penalty} ({self._describe_penalties(idata)})"
             )
         slices = f" in {details['slices']} slices, fitted one by one" * (details["slices"] > 1)
@@ -218,7 +215,7 @@ class _Triangulated(Model):
         leaning = weight.any("location")
         if not leaning.any():
             return "No map showed detail beyond the splines. "
-        estimates = "" if self._space().fixes_estimate else "estimates, "
+        estimates = "" if self.degree and self.penalty != "cv" else "estimates, "
         return (
             f"In {int(leaning.sum())} of {count(leaning.size, 'map')} the splines missed part of "
             "the effect. That remainder had a normal prior whose variance was estimated around "
@@ -229,9 +226,7 @@ class _Triangulated(Model):
         from imagereg.models.splines.reporting import figures_and_tables
 
         plane, mesh = self._plane(idata, None), self.mesh_of(idata)
-        return figures_and_tables(
-            idata, plane, mesh, self.significance(idata), self._space().degree > 0
-        )
+        return figures_and_tables(idata, plane, mesh, self.significance(idata), self.degree > 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -297,12 +292,6 @@ class BPST(_Triangulated):
             require_between("penalty", value, 0, closed=True)
         if not isinstance(self.penalty, dict):
             object.__setattr__(self, "penalty", np.array(values, float).tolist())
-
-    def _space(self) -> Options:
-        shared = super()._space()
-        return shared._replace(
-            degree=self.degree, smoothness=self.smoothness, penalty=self.penalty, folds=self.folds
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

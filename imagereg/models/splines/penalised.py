@@ -1,52 +1,52 @@
-"""The penalised fit, in a basis that makes it diagonal.
+"""The penalised fit of one slice, in a basis that makes it diagonal.
 
-With orthonormal splines of roughness κ_k, the images' scores S_k on spline k give
+With orthonormal splines of roughness κ_k, and least squares' scores b_k on spline k,
 
-    θ_k = (XᵀX + κ_k diag ρ)⁻¹ XᵀS_k,
+    θ_k = M_k⁻¹ XᵀX b_k,   M_k = XᵀX + κ_k diag ρ,
 
 so a penalty, a fold or a resample costs one small solve a spline.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+
+from imagereg.models.splines.inputs import Inputs, Piece
+from imagereg.models.splines.remainder import Remainder
 
 
-class Moments(NamedTuple):
-    """All that the fit needs of a set of subjects. Folds add a leading axis."""
+class Fit(NamedTuple):
+    """At one penalty, on the scaled design."""
 
-    gram: Float[Array, "column column"]
-    cross: Float[Array, "spline column"]
-
-
-def covariances(gram: Array, roughness: Array, penalty: Array) -> Array:
-    """(XᵀX + κ_k diag ρ)⁻¹ for each spline."""
-    return jax.vmap(lambda kappa: jnp.linalg.inv(gram + jnp.diag(kappa * penalty)))(roughness)
-
-
-@jax.jit
-def solve(moments: Moments, roughness: Array, penalty: Array) -> tuple[Array, Array]:
-    """The (spline, column) coefficients, and their `covariances`."""
-    inverse = covariances(moments.gram, roughness, penalty)
-    return (inverse * moments.cross[:, None]).sum(axis=-1), inverse
+    scores: np.ndarray  # θ, (column, spline)
+    inverse: np.ndarray  # M⁻¹, (spline, column, column)
+    spline: np.ndarray  # (column, location)
+    centre: np.ndarray  # the spline plus its expected remainder
+    sd: np.ndarray  # of the centre, as (term, location) in the user's units
+    fields: np.ndarray  # (term, subject, location): each subject's part in that error, over sd
 
 
-def fit_scores(
-    design: np.ndarray, scores: np.ndarray, roughness: np.ndarray, penalty: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """θ as (column, spline), and (XᵀX + κ_k diag ρ)⁻¹ as (spline, column, column)."""
-    moments: Any = (design.T @ design, pad(design.T @ scores).T)
-    unit = penalty.max() or 1.0
-    coef, inverse = solve(Moments(*moments), pad(roughness * unit), penalty / unit)
-    splines = len(roughness)
-    return np.asarray(coef, float)[:splines].T, np.asarray(inverse, float)[:splines]
+def fit_penalised(inputs: Inputs, piece: Piece, remainder: Remainder, penalty: np.ndarray) -> Fit:
+    """The maps at this (column,) penalty, and their errors."""
+    basis, readout, gram = piece.basis, inputs.readout, inputs.design.T @ inputs.design
+    inverse = np.linalg.inv(gram + basis.roughness[:, None, None] * np.diag(penalty))
+    scores = np.einsum("kcd,dk->ck", inverse, gram @ piece.coef_scores)
+    spline = basis.expand(scores)
+    # M⁻¹ is the sampling variance M⁻¹XᵀXM⁻¹ plus M⁻¹κρM⁻¹, the squared bias that the penalty
+    # expects when read as a prior. Without that term, corridors miss.
+    filters = np.sqrt(np.einsum("tc,kcd,td->tk", readout, inverse, readout))
+    sd = np.empty(remainder.weight.shape)
+    # Single precision halves the bootstrap's cost, and rounds far below its Monte Carlo error.
+    fields = np.empty((len(sd), *piece.noise.shape), np.float32)
+    for term, share in enumerate(np.sqrt(remainder.weight)):
+        field = basis.expand(piece.residual_scores * filters[term])
+        if share.any():
+            field += share * (inputs.spread[term] * (piece.effects + piece.noise) - field)
+        sd[term] = residual_sd(field, inputs.dof)
+        fields[term] = field / np.where(sd[term] > 0, sd[term] * inputs.dof**0.5, 1)
+    return Fit(scores, inverse, spline, remainder.added_to(spline, piece.coef), sd, fields)
 
 
-def pad(array: np.ndarray) -> np.ndarray:
-    """Zeros up to one of few lengths, so that the slices of a volume share compiled code."""
-    size = array.shape[-1]
-    length = max(1024, 1 << (size - 1).bit_length())
-    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, length - size)])
+def residual_sd(residuals: np.ndarray, dof: int) -> np.ndarray:
+    """√(Σ_i r_ij² / dof) at each location j."""
+    return np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / dof)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imagereg.components.least_squares import least_squares
 from imagereg.models.splines.inputs import Inputs, Piece, centring
 from imagereg.spatial.approximation import NULL_MAPS, remainder_weight
 
@@ -16,51 +15,40 @@ from imagereg.spatial.approximation import NULL_MAPS, remainder_weight
 class Remainder(NamedTuple):
     """Of one slice, on the scaled design."""
 
-    least_squares: np.ndarray  # (column, location)
-    inside: np.ndarray  # (subject, location): the residuals' part on the splines
-    outside: np.ndarray  # and the rest of them
     prior_sd: np.ndarray  # τ, (column, location), for columns that are centred
-    gain: np.ndarray  # (location, column, column)
-    weight: np.ndarray  # (term, location): the variance of δ | d over that of least squares
+    gain: np.ndarray  # G, (location, column, column)
+    weight: np.ndarray  # w, (term, location): the variance of δ | d over that of least squares
 
-    def added_to(self, fitted: np.ndarray) -> np.ndarray:
-        """(column, location) maps with their expected remainder."""
-        return fitted + np.einsum("vcd,dv->cv", self.gain, self.least_squares - fitted)
+    def added_to(self, fitted: np.ndarray, least_squares: np.ndarray) -> np.ndarray:
+        """(column, location) maps plus their expected remainder, Gd."""
+        return fitted + np.einsum("vcd,dv->cv", self.gain, least_squares - fitted)
 
 
 def estimate_remainder(inputs: Inputs, piece: Piece) -> Remainder:
     """τ is zero for a map unless its gap stands out from the noise somewhere in the slice."""
-    design, basis, (subjects, size) = inputs.design, piece.basis, piece.images.shape
     # An uncentred intercept would inherit every other map's remainder.
-    turn = centring(design, inputs.terms)
-    centred = design @ turn
-    plain, smooth = least_squares(centred, piece.images), least_squares(centred, piece.scores)
-    fitted = basis.expand(smooth.coef)
-    gap = plain.coef - fitted
-    inside = basis.expand(piece.scores - centred @ smooth.coef)
-    outside = piece.images - centred @ plain.coef - inside
-    # Splines that span the locations leave only rounding outside them.
-    squares = np.square(outside) + 1e-10 * plain.variance.mean() + 1e-300
-    variance, unscaled = squares.sum(axis=0) / inputs.dof, plain.unscaled
-    ratio = np.zeros(gap.shape)
-    if inputs.options.remainder:
-        influence = unscaled @ centred.T
-        free = np.maximum(1 - (influence.T * centred).sum(axis=1), 1e-6)
+    turn, factors = centring(inputs.design, inputs.terms), inputs.factors
+    to_centred = np.linalg.inv(turn)
+    unscaled = to_centred @ factors.unscaled @ to_centred.T
+    # Splines that span the locations leave only rounding as noise.
+    floor = 1e-10 * np.mean(inputs.summary.pooled_sd[piece.plane.locations] ** 2) + 1e-300
+    squares = np.square(piece.noise) + floor
+    variance, ratio = squares.sum(axis=0) / inputs.dof, np.zeros(piece.coef.shape)
+    if inputs.model.remainder:
+        fitted = to_centred @ piece.basis.expand(piece.coef_scores)
+        influence = to_centred @ factors.root @ factors.basis.T
+        sandwich = influence**2 / np.maximum(1 - factors.leverage(inputs.design), 1e-6) @ squares
         # On lesions the sandwich alone is far too small, and so is the classical variance
         # where people differ in spread.
-        noise = np.maximum(influence**2 / free @ squares, np.outer(np.diag(unscaled), variance))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (NULL_MAPS, subjects))
-        null = signs @ outside / np.sqrt(inputs.dof * variance)
-        for column, t in enumerate(gap / np.sqrt(noise)):
+        error = np.sqrt(np.maximum(sandwich, np.outer(np.diag(unscaled), variance)))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (NULL_MAPS, len(squares)))
+        null = signs @ piece.noise / np.sqrt(inputs.dof * variance)
+        for column, t in enumerate((to_centred @ piece.coef - fitted) / error):
             weight = remainder_weight(piece.layout, fitted[column], t, inputs.dof, null)
             ratio[column] = unscaled[column, column] * weight / (1 - weight)
 
-    gain = np.zeros((size, *unscaled.shape))
-    some = ratio.any(axis=0)
+    gain, some = np.zeros((len(variance), *unscaled.shape)), ratio.any(axis=0)
     prior = ratio.T[some, :, None] * np.eye(len(unscaled))
-    gain[some] = prior @ np.linalg.inv(prior + unscaled)
-    readout = (inputs.readout @ turn)[: len(inputs.terms)]
-    spread = np.einsum("tc,vct->tv", readout, gain @ (unscaled @ readout.T))
-    weight = (spread / np.diag(readout @ unscaled @ readout.T)[:, None]).clip(0, 1)
-    gain = turn @ gain @ np.linalg.inv(turn)
-    return Remainder(turn @ plain.coef, inside, outside, np.sqrt(ratio * variance), gain, weight)
+    gain[some] = turn @ prior @ np.linalg.inv(prior + unscaled) @ to_centred
+    added = np.einsum("tc,vct->tv", inputs.readout, gain @ (factors.unscaled @ inputs.readout.T))
+    return Remainder(np.sqrt(ratio * variance), gain, (added / inputs.spread**2).clip(0, 1))

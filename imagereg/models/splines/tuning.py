@@ -1,14 +1,13 @@
 """The penalties: by cross-validation for the estimate, and under a ceiling for the corridor."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from imagereg.components.least_squares import least_squares
-from imagereg.models.splines.penalised import Moments, pad, solve
+from imagereg.data.formula.factorisation import factorise
 from imagereg.runtime.compiling import jit
 
 _CANDIDATES = 64
@@ -17,14 +16,21 @@ _PASSES = 3
 _RIDGE = 1e-4
 
 
+class Moments(NamedTuple):
+    """XᵀX and SᵀX of some subjects' design X and scores S, for each fold."""
+
+    gram: Float[Array, "*fold column column"]
+    cross: Float[Array, "*fold spline column"]
+
+
 @jit
 def search(train: Moments, test: Moments, roughness: Array, grid: Array, columns: Array) -> Array:
     """Minimise the held-out error over the penalty of each of `columns` in turn."""
 
     def change(train: Moments, test: Moments, others: Array, column: Array) -> Array:
         # One penalty is a rank-one update, which moves θ_k along a line. The error is a parabola.
-        coef, inverse = solve(train, roughness, others)
-        line = inverse[:, column]
+        inverse = jnp.linalg.inv(train.gram + roughness[:, None, None] * jnp.diag(others))
+        coef, line = (inverse * train.cross[:, None]).sum(axis=-1), inverse[:, column]
         weight = grid[:, None] * roughness
         step = coef[:, column] * weight / (1 + weight * line[:, column])
         slope = (line * (test.cross - coef @ test.gram)).sum(axis=1)
@@ -32,9 +38,8 @@ def search(train: Moments, test: Moments, roughness: Array, grid: Array, columns
         return (step * (2 * slope + step * curvature)).sum(axis=1)
 
     def update(penalty: Array, column: Array) -> tuple[Array, None]:
-        errors = jax.vmap(change, (0, 0, None, None))(
-            train, test, penalty.at[column].set(0), column
-        )
+        others = penalty.at[column].set(0)
+        errors = jax.vmap(change, (0, 0, None, None))(train, test, others, column)
         return penalty.at[column].set(grid[errors.sum(axis=0).argmin()]), None
 
     return jax.lax.scan(update, jnp.zeros(train.gram.shape[-1]), columns)[0]
@@ -50,40 +55,36 @@ def cross_validate(
     # From leaving nearly every spline alone, to shrinking even the smoothest a hundredfold.
     unit = np.quantile(rough, 0.9)
     grid = len(design) * np.geomspace(0.01, 100 * unit / rough.min(), _CANDIDATES)
-    scores = pad(scores / (np.abs(scores).max() or 1))
+    # Zeros up to a power of two, so that the slices of a volume share compiled code.
+    padding = (0, max(1024, 1 << (len(roughness) - 1).bit_length()) - len(roughness))
+    scores = np.pad(scores / (np.abs(scores).max() or 1), ((0, 0), padding))
     members = [fold == k for k in range(fold.max() + 1)]
     gram = np.array([design[rows].T @ design[rows] for rows in members])
     cross = np.array([scores[rows].T @ design[rows] for rows in members])
-    whole = np.linalg.solve(gram.sum(axis=0), cross.sum(axis=0).T).T
     train: Any = (
         gram.sum(axis=0) - gram + _RIDGE * np.eye(design.shape[1]),
-        cross.sum(axis=0) - cross + _RIDGE * whole,
+        cross.sum(axis=0) - cross + _RIDGE * factorise(design).coef(scores).T,
     )
     sizes = np.bincount(fold)[:, None, None]
     test: Any = (gram / sizes, cross / sizes)
-    columns = np.tile(np.arange(terms), _PASSES)
-    chosen = search(Moments(*train), Moments(*test), pad(roughness / unit), grid, columns)
-    return np.asarray(chosen, float) / unit
+    columns, scaled = np.tile(np.arange(terms), _PASSES), np.pad(roughness / unit, padding)
+    return np.asarray(search(Moments(*train), Moments(*test), scaled, grid, columns), float) / unit
 
 
-def corridor_ceiling(
-    design: np.ndarray, images: np.ndarray, scores: np.ndarray, roughness: np.ndarray
-) -> np.ndarray:
-    """The largest penalty that a corridor may use, for each column.
+def corridor_ceiling(effects: np.ndarray, noise: np.ndarray, roughness: np.ndarray) -> float:
+    """The largest ρ·(XᵀX)⁻¹ that a corridor may use, from the two parts of the residuals.
 
     A cross-validated penalty can leave a large bias, and it adapts to chance patterns in the
     estimate, which a corridor then takes for real. The ceiling depends on the residuals alone.
     It keeps a twelfth of the splines' degrees of freedom, and more while white noise adds only
     2% to the variance, as there is then little to gain by smoothing.
     """
-    fit, rough = least_squares(design, scores), roughness[roughness > 0]
-    smooth, spare = fit.variance.sum(), images.shape[1] - len(roughness)
+    rough, spare = roughness[roughness > 0], noise.shape[1] - len(roughness)
     if not len(rough) or not spare:
-        return np.zeros(design.shape[1])
-    white = (least_squares(design, images).variance.sum() - smooth) / spare
+        return 0.0
+    white = np.square(noise).sum() / spare
+    smooth = np.square(effects).sum() - white * len(roughness)
     weights = np.r_[0, np.geomspace(0.01 / rough.max(), 100 / rough.min(), 400)]
     freedom = (1 / (1 + np.outer(weights, roughness))).sum(axis=1)
-    enough = (freedom >= len(roughness) / 12) & (
-        white * freedom >= 0.02 * (smooth - white * len(roughness))
-    )
-    return weights[enough].max(initial=0) / np.diag(fit.unscaled)
+    enough = (freedom >= len(roughness) / 12) & (white * freedom >= 0.02 * smooth)
+    return float(weights[enough].max(initial=0))

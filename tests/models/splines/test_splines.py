@@ -10,7 +10,8 @@ from scipy import linalg, stats
 
 import imagereg as ir
 from imagereg.models.dispatch import model_of
-from imagereg.models.splines import bootstrap, inputs, penalised, tuning
+from imagereg.models.splines import bootstrap, inputs, tuning
+from imagereg.models.splines.remainder import estimate_remainder
 from imagereg.results.container import group
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.simulate.splines import splines_brain_slice, splines_horseshoe
@@ -81,6 +82,13 @@ def test_the_fit_and_the_papers_variance_match_dense_algebra(study):
     np.testing.assert_allclose(group(idata, "spline")["corridor_sd"], sd[:2], rtol=1e-6)
 
 
+def test_predictions_have_the_spread_of_the_images_about_the_fitted_maps(study, alone):
+    idata = ir.BPST(FORMULA, triangles=12, penalty=1.0).fit(study)
+    residuals = study.images["image"] - design_of(study) @ ir.maps(idata)["mean"].values
+    expected = np.sqrt(np.square(residuals).sum(axis=0) / 27)
+    np.testing.assert_allclose(group(idata, "spline")["residual_sd"], expected)
+
+
 def test_pcst_is_least_squares_on_triangle_means(study):
     idata = ir.PCST(FORMULA, remainder=False).fit(study)
     triangle, summary = ir.PCST.mesh_of(idata).locate(study.domain.coords), ir.maps(idata)
@@ -119,6 +127,7 @@ def test_max_t_has_students_law_at_one_location_and_sidaks_at_many():
     design = rng.normal(size=(400, 2))
     fields = rng.normal(size=(1, 400, 50))
     fields -= design @ np.linalg.pinv(design) @ fields
+    fields /= np.linalg.norm(fields, axis=1, keepdims=True)
     largest = bootstrap.max_t(bootstrap.draw_multipliers(rng, design, 2000), fields, 398)
     assert stats.kstest((1 - 2 * stats.t.sf(largest[:, 0], 397)) ** 50, "uniform").pvalue > 0.001
     one = linalg.null_space(design[:7].T)[None, :, :1]
@@ -254,16 +263,19 @@ def test_a_smooth_map_has_no_remainder(study):
 def test_the_remainder_is_the_programs_conditional_mean(x64):
     study, model = sharp_edge(0)[0], ir.PCST("image ~ x")
     program, idata = model.program(study), model.fit(study)
-    data = program.args[0]
-    plain = np.linalg.lstsq(data.design, data.images)[0]
-    outside = data.images - data.design @ plain
-    outside -= outside @ data.bases[0] @ data.bases[0].T
+    data = inputs.Inputs(model._problem(study))
+    [piece] = data.pieces(np.random.default_rng(0))
+    basis, images = piece.splines().toarray(), study.images["image"]
+    images = images / np.sqrt(np.mean(images**2))
+    plain = np.linalg.lstsq(data.design, images)[0]
+    outside = images - data.design @ plain
+    outside -= outside @ basis @ basis.T
     noise = np.linalg.norm(outside, axis=0) / np.sqrt(78)
-    rest = {"spline_coef": plain @ data.bases[0], "scores": np.zeros((80, 5))}
+    rest = {"spline_coef": plain @ basis, "scores": np.zeros((80, 5))}
     rest |= {"effect_sd": np.ones(5)}
     gradient = jax.jit(jax.grad(lambda x, s: log_density(program, (), {}, rest | x | s)[0]))
     # The fit has a noise sd for each location, and the program one for all.
-    for place in np.argsort(-data.remainder_sd[1])[[0, 40, 100]]:
+    for place in np.argsort(-estimate_remainder(data, piece).prior_sd[1])[[0, 40, 100]]:
         mode = np.zeros(plain.shape)
         points = [np.outer(step, np.arange(576) == place) for step in ([0, 0], [1, 0], [0, 1])]
         slopes = [gradient({"remainder": x * 1.0}, {"noise": noise[place]}) for x in points]
@@ -276,7 +288,7 @@ def test_the_remainder_is_the_programs_conditional_mean(x64):
 
 
 def test_the_kernels_lower_for_a_gpu():
-    folds = penalised.Moments(np.ones((5, 2, 2)), np.ones((5, 8, 2)))
+    folds = tuning.Moments(np.ones((5, 2, 2)), np.ones((5, 8, 2)))
     assert_lowers_for_cuda(tuning.search, folds, folds, np.ones(8), np.ones(4), np.arange(2))
     assert_lowers_for_cuda(bootstrap.largest_cosines, np.ones((9, 4)), np.ones((2, 4, 6)))
     assert_lowers_for_cuda(bootstrap.flipped_products, np.arange(9), np.ones((4, 6)), np.eye(4))
@@ -307,7 +319,7 @@ def test_the_memory_guard_follows_what_a_basis_takes(side, triangles, smoothness
     budgets, [plane] = [], slices_of(ir.Domain.grid(np.ones((side, side), bool)))
     monkeypatch.setattr(inputs, "require_memory", lambda needed, *_: budgets.append(needed))
     tracemalloc.start()
-    inputs._geometry(plane, triangles, inputs.Options(None, None, None, True, 5, smoothness))
+    inputs._geometry(plane, triangles, ir.BPST(FORMULA, smoothness=smoothness))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < budgets[0] < 1.7 * peak
