@@ -4,20 +4,22 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import xarray as xr
-from scipy import special, stats
+from scipy import stats
 
-from imagereg.components.ridge import fit_ridge, spectrum
+from imagereg.components.families import Family
+from imagereg.components.ridge import condition, spectrum
 from imagereg.components.scaling import Standardised, standardise
 from imagereg.data.formula.regression import NewSubjects, Regression
+from imagereg.inference.problem import Problem
 from imagereg.inference.settings import Settings
+from imagereg.inference.trace import Chains
 from imagereg.locationwise.multiple_testing import benjamini_hochberg
 from imagereg.models.base import Model
-from imagereg.models.baselines.logistic import solve_logistic, weighted
-from imagereg.models.baselines.path import FOLDS, Solution, solve
+from imagereg.models.baselines.path import FOLDS, solve, weighted
 from imagereg.results import held_out
-from imagereg.results.assemble import Estimate, draws_dataset
+from imagereg.results.assemble import Estimate
 from imagereg.results.container import Result, group_names, json_attr
-from imagereg.results.maps import interval, maps_from_draws
+from imagereg.results.maps import interval
 from imagereg.results.prediction import Prediction, normal_prediction, scalar_predictor
 from imagereg.runtime.messages import InputError, require_between, require_choice, warn
 
@@ -70,6 +72,9 @@ class ElasticNet(Model):
         if self.penalty != "cv":
             require_between('penalty, unless it is "cv",', self.penalty, 0)
 
+    def bind(self, regression: Regression, progress: bool) -> Problem:
+        return Penalised(self, regression)
+
     def _corridor(self, idata: Result, prob: float) -> xr.Dataset:
         warn(
             "ElasticNet's corridor has no stated coverage. Its draws leave out the bias of the "
@@ -78,66 +83,10 @@ class ElasticNet(Model):
         )
         return super()._corridor(idata, prob)
 
-    def _fit(self, regression: Regression, method: str, settings: Settings) -> Estimate:
-        binary = self.family == "bernoulli"
-        data = standardise(regression, np.float64, family=self._family())
-        (subjects, number), details, groups = data.scalars.shape, {}, {}
-        if subjects < number + 2 * FOLDS:
-            raise InputError(f"ElasticNet needs {2 * FOLDS} more subjects than scalar terms.")
-        given = None if self.penalty == "cv" else float(self.penalty)
-        if binary:
-            coef, gamma, logit, penalty, converged = solve_logistic(data, self.l1_ratio, given)
-            step = weighted(data, logit)
-            working = data._replace(outcome=step.outcome[:subjects], images=step.images[:subjects])
-        else:
-            coef, penalty, errors, converged = self._solve(data, given)
-            working, gamma, errors = data, np.zeros(number), errors * data.units.outcome
-            details["held_out_rmse"] = float(np.sqrt(np.mean(errors**2)))
-            groups[held_out.GROUP] = held_out.held_out_group(
-                regression.subjects, regression.outcome, regression.outcome - errors
-            )
-        # The ridge prior under which this solution is the posterior mean, by |β| ≈ β² / 2|β̂|.
-        size = np.abs(coef) if self.l1_ratio else np.ones_like(coef)
-        weight = subjects * penalty * (self.l1_ratio + (1 - self.l1_ratio) * size)
-        dof = _residual_dof(working, size > 0, subjects * penalty * (1 - self.l1_ratio))
-        draws, z = _gaussian_reading(working, coef, size / weight, dof, settings, binary)
-        if binary:
-            spread = np.sqrt(subjects) * draws["scalar_coef"] @ step.root.T
-            draws["scalar_coef"] = gamma + spread - (draws["coef"] - coef) @ step.overlap.T
-
-        shape, units = regression.predictors.shape[1:], data.units
-        mean = coef.reshape(shape) * units.coef
-        draws["coef"] = draws["coef"].reshape(1, -1, *shape) * units.coef
-        flat = draws["coef"].reshape(*draws["sigma"].shape, -1)
-        draws["scalar_coef"] = units.scalar_coef(draws["scalar_coef"], flat)
-        sigma = draws.pop("sigma")
-        draws |= {} if binary else {"sigma": sigma * units.outcome}
-        q_value = benjamini_hochberg(2 * stats.norm.sf(np.abs(z.reshape(shape))))
-        terms, scalars = regression.predictor_names, regression.design.names
-        sd = draws["coef"].std(axis=(0, 1))
-        summary = maps_from_draws(terms, mean, sd, draws["coef"], q_value=q_value)
-        summary["scalar_mean"] = ("scalar_term", units.scalar_coef(gamma, mean.ravel()))
-        dims = {"coef": ("term", "location"), "scalar_coef": ("scalar_term",)}
-        return Estimate(
-            "asymptotic normal",
-            draws_dataset(draws, dims, term=terms, scalar_term=scalars),
-            summary.assign_coords(scalar_term=np.array(scalars, str)),
-            groups=groups,
-            details={"penalty": penalty} | details,
-            problems=[] if converged else ["Coordinate descent did not converge. Raise penalty."],
-        )
-
-    def _solve(self, data: Standardised, penalty: float | None) -> Solution:
-        if self.l1_ratio:
-            return solve(data.images, data.outcome, self.l1_ratio, penalty)
-        subjects = len(data.outcome)
-        ridge = fit_ridge(data.outcome, data.scalars, data.images, penalty and penalty * subjects)
-        return Solution(ridge.coef, ridge.penalty / subjects, ridge.errors, True)
-
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         mean, draws = scalar_predictor(idata, new)
-        if self.family == "bernoulli":
-            return Prediction(special.expit(mean), *special.expit(interval(draws, prob)))
+        if not (family := self._family()).is_normal:
+            return Prediction(family.mean(mean), *family.mean(interval(draws, prob)))
         if held_out.GROUP in group_names(idata):
             return held_out.held_out_prediction(idata, mean, prob)
         # Results of imagereg 0.1.0 have no such group.
@@ -157,37 +106,77 @@ class ElasticNet(Model):
         )
 
 
-def _residual_dof(data: Standardised, active: np.ndarray, ridge: float) -> float:
-    """Subjects less the fit's degrees of freedom, which are those of ridge on the active set."""
-    values, _ = spectrum(data.images[:, active])
-    return max(len(data.outcome) - data.scalars.shape[1] - np.sum(values / (values + ridge)), 1)
+class Penalised(Problem):
+    """The solution, with draws from the Gaussian posterior whose mean it is."""
+
+    def estimate(self, method: str, settings: Settings) -> Estimate:
+        regression, family, l1_ratio = self.regression, self.model._family(), self.model.l1_ratio
+        data = standardise(regression, np.float64, family)
+        subjects, scalars = data.scalars.shape
+        if subjects < scalars + 2 * FOLDS:
+            raise InputError(f"ElasticNet needs {2 * FOLDS} more subjects than scalar terms.")
+        given = None if self.model.penalty == "cv" else float(self.model.penalty)
+        coef, penalty, predictor, converged, left_out = solve(data, family, l1_ratio, given)
+        if not family.is_normal:
+            data = _linearised(data, family, predictor)
+        # By |β| ≈ β² / 2|β̂|, the solution is the posterior mean under β ~ N(0, σ²·diag(prior)).
+        size = np.abs(coef) if l1_ratio else np.ones_like(coef)
+        prior = size / (subjects * penalty * (l1_ratio + (1 - l1_ratio) * size))
+        active, residual = np.flatnonzero(prior), data.outcome - data.images @ coef
+        # The fit's degrees of freedom are those of ridge on the active set.
+        values, ridge = spectrum(data.images[:, active]).values, subjects * penalty * (1 - l1_ratio)
+        dof = max(subjects - scalars - np.sum(values / (values + ridge)), 1)
+
+        rng = np.random.default_rng(settings.seed)
+        number = settings.independent_draws(coef.nbytes, default=400)
+        sigma, draws = np.ones(number), np.tile(coef, (number, 1))
+        if family.is_normal:
+            sigma = np.sqrt(residual @ residual / rng.chisquare(dof, number))
+        if active.size:
+            deviations = np.sqrt(prior[active]) * rng.normal(size=(number, len(active)))
+            condition(deviations, prior[active], data.images[:, active], 1.0, rng)
+            draws[:, active] += sigma[:, None] * deviations
+
+        shape, units, zero = regression.predictors.shape[1:], data.units, np.zeros(scalars)
+        maps, draws = coef.reshape(shape) * units.coef, draws.reshape(-1, *shape) * units.coef
+        found = {"coef": draws, "scalar_coef": data.draw_scalar_coef(zero, sigma, draws, rng)}
+        found |= {"sigma": sigma * units.outcome} if family.is_normal else {}
+        mean = {"coef": maps, "scalar_coef": units.scalar_coef(zero, maps.ravel())}
+        stored = {name: own[None] for name, own in found.items()}
+        chains = Chains(stored, {}, mean, {"coef": draws.std(axis=0)}, thinning=1)
+        p_value = _debiased_p_value(data, coef, residual, dof).reshape(shape)
+        estimate = self.gather("asymptotic normal", chains, q_value=benjamini_hochberg(p_value))
+        estimate.details["penalty"] = penalty
+        if family.is_normal:
+            predicted = regression.outcome + units.outcome * (left_out - data.outcome)
+            group = held_out.held_out_group(regression.subjects, regression.outcome, predicted)
+            estimate.groups[held_out.GROUP] = group
+            held_out.revise(estimate, predicted)
+        if not converged:
+            estimate.problems.append("Coordinate descent did not converge. Raise penalty.")
+        return estimate
+
+    def examine(self, estimate: Estimate) -> None:
+        """A baseline gets no credible sets."""
 
 
-def _gaussian_reading(
-    data: Standardised,
-    coef: np.ndarray,
-    prior: np.ndarray,
-    dof: float,
-    settings: Settings,
-    binary: bool,
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Draws under β ~ N(0, σ²·diag(prior)), and each location's debiased z score."""
-    rng, (subjects, scalars) = np.random.default_rng(settings.seed), data.scalars.shape
-    active = np.flatnonzero(prior)
-    scaled = data.images[:, active] * np.sqrt(prior[active])
-    values, vectors = spectrum(scaled)
-    residual = data.outcome - data.images @ coef
-    number = settings.independent_draws(coef.nbytes, default=400)
-    sigma = np.ones(number) if binary else np.sqrt(residual @ residual / rng.chisquare(dof, number))
-    # Matheron's rule: a draw from the prior, less the fit to its own simulated data.
-    white = rng.normal(size=(number, len(active)))
-    simulated = white @ scaled.T + rng.normal(size=(number, subjects))
-    white -= (simulated @ vectors / (1 + values)) @ vectors.T @ scaled
-    draws = np.tile(coef, (number, 1))
-    draws[:, active] += sigma[:, None] * white * np.sqrt(prior[active])
-    orthogonal = sigma[:, None] * rng.normal(size=(number, scalars)) / np.sqrt(subjects)
-    # Bellec and Zhang (2022): the correction by the residual degrees of freedom.
+def _linearised(data: Standardised, family: Family, predictor: np.ndarray) -> Standardised:
+    """The normal problem, with σ = 1, whose log likelihood matches the family's around this η."""
+    step, units, subjects = weighted(data, family, predictor), data.units, len(predictor)
+    per_unit = np.repeat(units.coef, data.images.shape[1] // len(units.coef))
+    units = units._replace(
+        offset=units.rotation @ step.centre,
+        rotation=units.rotation @ step.root * np.sqrt(subjects),
+        overlap=units.overlap + units.rotation @ step.overlap / per_unit,
+    )
+    return Standardised(step.outcome[:subjects], data.scalars, step.images[:subjects], units)
+
+
+def _debiased_p_value(
+    data: Standardised, coef: np.ndarray, residual: np.ndarray, dof: float
+) -> np.ndarray:
+    """Of z_j = (dof·s_j β̂_j + M_jᵀr / s_j) / ‖r‖, for an image sd s_j (Bellec and Zhang 2022)."""
+    subjects, scalars = data.scalars.shape
     spread = np.sqrt(np.einsum("ij,ij->j", data.images, data.images) / (subjects - scalars))
-    score = data.images.T @ residual / np.maximum(spread, 1e-12)
-    z = (dof * spread * coef + score) / np.linalg.norm(residual)
-    return {"coef": draws, "sigma": sigma[None], "scalar_coef": orthogonal[None]}, z
+    z = dof * spread * coef + residual @ data.images / np.maximum(spread, 1e-12)
+    return 2 * stats.norm.sf(np.abs(z) / np.linalg.norm(residual))

@@ -1,122 +1,173 @@
-"""The elastic net along a path of penalties, by scikit-learn's solver on a working set.
+"""The elastic net along a path of penalties, by Newton's method on a working set.
 
-A whole brain has tens of thousands of voxels and few of them enter, so the solver sees only those
-that are active or that violate the optimality conditions.
+Each step is a weighted least-squares problem for scikit-learn's coordinate descent, and a normal
+outcome needs only one. A whole brain has tens of thousands of voxels and few of them enter, so
+the solver sees only those that are active or that violate the optimality conditions.
 """
 
-import itertools
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
-from imagereg.components.folds import fold_labels
+from imagereg.components.families import Family
+from imagereg.components.folds import fold_labels, held_out_rows
+from imagereg.components.ridge import fit_ridge, spectrum
+from imagereg.components.scaling import SCALAR_SD, Standardised
+from imagereg.data.formula.factorisation import factorise
 from imagereg.runtime.stopping import check_stop
 
 FOLDS = 5
 
 _MAX_ITERATIONS = 5000
+_MAX_STEPS = 50
+_TOLERANCE = 1e-3  # on the linear predictor
 # The search ends once this many smaller penalties in a row have done no better.
 _PATIENCE = 4
 
 
 class Solution(NamedTuple):
+    """The fit at one penalty."""
+
     coef: np.ndarray
     penalty: float
-    errors: np.ndarray  # (subject,): each one's outcome less its held-out prediction
+    predictor: np.ndarray  # η, for every subject
     converged: bool
+    held_out: Any = None  # for a normal outcome, each subject's η from a fit without them
 
 
-def solve(
-    images: np.ndarray, outcome: np.ndarray, l1_ratio: float, penalty: float | None
+class Weighted(NamedTuple):
+    """The least-squares problem of one Newton step, with noise of variance 1 and γ taken out.
+
+    γ | β ~ N(centre − overlap·β, root·rootᵀ). The last rows are those of γ's nearly flat prior,
+    which keeps it finite where the scalar terms part the classes.
+    """
+
+    outcome: np.ndarray
+    images: np.ndarray
+    centre: np.ndarray
+    overlap: np.ndarray
+    root: np.ndarray
+
+
+def solve(data: Standardised, family: Family, l1_ratio: float, penalty: float | None) -> Solution:
+    """Fit with this penalty, or with the one of least cross-validated loss."""
+    subjects = len(data.outcome)
+    if l1_ratio:
+        largest = np.abs(data.outcome @ data.images).max() / (subjects * l1_ratio)
+        return _tune(data, family, l1_ratio, largest * np.geomspace(1, 0.003, 30), penalty)
+    if family.is_normal:
+        ridge = fit_ridge(data.outcome, data.scalars, data.images, penalty and penalty * subjects)
+        fitted, held_out = data.images @ ridge.coef, data.outcome - ridge.errors
+        return Solution(ridge.coef, ridge.penalty / subjects, fitted, True, held_out)
+    # The ridge solution lies in the span of the images, so their components will do.
+    values, vectors = spectrum(data.images)
+    penalties = 30 * values.sum() / subjects**2 * np.geomspace(1, 1e-6, 30)
+    fit = _tune(data._replace(images=vectors * np.sqrt(values)), family, 0, penalties, penalty)
+    return fit._replace(coef=vectors @ (fit.coef / np.sqrt(values)) @ data.images)
+
+
+def weighted(data: Standardised, family: Family, predictor: np.ndarray) -> Weighted:
+    """The quadratic approximation of the log likelihood at this η."""
+    score, information = family.derivatives(data.outcome, predictor)
+    information, terms = np.maximum(information, 1e-5), data.scalars.shape[1]
+    weight = np.sqrt(information)[:, None]
+    factors = factorise(np.r_[weight * data.scalars, np.eye(terms) / SCALAR_SD])
+    values = weight * np.c_[predictor + score / information, data.images]
+    values = np.pad(values, ((0, terms), (0, 0)))
+    along, left = factors.coef(values), factors.residuals(values)
+    return Weighted(left[:, 0], left[:, 1:], along[:, 0], along[:, 1:], factors.root)
+
+
+def _tune(
+    data: Standardised, family: Family, l1_ratio: float, penalties: np.ndarray, given: float | None
 ) -> Solution:
-    """Fit centred data with this penalty, or with the one of least cross-validated error."""
-    largest = np.abs(outcome @ images).max() / (len(outcome) * l1_ratio)
-    penalties, errors = penalty_path(largest, penalty), []
-    fold = fold_labels(len(outcome), FOLDS, np.random.default_rng(0))
-    paths = [_path(images, outcome, fold != k, l1_ratio, penalties) for k in range(FOLDS)]
-
-    def losses() -> Iterator[float]:
+    """Follow falling penalties to the given one, or for as long as the held-out loss improves."""
+    outcome, subjects, rng = data.outcome, len(data.outcome), np.random.default_rng(0)
+    losses, held_out = [], []
+    if given is not None:
+        penalties = np.append(penalties[penalties > given], given)
+    if family.is_normal:
+        fold = fold_labels(subjects, FOLDS, rng)
+        # Standardising has already taken the scalar terms out of a normal outcome.
+        data = data._replace(scalars=data.scalars[:, :0])
+    else:
+        fold = np.empty(subjects, int)
+        for k, rows in enumerate(held_out_rows(subjects, FOLDS, rng, strata=outcome)):
+            fold[rows] = k
+    if given is None or family.is_normal:
+        paths = [_path(data, family, fold != k, l1_ratio, penalties) for k in range(FOLDS)]
         for fits in zip(*paths, strict=True):
-            errors.append(np.choose(fold, [residual for _, residual, _ in fits]))
-            yield errors[-1] @ errors[-1]
-
-    best = choose(losses()) if penalty is None else len(list(losses())) - 1
-    *_, (coef, _, converged) = _path(images, outcome, fold >= 0, l1_ratio, penalties[: best + 1])
-    return Solution(coef, float(penalties[best]), errors[best], converged)
-
-
-def penalty_path(largest: float, last: float | None, reach: float = 0.003) -> np.ndarray:
-    """Falling penalties, down to a share `reach` of the largest, or to `last` if it is given."""
-    penalties = largest * np.geomspace(1, reach, 30)
-    return penalties if last is None else np.append(penalties[penalties > last], last)
+            held_out.append(np.choose(fold, [fit.predictor for fit in fits]))
+            losses.append(_loss(family, outcome, held_out[-1]))
+            if given is None and len(losses) > np.argmin(losses) + _PATIENCE:
+                break
+    last = int(np.argmin(losses)) if given is None else len(penalties) - 1
+    *_, fit = _path(data, family, fold >= 0, l1_ratio, penalties[: last + 1])
+    return fit._replace(held_out=held_out[last]) if family.is_normal else fit
 
 
-def choose(losses: Iterable[float]) -> int:
-    """The position of the least loss along a path, which is followed only while it improves."""
-    seen: list[float] = []
-    for loss in losses:
-        seen.append(loss)
-        if len(seen) > np.argmin(seen) + _PATIENCE:
-            break
-    return int(np.argmin(seen))
+def _loss(family: Family, outcome: np.ndarray, predictor: np.ndarray) -> float:
+    if family.is_normal:
+        return np.square(outcome - predictor).sum()
+    return -family.log_density(outcome, predictor).sum()
 
 
-def widen(working: np.ndarray, pull: np.ndarray, bound: float) -> bool:
-    """Add the strongest of the entries whose pull exceeds the bound. Returns whether any did."""
-    violators = np.flatnonzero(~working & (pull > bound))
-    working[violators[np.argsort(-pull[violators])[: max(100, working.sum())]]] = True
-    return bool(violators.size)
+def _path(
+    data: Standardised, family: Family, rows: np.ndarray, l1_ratio: float, penalties: np.ndarray
+) -> Iterator[Solution]:
+    """For each penalty, the fit to the subjects that `rows` marks."""
+    outcome, scalars, images, units = data
+    coef, predictor = np.zeros(images.shape[1]), np.zeros(len(outcome))
+    gradient = (rows * family.derivatives(outcome, predictor)[0]) @ images
+    for penalty in penalties:
+        working, settled, total = (coef != 0) | (l1_ratio == 0), False, penalty * rows.sum()
+        for _ in range(_MAX_STEPS):
+            check_stop()
+            # A zero is optimal only if the gradient there is within the L1 penalty.
+            violators = np.flatnonzero(~working & (np.abs(gradient) > l1_ratio * total))
+            if settled and not violators.size:
+                break
+            strongest = np.argsort(-np.abs(gradient[violators]))[: max(100, working.sum())]
+            working[violators[strongest]] = True
+            columns = images[:, working]
+            own = Standardised(outcome[rows], scalars[rows], columns[rows], units)
+            step = weighted(own, family, predictor[rows])
+            # Newton's method cannot settle unless its steps are far more exact than its tolerance.
+            tolerance = 1e-4 if family.is_normal else 1e-7
+            coef[working], solved = _descend(step, coef[working], l1_ratio, total, tolerance)
+            gamma = step.centre - step.overlap @ coef[working]
+            predictor, earlier = scalars @ gamma + columns @ coef[working], predictor
+            settled = family.is_normal or np.abs(predictor - earlier)[rows].max() < _TOLERANCE
+            gradient = (rows * family.derivatives(outcome, predictor)[0]) @ images
+        converged = solved if family.is_normal else bool(settled)
+        yield Solution(coef.copy(), float(penalty), predictor, converged)
 
 
-def descend(
-    images: np.ndarray,
-    outcome: np.ndarray,
-    start: np.ndarray,
-    l1_ratio: float,
-    penalty: float,
-    tolerance: float = 1e-4,
+def _descend(
+    step: Weighted, start: np.ndarray, l1_ratio: float, total: float, tolerance: float
 ) -> tuple[np.ndarray, bool]:
-    """Coordinate descent from `start`: the solution, and whether it converged."""
+    """The step's solution at the penalty nλ = `total`, and whether the solver converged."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import enet_path
 
+    if not start.size:
+        return start, True
+    if not l1_ratio:
+        gram = step.images.T @ step.images + total * np.eye(len(start))
+        return linalg.cho_solve(linalg.cho_factor(gram), step.outcome @ step.images), True
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # reported by the flag
         _, fitted, _, (iterations,) = enet_path(
-            images,
-            outcome,
+            step.images,
+            step.outcome,
             l1_ratio=l1_ratio,
-            alphas=[penalty],
+            alphas=[total / len(step.outcome)],
             coef_init=start,
             max_iter=_MAX_ITERATIONS,
             tol=tolerance,
             return_n_iter=True,
         )
     return fitted[:, 0], iterations < _MAX_ITERATIONS
-
-
-def _path(
-    images: np.ndarray,
-    outcome: np.ndarray,
-    rows: np.ndarray,
-    l1_ratio: float,
-    penalties: np.ndarray,
-) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
-    """For each penalty, the fit to `rows`, every subject's residual, and whether it converged."""
-    coef, residual = np.zeros(images.shape[1]), outcome
-    pull = np.abs((residual * rows) @ images) / rows.sum()
-    for penalty in penalties:
-        check_stop()
-        working, converged = coef != 0, True
-        for attempt in itertools.count():
-            if not widen(working, pull, l1_ratio * penalty) and (attempt or not working.any()):
-                break
-            columns = images[:, working]
-            coef[working], converged = descend(
-                columns[rows], outcome[rows], coef[working], l1_ratio, penalty
-            )
-            residual = outcome - columns @ coef[working]
-            pull = np.abs((residual * rows) @ images) / rows.sum()
-        yield coef.copy(), residual, converged
