@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage, sparse
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from imagereg.spatial.domain import Domain
+from imagereg.spatial.surface import finite_elements
 
 _FWHM_IN_SDS = np.sqrt(8 * np.log(2))
-_REACH_IN_SDS = 4
+_REACH_IN_SDS = 4  # as in scipy.ndimage
 # Any number of implicit steps gives the right variance. This many also give a Gaussian's shape.
 _DIFFUSION_STEPS = 32
 
@@ -52,7 +54,9 @@ def _on_vertices(domain: Domain, faces: np.ndarray | None, sd: float) -> _Blur:
     loose = np.flatnonzero(~np.isin(domain.index, faces))
     kernel = _gaussian_kernel(domain.coords[loose], sd)
     corners = domain.scatter(np.arange(domain.size), fill=-1)[faces]
-    area, stiffness = _finite_elements(domain.coords, corners[(corners >= 0).all(axis=1)])
+    stiffness, area = finite_elements(domain.coords, corners[(corners >= 0).all(axis=1)])
+    # Obtuse triangles give a few negative weights, under which a value could overshoot.
+    stiffness = csgraph.laplacian((-stiffness).maximum(0))
     # Heat that has spread for a time t has variance 2t along each axis.
     step = splu((sparse.diags_array(area) + sd**2 / 2 / _DIFFUSION_STEPS * stiffness).tocsc())
 
@@ -71,17 +75,3 @@ def _gaussian_kernel(points: np.ndarray, sd: float) -> sparse.csr_array:
     near = tree.sparse_distance_matrix(tree, _REACH_IN_SDS * sd, output_type="ndarray")
     weights = np.exp(-0.5 * (near["v"] / sd) ** 2)
     return sparse.csr_array((weights, (near["i"], near["j"])), shape=(len(points),) * 2)
-
-
-def _finite_elements(points: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
-    """Each vertex's area, and the cotangent Laplacian with its few negative weights at zero."""
-    corners = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))[faces]
-    ahead, behind = np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners
-    twice_area = np.linalg.norm(np.cross(ahead[:, 0], behind[:, 0]), axis=1)
-    half_cotangent = (ahead * behind).sum(axis=2) / 2
-    half_cotangent /= np.where(twice_area > 0, twice_area, np.inf)[:, None]
-    opposite = (np.roll(faces, -1, axis=1).ravel(), np.roll(faces, 1, axis=1).ravel())
-    weights = sparse.csr_array((half_cotangent.ravel(), opposite), shape=(len(points),) * 2)
-    weights = (weights + weights.T).maximum(0)
-    area = np.bincount(faces.ravel(), np.repeat(twice_area / 6, 3), len(points))
-    return np.where(area > 0, area, 1.0), sparse.diags_array(weights.sum(axis=1)) - weights

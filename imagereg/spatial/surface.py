@@ -38,7 +38,7 @@ def harmonics(domain: Domain, number: int) -> Harmonics:
     parts = (points, faces, rows, np.array(number))
     digest = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
     if digest not in _LAST:
-        values, vectors = _eigenpairs(*_finite_elements(points, faces), number)
+        values, vectors = _eigenpairs(*finite_elements(points, faces), number)
         _LAST.clear()
         _LAST[digest] = Harmonics(values, np.ascontiguousarray(vectors[rows].T))
     return _LAST[digest]
@@ -52,11 +52,12 @@ def _touching(domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return domain.vertices[used], used.searchsorted(faces), used.searchsorted(domain.index)
 
 
-def _finite_elements(points: np.ndarray, faces: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """The stiffness matrix, and the area that belongs to each vertex."""
+def finite_elements(points: np.ndarray, faces: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """The cotangent Laplacian, ∫ ∇φ_i·∇φ_j, and the area that belongs to each vertex."""
     sides = points[np.roll(faces, 1, axis=1)] - points[np.roll(faces, 2, axis=1)]
     products = sides @ sides.mT
     areas = np.sqrt(np.maximum(np.linalg.det(products[:, :2, :2]), 0)) / 2
+    # A triangle with next to no area would be infinitely stiff.
     typical = np.median(areas[areas > 0]) if areas.any() else 1.0
     areas = np.maximum(areas, 1e-3 * typical)
     entries = (products / (4 * areas[:, None, None])).ravel()
