@@ -13,7 +13,7 @@ from scipy.special import factorial
 from imagereg.runtime.messages import InputError
 from imagereg.spatial.mesh import Mesh
 
-# A condition is implied by others if what they leave of it has less than this squared length.
+# A unit condition is redundant if its squared distance from the span of the others is below this.
 _IMPLIED = 1e-12
 
 
@@ -201,7 +201,7 @@ def _derivative_conditions(mesh: Mesh, degree: int, smoothness: int) -> sparse.c
 
 
 def _position(powers: np.ndarray) -> np.ndarray:
-    """Where each (i, j, k) stands in `exponents`."""
+    """The row of each (i, j, k) in `exponents`."""
     rest = powers[..., 1] + powers[..., 2]
     return rest * (rest + 1) // 2 + powers[..., 2]
 

@@ -11,6 +11,7 @@ from imagereg.runtime.messages import InputError, count, listing, require_intege
 from imagereg.runtime.stopping import check_stop
 from imagereg.spatial.domain import Domain
 
+# Ruppert's refinement is proven to end for angles up to about this.
 _SMALLEST_ANGLE = np.radians(20)
 _REFINEMENTS = 40
 # A point this near the mesh, as a share of the mesh's extent, is on its edge.
@@ -115,7 +116,7 @@ def mesh_from_polygon(polygon: Any, triangles: int = 100) -> Mesh:
     for _ in range(4):
         tried.append(_triangulate(region, side))
         ratio = len(tried[-1].triangles) / triangles
-        # Where the boundary takes the triangles, the interior must not starve to pay for them.
+        # An intricate boundary needs extra triangles, so the inner ones grow only so far.
         if abs(ratio - 1) < 0.12 or side >= 1.3 * ideal:
             break
         side = min(side * np.sqrt(ratio), 1.3 * ideal)

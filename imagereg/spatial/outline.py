@@ -132,7 +132,7 @@ def _shorten(ring: Any, band: Any, longest: float) -> np.ndarray:
 
 
 def _cheapest_round(price: np.ndarray, start: int) -> np.ndarray:
-    """The stops on the cheapest way round, where price[i, k] takes one from i to i + k + 1."""
+    """The cheapest closed path round a ring, where the chord i → i + k + 1 costs price[i, k]."""
     size, reach = price.shape
     price = np.roll(price, -start, axis=0)
     cost, step = np.r_[np.zeros(size + 1), np.full(reach, np.inf)], np.zeros(size, int)

@@ -75,7 +75,7 @@ def fit_splines(inputs: Inputs, settings: Settings) -> Estimate:
     squares = np.vecdot(whole.noise, whole.noise)
     shares = draw_rng.dirichlet(np.ones(len(squares)), (1, number))
     sigma = np.sqrt(np.mean(noise_sd**2) * shares @ squares / (squares.mean() or 1))
-    dims = {"coef": ("term", "location")}
+    dims: dict[str, tuple[str, ...]] = {"coef": ("term", "location")}
     posterior = draws_dataset({"coef": draws[None], "sigma": sigma}, dims, term=terms)
 
     # A new image differs from the fitted maps by its noise, and by ‖X(β̂ − fit)‖ in all.

@@ -50,7 +50,7 @@ class SplineProblem(Problem):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Triangulated(Model):
-    """What the two models share: everything but the space of splines."""
+    """The options and methods of both BPST and PCST."""
 
     _: KW_ONLY
     controls: str | None = None
