@@ -1,14 +1,13 @@
 """Least squares at every location at once."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from imagereg.data.formula.factorisation import factorise
-from imagereg.data.images.blocks import Images, blocks
+from imagereg.data.images.blocks import Images
 
 _CACHED_ENTRIES = 2**15
 _ALIGNMENT = 64
@@ -66,11 +65,6 @@ def subtract_product(values: np.ndarray, design: np.ndarray, coef: np.ndarray) -
     for start in range(0, len(values), step):
         values[start : start + step] -= design[start : start + step] @ coef
     return values
-
-
-def location_blocks(array: np.ndarray) -> Iterator[slice]:
-    """Slices of the last axis that are small enough to copy."""
-    return blocks(array.shape[-1], array.size // max(array.shape[-1], 1))
 
 
 def _aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:

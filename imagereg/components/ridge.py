@@ -1,7 +1,7 @@
 """Ridge regression of a scalar outcome, and draws under any Gaussian prior on its map."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -98,7 +98,9 @@ def condition(
     simulated = deviations @ images.T + errors
     if images.shape[0] > images.shape[1]:
         scaled = images * root
-        solved = _solve(scaled.T @ scaled, noise, simulated.astype(images.dtype) @ scaled)
+        solved = _solve(
+            scaled.T @ scaled, noise, simulated.astype(images.dtype) @ scaled, images.dtype
+        )
         deviations -= solved * root
         return deviations
     blocks = [slice(start, start + _BLOCK) for start in range(0, len(root), _BLOCK)]
@@ -106,14 +108,14 @@ def condition(
     for block in blocks:
         scaled = images[:, block] * root[block]
         gram += scaled @ scaled.T
-    dual = _solve(gram, noise, simulated).astype(images.dtype)
+    dual = _solve(gram, noise, simulated, images.dtype).astype(images.dtype)
     for block in blocks:
         deviations[:, block] -= dual @ images[:, block] * root[block] ** 2
     return deviations
 
 
-def _solve(gram: np.ndarray, noise: float, rows: np.ndarray) -> np.ndarray:
-    """rows·(gram + noise·I)⁻¹, with enough added that single precision leaves it positive."""
-    diagonal = noise + 1e-6 * np.abs(gram).sum(axis=1).max()
+def _solve(gram: np.ndarray, noise: float, rows: np.ndarray, dtype: Any) -> np.ndarray:
+    """rows·(gram + noise·I)⁻¹, with enough added that rounding in `dtype` leaves it positive."""
+    diagonal = noise + 8 * np.finfo(dtype).eps * np.abs(gram).sum(axis=1).max()
     factor = linalg.cho_factor(gram + diagonal * np.eye(len(gram)), check_finite=False)
     return linalg.cho_solve(factor, rows.T, check_finite=False).T

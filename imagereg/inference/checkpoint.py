@@ -117,14 +117,15 @@ class Checkpointer:
         """The saved state and what was saved with it, or else the given state and nothing."""
         if self._path is None or not (arrays := read_checkpoint(self._path, self._fingerprint)):
             return state, {}
-        if not close(arrays.get("data", self._sketch), self._sketch, _DATA_TOLERANCE, floor=1):
+        leaves, structure = jax.tree.flatten(state)
+        saved = [jnp.asarray(arrays.pop(key)) for key in list(arrays) if key.startswith("state.")]
+        same = close(arrays.get("data", self._sketch), self._sketch, _DATA_TOLERANCE, floor=1)
+        if not same or [leaf.shape for leaf in saved] != [leaf.shape for leaf in leaves]:
             warn(
                 f"The run must start again, since {self._path} was written with another basis or "
-                "other tuned values, as another kind of CPU or library can give."
+                "other tuned values, as another CPU, library or version of imagereg can give."
             )
             return state, {}
-        leaves, structure = jax.tree.flatten(state)
-        saved = [jnp.asarray(arrays.pop(f"state.{k}")) for k in range(len(leaves))]
         return jax.tree.unflatten(structure, saved), arrays
 
     @contextmanager

@@ -27,7 +27,6 @@ from imagereg.inference.checkpoint import checkpoint_path, resuming
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.inference.kernel import GibbsKernel
 from imagereg.inference.problem import Problem, Program
-from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings
 from imagereg.locationwise.errors import ERRORS
 from imagereg.models.registry import MODELS, model_class, remember
@@ -202,7 +201,7 @@ class Model:
 
     def bind(self, regression: Regression, progress: bool) -> Problem:
         """The model bound to its data. If settling the prior takes long, it shows `progress`."""
-        return _Unbound(self, regression)
+        raise NotImplementedError
 
     # What a model may override.
 
@@ -301,27 +300,6 @@ class Model:
             raise InputError(
                 f'family="{self._family().name}" is for a scalar outcome, not an image.'
             )
-
-
-class _Unbound(Problem):
-    """Serves the models that do not yet have a `Problem` of their own."""
-
-    def estimate(self, method: str, settings: Settings) -> Estimate:
-        return self.model._fit(self.regression, method, settings)
-
-    def program(self) -> Program:
-        if not hasattr(self.model, "_program"):
-            return super().program()
-        return self.model._program(self.regression)
-
-    def sampler(self) -> tuple[Sampler, Any]:
-        if not hasattr(self.model, "_sampler"):
-            return super().sampler()
-        return self.model._sampler(self.regression)[:2]
-
-    def examine(self, estimate: Estimate) -> None:
-        if self.regression.kind != "scalar-on-image":
-            self.test_whole_maps(estimate)
 
 
 def _convergence(estimate: Estimate) -> dict[str, Any]:

@@ -46,3 +46,10 @@ def test_conditioned_draws_have_the_posterior_covariance(entries):
     )
     expected = np.linalg.inv(np.diag(1 / variance) + images.T @ images / 2)
     np.testing.assert_allclose(np.cov(draws.T), expected, atol=0.03 * expected.max())
+
+
+def test_faint_noise_is_not_lost_to_rounding_in_double_precision():
+    images, rng = problem(8)[2], np.random.default_rng(1)
+    draws = condition(rng.normal(size=(4000, 8)), 1.0, images, 1e-10, rng)
+    expected = 1e-10 * np.diag(np.linalg.inv(images.T @ images))
+    np.testing.assert_allclose(draws.var(axis=0), expected, rtol=0.1)

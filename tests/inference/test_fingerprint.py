@@ -70,3 +70,17 @@ def test_chains_start_again_rather_than_go_on_in_another_basis(tmp_path):
         resumed = run_chains(toy.SAMPLER, flipped, saving)
     afresh = run_chains(toy.SAMPLER, flipped, plain)
     np.testing.assert_array_equal(resumed.draws["mean"], afresh.draws["mean"])
+
+
+def test_an_earlier_releases_state_of_another_layout_starts_again(tmp_path):
+    saving = Settings(num_warmup=50, num_samples=600, checkpoint=(path := tmp_path / "state.npz"))
+    whole, arrays = run_chains(toy.SAMPLER, to_device(toy.VALUES), saving), dict(np.load(path))
+    owner = json.loads(arrays["fingerprint"].item())
+    owner = {"digest": owner["digest"][:-1] + ", ((4,), 'bool')]", "sketch": [], "revision": 1}
+    arrays |= {"fingerprint": np.bytes_(json.dumps(owner)), "state.9": np.ones(4, bool)}
+    np.savez(path, **arrays)
+    with pytest.raises(ir.InputError, match="other data or options"):
+        run_chains(toy.SAMPLER, to_device(toy.VALUES), replace(saving, num_chains=2))
+    with pytest.warns(ir.ImageregWarning, match="start again"):
+        again = run_chains(toy.SAMPLER, to_device(toy.VALUES), saving)
+    np.testing.assert_array_equal(again.draws["mean"], whole.draws["mean"])

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from imagereg.components.least_squares import location_blocks, subtract_product
+from imagereg.components.least_squares import subtract_product
 from imagereg.data.formula.design import Design
 from imagereg.data.formula.regression import Regression
+from imagereg.data.images.blocks import Images
 from imagereg.inference.problem import Problem
 from imagereg.inference.settings import Settings
 from imagereg.locationwise.check import check_maps
@@ -160,8 +161,8 @@ class Mixtures(Problem):
         design = joint_design(inputs.terms, inputs.shared, solution.labels, len(own))
         maps = inputs.basis.expand(np.vstack([*own, shared]))
         moments, fitted = np.empty((2, images.shape[1])), min(len(maps), len(design) - 1)
-        for block in location_blocks(images):
-            residual = subtract_product(images[:, block].astype(float), design, maps[:, block])
+        for block, values in Images(images).by_location():
+            residual = subtract_product(values.astype(float), design, maps[:, block])
             moments[:, block] = residual.mean(axis=0), residual.std(axis=0, ddof=fitted)
         return moments
 

@@ -207,7 +207,7 @@ class SBLF(Model):
         return 4.0 * regression.predictors.size + factors + local
 
     def _revision(self, kind: Kind) -> int:
-        return 5
+        return 4
 
     def _local_kinds(self) -> tuple[str, ...]:
         if self.local == "auto":

@@ -66,16 +66,13 @@ def tune(
     progress: bool,
     start: np.ndarray | None = None,
     limits: Limits = Limits(),  # noqa: B008
-    warm: Any = None,
 ) -> Tuned:
     """Search for the entries of `inputs.hyper` that are NaN.
 
-    An earlier search may give its best point as `start`, and its fits as `warm`.
+    An earlier search may give its best point as `start`.
     """
     search = partial(_search, folds=folds, progress=progress, start=start, limits=limits)
     free, pace = np.isnan(jax.device_get(inputs.hyper)), inputs.likelihood.pace
-    if free.all() and warm is not None:
-        return search(inputs, warm, pace.warm)
     cold = _initial_states(inputs, folds)
     if free.all():
         return search(inputs, cold, pace.cold)

@@ -67,28 +67,26 @@ def standardise(
 def tune_both(
     maps: Maps, shapes: np.ndarray, given: Inputs, average: sparse.csr_array, progress: bool
 ) -> tuple[Inputs, ep.State, list[float]]:
-    """Alternate between the two parts' priors, each given EP's fit under the other.
+    """Tune the sparse prior under a vague dense one, and then learn the dense prior given that.
+
+    Tuning the sparse prior again would take two thirds longer, and gains nothing on real cohorts.
 
     Returns:
         The tuned inputs, EP's last state, and the dense part's share of each map's sum of squares.
     """
     size, limits, likelihood = average.shape[0], _limits(maps.probes, average), maps.likelihood
-    tuned: Any = None
     hyper = Hyper(*(np.full(np.shape(given.hyper.scale), value) for value in _LOW_THRESHOLD))
     inputs = placed(given._replace(hyper=hyper), size)
-    state = ep.init(inputs)
-    for refits in (2, 1):
+    state = _settle(ep.init(inputs), inputs)
+    untuned = inputs._replace(hyper=given.hyper)
+    tuned = _tune_sparse(ep.cavity(state, inputs), maps.probes, untuned, limits, progress)
+    inputs = inputs._replace(hyper=placed(tuned.hyper, size))
+    state = state._replace(field=placed(tuned.states.field.mean(axis=0), size))
+    # Each estimate of Γ moves EP's fit, on which the next one rests.
+    for _ in range(2):
         state = _settle(state, inputs)
-        cavity = ep.cavity(state, inputs)
-        tuned = _tune_sparse(
-            cavity, maps.probes, inputs._replace(hyper=given.hyper), limits, tuned, progress
-        )
-        inputs = inputs._replace(hyper=placed(tuned.hyper, size))
-        state = state._replace(field=placed(tuned.states.field.mean(axis=0), size))
-        for _ in range(refits):
-            state = _settle(state, inputs)
-            likelihood = _with_dense(likelihood, _learn_dense(maps, shapes, state, inputs))
-            inputs = inputs._replace(likelihood=placed(likelihood, size))
+        likelihood = _with_dense(likelihood, _learn_dense(maps, shapes, state, inputs))
+        inputs = inputs._replace(likelihood=placed(likelihood, size))
     state = jax.device_get(state)
     dense = np.square(dense_given_sparse(likelihood).mean(state.coef)).sum(axis=1)
     share = dense / np.maximum(dense + np.square(state.coef, dtype=float).sum(axis=1), 1e-300)
@@ -136,7 +134,7 @@ def _limits(probes: np.ndarray, average: sparse.csr_array) -> Limits:
 
 
 def _tune_sparse(
-    cavity: Any, probes: np.ndarray, inputs: Inputs, limits: Limits, earlier: Any, progress: bool
+    cavity: Any, probes: np.ndarray, inputs: Inputs, limits: Limits, progress: bool
 ) -> Tuned:
     """Tune on what the data says of each location given all else, split by real noise."""
     mean, variance = (np.asarray(values, float) for values in cavity)
@@ -149,10 +147,8 @@ def _tune_sparse(
     if mean.shape[1] > _SMALL:
         limits = limits._replace(tolerance=_NEGLIGIBLE * folds["estimate"].size)
     with precision("float32"):
-        start = earlier and earlier.point
-        warm = earlier.states if earlier and mean.size > MANY else None
-        alone, folds, warm = placed(jax.device_get((alone, folds, warm)), mean.shape[1])
-        return jax.device_get(tune(alone, folds, progress, start, limits, warm))
+        alone, folds = placed(jax.device_get((alone, folds)), mean.shape[1])
+        return jax.device_get(tune(alone, folds, progress, limits=limits))
 
 
 def _learn_dense(maps: Maps, shapes: np.ndarray, state: ep.State, inputs: Inputs) -> np.ndarray:

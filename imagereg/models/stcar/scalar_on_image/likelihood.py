@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from scipy import linalg
 
 from imagereg.components.families import Family
-from imagereg.components.least_squares import location_blocks
 from imagereg.components.linear_data import LinearData
+from imagereg.data.images.blocks import Images
 from imagereg.models.stcar.inputs import Message, Pace, Static
 from imagereg.runtime.arrays import namespace
 from imagereg.spatial import products
@@ -170,8 +170,8 @@ def _information(rows: Rows, ratio: float, images: np.ndarray) -> np.ndarray:
     # A triangular root takes half the work to apply.
     triangle = linalg.qr(root, mode="r")[0].T if len(root) == len(images) else None
     times = linalg.get_blas_funcs("trmm", (root,))
-    for block in location_blocks(images):
-        own = images[:, block].T
+    for _, values in Images(images).by_location():
+        own = values.T
         rotated = own @ root.T if triangle is None else times(1, triangle, own, side=1, lower=1)
         parts.append(np.einsum("ji,ji->j", rotated, rotated))
     return np.concatenate(parts, dtype=float)
