@@ -101,7 +101,7 @@ def test_a_job_whose_report_cannot_be_written_does_not_fit_again(here, command, 
     code, printed = completed("run", job(QUICK), before=full)
     assert code == 2
     assert f"Cannot write {here}/job-results/report.html: File too large" in printed
-    monkeypatch.setattr(ir.MassUnivariate, "_fit", None)
+    monkeypatch.setattr(ir.MassUnivariate, "bind", None)
     assert command("run", "job.toml")[0] == 0
     assert (here / "job-results" / "report.html").exists()
 

@@ -35,7 +35,6 @@ def run(tmp_path, monkeypatch):
         del families.FAMILIES[name]
 
 
-@pytest.mark.optimised
 def test_the_manuals_model_fits_saves_reports_and_compares(run):
     assert len(MODEL.splitlines()) < 60
     names = run(MODEL)
