@@ -16,6 +16,9 @@ from scipy import special, stats
 
 from imagereg.spatial.domain import Domain
 
+# docs/benchmarks.md, under "Constants", has the loss without `_LEADING`, `_MEAN`, `_ALONE` and
+# `UNSEEN`. The bands, the concentrations and the typical size are judgements.
+
 # Where each band of the noise's components begins.
 _BANDS = (0, 1, 3, 8)
 # The Dirichlet's concentrations for the first three kernels. The bands have 0.8 between them,

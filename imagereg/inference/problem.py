@@ -46,7 +46,17 @@ class Problem:
 
     A subclass needs only `program`, and is then fitted by NUTS.
 
-    Attributes:
+    >>> import imagereg as ir
+    >>> class Plain(ir.MassUnivariate):
+    ...     def bind(self, regression, progress):
+    ...         problem = super().bind(regression, progress)
+    ...         print(isinstance(problem, ir.Problem), problem.summary.maps.estimate.shape)
+    ...         return problem
+    >>> study, _ = ir.simulate.stcar_image_on_scalar(40, shape=(4, 4))
+    >>> idata = Plain("image ~ exposure").fit(study)
+    True (2, 16)
+
+    Args:
         model: The model, whose fields are its options.
         regression: The complete subjects and usable locations, in the user's units: `outcome`,
             `design`, `controls`, `predictors`, `domain`, and the `terms` that get maps.

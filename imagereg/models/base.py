@@ -54,6 +54,13 @@ class Model:
     rebuild the model from a result. It provides `bind`, and may override the methods that begin
     with an underscore. See "Adding a model" in the manual.
 
+    >>> import imagereg as ir
+    >>> issubclass(ir.STCAR, ir.Model), ir.STCAR.kinds
+    (True, ('scalar-on-image', 'image-on-scalar'))
+
+    Args:
+        formula: The outcome on the left, and the terms on the right.
+
     Attributes:
         methods: The names of its algorithms, with the default first.
         kinds: The regressions that it fits.

@@ -12,6 +12,7 @@ import numpy as np
 
 from imagereg.components.noise.patterns import HeldOut
 
+# Without bumps, PING's intervals covered 0.82 of patches planted in the caudate.
 _MOST_BUMPS = 96
 # A bump's sd, over the distance from its centre to the nearest earlier one.
 _WIDTH = 0.7

@@ -40,8 +40,10 @@ _SWEEPS = 25
 _NEGLIGIBLE, _SMALL = 2e-4, 1_000
 # Held-out error favours a threshold so high that an effect which just escapes the fit falls outside
 # its interval too. So ν/σ_μ leaves this many locations active by chance, within these bounds.
+# docs/benchmarks.md, under "Constants", has the loss without each of the bounds.
 _FEWEST_ACTIVE, _RATIOS = 25, (1.5, 2.2)
 # A lower correlation pulls whole patches towards zero, by more than their intervals show.
+# Without this floor, the error of a network planted in the spinal cord doubles.
 _SMALLEST_CORRELATION = 0.9
 _LOW_THRESHOLD = Hyper(threshold=3.6, scale=2.0, correlation=0.9, nugget=0.3)
 
