@@ -21,10 +21,6 @@ class LeastSquares(NamedTuple):
     variance: np.ndarray  # (location,)
     dof: int
 
-    @property
-    def standard_error(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.unscaled)[:, None] * self.variance)
-
 
 def least_squares(design: np.ndarray, images: np.ndarray) -> LeastSquares:
     """Regress (subject, location) images on a full-rank (subject, term) design, in float64."""

@@ -87,6 +87,11 @@ class Problem:
         """The weights between neighbouring locations, as a sparse matrix."""
         return neighbour_weights(self.regression.domain)
 
+    @cached_property
+    def average(self) -> Any:
+        """The sparse matrix that averages each location with its neighbours."""
+        return local_average(self.neighbours)
+
     def program(self) -> Program:
         """The NumPyro program, as a function of no arguments. It is the model's definition.
 
@@ -142,7 +147,7 @@ class Problem:
         columns = dict(zip(regression.design.names, np.eye(sample.columns), strict=False))
         images = np.eye(sample.columns)[sample.design.shape[1] :]
         columns |= dict(zip(regression.predictor_names, images, strict=True))
-        average, terms = local_average(self.neighbours), estimate.maps["term"].values.tolist()
+        average, terms = self.average, estimate.maps["term"].values.tolist()
         tests = {term: map_test(sample, columns[term], average, self.errors) for term in terms}
         estimate.details["map_p_value"] = {term: test.p_value for term, test in tests.items()}
         if gated := self.gated_terms():

@@ -37,7 +37,6 @@ from imagereg.results.assemble import DrawsFrom, Estimate
 from imagereg.runtime.arrays import to_device
 from imagereg.runtime.devices import precision, resolve_dtype
 from imagereg.runtime.messages import InputError
-from imagereg.spatial.graph import local_average
 
 # Above this many locations, chains of the default length do not converge.
 LARGEST_SAMPLED = 2000
@@ -145,7 +144,7 @@ class ImageOutcome(Variant):
     def adjustments(self, method: str) -> Sequence[Adjustment]:
         def apply(estimate: Estimate, _: Any) -> bool:
             rows = self.summary.residual_rows() if self.rows is None else self.rows
-            given = self.regression.mapped, self.errors, local_average(self.neighbours)
+            given = self.regression.mapped, self.errors, self.average
             return widen(estimate, self.sample, rows, *given)
 
         return [Adjustment("widening", apply)]

@@ -1,7 +1,7 @@
 """What both of ST-CAR's problems share: the prior is tuned by EP, and every method starts there."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -102,14 +102,14 @@ class TunedProblem(Problem):
             settings = settings.with_defaults(num_warmup=1000, num_samples=2000)
             chains, source = run_chains(sampler, to_device(data), settings), "MCMC"
         else:
-            found = by_ep = jax.device_get(ep.approximation(self._ep.state, self._placed))
+            found = self._by_ep
             if method != "ep":
                 optima[method], found = self._mean_field(method, settings)
             release_memory()
             chains = self._draw(found, method, settings)
-            chains.mean["pip"] = found.field.moments.inclusion
+            chains.mean["pip"] = np.asarray(found.field.moments.inclusion)
             if self.model.adaptive:
-                chains.mean["correlated"] = found.field.correlated
+                chains.mean["correlated"] = np.asarray(found.field.correlated)
         estimate = self._estimate(source, chains, method)
 
         terms = self.regression.terms[-len(self.unit) :]
@@ -128,7 +128,7 @@ class TunedProblem(Problem):
             estimate.details["iterations"] = optima[method].iterations
         if method in ("cavi", "ssvi"):
             estimate.details["cautions"] = [_TOO_NARROW.format(method.upper())]
-            estimate.problems += _departure(method, found, by_ep)
+            estimate.problems += _departure(method, found, self._by_ep)
             if len(optima[method].trace):
                 estimate.groups["sample_stats"] = optima[method].sample_stats()
         estimate.problems += [
@@ -138,6 +138,11 @@ class TunedProblem(Problem):
             if not optimum.converged
         ]
         return estimate
+
+    @cached_property
+    def _by_ep(self) -> Approximation:
+        """EP's distribution, on the host."""
+        return jax.device_get(ep.approximation(self._ep.state, self._placed))
 
     def _mean_field(self, method: str, settings: Settings) -> tuple[Optimum, Approximation]:
         """The fit by CAVI or SSVI, and its distribution on the host."""
@@ -158,7 +163,7 @@ class TunedProblem(Problem):
         else:
             optimizer = Optimizer(settings.optimizer or ssvi.STEPS)
             steps = ssvi.Data(
-                inputs, to_device(self._rows()), jax.random.key(settings.seed), optimizer
+                inputs, to_device(self._subjects), jax.random.key(settings.seed), optimizer
             )
             optimum = self._iterate(
                 method, ssvi.update, ssvi.init(start, optimizer), steps, **options
@@ -175,7 +180,8 @@ class TunedProblem(Problem):
         options |= {"max_iterations": self.model.max_iterations, "tolerance": _TOLERANCE[method]}
         return iterate(update, state, data, label=method.upper(), **options)
 
-    def _rows(self) -> ssvi.Subjects | None:
+    @cached_property
+    def _subjects(self) -> ssvi.Subjects | None:
         """What SSVI subsamples, unless the likelihood holds that itself."""
         return None
 

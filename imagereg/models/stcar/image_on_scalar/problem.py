@@ -20,7 +20,6 @@ from imagereg.models.stcar.problem import TunedProblem
 from imagereg.models.stcar.program import ImageData, ImageUnits
 from imagereg.models.stcar.ssvi import Subjects
 from imagereg.results.assemble import DrawsFrom, Estimate
-from imagereg.spatial.graph import local_average
 
 _FEWEST_DOF = 3
 
@@ -32,7 +31,7 @@ class ImageProblem(TunedProblem):
         super().__init__(model, regression)
         summary, flat = self.summary, int(regression.flat_intercept)
         summary.require_noise(_FEWEST_DOF)
-        shown, self._average = slice(flat, len(regression.terms)), local_average(self.neighbours)
+        shown = slice(flat, len(regression.terms))
         self.given = given = summary.given(shown)
         # Each map's error over the noise's sd, whatever gaps, visits and unequal variances do.
         noise_sd, sd = np.sqrt(summary.variance), summary.maps.sd[shown]
@@ -44,7 +43,7 @@ class ImageProblem(TunedProblem):
         self.unit = np.median(maps.unit, axis=1, keepdims=True)
         inputs = self.untuned(maps.likelihood, self.unit)
         if model.dense:
-            inputs, start, share = dense.tune_both(maps, shapes, inputs, self._average, progress)
+            inputs, start, share = dense.tune_both(maps, shapes, inputs, self.average, progress)
             self._details: dict[str, Any] = {
                 "dense_share": dict(zip(regression.terms[shown], share, strict=True))
             }
@@ -75,9 +74,6 @@ class ImageProblem(TunedProblem):
             max(self.summary.residual_dof - self._rank, 1) * self.regression.domain.size
         )
         return gibbs.SAMPLER, ImageData(self.prior(), self.maps.likelihood, self.units, dof, dof)
-
-    def _rows(self) -> Subjects:
-        return self._subjects
 
     @cached_property
     def _subjects(self) -> Subjects:
@@ -110,10 +106,10 @@ class ImageProblem(TunedProblem):
         estimate = self.gather(source, chains, z=errors.classical_t, q_value=errors.p_value)
         if self.model.dense:
             tests = discovery.adjusted_tests(
-                self.maps, errors, self.solved, self._average, estimate.maps
+                self.maps, errors, self.solved, self.average, estimate.maps
             )
         else:
-            tests = discovery.plain_tests(self.maps, errors, self._average)
+            tests = discovery.plain_tests(self.maps, errors, self.average)
         estimate.maps.update(
             {name: (("term", "location"), values) for name, values in tests.items()}
         )
@@ -130,7 +126,7 @@ class ImageProblem(TunedProblem):
     def _log_likelihood(self, draws: Arrays) -> np.ndarray:
         """Each subject's, with the subject effects and the controls integrated out."""
         (sd, components, variances, *_), given = self.maps.noise, self.given
-        noise_map, exposures = sd / self.units.sigma, self._rows().exposures
+        noise_map, exposures = sd / self.units.sigma, self._subjects.exposures
 
         def precision(maps: np.ndarray) -> np.ndarray:
             whitened = maps / noise_map
@@ -138,7 +134,7 @@ class ImageProblem(TunedProblem):
                 whitened - (whitened @ components.T * (variances / (1 + variances))) @ components
             ) / noise_map
 
-        images = self._rows().residuals * self._residual_unit
+        images = self._subjects.residuals * self._residual_unit
         weighted = precision(images)
         own = np.einsum("ij,ij->i", weighted, images)
         squares = np.empty((*draws["sigma"].shape, len(images)))

@@ -47,7 +47,6 @@ from imagereg.runtime.compiling import jit
 from imagereg.runtime.devices import precision
 from imagereg.runtime.limits import release_memory
 from imagereg.runtime.messages import InputError
-from imagereg.spatial.graph import local_average
 from imagereg.spatial.patches import build_patches
 
 _FOLDS = 5
@@ -188,7 +187,7 @@ class ScalarProblem(TunedProblem):
 
     def _tests(self) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
         """Each location's z score, given what the fit believes of all others, and its q-value."""
-        data, rows, average = self.data, self.likelihood.rows, local_average(self.neighbours)
+        data, rows, average = self.data, self.likelihood.rows, self.average
         cavity = jax.device_get(ep.cavity(self._ep.state, self._placed))
         z = np.asarray(cavity.mean / np.sqrt(cavity.variance), float)
         # z's noise, for an outcome of covariance σ²I + MDMᵀ, where D is the pseudo-prior's.
@@ -196,9 +195,8 @@ class ScalarProblem(TunedProblem):
         white = np.random.default_rng(0).normal(size=(NULL_MAPS, len(data.outcome))) @ rows.vectors
         dual = white / np.sqrt(total) @ rows.vectors.T
         noise = np.split(dual.astype(np.float32) @ data.images, len(z), axis=1)
-        approximation = jax.device_get(ep.approximation(self._ep.state, self._placed))
-        inclusion = np.asarray(approximation.field.moments.inclusion, float).clip(0, 1)
-        q_values, details = exceedance_q_values(approximation), dict[str, Any](map_p_value={})
+        inclusion = np.asarray(self._by_ep.field.moments.inclusion, float).clip(0, 1)
+        q_values, details = exceedance_q_values(self._by_ep), dict[str, Any](map_p_value={})
         for term, images in enumerate(np.split(data.images, len(z), axis=1)):
             # In correlated images a null location's z holds its neighbours' signal, so only the
             # posterior can speak for it.
