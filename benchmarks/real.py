@@ -6,7 +6,9 @@ Planting adds a known effect of a random covariate to the real images.
 
 import json
 from functools import cache, partial
+from itertools import product
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -202,6 +204,33 @@ def stcar(replicates):
     scoreboard({"STCAR": partial(fitted, ir.STCAR)}, replicates)
 
 
+def hills(images, domain, rng):
+    """Two smooth bumps of opposite sign, with no edge. Each falls to a seventh over 8%."""
+    shape = np.zeros(domain.size)
+    for sign, centre in zip((1, -1), rng.choice(domain.size, 2), strict=True):
+        distance = np.linalg.norm(domain.coords - domain.coords[centre], axis=1)
+        shape += (
+            sign * rng.uniform(3, 7) * np.exp(-2 * (distance / np.quantile(distance, 0.08)) ** 2)
+        )
+    return np.where(abs(shape) > 0.3, shape, 0)
+
+
+def plateaus(replicates):
+    """ST-CAR with and without its plateau prior, on effects that are not what that expects."""
+
+    def lobe_of(low, high):
+        return lambda *given: lobe(*given) / 3 * given[2].uniform(low, high, given[1].size)
+
+    shapes = {"hills": hills, "lobe of 1 to 5": lobe_of(1, 5)}
+    shapes |= {f"lobe of {size}": lobe_of(size, size) for size in (1.5, 6)}
+    method, rows = partial(fitted, ir.STCAR), []
+    for (label, shape), stacked in product(shapes.items(), (False, True)):
+        with patch.object(ir.STCAR, "_is_stacked", return_value=stacked):
+            scores = [planted(method, *cohort(k), range(replicates), shape) for k in COHORTS]
+        rows.append({"shape": label, "plateaus": stacked} | pd.DataFrame(scores).mean().to_dict())
+    print_table(rows)
+
+
 def stcar_paper(replicates):
     """ST-CAR under the paper's prior."""
     scoreboard({"STCAR, dense=False": partial(fitted, ir.STCAR, dense=False)}, replicates)
@@ -230,4 +259,4 @@ def ping_vi(replicates):
 
 
 if __name__ == "__main__":
-    main([baselines, stcar, stcar_paper, splines, lasir, ping, ping_vi], replicates=10)
+    main([baselines, stcar, plateaus, stcar_paper, splines, lasir, ping, ping_vi], replicates=10)

@@ -161,13 +161,11 @@ def stacking_weights(
 ) -> np.ndarray:
     """Weights that sum to 1, for (fit, subject) linear predictors.
 
-    The best weights are noisy, so these are their average under the held-out likelihood, less any
-    that is negligible. `tuned` counts the parameters that each fit chose on the same subjects,
-    which Mallows's penalty allows for.
+    `tuned` counts the parameters that each fit chose on the same subjects, which Mallows's penalty
+    allows for.
     A `favourite` takes all the weight, unless a likelihood-ratio test finds a mixture better.
     """
-    shares = itertools.product(range(_STEPS + 1), repeat=len(predictors))
-    grid = np.array([own for own in shares if sum(own) == _STEPS]) / _STEPS
+    grid = weight_grid(len(predictors))
     mixed = grid @ predictors
     if family.is_normal:
         deviance = len(outcome) * np.log(np.square(outcome - mixed).sum(axis=1) + 1e-300)
@@ -178,6 +176,17 @@ def stacking_weights(
         alone = grid[:, favourite].argmax()
         if stats.chi2.sf(deviance[alone] - deviance.min(), len(predictors) - 1) > _LEVEL:
             return grid[alone]
+    return averaged_weights(grid, deviance)
+
+
+def weight_grid(members: int) -> np.ndarray:
+    """The (candidate, member) weights that are tried."""
+    shares = itertools.product(range(_STEPS + 1), repeat=members)
+    return np.array([own for own in shares if sum(own) == _STEPS]) / _STEPS
+
+
+def averaged_weights(grid: np.ndarray, deviance: np.ndarray) -> np.ndarray:
+    """The best weights are noisy, so these are their mean under the held-out likelihood."""
     weights = special.softmax(-deviance / 2) @ grid
     weights[weights < 1 / _STEPS] = 0
     return weights / weights.sum()

@@ -38,9 +38,9 @@ class STCAR(Model):
 
     It fits scalar-on-image and image-on-scalar regression. The four hyperparameters tune
     themselves unless they are given, in the units of the coefficients. Real effects are not all
-    sparse. So an image outcome's map also has a dense part, and a scalar outcome's posterior is
-    mixed with a focal and a dense one. The data decides how much of each there is. A result's
-    `coef` is over (chain, draw, term, location).
+    sparse. So an image outcome's map also has a dense part, and its posterior is mixed with that
+    of a prior for plateaus. A scalar outcome's is mixed with a focal and a dense one. The data
+    decides how much of each there is. A result's `coef` is over (chain, draw, term, location).
 
     >>> import imagereg as ir
     >>> study, truth = ir.simulate.stcar_scalar_on_image(200, shape=(12, 12))
@@ -161,8 +161,12 @@ class STCAR(Model):
         """How many of the four hyperparameters are given."""
         return sum(getattr(self, name) is not None for name in Hyper._fields)
 
+    def _is_stacked(self, method: str = "ep") -> bool:
+        """Whether other priors join in. The paper's algorithms and a user's prior stand alone."""
+        return method == "ep" and self.dense and not self.adaptive and not self._fixed()
+
     def _revision(self, kind: Kind) -> int:
         if kind == "image-on-scalar":
-            return 4 if self.dense else 3
+            return 5 if self._is_stacked() else 4 if self.dense else 3
         # With nothing to tune, a scalar outcome has the posterior that it had in imagereg 0.1.0.
         return 1 if self._fixed() == len(Hyper._fields) else 3

@@ -48,11 +48,15 @@ def build_graph(weights: sparse.csr_array, domain: Domain | None = None) -> Grap
 
 def conditional_prior(field: Float[Array, "term location"], graph: Graph, hyper: Hyper) -> Gaussian:
     """μ_j given its neighbours, for the locations that are the columns of `graph`."""
-    if on_device((field, graph)):
-        total = jax.vmap(_one_by_one, (0, None))(field, graph)
-    else:
-        total = np.einsum("...sj,sj->...j", field.take(graph.neighbours, axis=-1), graph.weights)
-    return Gaussian(hyper.correlation * total / graph.degree, hyper.scale**2 / graph.degree)
+    return Gaussian(hyper.correlation * neighbour_mean(field, graph), hyper.scale**2 / graph.degree)
+
+
+def neighbour_mean(maps: Float[Array, "map location"], graph: Graph) -> Array:
+    """Σ_k w_jk x_k / w_j+, for each map x."""
+    if on_device((maps, graph)):
+        return jax.vmap(_one_by_one, (0, None))(maps, graph) / graph.degree
+    neighbours = maps.take(graph.neighbours, axis=-1)
+    return np.einsum("...sj,sj->...j", neighbours, graph.weights) / graph.degree
 
 
 @jax.jit

@@ -66,6 +66,12 @@ def describe(idata: Result, family: str) -> str:
             "It was mixed with those of a sum of single patches and of ridge regression, by "
             f"stacking their held-out predictions (weights: {shares})."
         )
+    if weights := details.get("plateau_weight"):
+        shares = ", ".join(f"{weight:.2f} for {term}" for term, weight in weights.items())
+        sentences.append(
+            "It was mixed with that of a three-state Potts prior for plateaus, by stacking on "
+            f"held-out error (that prior's weight: {shares})."
+        )
     if "calibration" in details:
         sentences.append(
             "Predictions were recalibrated by a monotone spline fitted to held-out subjects."
@@ -100,6 +106,8 @@ def figures_and_tables(idata: Result) -> "dict[str, Figure | pd.DataFrame]":
     table = pd.DataFrame({name: details[name] for name in Hyper._fields})
     if "dense_share" in details:
         table["dense share of the map"] = pd.Series(details["dense_share"])
+    if "plateau_weight" in details:
+        table["weight of the plateau prior"] = pd.Series(details["plateau_weight"])
     shown: dict[str, Figure | pd.DataFrame] = {}
     if "held_out_rmse" in details:
         error, spread = (

@@ -170,6 +170,7 @@ def test_the_averaged_prior_gives_the_mixtures_posterior_mean_and_spread():
 
 def test_the_priors_uncertainty_widens_the_draws_and_the_sds_alike(monkeypatch):
     monkeypatch.setattr(Maps, "copula", lambda _: None)
+    monkeypatch.setattr(ir.STCAR, "_is_stacked", lambda *_: False)
     study = cohort(0.3 * THINNING, 0)
     study.table["x"] += 3
     fits = [MODEL.fit(study, num_samples=4000, adjust=own, **QUIET) for own in (False, True)]

@@ -6,6 +6,7 @@ import pytest
 
 import imagereg as ir
 from imagereg.models.stcar import draws, tuning
+from imagereg.models.stcar.image_on_scalar import stack
 from imagereg.models.stcar.scalar_on_image import joint_draws
 from imagereg.results.container import group, json_attr
 from imagereg.runtime import arrays
@@ -54,7 +55,8 @@ def test_the_device_gives_the_hosts_fit(name, monkeypatch):
     assert not compiled
 
     monkeypatch.setattr(arrays, "_MANY_LOCATIONS", study.domain.size)
-    for module, step in ((tuning, "score"), (joint_draws, "advance"), (draws, "draw_batch")):
+    steps = {tuning: "score", joint_draws: "advance", draws: "draw_batch", stack: "fit_plateaus"}
+    for module, step in steps.items():
         watch(monkeypatch, module, step, calls)
     device = model.fit(study, **QUIET)
     own, other = ir.maps(host), ir.maps(device)
@@ -67,7 +69,7 @@ def test_the_device_gives_the_hosts_fit(name, monkeypatch):
     with compilations() as compiled:
         model.fit(study, seed=1, **QUIET)
     assert not compiled
-    assert len(calls) == 2
+    assert len(calls) == 2 + (name == "image")
     for step, arguments in calls.items():
         assert_lowers_for_cuda(step, *to_device(arguments))
 

@@ -3,7 +3,7 @@
 The dense part and the subject effects share the noise's components V. The rest of it is white.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from imagereg.models.stcar.image_on_scalar.likelihood import Dense, ImageOutcome
 from imagereg.models.stcar.image_on_scalar.maps import (
     MANY,
     SPLIT_INFLATION,
+    Alternatives,
     Maps,
     noise_maps,
     split_maps,
@@ -45,13 +46,6 @@ _FEWEST_ACTIVE, _RATIOS = 25, (1.5, 2.2)
 # Without this floor, the error of a network planted in the spinal cord doubles.
 _SMALLEST_CORRELATION = 0.9
 _FIRST = Hyper(threshold=1.5, scale=1.0, correlation=0.9, nugget=0.3)
-
-
-class Alternatives(NamedTuple):
-    """How one term's map would move under each likely value of Γ."""
-
-    chances: np.ndarray  # (candidate,)
-    shifts: np.ndarray  # (candidate, component): of its scores on the components in use
 
 
 def standardise(
@@ -89,14 +83,14 @@ def tune_both(
     scale = np.maximum(likelihood.size, 1)
     hyper = hyper._replace(threshold=hyper.threshold * scale, scale=scale)
     inputs = placed(given._replace(hyper=hyper), size)
-    state = _settle(ep.init(inputs), inputs)
+    state = settle(ep.init(inputs), inputs)
     untuned = inputs._replace(hyper=given.hyper)
     tuned = _tune_sparse(ep.cavity(state, inputs), maps.probes, untuned, limits, progress)
     inputs = inputs._replace(hyper=placed(tuned.hyper, size))
     state = state._replace(field=placed(tuned.states.field.mean(axis=0), size))
     # Each estimate of Γ moves EP's fit, on which the next one rests.
     for _ in range(2):
-        state = _settle(state, inputs)
+        state = settle(state, inputs)
         covariances, alternatives = _learn_dense(maps, shapes, state, inputs)
         likelihood = _with_dense(likelihood, covariances)
         inputs = inputs._replace(likelihood=placed(likelihood, size))
@@ -165,8 +159,9 @@ def _learn_dense(
     likelihood, used = maps.likelihood, maps.noise.used
     mean, variance = jax.device_get(state.pseudo_prior)
     effect = np.asarray(ep.approximation(state, inputs).field.moments.effect.mean, float)
-    scores = (likelihood.estimate - mean) @ maps.noise.components[used].T
-    mean_weights = maps.unit / maps.unit.mean() @ maps.noise.components[used].T
+    components = maps.noise.components[used]
+    scores = (likelihood.estimate - mean) @ components.T
+    mean_weights = maps.unit / maps.unit.mean() @ components.T
     covariances, alternatives = np.zeros((len(scores), len(used), len(used))), []
     for term, variances in enumerate(np.asarray(likelihood.variances) if used.any() else ()):
         levels, total = 1 + variances[used], effect.shape[1] + variances.sum()
@@ -177,7 +172,7 @@ def _learn_dense(
             prior, chances, noise
         )
         chances, solved = dense_prior.disagreement(prior, chances, scores[term], noise)
-        alternatives.append(Alternatives(chances, -levels * solved))
+        alternatives.append(Alternatives(chances, -levels * solved, components, 0 * levels))
     return covariances, alternatives
 
 
@@ -187,7 +182,8 @@ def _with_dense(likelihood: ImageOutcome, covariances: np.ndarray) -> ImageOutco
     return likelihood._replace(dense=Dense(*arrays))
 
 
-def _settle(state: ep.State, inputs: Inputs) -> ep.State:
+def settle(state: ep.State, inputs: Inputs) -> ep.State:
+    """A few more of EP's updates."""
     on_host = not on_device(inputs)
     return iterate(
         ep.update, state, inputs, max_iterations=_SWEEPS, tolerance=1e-3, on_host=on_host

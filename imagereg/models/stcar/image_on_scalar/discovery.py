@@ -10,7 +10,6 @@ from imagereg.components.matrices import symmetric_root
 from imagereg.inference.trace import Arrays
 from imagereg.locationwise.errors import Errors
 from imagereg.locationwise.multiple_testing import benjamini_hochberg, joined_q_values
-from imagereg.models.stcar import ep
 from imagereg.models.stcar.discovery import neighbour_weighted, spatial_q_values
 from imagereg.models.stcar.image_on_scalar.maps import Maps
 
@@ -31,19 +30,19 @@ class AdjustedTests(NamedTuple):
 
 
 def adjusted_tests(
-    maps: Maps, errors: Errors, state: ep.State, average: sparse.csr_array
+    maps: Maps, errors: Errors, square: np.ndarray, average: sparse.csr_array
 ) -> AdjustedTests:
     """A t test at each location, for each map that has the prior.
 
-    Subject effects are read from where the sparse part is small, with weights 1 / (1 + Eβ²). Where
-    they cannot be told from a patch, they stay in its error. Otherwise a patch of smooth noise that
-    the sparse part took for an effect would look too sure.
+    Subject effects are read from where the sparse part is small, with weights 1 / (1 + Eβ²), and
+    `square` is that Eβ². Where they cannot be told from a patch, they stay in its error. Otherwise
+    a patch of smooth noise that the sparse part took for an effect would look too sure.
     """
     likelihood, components = maps.likelihood, maps.noise.components
     assert likelihood.dense is not None
     identity, single = np.eye(len(components)), components.astype(maps.probes.dtype)
     probes, outside = maps.off_patterns(maps.probes)
-    weights = 1 / (1 + np.square(state.coef) + state.pseudo_prior.variance)
+    weights = 1 / (1 + square)
     t, p_values, by_neighbours = map(np.array, (errors.t, errors.p_value, errors.p_value))
     rng = np.random.default_rng(0)
     for term, row in enumerate(range(-len(maps.unit), 0)):

@@ -54,6 +54,15 @@ class Maps(NamedTuple):
         return np.concatenate([probes, self.noise.components], dtype=np.float32)
 
 
+class Alternatives(NamedTuple):
+    """How one term's standardised map would move under each of several priors."""
+
+    chances: np.ndarray  # (prior,)
+    shifts: np.ndarray  # (prior, pattern): from their mean
+    patterns: np.ndarray  # (pattern, location)
+    centre: np.ndarray  # (pattern,): that mean
+
+
 def noise_maps(
     covariance: Any, whitened: np.ndarray, number: int, rng: np.random.Generator
 ) -> np.ndarray:

@@ -1,7 +1,7 @@
 """ST-CAR bound to an image outcome's summary."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,13 @@ from imagereg.locationwise.summary import Summary
 from imagereg.models.stcar.draws import draw_marginals
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.image_on_scalar import dense, discovery, gibbs, sparse
+from imagereg.models.stcar.image_on_scalar.maps import Alternatives
+from imagereg.models.stcar.image_on_scalar.stack import Stack, stack_plateaus
 from imagereg.models.stcar.image_on_scalar.whole_maps import WholeMaps, with_dense_part
 from imagereg.models.stcar.problem import TunedProblem
 from imagereg.models.stcar.program import ImageData, ImageUnits
 from imagereg.models.stcar.ssvi import Subjects
-from imagereg.results.assemble import DrawsFrom, Estimate
+from imagereg.results.assemble import DrawsFrom, Estimate, sampler_groups
 from imagereg.results.maps import maps_from_draws
 
 _FEWEST_DOF = 3
@@ -125,7 +127,6 @@ class ImageProblem(TunedProblem):
         return Chains(draws, {}, {"coef": mean}, {"coef": np.sqrt(variance)}, 1)
 
     def _estimate(self, source: DrawsFrom, chains: Chains, method: str) -> Estimate:
-        chains.stats.update(self.densities(chains.draws))
         errors = self.summary.maps
         estimate = self.gather(source, chains, z=errors.classical_t, q_value=errors.p_value)
         if self.model.dense:
@@ -138,55 +139,80 @@ class ImageProblem(TunedProblem):
             {name: (("term", "location"), values) for name, values in tests.items()}
         )
         estimate.details |= self._details | {"subject_effect_rank": self._rank}
-        # Prediction needs the controls' maps: least squares, given those that have the prior.
-        others = self.given.offset - self.given.overlap @ chains.mean["coef"][-len(self.unit) :]
-        controls = {
-            "mean": (("control", "location"), others[int(self.regression.flat_intercept) :])
-        }
-        names = {"control": np.array(self.regression.controls.names, str)}
-        estimate.groups["adjustment"] = xr.Dataset(controls, names)
         return estimate
 
     @cached_property
+    def _stack(self) -> Stack | None:
+        if not self.model._is_stacked():
+            return None
+        return stack_plateaus(self.maps, self._placed, self._ep.state)
+
+    @cached_property
     def _adjusted_tests(self) -> discovery.AdjustedTests:
-        return discovery.adjusted_tests(self.maps, self.summary.maps, self.solved, self.average)
+        square = np.square(self.solved.coef) + self.solved.pseudo_prior.variance
+        if self._stack:
+            square = square + self._stack.weight * (self._stack.square - square)
+        return discovery.adjusted_tests(self.maps, self.summary.maps, square, self.average)
 
     def adjustments(self, method: str) -> Sequence[Adjustment]:
-        own = [Adjustment("prior uncertainty", self._vary_dense_prior)] * self.model.dense
         # `_draw` has applied the copula, since doing so afterwards would mean drawing twice.
-        copula = [Adjustment("noise copula", lambda *_: True)] * (method != "gibbs")
-        return [*copula, *super().adjustments(method), *own]
+        steps = [Adjustment("noise copula", lambda *_: True)] * (method != "gibbs")
+        steps += super().adjustments(method)
+        if self.model.dense:
+            steps.append(Adjustment("prior uncertainty", partial(self._vary, self._alternatives)))
+        if self._stack and self.model._is_stacked(method):
+            steps.append(Adjustment("stacking", partial(self._mix, self._stack)))
+        return steps
 
-    def _vary_dense_prior(self, estimate: Estimate, rng: np.random.Generator) -> bool:
-        """Move each draw as a Γ of its own would, drawn from Γ's posterior.
+    def _mix(self, stack: Stack, estimate: Estimate, rng: np.random.Generator) -> bool:
+        terms, shares = self.regression.terms[-len(self.unit) :], stack.weight[:, 0]
+        estimate.details["plateau_weight"] = dict(zip(terms, shares.round(3).tolist(), strict=True))
+        return bool(shares.any()) and self._vary(stack.alternatives(), estimate, rng)
 
-        The variance then has both terms of E Var(β | Γ) + Var E(β | Γ) (Kass and Steffey 1989).
+    def _vary(
+        self, alternatives: list[Alternatives], estimate: Estimate, rng: np.random.Generator
+    ) -> bool:
+        """Move each draw to the posterior mean under a prior of its own, drawn by their chances.
+
+        The variance is then Var(β) + Var E(β | prior) (Kass and Steffey 1989).
         """
-        maps, units, noise = estimate.maps, self.units, self.maps.noise
-        draws, variance = estimate.posterior["coef"].values, maps["sd"].values ** 2
-        for term, (chances, shifts) in enumerate(self._alternatives):
-            patterns = noise.components[noise.used] * units.coef[term]
+        maps, units = estimate.maps, self.units
+        draws, mean = estimate.posterior["coef"].values, maps["mean"].values.copy()
+        variance = maps["sd"].values ** 2
+        for term, (chances, shifts, patterns, centre) in enumerate(alternatives):
+            patterns = patterns * units.coef[term]
             # The intercept's map falls as this one rises.
             moved = np.r_[-units.overlap[:, term], np.arange(len(self.unit)) == term]
             spread = (chances * shifts.T) @ shifts @ patterns
+            mean += np.outer(moved, centre @ patterns)
             variance += np.outer(moved**2, np.einsum("lj,lj->j", spread, patterns))
-            patterns = patterns.astype(np.float32)
+            shifts, patterns = (shifts + centre).astype(np.float32), patterns.astype(np.float32)
             for chain in draws:
-                drawn = shifts[rng.choice(len(chances), len(chain), p=chances)].astype(np.float32)
+                drawn = shifts[rng.choice(len(chances), len(chain), p=chances)]
                 for block in blocks(len(chain), patterns.shape[1]):
                     change = drawn[block] @ patterns
                     for row in np.flatnonzero(moved):
                         chain[block, row] += np.float32(moved[row]) * change
-        terms, mean = self.regression.terms, maps["mean"].values
-        maps.update(maps_from_draws(terms, mean, np.sqrt(variance), draws))
-        return bool(self._alternatives)
+        maps.update(maps_from_draws(self.regression.terms, mean, np.sqrt(variance), draws))
+        return bool(alternatives)
 
     def examine(self, estimate: Estimate) -> None:
-        """Discoveries come last, since they must agree with the adjusted intervals."""
-        if "adjusted_z" in (maps := estimate.maps):
+        """What must agree with the adjusted draws and intervals comes last."""
+        maps = estimate.maps
+        if "adjusted_z" in maps:
             q_values = discovery.q_values(self._adjusted_tests, self.summary.maps, maps)
             maps["q_value"] = (("term", "location"), q_values)
+        if "subject_effect_rank" in estimate.details:
+            draws = {str(name): array.values for name, array in estimate.posterior.items()}
+            estimate.groups |= sampler_groups(self.densities(draws))
+            estimate.groups["adjustment"] = self._controls(maps["mean"].values)
         super().examine(estimate)
+
+    def _controls(self, mean: np.ndarray) -> xr.Dataset:
+        """Prediction needs their maps: least squares, given those that have the prior."""
+        others = self.given.offset - self.given.overlap @ mean[-len(self.unit) :]
+        maps = {"mean": (("control", "location"), others[int(self.regression.flat_intercept) :])}
+        return xr.Dataset(maps, {"control": np.array(self.regression.controls.names, str)})
 
     def _noise_in(self, draws: Arrays, residuals: np.ndarray) -> tuple[Noise, np.ndarray]:
         if "sigma" not in draws:

@@ -115,7 +115,7 @@ class ScalarProblem(TunedProblem):
 
     def adjustments(self, method: str) -> Sequence[Adjustment]:
         steps = list(super().adjustments(method))
-        if self._is_stacked(method):
+        if self.model._is_stacked(method):
             steps.append(Adjustment("stacking", self._stack.mix))
         # With random intercepts the rows are whitened, and no longer on the outcome's own scale.
         if self.model.calibrate and self.family.is_normal and not self.regression.variation.random:
@@ -125,10 +125,6 @@ class ScalarProblem(TunedProblem):
 
     def _standardised(self) -> Standardised:
         return self.data
-
-    def _is_stacked(self, method: str) -> bool:
-        model = self.model
-        return method == "ep" and model.dense and not model.adaptive and not model._fixed()
 
     @cached_property
     def _stack(self) -> Stack:
@@ -167,7 +163,7 @@ class ScalarProblem(TunedProblem):
             coef = draw_marginals(found, self.model.adaptive, number, rng)
         else:
             # Joint draws are costly, so those that a stack will replace are mere repeats.
-            is_stacked = settings.adjust and self._is_stacked(method)
+            is_stacked = settings.adjust and self.model._is_stacked(method)
             share, coef = self._stack.weights[0] if is_stacked else 1, mean[None]
             if share:
                 needed = max(int(np.ceil(share * max(number, _FEWEST_JOINT_DRAWS))), FEWEST_DRAWS)
