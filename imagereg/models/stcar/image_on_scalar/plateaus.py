@@ -27,8 +27,8 @@ _FIRST_SPREAD = 0.3
 # α, J ~ N(0, this).
 _POTTS_VARIANCE = 4.0
 # In the first steps a is held and there is no dense part, which would otherwise take the effect.
-_FIRST_STEPS, _LATER_STEPS = 8, 16
-_STATES = np.array([[-1], [0], [1]], np.float32)
+_STEPS, _FIRST_STEPS = 24, 8
+_SIGNS = np.array([[-1], [1]], np.float32)
 
 
 class Evidence(NamedTuple):
@@ -41,22 +41,12 @@ class Evidence(NamedTuple):
 
 
 class State(NamedTuple):
-    chances: Float[Array, "3 location"]  # of x_j
+    chances: Float[Array, "2 location"]  # that x_j is −1, and 1
+    left: Float[Array, " location"]  # the estimate, less Vᵀ times the scores
     scores: Float[Array, " rank"]  # u + c
     level: Any  # a
     spread: Any  # s²
     potts: Float[Array, " 2"]  # α and J
-
-
-class _Weighed(NamedTuple):
-    """Each location's three states, given the rest of a `State`."""
-
-    residual: Float[Array, "3 location"]
-    variance: Float[Array, "3 location"]  # of the residual
-    features: Float[Array, "2 3 location"]  # what α and J multiply
-    prior: Float[Array, "3 location"]
-    chances: Float[Array, "3 location"]
-    log_likelihood: Any
 
 
 class Plateaus(NamedTuple):
@@ -64,84 +54,88 @@ class Plateaus(NamedTuple):
 
     mean: Float[Array, " location"]  # of β
     square: Float[Array, " location"]  # the mean square of β less its dense part
-    log_evidence: Any  # by mean field, and less a constant: it compares optima
+    log_evidence: Any  # by mean field, less a constant. Until EM ends, it is by location
 
 
 @jit(numpy=True)
 def fit_plateaus(evidence: Evidence, graph: Graph, start: Float[Array, " location"]) -> Plateaus:
     """Run EM from the states that are nearest to the map `start`."""
     xp, (estimate, components, variances, dense) = namespace(evidence), evidence
-    error = xp.sqrt(1 + variances @ components**2)
-    steps, noise = _STATES * error, xp.diag(variances)
+    error, noise = xp.sqrt(1 + variances @ components**2), xp.diag(variances)
 
-    def weigh(state: State) -> _Weighed:
-        residual = estimate - state.scores @ components - state.level * steps
-        variance, shares = 1 + state.spread * steps**2, neighbour_mean(state.chances, graph)
-        features = xp.stack([xp.broadcast_to(_STATES**2, shares.shape), shares])
-        prior = _softmax(state.potts[0] * _STATES**2 + state.potts[1] * shares)[0]
-        misfit = residual**2 / variance + xp.log(variance)
-        chances, log_joint = _softmax(xp.log(prior) - misfit / 2)
-        return _Weighed(residual, variance, features, prior, chances, log_joint.sum())
-
-    def update(state: State, covariance: Array, learns_level: bool) -> State:
-        residual = estimate - state.scores @ components - state.level * steps
-        scores, level = _linear_part(state, residual, steps, components, covariance)[learns_level]
-        now = weigh(state._replace(scores=scores, level=level))
+    def update(step: Any, carried: tuple[State, Plateaus]) -> tuple[State, Plateaus]:
+        state, is_late = carried[0], step >= _FIRST_STEPS
+        covariance = noise + is_late * dense
+        scores, level = _linear_part(state, components, error, covariance, is_late)
+        left, variance = estimate - scores @ components, 1 + state.spread * error**2
+        residual = left - level * _SIGNS * error
+        # The share of a location's neighbours in each state, less the share at zero.
+        shares = neighbour_mean(state.chances, graph)
+        lead = shares + shares[0] + shares[1] - 1
+        log_odds = state.potts[0] + state.potts[1] * lead
+        prior, prior_total = _against_zero(log_odds)
+        misfit = residual**2 / variance + xp.log(variance) - left**2
+        chances, total = _against_zero(log_odds - misfit / 2)
         # MacKay's update: the observed squares over the expected, with one location's worth of 1.
-        expected = now.chances * steps**2 / now.variance
-        observed = (expected * now.residual**2 / now.variance).sum()
+        expected = chances * error**2 / variance
+        observed = xp.vdot(expected, residual**2 / variance)
         spread = (state.spread * observed + 1) / (expected.sum() + 1)
-        return State(now.chances, scores, level, spread, _potts_step(state.potts, now))
+        potts = _potts_step(state.potts, lead, prior, chances)
+        values = left - residual / variance
+        mean, square = chances * values, chances * (values**2 + 1 - 1 / variance)
+        fitted = Plateaus(
+            mean[0] + mean[1], square[0] + square[1], total - prior_total - left**2 / 2
+        )
+        return State(chances, left, scores, level, spread, potts), fitted
 
-    nearest = _softmax(-((start / error - _LEVEL * _STATES) ** 2) / 2)[0]
+    nearest = _against_zero(_LEVEL * _SIGNS * start / error - _LEVEL**2 / 2)[0]
     level, spread, *potts = xp.asarray([_LEVEL, _FIRST_SPREAD, 0, 0], estimate.dtype)
-    state = State(nearest, 0 * variances, level, spread, xp.stack(potts))
-    state = repeat(_FIRST_STEPS, lambda _, own: update(own, noise, False), state)
-    state = repeat(_LATER_STEPS, lambda _, own: update(own, noise + dense, True), state)
-
-    last = weigh(state)
-    trust = 1 - 1 / last.variance
-    values = state.level * steps + trust * last.residual
+    state = State(nearest, estimate, 0 * variances, level, spread, xp.stack(potts))
+    state, last = repeat(_STEPS, update, (state, Plateaus(start, start, start)))
     # Components that are padding have no variance, and no score.
     solved = xp.linalg.solve(noise + dense + xp.diag(xp.diag(dense) == 0), state.scores)
-    return Plateaus(
-        (last.chances * values).sum(axis=0) + dense @ solved @ components,
-        (last.chances * (values**2 + trust)).sum(axis=0),
-        last.log_likelihood - state.scores @ solved / 2,
-    )
+    log_evidence = last.log_evidence.sum() - state.scores @ solved / 2
+    return Plateaus(last.mean + dense @ solved @ components, last.square, log_evidence)
 
 
 def _linear_part(
-    state: State, residual: Array, steps: Array, components: Array, covariance: Array
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """The next scores and level: with the level held, and with both found together.
+    state: State, components: Array, error: Array, covariance: Array, learns_level: Any
+) -> tuple[Array, Array]:
+    """The next scores and level, found together, since either can stand in for the other.
 
     The scores' curvature is taken at its bound, which is the identity, to spare a product VWVᵀ.
     """
-    xp, weights = namespace(state), state.chances / (1 + state.spread * steps**2)
-    pull, identity = weights * residual, xp.eye(len(covariance), dtype=covariance.dtype)
+    xp, (below, above), variance = namespace(state), state.chances, 1 + state.spread * error**2
+    active, signed = below + above, (above - below) * error / variance
+    pull = (1 - active + active / variance) * state.left - state.level * signed
+    identity = xp.eye(len(covariance), dtype=covariance.dtype)
     gain = xp.linalg.solve(identity + covariance, covariance)
-    scores = gain @ (state.scores + components @ pull.sum(axis=0))
-    overlap = components @ (weights * steps).sum(axis=0)
-    slope = (pull * steps).sum() + _LEVEL - state.level - overlap @ (scores - state.scores)
-    change = slope / ((weights * steps**2).sum() + 1 - overlap @ gain @ overlap)
-    return (scores, state.level), (scores - change * gain @ overlap, state.level + change)
+    scores, overlap = gain @ (state.scores + components @ pull), components @ signed
+    curvature = active @ (error**2 / variance) + 1
+    slope = signed @ state.left + _LEVEL - curvature * state.level
+    slope -= overlap @ (scores - state.scores)
+    change = learns_level * slope / (curvature - overlap @ gain @ overlap)
+    return scores - change * gain @ overlap, state.level + change
 
 
-def _potts_step(potts: Array, weighed: _Weighed) -> Array:
+def _potts_step(potts: Array, lead: Array, prior: Array, chances: Array) -> Array:
     """Half a Newton step on the pseudo-likelihood of α ≤ 0 and J ≥ 0."""
-    xp, (*_, features, prior, chances, _) = namespace(potts), weighed
-    centred = (features - (features * prior).sum(axis=1, keepdims=True)).reshape(2, -1)
-    curvature = centred * prior.ravel() @ centred.T + xp.eye(2, dtype=potts.dtype) / _POTTS_VARIANCE
-    slope = centred @ chances.ravel() - potts / _POTTS_VARIANCE
+    xp = namespace(potts)
+    features = xp.stack([xp.ones_like(lead), lead])
+    weighted = features * prior
+    means, features = weighted[:, 0] + weighted[:, 1], features.reshape(2, -1)
+    curvature = weighted.reshape(2, -1) @ features.T - means @ means.T
+    curvature += xp.eye(2, dtype=potts.dtype) / _POTTS_VARIANCE
+    slope = features @ (chances - prior).ravel() - potts / _POTTS_VARIANCE
     sparsity, coupling = potts + xp.linalg.solve(curvature, slope) / 2
     return xp.stack([xp.minimum(sparsity, 0), xp.maximum(coupling, 0)])
 
 
-def _softmax(logits: Array) -> tuple[Array, Array]:
-    """Over the first axis, and the log of what they are divided by."""
-    xp, largest = namespace(logits), logits.max(axis=0)
+def _against_zero(log_odds: Float[Array, "2 location"]) -> tuple[Array, Array]:
+    """The chances of −1 and 1, from their log odds against 0, and log(1 + both odds)."""
+    xp = namespace(log_odds)
+    largest = xp.maximum(xp.maximum(log_odds[0], log_odds[1]), 0)
     # Subnormal numbers are slow.
-    weights = xp.exp(xp.maximum(logits - largest, -50))
-    total = weights.sum(axis=0)
-    return weights / total, largest + xp.log(total)
+    odds, zero = (xp.exp(xp.maximum(own - largest, -50)) for own in (log_odds, 0))
+    total = odds[0] + odds[1] + zero
+    return odds / total, largest + xp.log(total)
