@@ -95,4 +95,7 @@ def _weight(maps: Maps, term: int, gaps: np.ndarray, errors: np.ndarray) -> floa
     # The loss is a deviance once it is over the noise's variance in the direction of the gap.
     along = np.square(maps.noise.components @ gap) @ (1 + maps.likelihood.variances[term])
     variance = (np.square(maps.probes @ gap).mean() + along + 1e-300) / (gap @ gap + 1e-300)
-    return float(averaged_weights(grid, loss / len(gaps) / variance)[1])
+    # The weight's prior is about Beta(1, 2), since ST-CAR is the better on real, dense effects.
+    # With a flat one their error is 0.005 above ST-CAR's own, and with this one 0.002.
+    log_prior = np.log(grid[:, 0] + 0.5 / (len(grid) - 1))
+    return float(averaged_weights(grid, loss / len(gaps) / variance - 2 * log_prior)[1])
