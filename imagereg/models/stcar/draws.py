@@ -19,6 +19,8 @@ from imagereg.runtime.devices import precision
 from imagereg.runtime.stopping import check_stop
 
 _BATCH_ENTRIES = 2**19
+# Each batch reads the whole copula, so even a large map has this many draws in one.
+_FEWEST = 10
 
 
 class Finish(Protocol):
@@ -57,7 +59,7 @@ def draw_marginals(
             prior = Gaussian(0 * tilted.prior.mean, tilted.prior.variance)
             alone = _quantiles(tilted._replace(prior=prior))
             marginals = marginals._replace(alone=alone, correlated=correlated)
-    batch = math.ceil(number / math.ceil(number * gain.size / _BATCH_ENTRIES))
+    batch = math.ceil(number / math.ceil(number / max(_BATCH_ENTRIES / gain.size, _FEWEST)))
     width = locations if copula is None else len(copula)
     shapes = [(len(gain), width)] * 2 + [gain.shape] * adaptive
     shapes += finish.normals(width) if finish else []
