@@ -1,5 +1,6 @@
 """Least squares at each location by itself."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
@@ -18,6 +19,9 @@ from imagereg.results.container import Result, group
 from imagereg.results.maps import maps_from_student, student_interval
 from imagereg.results.prediction import Prediction, normal_prediction
 from imagereg.runtime.messages import InputError, count, listing
+
+# From these dof, the cube root of a χ² is normal to within 0.0002 in probability.
+_MANY_DOF = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,14 +172,31 @@ def _draw(summary: Summary, settings: Settings) -> dict[str, np.ndarray]:
     # A Cholesky factor of the terms' covariance, which may be singular.
     upper = np.asarray(np.linalg.qr(summary.root[:, summary.mapped].mT, "r"))
     upper *= np.where(np.einsum("ltt->lt", upper) < 0, -1, 1)[..., None]
+    upper = np.ascontiguousarray(upper.T, np.float32)
     scale, own_dof = noise_sd * found.inflation * (found.sd > 0), (found.dof != dof).any()
-    for k, noise in enumerate(draws[0]):
-        spread = np.sqrt(dof / rng.chisquare(dof))
-        sigma[0, k] = noise_sd * spread
-        if own_dof:
-            spread = np.sqrt(found.dof / rng.chisquare(found.dof))
-        noise[:] = coef + scale * spread * np.einsum("...ct,c...->t...", upper, noise)
+    coef, scale = coef.astype(np.float32), scale.astype(np.float32)
+    spreads = _spreads(np.r_[dof[None], found.dof] if own_dof else dof[None], rng)
+    for noise, own_sigma, spread in zip(draws[0], sigma[0], spreads, strict=False):
+        own_sigma[:] = noise_sd * spread[0]
+        turned = np.einsum("tc...,c...->t...", upper, noise)
+        noise[:] = coef + scale * spread[-len(coef) :] * turned
     return {"coef": draws, "sigma": sigma}
+
+
+def _spreads(dof: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Endless draws of √(ν / χ²_ν), for (row, location) ν.
+
+    A location's rows of many dof share one normal draw (Wilson and Hilferty 1931), which is far
+    cheaper than a χ² for each.
+    """
+    is_few = dof < _MANY_DOF
+    few, variance = dof[is_few], (2 / (9 * np.maximum(dof, _MANY_DOF))).astype(np.float32)
+    mean, sd = 1 - variance, np.sqrt(variance)
+    while True:
+        root = mean + sd * rng.standard_normal(dof.shape[1], np.float32)
+        spread = 1 / (root * np.sqrt(root))
+        spread[is_few] = np.sqrt(few / rng.chisquare(few))
+        yield spread
 
 
 def _noise_images(summary: Summary, rng: np.random.Generator) -> np.ndarray:
