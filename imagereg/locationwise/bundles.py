@@ -16,7 +16,8 @@ from imagereg.data.formula.variation import membership
 from imagereg.data.images.blocks import as_run
 from imagereg.locationwise.local_fit import LocalFit, Reader
 from imagereg.locationwise.sample import Sample
-from imagereg.locationwise.sandwich import has_shared_rows, sandwich, weighting
+from imagereg.locationwise.sandwich import RowWeightings, row_weightings, sandwich, weighting
+from imagereg.runtime.compiling import product
 
 # A null map's sum of squares is then known to an eighth of its own sd.
 BUNDLES = 128
@@ -75,11 +76,12 @@ def bundled_scores(
     ]
 
     def keep(where: np.ndarray, taken: list[BundledScores]) -> None:
+        run = as_run(where)
         for whole, (scores, shares, *rest) in zip(found, taken, strict=True):
-            whole.scores[:, as_run(where)] = scores
+            whole.scores[:, run] = scores
             whole.shares[:] += shares * len(where) / size
             for values, own in zip(whole[2:], rest, strict=True):
-                values[where] = own
+                values[run] = own
 
     return found, Reader(partial(_scores_at, contrasts, sparse.csc_array(mixing)), keep)
 
@@ -105,29 +107,52 @@ def contrasts_at_once(sample: Sample, number: int = BUNDLES) -> int:
 def _scores_at(
     contrasts: np.ndarray, mixing: Any, sample: Sample, fit: LocalFit
 ) -> list[BundledScores]:
-    found, people = [], sample.members.shape[0]
-    measured = np.flatnonzero(fit.where % _SKEW_STEP == 0)
-    some = fit.residuals.take(measured, axis=1)
-    for contrast in contrasts:
-        if has_shared_rows(fit, sample):
-            rows = weighting(fit, contrast, sample)
-            if (key := ("bundled", mixing.shape, contrast.tobytes())) not in sample.memo:
-                sample.memo[key] = (mixing @ rows.matrix).tocsc(), mixing @ np.sqrt(rows.pooled)
-            (matrix, pooled), shares, dof = sample.memo[key], rows.shares, rows.dof
-            scores, own = (
-                matrix @ fit.residuals + pooled * np.sqrt(fit.variance),
-                rows.matrix @ some,
-            )
-        else:
-            own, shares, dof = sandwich(fit, contrast, sample)
-            scores, own = mixing @ own, own[:, measured]
-        skewness, squares = np.full(len(fit.where), np.nan), np.square(own)
-        cubes = np.einsum("ij,ij->j", squares[-people:], own[-people:])
-        skewness[measured] = cubes / np.maximum(squares.sum(axis=0), 1e-200) ** 1.5
-        shares = mixing @ (shares / np.maximum(shares.sum(axis=0), 1e-300)).mean(axis=1)
+    found, measured = [], np.flatnonzero(fit.where % _SKEW_STEP == 0)
+    if len(contrasts) and (rows := row_weightings(fit, contrasts, sample)) is not None:
+        parts = _shared_sums(rows, contrasts, mixing, sample, fit, measured)
+    else:
+        parts = (_own_sums(contrast, mixing, sample, fit, measured) for contrast in contrasts)
+    for contrast, (scores, shares, dof, squares, cubes) in zip(contrasts, parts, strict=True):
+        skewness = np.full(len(fit.where), np.nan)
+        skewness[measured] = cubes / np.maximum(squares, 1e-200) ** 1.5
         sd = np.linalg.norm(contrast @ fit.root, axis=1) * np.sqrt(fit.variance)
         sd *= ~(fit.aliased & (contrast != 0)).any(axis=1)
         numbers = (contrast @ fit.coef, sd, fit.dof_of(contrast), dof, skewness)
         scores = (scores / np.where(sd > 0, sd, np.inf)).astype(np.float32)
         found.append(BundledScores(scores, shares, *numbers))
     return found
+
+
+def _own_sums(
+    contrast: np.ndarray, mixing: Any, sample: Sample, fit: LocalFit, measured: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The bundles' scores and shares, and the dof. Then two sums at the `measured` locations.
+
+    They are of all the units' squared scores, and of the people's cubed ones.
+    """
+    scores, shares, dof = sandwich(fit, contrast, sample)
+    shares = (shares / np.maximum(shares.sum(axis=0), 1e-300)).mean(axis=1)
+    some, people = scores[:, measured], slice(-sample.members.shape[0], None)
+    cubes = np.einsum("ij,ij->j", (squares := np.square(some))[people], some[people])
+    return mixing @ scores, mixing @ shares, dof, squares.sum(axis=0), cubes
+
+
+def _shared_sums(
+    rows: RowWeightings,
+    contrasts: np.ndarray,
+    mixing: Any,
+    sample: Sample,
+    fit: LocalFit,
+    measured: np.ndarray,
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """`_own_sums` of all the contrasts, from one product with the residuals."""
+    if (key := ("bundled", mixing.shape, contrasts.tobytes())) not in sample.memo:
+        matrices = [mixing @ weighting(fit, own, sample).matrix for own in contrasts]
+        bundled = (own @ mixing.T for own in (np.sqrt(rows.pooled), rows.shares))
+        sample.memo[key] = sparse.vstack(matrices, "csc"), *bundled, rows.of_people**3
+    matrix, pooled, shares, cubed = sample.memo[key]
+    scores = np.asarray(product(matrix, fit.residuals)).reshape(*pooled.shape, -1)
+    scores = scores + pooled[..., None] * np.sqrt(fit.variance)
+    some = np.asarray(fit.residuals.take(measured, axis=1))
+    squares = rows.squared @ some**2 + rows.site_squares(some).sum(axis=1)
+    return zip(scores, shares, rows.dof, squares, cubed @ (some**2 * some), strict=True)

@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from imagereg.components.least_squares import subtract_product
 from imagereg.data.formula.design import Design
 from imagereg.data.formula.factorisation import Factorisation, factorise
 from imagereg.data.formula.variation import RandomTerm
 from imagereg.data.images.blocks import SLAB_ENTRIES
-from imagereg.locationwise.local_fit import LocalFit, Reader
+from imagereg.locationwise.local_fit import LocalFit, Reader, less_product
 from imagereg.locationwise.noise_scale import NoiseScale
 from imagereg.locationwise.reml import Products, RandomEffects, Solution
 from imagereg.locationwise.whitening import Whitening
+from imagereg.runtime.devices import precision
 from imagereg.runtime.parallel import spread
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class Covariance:
         turn = found.root[:, fixed, fixed]
         shift = turn @ found.scores[:, fixed, None]
         if len(basis) == 1:
-            residuals = subtract_product(fit.residuals, basis[0], shift[..., 0].T)
+            residuals = less_product(fit.residuals, basis[0], shift[..., 0].T)
         else:
             residuals = fit.residuals - (basis @ shift)[..., 0].T
         whitening = Whitening(self.effects, theta, self.weights(fit)[0])
@@ -165,10 +165,11 @@ class Covariance:
             for where, minimum in found:
                 self.theta[where], self._spread[where], self.converged[where] = minimum
 
+    @precision("float64")
     def _minima(self, where: np.ndarray, start: np.ndarray | None) -> list[Any]:
         """REML, for several blocks at a time where their products are small."""
         found, places, parts, left = [], [], [], len(where)
-        for fit in self.sample.plain_fits(where):
+        for fit in self.sample.plain_fits(where, placed=True):
             places.append(fit.where)
             parts.append(self.products(fit))
             left -= len(fit.where)

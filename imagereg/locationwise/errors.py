@@ -18,7 +18,8 @@ from scipy import stats
 
 from imagereg.locationwise.local_fit import LocalFit, Reader
 from imagereg.locationwise.sample import Sample
-from imagereg.locationwise.sandwich import sandwich, weighting
+from imagereg.locationwise.sandwich import RowWeightings, row_weightings, sandwich
+from imagereg.runtime.compiling import jit
 
 ERRORS = ("robust", "classical")
 
@@ -94,43 +95,42 @@ def _errors_at(
     if not robust or not len(contrasts):
         return found, 0
     squares, expected = by_unit = np.empty((2, len(contrasts), sample.units))
-    totals = _shared_totals(contrasts, sample, fit)
+    varies = classical > 0
+    if (rows := row_weightings(fit, contrasts, sample)) is not None:
+        ratio[:], own_dof[:] = np.where(varies, _shared_ratios(rows, fit, squares), 1), rows.dof
+        np.multiply(rows.shares, varies.sum(axis=1, keepdims=True), out=expected)
+        return found, by_unit
     for k, contrast in enumerate(contrasts):
-        if totals is None:
-            scores, shares, own_dof[k] = sandwich(fit, contrast, sample)
-        else:
-            rows = weighting(fit, contrast, sample)
-            shares, own_dof[k] = rows.shares, rows.dof
-        varies, size = classical[k] > 0, np.maximum(shares.sum(axis=0), 1e-300)
-        precision = 1 / np.where(varies, size * fit.variance, np.inf)
-        if totals is None:
-            total, squares[k] = np.square(scores, out=scores).sum(axis=0), scores @ precision
-        else:
-            total, squares[k] = totals[0][k], totals[1][k] / size
-        ratio[k] = np.where(varies, total * precision, 1)
-        expected[k] = (shares / size) @ (varies if shares.shape[1] > 1 else [varies.sum()])
+        scores, shares, own_dof[k] = sandwich(fit, contrast, sample)
+        size = np.maximum(shares.sum(axis=0), 1e-300)
+        precision = 1 / np.where(varies[k], size * fit.variance, np.inf)
+        total, squares[k] = np.square(scores, out=scores).sum(axis=0), scores @ precision
+        ratio[k] = np.where(varies[k], total * precision, 1)
+        expected[k] = (shares / size) @ (varies[k] if shares.shape[1] > 1 else [varies[k].sum()])
     return found, by_unit
 
 
-def _shared_totals(
-    contrasts: np.ndarray, sample: Sample, fit: LocalFit
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The squared scores, summed over the units and, in units of σ², over the locations.
+def _shared_ratios(rows: RowWeightings, fit: LocalFit, by_unit: np.ndarray) -> np.ndarray:
+    """The squared scores over the classical variance, summed over the units.
 
-    With one design and a row a person, a person's score is their residual times a number. So one
-    product of the squared residuals serves all the contrasts. In other cases this is None.
+    Their (contrast, unit) sums over the locations go into `by_unit`.
     """
-    if fit.present is not None or sample.people is not None:
-        return None
-    rows, sites = [weighting(fit, c, sample) for c in contrasts], sample.units - len(fit.residuals)
     precision = 1 / np.where(fit.variance > 0, fit.variance, np.inf)
-    between = np.array([own.of_sites @ fit.residuals for own in rows])
-    between, squared = np.square(between), np.square(fit.residuals, out=fit.residuals)
-    gain = np.array([(own.lift[sites:] * own.weights[-1])[:, 0] ** 2 for own in rows])
-    pooled = np.array([own.pooled[:, 0] for own in rows])
-    total = gain @ squared + between.sum(axis=1) + pooled.sum(axis=1)[:, None] * fit.variance
-    by_unit = np.c_[between @ precision, gain * (squared @ precision)]
-    return total, by_unit + pooled * np.count_nonzero(precision)
+    between = rows.site_squares(fit.residuals)
+    total, by_row = map(np.asarray, _sums_of_squares(fit.residuals, rows.squared, precision))
+    of_sites, of_people = np.split(by_unit, [between.shape[1]], axis=1)
+    of_sites[:], of_people[:] = between @ precision, rows.squared * by_row
+    by_unit += rows.pooled * np.count_nonzero(precision)
+    by_unit /= rows.size
+    pooled = rows.pooled.sum(axis=1, keepdims=True)
+    return ((total + between.sum(axis=1)) * precision + pooled) / rows.size
+
+
+@jit(numpy=True)
+def _sums_of_squares(values: Any, left: np.ndarray, right: np.ndarray) -> tuple[Any, Any]:
+    """Weighted sums over the rows, and over the locations. NumPy's values are overwritten."""
+    values *= values
+    return left @ values, values @ right
 
 
 def moderate_ratio(

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from imagereg.locationwise.bundles import BundledScores, read_scores
-from imagereg.locationwise.resampling import NullMaps, Rarity, Resampler, Shuffles, inner_products
+from imagereg.locationwise.resampling import NullMaps, Rarity, Resampler, Shuffles
 from imagereg.locationwise.sample import Sample
 from imagereg.runtime.arrays import place
+from imagereg.runtime.compiling import product
 
 _AT_ONCE = 50
 # For one contrast there is room for more bundles, which steadies a familywise threshold.
@@ -48,7 +49,7 @@ class Flipper:
 
     def maps(self, shuffles: Shuffles) -> Iterator[NullMaps]:
         for some in shuffles.batches(_AT_ONCE):
-            correlation = inner_products(self._rows, some.signs.T)
+            correlation = product(self._rows, some.signs.T)
             correlation = correlation if self._rarity is None else self._rarity.apply(correlation)
             yield NullMaps(correlation, self._dof, np.ones(len(some.signs), np.float32))
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from imagereg.components.least_squares import subtract_product
 from imagereg.data.formula.factorisation import Factorisation
+from imagereg.runtime.arrays import namespace, on_device
+from imagereg.runtime.compiling import jit
 
 
 @dataclass
@@ -21,7 +23,7 @@ class LocalFit:
     where: np.ndarray  # (location,) positions
     root: np.ndarray  # (location, column, column): R such that Cov(β̂) = σ² RRᵀ
     coef: np.ndarray  # (column, location)
-    residuals: np.ndarray  # (row, location), and 0 in the gaps
+    residuals: Any  # (row, location), and 0 in the gaps; in a `Sample.read`, maybe on the device
     dof: np.ndarray  # (location,): rows less columns
     variance: np.ndarray  # (location,): σ²
     explained: np.ndarray  # (location,): the length of the fitted values
@@ -59,27 +61,46 @@ def least_squares_at(
     where: np.ndarray,
     design: np.ndarray,
     factors: Factorisation,
-    values: np.ndarray,
+    values: Any,
     present: np.ndarray | None,
 ) -> LocalFit:
-    """Fit a (location or 1, row, column) design to (row, location) values, and overwrite them.
+    """Fit a (location or 1, row, column) design to (row, location) values.
 
     It may lack full rank, because a predictor may be constant at a location, as a seed map is.
     """
     basis, root = factors
     if len(design) == 1:
-        scores = basis[0].T @ values
-        coef, explained = root[0] @ scores, np.linalg.norm(scores, axis=0)
-        values = subtract_product(values, basis[0], scores)
+        scores, values = _project(basis[0], values)
+        coef, explained = root[0] @ np.asarray(scores), np.linalg.norm(scores, axis=0)
     else:
         scores = basis.mT @ values.T[..., None]
         coef, explained = (root @ scores)[..., 0].T, np.linalg.norm(scores[..., 0], axis=1)
-        values -= (basis @ scores)[..., 0].T
+        values = np.subtract(values, (basis @ scores)[..., 0].T, order="C")
     aliased = np.zeros(design.shape[::2], bool)
     if (factors.rank < design.shape[2]).any():
         aliased = np.einsum("lcc->lc", factors.coef(design)) < 1 - 1e-6
     dof = (
         np.full(len(where), len(values)) if present is None else present.sum(axis=0)
     ) - factors.rank
-    variance = np.einsum("ij,ij->j", values, values) / np.maximum(dof, 1)
+    variance = np.asarray(sum_squares(values)) / np.maximum(dof, 1)
     return LocalFit(where, root, coef, values, dof, variance, explained, aliased, factors, present)
+
+
+@jit(numpy=True)
+def _project(basis: np.ndarray, stored: Any) -> tuple[Any, Any]:
+    """The scores on an orthonormal basis, and what they leave, in double precision."""
+    values = stored.astype(basis.dtype)
+    scores = basis.T @ values
+    return scores, less_product(values, basis, scores)
+
+
+@jit(numpy=True)
+def less_product(values: Any, design: np.ndarray, coef: Any) -> Any:
+    """values − design · coef. NumPy's values are overwritten."""
+    return values - design @ coef if on_device(values) else subtract_product(values, design, coef)
+
+
+@jit(numpy=True)
+def sum_squares(values: Any) -> Any:
+    """Over the rows of (row, location) values."""
+    return namespace(values).einsum("ij,ij->j", values, values)

@@ -21,6 +21,7 @@ from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.people import is_nested
 from imagereg.data.formula.variation import RandomTerm, membership
 from imagereg.locationwise.newton import Minimum, minimise
+from imagereg.runtime.compiling import product
 
 _CACHED_ENTRIES = 2**17
 
@@ -164,9 +165,10 @@ class RandomEffects:
         nested, total, *_ = design.at(np.zeros(len(squares), int))
         for k, table in zip(self.nested, nested, strict=True):
             for effect, sums in enumerate(self._sums[k]):
-                table[:, effect, -1] = (sums @ residuals).T
+                table[:, effect, -1] = np.asarray(product(sums, residuals)).T
         if random := self.wide.shape[1]:
-            total[:, -1, :random] = total[:, :random, -1] = residuals.T @ self.wide
+            crossed = np.asarray(product(self.wide.T, residuals)).T
+            total[:, -1, :random] = total[:, :random, -1] = crossed
         total[:, -1, -1] = squares
         return nested, total
 

@@ -21,7 +21,7 @@ from imagereg.data.formula.factorisation import factorise
 from imagereg.data.images.blocks import Images, blocks
 from imagereg.locationwise.sample import Sample
 from imagereg.runtime.arrays import namespace, place
-from imagereg.runtime.compiling import jit
+from imagereg.runtime.compiling import jit, product
 from imagereg.runtime.stopping import check_stop
 
 _BATCH_ENTRIES = 3 * 2**24
@@ -211,7 +211,7 @@ class Resampler:
                 correlation[local.where], sums = self._against_image(local, shuffles, some)
                 spread += sums
             else:
-                r = np.asarray(inner_products(columns, local.residuals)).T
+                r = np.asarray(product(columns, local.residuals)).T
                 correlation[local.where] = (
                     r if local.columns is None else r / _lengths(local, variants)
                 )
@@ -334,12 +334,6 @@ def shared_correlations(shared: _Shared, variants: _Variants) -> tuple[Any, Any]
     correlation = shared.residuals @ variants.columns
     spread = shared.pooled.spread(correlation, variants)
     return correlation if shared.rarity is None else shared.rarity.apply(correlation), spread
-
-
-@jit(numpy=True)
-def inner_products(left: Any, right: Any) -> Any:
-    """The product, on the device if either is there."""
-    return left @ right
 
 
 def _lengths(local: _Local, variants: _Variants) -> np.ndarray:

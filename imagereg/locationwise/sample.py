@@ -18,6 +18,8 @@ from imagereg.data.formula.variation import RandomTerm, Variation, membership
 from imagereg.data.images.blocks import Images, slabs, tiles
 from imagereg.locationwise.covariance import Covariance, MixedFit
 from imagereg.locationwise.local_fit import LocalFit, Reader, least_squares_at
+from imagereg.runtime.arrays import place
+from imagereg.runtime.devices import precision
 from imagereg.runtime.parallel import spread
 
 # From this many people, sums over a few bundles of them stand in for the people themselves.
@@ -125,8 +127,14 @@ class Sample:
         """That of the locations with no design of their own, as one location's."""
         return factorise(self.design[None])
 
-    def plain_fits(self, where: np.ndarray | None = None) -> Iterator[LocalFit]:
-        """Ordinary least squares, for as many locations at a time as are cheap to copy."""
+    def plain_fits(
+        self, where: np.ndarray | None = None, *, placed: bool = False
+    ) -> Iterator[LocalFit]:
+        """Ordinary least squares, for as many locations at a time as are cheap to copy.
+
+        With `placed`, which needs JAX in double precision, the blocks that share a design go to a
+        GPU or a named device. A CPU otherwise keeps them in NumPy, which is several times faster.
+        """
         where, rows = np.arange(self.locations) if where is None else where, len(self.design)
         is_narrow = self.people is None and not self.variation.sigma and self.log_odds is None
         for slab in slabs(len(where), rows):
@@ -134,11 +142,11 @@ class Sample:
             for places, narrow in ((np.flatnonzero(~own), is_narrow), (np.flatnonzero(own), False)):
                 size = (rows, _FEWEST_LOCATIONS) if narrow else (rows * max(self.columns, 1), 1)
                 for some, tile in tiles(values, places, *size):
-                    yield self._fit(where[slab][some], tile)
+                    yield self._fit(where[slab][some], place(tile) if placed and narrow else tile)
 
-    def fits(self, where: np.ndarray | None = None) -> Iterator[LocalFit]:
+    def fits(self, where: np.ndarray | None = None, *, placed: bool = False) -> Iterator[LocalFit]:
         """Generalised least squares, block by block."""
-        fits = self.plain_fits(where)
+        fits = self.plain_fits(where, placed=placed)
         return fits if self.covariance is None else map(self.covariance.refine, fits)
 
     def slabs(self) -> list[np.ndarray]:
@@ -147,7 +155,10 @@ class Sample:
         return [where[own] for own in slabs(len(where), len(self.design))]
 
     def read(self, *readers: Reader, plain: bool = False) -> None:
-        """One pass over the fits for all the readers, in parallel. `plain` reads `plain_fits`."""
+        """One pass over the fits for all the readers, in parallel.
+
+        The fits are `placed`. With `plain`, they are `plain_fits` instead, in NumPy.
+        """
         # What all the blocks share is worked out before they part.
         _ = plain or self.covariance
         for found in spread(_read, (self, [own.take for own in readers], plain), self.slabs()):
@@ -246,10 +257,9 @@ class Sample:
         ]
 
     def _fit(self, where: np.ndarray, values: np.ndarray) -> LocalFit:
-        values = values.astype(float)
         if not self.has_own_design[where[0]]:
             return least_squares_at(where, self.design[None], self.shared_design, values, None)
-        present = np.isfinite(values)
+        values, present = values.astype(float), np.isfinite(values)
         parts = [np.broadcast_to(self.design[..., None], (*self.design.shape, len(where)))]
         parts += [] if self.predictors is None else [self.predictors[..., where]]
         scale, values[~present] = present, 0
@@ -263,8 +273,9 @@ class Sample:
 
 def _read(shared: tuple[Sample, list[Any], bool], where: np.ndarray) -> list[tuple[Any, ...]]:
     sample, takers, plain = shared
-    fits = sample.plain_fits(where) if plain else sample.fits(where)
-    return [(fit.where, [take(sample, fit) for take in takers]) for fit in fits]
+    fits = sample.plain_fits(where) if plain else sample.fits(where, placed=True)
+    with precision("float64"):
+        return [(fit.where, [take(sample, fit) for take in takers]) for fit in fits]
 
 
 def _parts(terms: Sequence[RandomTerm], values: np.ndarray, present: Any) -> list[np.ndarray]:

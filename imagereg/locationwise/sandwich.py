@@ -8,6 +8,7 @@ from scipy import sparse
 
 from imagereg.locationwise.local_fit import LocalFit
 from imagereg.locationwise.sample import Sample
+from imagereg.runtime.compiling import product
 
 
 class Sandwich(NamedTuple):
@@ -27,7 +28,26 @@ class Weighting(NamedTuple):
     shares: np.ndarray
     dof: np.ndarray
     matrix: Any = None  # (unit, row): from residuals to scores, under a shared design
-    of_sites: Any = None  # its rows for the sites
+
+
+class RowWeightings(NamedTuple):
+    """Several contrasts' `Weighting`, where locations share a design and people have one row.
+
+    A person's score is then their residual times a number, so one product serves all contrasts.
+    """
+
+    of_sites: sparse.csc_array  # (contrast × site, row): from residuals to the sites' scores
+    of_people: np.ndarray  # (contrast, row): that number
+    squared: np.ndarray  # its square
+    pooled: np.ndarray  # (contrast, unit)
+    shares: np.ndarray  # (contrast, unit), as parts of `size`
+    size: np.ndarray  # (contrast, 1): the sum of the shares
+    dof: np.ndarray  # (contrast, 1)
+
+    def site_squares(self, residuals: Any) -> np.ndarray:
+        """The sites' squared scores, as (contrast, site, location)."""
+        shape = (len(self.size), self.of_sites.shape[0] // len(self.size), residuals.shape[1])
+        return np.square(np.asarray(product(self.of_sites, residuals))).reshape(shape)
 
 
 def sandwich(fit: LocalFit, contrast: np.ndarray, sample: Sample) -> Sandwich:
@@ -42,14 +62,27 @@ def sandwich(fit: LocalFit, contrast: np.ndarray, sample: Sample) -> Sandwich:
     return Sandwich(scores, rows.shares, rows.dof)
 
 
-def has_shared_rows(fit: LocalFit, sample: Sample) -> bool:
-    """Whether `fit.rows` is that of every location without gaps."""
-    return fit.present is None and (sample.covariance is None or sample.people is None)
+def row_weightings(fit: LocalFit, contrasts: np.ndarray, sample: Sample) -> RowWeightings | None:
+    """Those of (contrast, column) combinations, or None where they do not apply."""
+    if fit.present is not None or sample.people is not None:
+        return None
+    if (key := ("row weightings", contrasts.tobytes())) not in sample.memo:
+        each, people = [weighting(fit, own, sample) for own in contrasts], len(sample.design)
+        of_sites = sparse.vstack([own.matrix[:-people] for own in each], "csc")
+        of_people = np.array([own.matrix[-people:].diagonal() for own in each])
+        pooled, shares = np.array([(own.pooled, own.shares) for own in each]).swapaxes(0, 1)[..., 0]
+        size = np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+        dof = np.array([own.dof for own in each])
+        sample.memo[key] = RowWeightings(
+            of_sites, of_people, of_people**2, pooled.copy(), shares / size, size, dof
+        )
+    return sample.memo[key]
 
 
 def weighting(fit: LocalFit, contrast: np.ndarray, sample: Sample) -> Weighting:
     """Worked out once, if it is the same for every block."""
-    is_shared, key = has_shared_rows(fit, sample), ("weighting", contrast.tobytes())
+    is_shared = fit.present is None and (sample.covariance is None or sample.people is None)
+    key = ("weighting", contrast.tobytes())
     if is_shared and key in sample.memo:
         return sample.memo[key]
     weights, basis = sample.parts(fit.weights(contrast), fit.present), fit.rows.basis.swapaxes(0, 1)
@@ -66,9 +99,7 @@ def weighting(fit: LocalFit, contrast: np.ndarray, sample: Sample) -> Weighting:
     found = Weighting(weights, lift, alone * shares, shares, np.maximum(dof, 1))
     if is_shared:
         parts = [own * part.T for own, part in zip(sample.strata, weights, strict=True)]
-        matrix = (sparse.vstack(parts) * lift).tocsc()
-        of_sites = matrix[: -parts[-1].shape[0]]
-        found = sample.memo[key] = found._replace(matrix=matrix, of_sites=of_sites)
+        found = sample.memo[key] = found._replace(matrix=(sparse.vstack(parts) * lift).tocsc())
     return found
 
 

@@ -29,8 +29,9 @@ from imagereg.locationwise.bundles import (
     read_scores,
 )
 from imagereg.locationwise.errors import Errors, standard_errors
-from imagereg.locationwise.local_fit import LocalFit, Reader
+from imagereg.locationwise.local_fit import LocalFit, Reader, sum_squares
 from imagereg.locationwise.sample import Sample
+from imagereg.runtime.compiling import product
 from imagereg.runtime.messages import InputError
 from imagereg.runtime.parallel import threads
 
@@ -234,10 +235,8 @@ def _residuals_at(pooled: Factorisation, mixing: Any, sample: Sample, fit: Local
     own = _over_all_visits(sample, fit)
     # Among many rows, their part along X is too small to matter.
     own = own if sample.is_plain or mixing is not None else pooled.residuals(own)
-    scale = np.sqrt(
-        (len(own) - sample.columns) / np.maximum(np.einsum("ij,ij->j", own, own), 1e-300)
-    )
-    return ((own if mixing is None else mixing @ own) * scale).astype(np.float32)
+    scale = np.sqrt((len(own) - sample.columns) / np.maximum(sum_squares(own), 1e-300))
+    return (np.asarray(own if mixing is None else product(mixing, own)) * scale).astype(np.float32)
 
 
 def _over_all_visits(sample: Sample, fit: LocalFit) -> np.ndarray:

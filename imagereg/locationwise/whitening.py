@@ -11,6 +11,7 @@ from scipy import sparse
 
 from imagereg.data.formula.variation import membership
 from imagereg.locationwise.reml import RandomEffects
+from imagereg.runtime.compiling import jit
 
 
 class _Step(NamedTuple):
@@ -23,15 +24,22 @@ class _Step(NamedTuple):
     size: np.ndarray  # r, as (level, 1, location)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        is_shared = self.effect.shape[2] == 1
-        members = membership(self.codes, self.effect.ravel()) if is_shared else self.members
-        products = values if is_shared else self.effect * values
-        sums = (members @ products.reshape(len(values), -1)).reshape(-1, *products.shape[1:])
-        sums = sums * (self.scale**2 / (self.size + self.size**2))
-        taken = (members.T @ sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])
-        if not is_shared:
-            taken *= self.effect
-        return np.subtract(values, taken, out=taken)
+        share = self.scale**2 / (self.size + self.size**2)
+        if self.effect.shape[2] == 1:
+            return _less_shares(values, membership(self.codes, self.effect.ravel()), None, share)
+        return _less_shares(values, self.members, self.effect, share)
+
+
+@jit(numpy=True)
+def _less_shares(values: Any, members: Any, effect: np.ndarray | None, share: np.ndarray) -> Any:
+    """The values, less each level's share of their sum along the effect."""
+    products = values if effect is None else effect * values
+    sums = (members @ products.reshape(len(values), -1)).reshape(-1, *products.shape[1:]) * -share
+    change = (members.T @ sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])
+    if effect is not None:
+        change *= effect
+    change += values
+    return change
 
 
 class Whitening:

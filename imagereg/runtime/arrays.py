@@ -18,13 +18,21 @@ Output = TypeVar("Output")
 _MANY_LOCATIONS = 10_000
 
 
-def runs_in_jax(locations: int) -> bool:
-    """Whether a domain's work runs in JAX: if it is large, or a device is named, or on a GPU."""
-    named = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
-    return locations >= _MANY_LOCATIONS or named or jax.default_backend() != "cpu"
+def named_device() -> Any:
+    """The device that the user chose for this thread, or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
-def place(tree: Any, locations: int) -> Any:
+def runs_in_jax(locations: int = 0) -> bool:
+    """Whether a domain's work runs in JAX: if it is large, or a device is named, or on a GPU.
+
+    Give no `locations` for work that a CPU does faster in NumPy at any size.
+    """
+    is_large = locations >= _MANY_LOCATIONS
+    return is_large or named_device() is not None or jax.default_backend() != "cpu"
+
+
+def place(tree: Any, locations: int = 0) -> Any:
     """A pytree of arrays, on the device if they serve a large domain."""
     return jax.device_put(tree) if runs_in_jax(locations) else tree
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from imagereg.runtime.arrays import on_device
 
@@ -35,7 +36,7 @@ def jit(
         function: What to compile. Without it, this returns a decorator.
         static: The positions of the arguments that are not traced.
         numpy: The function is written with `runtime.arrays`, and runs uncompiled when all its
-            arrays are NumPy's.
+            arrays are NumPy's. It may take SciPy's sparse matrices.
         few_calls: A fit calls it only a few times, so small arguments do not repay the optimiser.
     """
     if function is None:
@@ -52,11 +53,27 @@ def jit(
             # As on the device, the side of a `where` that is not taken may overflow.
             with np.errstate(all="ignore"):
                 return function(*arguments, **keywords)
+        if numpy:
+            arguments = tuple(map(_for_device, arguments))
         # A GPU otherwise multiplies float32 matrices with ten bits of mantissa.
         with jax.default_matmul_precision("highest"):
             return compiled(*_options(leaves, few_calls))(*arguments, **keywords)
 
     return call
+
+
+def _for_device(argument: Any) -> Any:
+    if not sparse.issparse(argument):
+        return argument
+    from jax.experimental.sparse import BCOO
+
+    return BCOO.from_scipy_sparse(argument)
+
+
+@jit(numpy=True)
+def product(left: Any, right: Any) -> Any:
+    """The matrix product, on the device if either is there."""
+    return left @ right
 
 
 def _options(leaves: list[Any], few_calls: bool) -> tuple[Option, ...]:

@@ -7,8 +7,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
+import jax
 from threadpoolctl import ThreadpoolController
 
+from imagereg.runtime.arrays import named_device
 from imagereg.runtime.messages import InputError
 from imagereg.runtime.stopping import check_stop
 
@@ -95,13 +97,19 @@ def _alone(work: Callable[[Any, Any], Output], shared: Any, task: Any) -> Output
 def _in_threads(
     work: Callable[[Any, Any], Output], shared: Any, tasks: Sequence[Any]
 ) -> Iterator[Output]:
-    number, running = threads(), deque[Any]()
+    number, running, device = threads(), deque[Any](), named_device()
+
+    def run(task: Any) -> Output:
+        # JAX's settings belong to a thread, and are no part of its context.
+        with jax.default_device(device):
+            return _alone(work, shared, task)
+
     with (
         ThreadpoolController().limit(limits=1, user_api="blas"),
         ThreadPoolExecutor(number) as pool,
     ):
         for task in tasks:
-            running.append(pool.submit(copy_context().run, _alone, work, shared, task))
+            running.append(pool.submit(copy_context().run, run, task))
             if len(running) > number:
                 yield running.popleft().result()
         while running:

@@ -3,6 +3,7 @@
 import pickle
 
 import dask.array
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,9 +19,11 @@ from imagereg.data.images.blocks import Images
 from imagereg.locationwise import summary
 from imagereg.locationwise.bundles import read_scores
 from imagereg.locationwise.large_sample import Flipper, resampler_for
+from imagereg.locationwise.local_fit import Reader
 from imagereg.locationwise.resampling import Resampler
 from imagereg.locationwise.sample import MANY_PEOPLE, Sample
 from imagereg.results.container import group, json_attr
+from imagereg.runtime.devices import precision
 from imagereg.workflow import validation
 
 RNG, PEOPLE, SHAPE = np.random.default_rng(0), MANY_PEOPLE + 100, (8, 12)
@@ -93,6 +96,38 @@ def test_dask_workers_give_the_same_fit_and_a_lost_one_costs_nothing(tmp_path, i
             MODEL.fit(ir.Study({"y": mapped(tmp_path)}, TABLE), client=client, **QUICK), in_memory
         )
         assert len(calls) > 9 and len(client.scheduler_info()["workers"]) == 1
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + site", "y ~ x + (1 + x | site) + (1 | batch)"])
+def test_a_named_device_takes_the_blocks_in_double_precision(formula):
+    # Single precision would lose this noise beside its mean.
+    values = 1e6 + VALUES[:, :4, :8].astype(float)
+    values[100:400, 0, 0] = np.nan
+    study = ir.Study({"y": values}, TABLE.assign(batch=np.arange(PEOPLE) % 5))
+    regression = ir.MassUnivariate(formula)._prepare(study)
+
+    def run():
+        found = summary.Summary(Sample.of(regression), np.arange(2), "robust", examples=True)
+        scores = [own for bundled in found.scores() for own in bundled]
+        return [*found.maps, found.variance], [*scores, found.examples(True).images]
+
+    doubles, singles = run()
+    with jax.default_device(jax.devices()[0]), precision("float32"):
+        own_doubles, own_singles = run()
+    np.testing.assert_allclose(np.vstack(own_doubles), np.vstack(doubles), 1e-5)
+    for own, expected in zip(own_singles, singles, strict=True):
+        np.testing.assert_allclose(own, expected, 1e-4, 1e-5)
+
+
+def test_a_named_device_reaches_the_threads_of_a_pass():
+    sample, kinds = unequal(skewed=False), []
+    reader = Reader(
+        lambda _, fit: isinstance(fit.residuals, jax.Array), lambda _, k: kinds.append(k)
+    )
+    sample.read(reader)
+    with jax.default_device(jax.devices()[0]):
+        sample.read(reader)
+    assert kinds == [False] * 3 + [True] * 3
 
 
 def test_a_saved_result_points_to_its_images(tmp_path, in_memory):

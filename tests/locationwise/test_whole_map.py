@@ -13,6 +13,7 @@ from imagereg.locationwise.sample import Sample
 from imagereg.locationwise.whole_map import map_test
 from imagereg.results.container import json_attr
 from imagereg.runtime import arrays
+from imagereg.runtime.compiling import product
 from imagereg.spatial.graph import local_average, neighbour_weights, padded_rows
 from tests.kit.compilation import assert_lowers_for_cuda
 from tests.kit.groups import visits_of
@@ -88,7 +89,7 @@ def test_the_device_gives_the_same_maps_and_test(monkeypatch):
 
     variants = resampler._variants(resampler.schemes(3)[0])
     assert_lowers_for_cuda(resampling.shared_correlations, resampler._held, variants)
-    assert_lowers_for_cuda(resampling.inner_products, variants.columns.T, images)
+    assert_lowers_for_cuda(product, variants.columns.T, images)
     assert_lowers_for_cuda(resampling.t_values, t, t[0])
     assert_lowers_for_cuda(whole_map.map_statistics, t, whole_map.PaddedRows(*padded_rows(AVERAGE)))
 
