@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from imagereg.data.formula.factorisation import factorise
 from imagereg.locationwise.joint import uncorrelated
-from imagereg.locationwise.large_sample import resampler_for
+from imagereg.locationwise.large_sample import Flipper, joint_flippers, resampler_for
 from imagereg.locationwise.resampling import Resampler, Shuffles
 from imagereg.locationwise.sample import Sample
 from imagereg.locationwise.tfce import Enhancer
@@ -45,11 +46,11 @@ def familywise_p_values(
     return p_values
 
 
-def joint_resamplers(sample: Sample, columns: list[int], errors: str) -> list[Resampler]:
+def joint_resamplers(sample: Sample, columns: list[int], errors: str) -> list[Any]:
     """One for each of some orthogonal directions in the columns' span, beside the other columns.
 
     Each then starts from the residuals of the model that lacks all the tested columns, and the
-    squares of their correlations sum to the partial R².
+    squares of their correlations sum to the partial R². Of many people, they are `Flipper`s.
     """
     contrasts = np.eye(sample.columns)[columns]
     if len(columns) == 1:
@@ -59,7 +60,10 @@ def joint_resamplers(sample: Sample, columns: list[int], errors: str) -> list[Re
     contrasts = uncorrelated(sample, contrasts) if errors == "robust" else contrasts
     directions = factorise(whitened := sample.whitened(sample.design)).unscaled
     directions = directions @ contrasts[:, :scalars].T
-    tested = sample.design @ directions @ factorise(whitened @ directions).root
+    turn = factorise(whitened @ directions).root
+    if flippers := joint_flippers(sample, turn.T @ contrasts, errors):
+        return flippers
+    tested = sample.design @ directions @ turn
     others = np.delete(sample.design, columns, axis=1)
     first = np.eye(sample.columns - len(columns) + 1)[0]
     return [Resampler(replace(sample, design=np.c_[x, others]), first, errors) for x in tested.T]
@@ -70,6 +74,9 @@ def _statistics(resamplers: list[Resampler], shuffles: Shuffles) -> Iterator[np.
     for batch in zip(*(resampler.maps(shuffles) for resampler in resamplers), strict=True):
         if len(batch) == 1:
             yield from np.ascontiguousarray(batch[0].t.T)
+            continue
+        if isinstance(resamplers[0], Flipper):
+            yield from np.ascontiguousarray(np.sqrt(sum(np.square(own.t) for own in batch)).T)
             continue
         squares = [np.square(np.asarray(maps.correlation)) for maps in batch]
         scales = [maps.dof / maps.inflation**2 for maps in batch]

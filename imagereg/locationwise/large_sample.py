@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from imagereg.locationwise.bundles import BundledScores, read_scores
+from imagereg.locationwise.bundles import BUNDLES, BundledScores, contrasts_at_once, read_scores
 from imagereg.locationwise.resampling import NullMaps, Rarity, Resampler, Shuffles
 from imagereg.locationwise.sample import Sample
 from imagereg.runtime.arrays import place
@@ -24,9 +24,12 @@ _GRID = 2**20
 
 
 class Flipper:
-    """A `Resampler` of bundles, whose null scores are the fit's plus their share of its t."""
+    """A `Resampler` of bundles, whose null scores are the fit's plus their share of its t.
 
-    def __init__(self, found: BundledScores, most_dof: float) -> None:
+    Its t is the classical one over `inflation`.
+    """
+
+    def __init__(self, found: BundledScores, most_dof: float, inflation: float = 1) -> None:
         size, dof = len(found.sd), np.minimum(found.dof, most_dof)
         t = found.estimate / np.where(found.sd > 0, found.sd, np.inf)
         missing = t - found.scores.sum(axis=0, dtype=float)
@@ -39,7 +42,7 @@ class Flipper:
         rows *= _GRID / np.sqrt(dof + t**2, dtype=np.float32)[:, None]
         rows = np.divide(np.round(rows, out=rows), _GRID, out=rows)
         self._rows, self._rarity = place((rows, Rarity.of(dof, np.ones(size))), size)
-        self._dof = float(dof.max())
+        self._dof, self._inflation = float(dof.max()), np.float32(inflation)
 
     def schemes(self, resamples: int, seed: int = 0) -> list[Shuffles]:
         shape = (resamples + 1, self._rows.shape[1])
@@ -51,7 +54,7 @@ class Flipper:
         for some in shuffles.batches(_AT_ONCE):
             correlation = product(self._rows, some.signs.T)
             correlation = correlation if self._rarity is None else self._rarity.apply(correlation)
-            yield NullMaps(correlation, self._dof, np.ones(len(some.signs), np.float32))
+            yield NullMaps(correlation, self._dof, np.full(len(some.signs), self._inflation))
 
 
 def resampler_for(
@@ -63,3 +66,22 @@ def resampler_for(
         if scores.is_symmetric:
             return Flipper(scores, sample.most_dof(contrast))
     return Resampler(sample, contrast, errors)
+
+
+def joint_flippers(sample: Sample, contrasts: np.ndarray, errors: str) -> list[Flipper] | None:
+    """One for each of some uncorrelated contrasts, with the same bundles, if that is valid.
+
+    Each takes only its own contrast to be zero. That differs from the joint null where the units
+    are few, as they are for a term between sites.
+    """
+    most = [sample.most_dof(contrast) for contrast in contrasts]
+    if not sample.has_many_people or min(most) < BUNDLES:
+        return None
+    flippers, has_room = [], len(contrasts) <= contrasts_at_once(sample, _BUNDLES)
+    bundled = read_scores(sample, contrasts, _BUNDLES if has_room else BUNDLES)
+    for found, dof in zip(bundled, most, strict=True):
+        if not (found.is_symmetric and found.sd.any()):
+            return None
+        ratio = np.vecdot(found.scores, found.scores).sum() / np.count_nonzero(found.sd)
+        flippers.append(Flipper(found, dof, ratio**0.5 if errors == "robust" else 1))
+    return flippers
