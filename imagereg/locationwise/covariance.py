@@ -84,8 +84,8 @@ class Covariance:
         sample, weights, variance = self.sample, None, None
         if fit.present is not None and not fit.present.all():
             weights = fit.present.astype(float)
-        if (known := sample.variation.variances) is not None:
-            known = np.where(fit.mask, known[:, fit.where], np.nan)
+        if fit.known is not None:
+            known = np.where(fit.mask, fit.known, np.nan)
             known = np.maximum(known, _LEAST_VARIANCE * fit.variance + 1e-300)
             variance = np.nanmedian(known, axis=0)
             weights = np.nan_to_num(variance / known)

@@ -1,7 +1,7 @@
 """Least squares at a block of locations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -30,6 +30,7 @@ class LocalFit:
     aliased: np.ndarray  # (location, column): those that the others repeat there
     plain: Factorisation  # of the (location, row, column) design, before any whitening
     present: np.ndarray | None  # (row, location): which values are no gaps, unless all are
+    known: np.ndarray | None = field(default=None, kw_only=True)  # (row, location) variances
 
     @cached_property
     def rows(self) -> Factorisation:

@@ -33,7 +33,8 @@ class Rows(NamedTuple):
             t._replace(codes=t.codes[rows], design=t.design._replace(values=t.design.values[rows]))
             for t in self.variation.random
         )
-        variation = self.variation.of_rows(rows)._replace(random=tuple(random))
+        known = None if self.variation.variances is None else self.variation.variances[rows]
+        variation = self.variation.of_rows(rows)._replace(random=tuple(random), variances=known)
         predictors = None if self.predictors is None else self.predictors[rows]
         return Rows(self.design[rows], predictors, variation)
 
@@ -101,7 +102,7 @@ class Forecast:
             error[some] = np.vecdot(loadings, loadings).T * found.variance
         own = found.variance * np.exp(2 * self._scale @ covariance.scale_coef[:, where])
         if (known := rows.variation.variances) is not None:
-            own = np.where(np.isfinite(known[:, where]), known[:, where], own)
+            own = np.where(np.isfinite(known := known[:, where]), known, own)
         parts = zip(self._terms, effects.turns, effects.factors(theta), strict=True)
         for term, turn, factor in parts:
             added = np.square(term.design.values @ turn @ factor).sum(axis=2).T * found.variance

@@ -15,7 +15,7 @@ from scipy import sparse, special
 from imagereg.data.formula.factorisation import Factorisation, factorise
 from imagereg.data.formula.regression import Regression
 from imagereg.data.formula.variation import RandomTerm, Variation, membership
-from imagereg.data.images.blocks import Images, slabs, tiles
+from imagereg.data.images.blocks import Images, select, slabs, tiles
 from imagereg.locationwise.covariance import Covariance, MixedFit
 from imagereg.locationwise.local_fit import LocalFit, Reader, least_squares_at
 from imagereg.runtime.arrays import place
@@ -56,11 +56,12 @@ class Sample:
         if len(where) == self.locations:
             return self
         predictors, known = self.predictors, self.variation.variances
+        known = None if known is None else select(known, where=where)
         return replace(
             self,
             images=self.images.at(where),
             predictors=None if predictors is None else predictors[..., where],
-            variation=self.variation._replace(variances=None if known is None else known[:, where]),
+            variation=self.variation._replace(variances=known),
             log_odds=None if self.log_odds is None else self.log_odds[:, where],
         )
 
@@ -137,12 +138,15 @@ class Sample:
         """
         where, rows = np.arange(self.locations) if where is None else where, len(self.design)
         is_narrow = self.people is None and not self.variation.sigma and self.log_odds is None
+        variances = self.variation.variances
         for slab in slabs(len(where), rows):
             values, own = self.images.at(where[slab]), self.has_own_design[where[slab]]
+            known = None if variances is None else Images(variances).at(where[slab])
             for places, narrow in ((np.flatnonzero(~own), is_narrow), (np.flatnonzero(own), False)):
                 size = (rows, _FEWEST_LOCATIONS) if narrow else (rows * max(self.columns, 1), 1)
                 for some, tile in tiles(values, places, *size):
-                    yield self._fit(where[slab][some], place(tile) if placed and narrow else tile)
+                    fit = self._fit(where[slab][some], place(tile) if placed and narrow else tile)
+                    yield fit if known is None else replace(fit, known=known[:, some])
 
     def fits(self, where: np.ndarray | None = None, *, placed: bool = False) -> Iterator[LocalFit]:
         """Generalised least squares, block by block."""

@@ -344,9 +344,7 @@ class Model:
     def _fingerprint(self, regression: Regression, method: str, dtype: str) -> Fingerprint:
         identity = f"{type(self).__name__} {to_json(self._given_options())} {method} {dtype}"
         images = [regression.outcome, regression.predictors]
-        images += (
-            [] if (known := regression.variation.variances) is None else [np.nan_to_num(known)]
-        )
+        images += [] if (known := regression.variation.variances) is None else [known]
         return fingerprint_of(identity, regression.table, regression.domain, images)._replace(
             revision=self._revision(regression.kind),
             bitwise=hashlib.sha256((identity + regression.fingerprint()).encode()).hexdigest(),

@@ -82,7 +82,7 @@ def assemble(estimate: Estimate, regression: Regression, attrs: dict[str, Any]) 
         "maps": estimate.maps,
         "geometry": geometry_group(regression.domain),
         "observed_data": observed,
-        "constant_data": _constant_data(regression),
+        "constant_data": _constant_data(regression, is_pointer(observed)),
         "excluded": xr.Dataset(
             {"name": ("entry", left_out[:, 0]), "reason": ("entry", left_out[:, 1])}
         ),
@@ -136,7 +136,7 @@ def _own(values: np.ndarray) -> np.ndarray:
     return values if values.flags.owndata else values.copy()
 
 
-def _constant_data(regression: Regression) -> xr.Dataset:
+def _constant_data(regression: Regression, points_to_images: bool) -> xr.Dataset:
     dataset = xr.Dataset(attrs={"table": frame_to_json(regression.table)})
     for name, design in (("design", regression.design), ("controls", regression.controls)):
         # ArviZ 0.x drops a group with no variables, so `design` is there even with no columns.
@@ -147,8 +147,8 @@ def _constant_data(regression: Regression) -> xr.Dataset:
         dataset["offset"] = ("subject", regression.offset)
     if regression.people is not None:
         dataset["person"] = ("subject", regression.people)
-    if (known := regression.variation.variances) is not None:
-        dataset["variances"] = (("subject", "location"), known)
+    if (known := regression.variation.variances) is not None and not points_to_images:
+        dataset["variances"] = (("subject", "location"), np.array(known))
     return dataset
 
 

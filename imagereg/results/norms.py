@@ -217,7 +217,7 @@ class Norm:
         sample, most = self.sample, max(_CALIBRATED_ENTRIES // self.sample.locations, 1000)
         rows = np.sort(np.random.default_rng(0).permutation(len(sample.design))[:most])
         fitted = Rows(sample.design, sample.predictors, sample.variation).some(rows)
-        scores = self.mapped(_left_out_scores, sample.images.select(rows), fitted)
+        scores = self.mapped(_left_out_scores, Images(sample.images[rows]), fitted)
         shape = fit_shape(scores, (rows if sample.people is None else sample.people[rows]) % 2 == 0)
         return shape, np.hstack(
             [_sizes(shape.scores(scores[own])) for own in blocks(*scores.shape)]
@@ -232,7 +232,7 @@ class Norm:
             images if images.ndim == 2 else images[:, 0], np.isin(study.subjects, new.subjects)
         )
         if (known := new.variation.variances) is not None:
-            images = known_variances("the variance", known, images[:], new.subjects, Notes())
+            images = known_variances("the variance", known, images, new.subjects, Notes())
         return Images(images)
 
     def _join(self, reference: Study) -> None:
@@ -249,7 +249,8 @@ class Norm:
         if (known := old.variation.variances) is not None:
             if new.variation.variances is None:
                 raise InputError(f"The reference has no image {self.question.variances!r}.")
-            variation = variation._replace(variances=np.r_[known, new.variation.variances])
+            both = Stacked(Images(known), Images(new.variation.variances))
+            variation = variation._replace(variances=Images(both))
         images = Stacked(old.images, self._outcome(reference, new))
         predictors = None if old.predictors is None else np.r_[old.predictors, new.predictors]
         self.sample = Sample(design, images, predictors, variation)

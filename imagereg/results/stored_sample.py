@@ -11,7 +11,7 @@ from imagereg.locationwise.sample import Sample
 from imagereg.results.assemble import training_of
 from imagereg.results.binary_images import stored_expansion
 from imagereg.results.container import Result, group, json_attr
-from imagereg.results.stored_images import outcome_images
+from imagereg.results.stored_images import outcome_images, variance_images
 from imagereg.runtime.messages import InputError, listing
 
 
@@ -45,6 +45,8 @@ def stored_variation(idata: Result) -> Variation:
     """That of the fitted rows."""
     constant = group(idata, "constant_data")
     people, known = (constant[k].values if k in constant else None for k in ("person", "variances"))
+    if known is None:
+        known = variance_images(group(idata, "observed_data"))
     variation = build_variation(stored_question(idata), training_of(idata).table)
     return variation._replace(people=people, variances=known)
 

@@ -18,6 +18,7 @@ from imagereg.data.images import blocks
 from imagereg.data.images.blocks import Images
 from imagereg.locationwise import summary
 from imagereg.locationwise.bundles import read_scores
+from imagereg.locationwise.familywise import joint_resamplers
 from imagereg.locationwise.large_sample import Flipper, resampler_for
 from imagereg.locationwise.local_fit import Reader
 from imagereg.locationwise.resampling import Resampler
@@ -190,6 +191,60 @@ def test_bundles_have_the_sandwich_and_the_null_maps_of_the_people():
 
 def test_rare_lesions_in_a_small_group_are_resampled_by_people():
     assert isinstance(resampler_for(unequal(skewed=True), np.array([0.0, 1]), "robust"), Resampler)
+
+
+@pytest.mark.parametrize("errors", ["classical", "robust"])
+def test_a_familywise_joint_test_of_many_people_is_that_of_simulated_f(errors):
+    rng, codes = np.random.default_rng(2), np.arange(PEOPLE) % 7 // 3
+    sd = np.array([1, 1, 1 + (errors == "robust")])[codes, None]
+    values = sd * rng.normal(size=(PEOPLE, 96)) + np.outer(codes == 1, np.linspace(0, 0.2, 96))
+    study = ir.Study({"y": values}, {"group": np.array(list("abc"))[codes]})
+    idata = ir.MassUnivariate("y ~ group", errors=errors).fit(study, **QUICK)
+    found = ir.joint_test(idata, "group", fwer=0.05, resamples=1999)
+    # The locations are independent, so Šidák's correction is exact.
+    expected = 1 - (1 - found["p_value"]) ** 96
+    assert ((expected > 0.01) & (expected < 0.5)).sum() > 5
+    np.testing.assert_allclose(found["familywise_p_value"], expected, atol=0.06)
+
+
+def test_a_joint_test_flips_bundles_unless_it_is_between_sites():
+    table = TABLE.assign(trait=pd.factorize(TABLE["site"])[0], z=np.arange(PEOPLE) % 2)
+    model = ir.MassUnivariate("y ~ x + z + trait + (1 | site)")
+    sample = Sample.of(model._prepare(ir.Study({"y": NOISE}, table)))
+    assert isinstance(joint_resamplers(sample, [1, 2], "robust")[0], Flipper)
+    assert isinstance(joint_resamplers(sample, [1, 3], "robust")[0], Resampler)
+
+
+def test_known_variances_are_read_in_blocks_and_pointed_to(tmp_path, monkeypatch):
+    rng, table, values = np.random.default_rng(3), TABLE[:80], VALUES[:80].copy()
+    variances = rng.uniform(0.01, 0.1, values.shape).astype(np.float32)
+    variances[20:25, 1, 1], variances[30:33, 2, 2], values[30:33, 2, 2] = np.nan, 0, 0
+    model = ir.MassUnivariate("y ~ x", variances="v")
+    expected = model.fit(held := ir.Study({"y": values, "v": variances}, table), **QUICK)
+    deviations = ir.deviations(expected, held.subset(slice(15, 35)))
+
+    (folder := tmp_path / "first").mkdir()
+    known = zarr.create_array(folder / "v", data=variances[::-1], chunks=(30, 2, 12))
+    study = ir.Study(
+        {"y": mapped(folder, values), "v": Images(known).select(np.s_[::-1])}, table, held.domain
+    )
+    monkeypatch.setattr(blocks, "SLAB_ENTRIES", 32 * 80)
+    monkeypatch.setattr(Images, "__array__", lambda *_, **__: pytest.fail("read whole"))
+    assert_same(idata := model.fit(study, **QUICK), expected)
+    found = ir.deviations(idata, study.subset(slice(15, 35)))
+    xr.testing.assert_allclose(found, deviations, atol=1e-4)
+
+    path, folder = ir.save(idata, tmp_path / "fit.nc"), folder.rename(tmp_path / "moved")
+    loaded = ir.load(path, store=folder / "y.npy")
+    assert "variances" not in group(loaded, "constant_data")
+    assert group(loaded, "observed_data")["outcome"].equals(
+        group(expected, "observed_data")["outcome"]
+    )
+    own, other = (ir.contrast(fit, "x + Intercept") for fit in (loaded, expected))
+    np.testing.assert_allclose(ir.maps(own)["sd"], ir.maps(other)["sd"], 1e-5)
+    zarr.open_array(folder / "v")[:] = variances
+    with pytest.raises(ir.InputError, match="v now holds others"):
+        ir.joint_test(ir.load(path, store=folder / "y.npy"), "x")
 
 
 def test_a_term_between_four_sites_cannot_beat_their_sixteen_flips():

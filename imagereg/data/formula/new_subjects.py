@@ -10,8 +10,8 @@ from imagereg.data.formula.design import Design, build_designs, build_offset, se
 from imagereg.data.formula.regression import complete_rows, stack_predictors
 from imagereg.data.formula.roles import Question, Roles, assign_roles
 from imagereg.data.formula.totals import total_columns
-from imagereg.data.formula.variation import Variation, build_variation, known_variances
-from imagereg.data.images.blocks import select
+from imagereg.data.formula.variation import Variation, build_variation, check_variances
+from imagereg.data.images.blocks import Images, select
 from imagereg.data.study import Study, images_on, origin
 from imagereg.data.tables.read import find_column
 from imagereg.runtime.messages import InputError, Notes, count, listing, suggest
@@ -47,8 +47,8 @@ def prepare_new(question: Question, training: Training, study: Study) -> NewSubj
     in_fold = origin(study).whole is not None
     design, controls, variation = designs_of(question, training, frame, in_fold=in_fold)
     if (known := question.variances) is not None and known in study.images:
-        variances = images_on(study, known, training.domain, training.voxel_size)[rows]
-        known_variances(known, variances, np.ones_like(variances), study.subjects[rows], Notes())
+        variances = select(images_on(study, known, training.domain, training.voxel_size), rows)
+        check_variances(known, Images(variances), study.subjects[rows])
         variation = variation._replace(variances=variances)
     offset = build_offset(_training_roles(question, training).offsets, training.table, frame)
     return NewSubjects(design, controls, predictors, frame, study.subjects[rows], variation, offset)

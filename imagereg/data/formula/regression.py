@@ -163,13 +163,14 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
     chosen = slice(None) if rows.all() else rows
     arrays = {name: select(study.images[name], chosen) for name in roles.images}
     # Only a model that takes a summary leaves its outcome where it is.
-    streamed = roles.outcome_image if keep_missing and question.variances is None else None
+    streamed = roles.outcome_image if keep_missing else None
     if roles.outcome_image is not None:
         arrays = {k: own if k == streamed else np.asarray(own) for k, own in arrays.items()}
     if (known := question.variances) is not None:
         require_choice("image for variances,", known, set(study.images) - set(roles.images))
-        name, variances = roles.images[0], study.images[known][rows]
+        name, variances = roles.images[0], select(study.images[known], chosen)
         arrays[name] = known_variances(known, variances, arrays[name], study.subjects[rows], notes)
+        variances = variances if isinstance(arrays[name], Images) else np.asarray(variances)
     # The subjects in hand decide the mask, so that held-out ones have no say in it.
     tallies = [
         [LocationTally.of(own, nonzero=bool(how.min_nonzero)) for own in _channels(array)]
@@ -216,7 +217,7 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
     for name in unchecked:
         check_subjects(name, arrays[name], study.subjects[rows], notes, scalars)
     if known is not None:
-        variation = variation._replace(variances=np.compress(keep, variances, axis=-1))
+        variation = variation._replace(variances=select(variances, where=keep))
     domain = study.domain.restrict(keep)
     predictors, predictor_names = stack_predictors(roles, arrays, len(frame), domain.size)
 

@@ -14,6 +14,7 @@ from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.parse import RandomPart, variables
 from imagereg.data.formula.people import is_nested, level_labels
 from imagereg.data.formula.roles import Question
+from imagereg.data.images.blocks import Gapped, Images, select
 from imagereg.runtime.messages import InputError, Notes, count, listing
 
 
@@ -55,7 +56,7 @@ class Variation(NamedTuple):
     random: tuple[RandomTerm, ...] = ()  # the one with the most levels first
     people: np.ndarray | None = None  # (row,), numbered from 0, where rows repeat a person
     sigma: tuple[Design, ...] = ()  # a block of centred columns for each term of `sigma`
-    variances: np.ndarray | None = None  # (row, location), if they are known
+    variances: Any = None  # (row, location), if they are known: an array, or unread `Images`
 
     @property
     def is_plain(self) -> bool:
@@ -84,7 +85,7 @@ class Variation(NamedTuple):
             tuple(RandomTerm(t.grouping, renumbered(t.codes), some(t.design)) for t in self.random),
             None if self.people is None else renumbered(self.people),
             tuple(map(some, self.sigma)),
-            None if self.variances is None else self.variances[rows],
+            None if self.variances is None else select(self.variances, rows),
         )
 
 
@@ -212,24 +213,42 @@ def unseen_levels(terms: Sequence[Term], frame: pd.DataFrame, new: pd.DataFrame)
 
 
 def known_variances(
-    name: str, variances: np.ndarray, outcome: np.ndarray, subjects: np.ndarray, notes: Notes
-) -> np.ndarray:
-    """The outcome, with a gap wherever its variance is missing. Refuses a negative variance."""
+    name: str, variances: Any, outcome: Any, subjects: np.ndarray, notes: Notes
+) -> Any:
+    """The outcome, with a gap wherever its variance is missing. Refuses a negative variance.
+
+    If both are `Images`, they stay unread.
+    """
     if variances.shape != outcome.shape:
         raise InputError(f"variances={name!r} must have one channel, as the outcome has.")
-    if (negative := (variances < 0) & np.isfinite(outcome)).any():
-        row, location = np.argwhere(negative)[0]
+    pair = Images(outcome), Images(variances)
+    if gaps := check_variances(name, pair[1], subjects, pair[0]):
+        notes.say(
+            f"Took {count(gaps, 'value')} to be missing, where {name!r} is not finite, or "
+            "both it and the outcome are zero."
+        )
+    gapped = Images(Gapped(*pair))
+    if isinstance(outcome, Images) and isinstance(variances, Images):
+        return gapped
+    return np.asarray(gapped).reshape(outcome.shape) if gaps else np.asarray(outcome)
+
+
+def check_variances(
+    name: str, variances: Images, subjects: np.ndarray, outcome: Images | None = None
+) -> int:
+    """Refuse a negative variance, unless its value is missing. Count the values that have none."""
+    gaps, negatives, example = 0, 0, ""
+    for band in variances.bands():
+        known = variances[band]
+        values = np.ones_like(known) if outcome is None else outcome[band]
+        gaps += int(np.count_nonzero(Gapped.lacks_variance(values, known)))
+        negatives += int(np.count_nonzero(negative := (known < 0) & np.isfinite(values)))
+        if negatives and not example:
+            row, at = np.unravel_index(negative.argmax(), negative.shape)
+            example = f"{known[row, at]:g} for subject {subjects[band][row]} at location {at}"
+    if negatives:
         raise InputError(
-            f"variances={name!r} has {count(int(negative.sum()), 'negative value')}, such as "
-            f"{variances[row, location]:g} for subject {subjects[row]} at location {location}. "
+            f"variances={name!r} has {count(negatives, 'negative value')}, such as {example}. "
             "Give variances: the squares of the standard errors."
         )
-    # First-level programs write two zeros outside a person's mask.
-    gaps = np.isfinite(outcome) & (~np.isfinite(variances) | ((variances == 0) & (outcome == 0)))
-    if not gaps.any():
-        return outcome
-    notes.say(
-        f"Took {count(int(gaps.sum()), 'value')} to be missing, where {name!r} is not finite, or "
-        "both it and the outcome are zero."
-    )
-    return np.where(gaps, np.nan, outcome)
+    return gaps

@@ -191,6 +191,23 @@ class Stacked:
         return np.r_[first[above, key[1]], second[below, key[1]]]
 
 
+class Gapped:
+    """A source for `Images`: values, with a gap wherever their known variance is missing."""
+
+    def __init__(self, values: Images, variances: Images) -> None:
+        self.parts, self.shape, self.dtype = (values, variances), values.shape, values.dtype
+        self.chunks = (values._height,)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
+        values, variances = (part[key] for part in self.parts)
+        return np.where(self.lacks_variance(values, variances), np.nan, values)
+
+    @staticmethod
+    def lacks_variance(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Where a finite value has none. First-level programs write two zeros outside a mask."""
+        return np.isfinite(values) & (~np.isfinite(variances) | ((variances == 0) & (values == 0)))
+
+
 def is_outside(values: Any) -> bool:
     """Whether an array's values are in a file or in chunks, and so may not fit in memory."""
     if isinstance(values, np.ndarray):
