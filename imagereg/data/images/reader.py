@@ -48,6 +48,7 @@ class SpaceReader:
         self._affine: Any = frame.affine
         self._doubts: dict[str, dict[str, None]] = defaultdict(dict)
         self._columns: dict[tuple[str, ...], list[int]] = {}
+        self._fortran: tuple[Domain | None, np.ndarray] = (None, np.empty(0, int))
         self.domain = self._space(frame, options)
         if options.voxel_size is not None:
             if self._affine is None or self.domain.kind != "grid":
@@ -98,7 +99,7 @@ class SpaceReader:
         else:
             values = self._from_volume(frame, label, native=True)
         stored = frame.pieces[0].values.dtype
-        return values.astype(np.result_type(stored.newbyteorder("="), np.float32))
+        return values.astype(np.result_type(stored.newbyteorder("="), np.float32), copy=False)
 
     @property
     def findings(self) -> Any:
@@ -188,8 +189,16 @@ class SpaceReader:
             values = _on_grid(frame, self.domain.mask.shape, self.domain.affine)
         if values is None:
             raise self._mismatch(frame, label)
-        # NIfTI is in Fortran's order, so flattening it first would transpose the whole volume.
-        return values.reshape(self.domain.mask.shape)[self.domain.mask]
+        return self._masked(values.reshape(self.domain.mask.shape))
+
+    def _masked(self, volume: np.ndarray) -> np.ndarray:
+        """NIfTI is in Fortran's order, which a boolean mask walks several times as slowly."""
+        mask = self.domain.mask
+        if not volume.flags.f_contiguous:
+            return volume[mask]
+        if self._fortran[0] is not self.domain:
+            self._fortran = self.domain, np.ravel_multi_index(mask.nonzero(), mask.shape, order="F")
+        return volume.ravel(order="F").take(self._fortran[1])
 
     def _mismatch(self, frame: Frame, label: str) -> InputError:
         how = f"its shape is {frame.values.shape}, not {self._shape}"

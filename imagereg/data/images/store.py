@@ -86,8 +86,7 @@ class Store:
             )
             notes.say(f"Took {count(tally.subjects, 'image')} of {name} from {self._path}.")
 
-        shape = (len(sources), len(first))
-        return tally, self._filled(self._names[name], shape, first.dtype, bands, record, resume)
+        return tally, self._filled(self._names[name], len(sources), first, bands, record, resume)
 
     def changed(
         self, name: str, images: Images, how: str, change: Callable[[np.ndarray], None]
@@ -100,7 +99,7 @@ class Store:
                 yield band
 
         name = f"{self._names[name]}-{_digest(how, images.rows, images.columns)[:12]}"
-        return self._filled(name, images.shape, images.dtype, bands, lambda _: {}, lambda _: None)
+        return self._filled(name, len(images), images[0], bands, lambda _: {}, lambda _: None)
 
     def warn_once(self, images: Images, check: Callable[[Notes], None], notes: Notes) -> None:
         """Run a check of stored images, or repeat the warnings that it gave before."""
@@ -149,17 +148,17 @@ class Store:
     def _filled(
         self,
         name: str,
-        shape: tuple[int, int],
-        dtype: Any,
+        subjects: int,
+        like: np.ndarray,
         bands: Callable[[int, int], Iterator[np.ndarray]],
         record: Callable[[np.ndarray], dict[str, Any]],
         resume: Callable[[dict[str, Any]], None],
     ) -> Images:
         """An array, with the bands that it lacks. `record` says what `resume` needs after each."""
         path, digest = self._path / name / _RECORD, _digest([self._identity, name])
-        is_whole = int(_saved(path).get("done", 0)) == shape[0]
+        is_whole = int(_saved(path).get("done", 0)) == subjects
         with nullcontext() if is_whole else self._writing():
-            array, saved = StoredArray.at(self._path, name, shape, dtype, digest), _saved(path)
+            array, saved = StoredArray.at(self._path, name, subjects, like, digest), _saved(path)
             if done := int(saved.pop("done", 0)):
                 resume(saved)
 
@@ -168,7 +167,7 @@ class Store:
                 with replacing(path) as temporary:
                     np.savez(temporary, done=start + len(band), **record(band))
 
-            shown = progress_bar("Images", shape[0], self._progress and not is_whole, done)
+            shown = progress_bar("Images", subjects, self._progress and not is_whole, done)
             with shown as advance, ThreadPoolExecutor(1) as writer:
                 last: Any = writer.submit(int)
                 for band in bands(done, array.chunks[0]) if not is_whole else ():

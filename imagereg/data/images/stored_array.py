@@ -25,17 +25,21 @@ class StoredArray:
         self.store, self.path = array.store, array.path
 
     @classmethod
-    def at(cls, root: Path, name: str, shape: tuple[int, int], dtype: Any, digest: str) -> Any:
-        """The array of this name, which is made if it is not there."""
+    def at(cls, root: Path, name: str, subjects: int, like: np.ndarray, digest: str) -> Any:
+        """The array of this name, which is made for images `like` this one if it is not there."""
         import zarr
         from zarr.codecs import BloscCodec, Crc32cCodec
 
         store = zarr.storage.LocalStore(root)
         if (root / name / "zarr.json").exists():
             return cls(zarr.open_array(store, path=name))
+        shape, dtype = (subjects, len(like)), like.dtype
         height = 2 ** int(np.log2(max(_BAND_BYTES // (shape[1] * dtype.itemsize), 1)))
         height, width = min(height, _TALLEST, shape[0]), min(_CHUNK_WIDTH, shape[1])
-        codecs = BloscCodec(cname="lz4", clevel=1), Crc32cCodec()
+        # A background or whole numbers have many zero bytes. Other floats hardly compress, and
+        # trying doubles the time of every write and read.
+        compresses = like.tobytes().count(0) > like.nbytes / 4
+        codecs = [*[BloscCodec(cname="lz4", clevel=1)] * compresses, Crc32cCodec()]
         array = zarr.create_array(
             store,
             name=name,
