@@ -1,6 +1,7 @@
 """Studies of many people, whose images stay on a disk."""
 
 import pickle
+import tracemalloc
 
 import dask.array
 import jax
@@ -159,6 +160,17 @@ def test_unread_images_act_as_an_array(tmp_path):
     sent = pickle.dumps(study.images["y"])
     assert len(sent) < VALUES.nbytes / 10
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(pickle.loads(sent)))[rows], flat)
+
+
+def test_a_few_locations_of_a_map_in_fortran_order_are_read_alone(tmp_path):
+    flat = VALUES.reshape(PEOPLE, -1)
+    images = Images(mapped(tmp_path, np.asfortranarray(flat)))
+    tracemalloc.start()
+    found = images.at(np.array([3, 50]))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(found, flat[:, [3, 50]])
+    assert peak < flat.nbytes / 4
 
 
 def unequal(skewed):

@@ -12,7 +12,7 @@ from imagereg.runtime.resources import require_memory
 from imagereg.runtime.stopping import check_stop
 
 # Larger blocks leave the cache, and each of their temporaries has to be paged in afresh.
-_BLOCK_ENTRIES = 2**19
+BLOCK_ENTRIES = 2**19
 # What one read from a disk takes, and one thread or worker has to do at a time.
 SLAB_ENTRIES = 2**25
 
@@ -224,7 +224,7 @@ def select(images: Any, rows: Any = slice(None), where: Any = slice(None)) -> An
     return images[rows].take(np.arange(images.shape[-1])[where], axis=-1)
 
 
-def flat_blocks(array: Any, size: int = _BLOCK_ENTRIES) -> Iterator[np.ndarray]:
+def flat_blocks(array: Any, size: int = BLOCK_ENTRIES) -> Iterator[np.ndarray]:
     """An array's values in C order, `size` at a time."""
     if not isinstance(array, Images):
         flat = array.reshape(-1) if array.flags.c_contiguous else array.flat
@@ -240,7 +240,7 @@ def flat_blocks(array: Any, size: int = _BLOCK_ENTRIES) -> Iterator[np.ndarray]:
 
 def blocks(length: int, entries_each: int, fewest: int = 1) -> Iterator[slice]:
     """Slices of an axis, each small enough to copy. Work can be stopped between them."""
-    width = max(_BLOCK_ENTRIES // max(entries_each, 1), fewest)
+    width = max(BLOCK_ENTRIES // max(entries_each, 1), fewest)
     for start in range(0, length, width):
         check_stop()
         yield slice(start, start + width)
@@ -253,7 +253,7 @@ def tiles(
 
     Copying all of them a few rows at a time is five times as fast as gathering each by itself.
     """
-    width = min(max(_BLOCK_ENTRIES // max(entries_each, 1), fewest), max(len(columns), 1))
+    width = min(max(BLOCK_ENTRIES // max(entries_each, 1), fewest), max(len(columns), 1))
     whole, rest = np.split(columns, [len(columns) // width * width])
     copies = np.empty((len(whole) // width, len(values), width), values.dtype)
     for rows in blocks(len(values), 4 * len(whole)) if whole.size else ():
@@ -282,7 +282,10 @@ def _picked(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.nda
     own, where = as_run(rows), as_run(columns)
     if isinstance(where, slice):
         return values[own, where]
-    return values[own].take(where, axis=1) if isinstance(own, slice) else values[np.ix_(own, where)]
+    if not isinstance(own, slice):
+        return values[np.ix_(own, where)]
+    # `take` is faster, but first copies the whole of an array that is not contiguous.
+    return values[own].take(where, axis=1) if values.flags.c_contiguous else values[own, where]
 
 
 def _in_blocks(values: np.ndarray, start: int, axis: int) -> Iterator[tuple[slice, np.ndarray]]:
