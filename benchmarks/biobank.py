@@ -4,8 +4,10 @@ import gzip
 import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
+import jax
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -15,6 +17,9 @@ from scipy import ndimage
 
 import imagereg as ir
 from benchmarks.common import alone, main, print_table, processor_timed, timed
+from imagereg.locationwise.sample import Sample
+from imagereg.locationwise.summary import Summary
+from imagereg.results.container import group
 
 SITES = "y ~ x + age + (1 | site)"
 
@@ -28,6 +33,19 @@ def many_terms(_):
     """10,000 people by 46,656 voxels, with no site and with 19 terms for it; and the splines."""
     formulas = ("y ~ x + age", "y ~ x + age + site")
     _fits(10_000, 36, [*(("MassUnivariate", own) for own in formulas), ("PCST", SITES)])
+
+
+def named_device(_):
+    """10,000 people by 46,656 voxels: the summary in NumPy, and in JAX on its first device."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, table, truth = _write(Path(folder, "y.npy"), 10_000, 36)
+        study = ir.Study({"y": np.load(path, mmap_mode="r").reshape(-1, *truth.shape)}, table)
+        regression, row = ir.MassUnivariate(SITES)._prepare(study), {}
+        for name, device in (("by default", None), ("on a named device", jax.devices()[0])):
+            with jax.default_device(device):
+                arguments = Sample.of(regression), regression.mapped, "robust"
+                row[name] = processor_timed(Summary, *arguments)[1]
+        print_table([row])
 
 
 def store(_):
@@ -49,9 +67,13 @@ def store(_):
             return ir.load_study(table, {"y": f"{folder}/*.nii.gz"}, **options)
 
         ir.Study({"y": np.eye(2)})  # imports
-        seconds = {f"only {own.__name__}": timed(unpack, own)[1] for own in (gzip, igzip)}
-        seconds |= {"making the store": timed(load)[1], "opening it again": timed(load)[1]}
-        print_table([seconds])
+        steps = {f"only {own.__name__}": partial(unpack, own) for own in (gzip, igzip)}
+        steps |= {"making the store": load, "opening it again": load}
+        times = {name: processor_timed(timed, step) for name, step in steps.items()}
+        print_table(
+            {"step": name, "seconds": clock, "processor seconds": processor}
+            for name, ((_, clock), processor) in times.items()
+        )
 
 
 def _fits(people, side, models):
@@ -104,7 +126,7 @@ def _fit(path, table, truth, name, formula):
     threading.Thread(target=watch, daemon=True).start()
     idata, seconds = processor_timed(model.fit, study, progress=False)
     done.set()
-    regression, draws = model._prepare(study), idata["posterior"]["coef"].nbytes
+    regression, draws = model._prepare(study), group(idata, "posterior").nbytes
     estimate = model._memory(regression, idata.attrs["method"]) + draws + held[0]
     mean, truth = ir.maps(idata)["mean"].sel(term="x").values, truth.ravel()
     found = ir.discoveries(idata).sel(term="x").values
@@ -122,4 +144,4 @@ def _fit(path, table, truth, name, formula):
 
 
 if __name__ == "__main__":
-    main([biobank, many_terms, store])
+    main([biobank, many_terms, named_device, store])

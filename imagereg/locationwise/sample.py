@@ -15,17 +15,19 @@ from scipy import sparse, special
 from imagereg.data.formula.factorisation import Factorisation, factorise
 from imagereg.data.formula.regression import Regression
 from imagereg.data.formula.variation import RandomTerm, Variation, membership
-from imagereg.data.images.blocks import Images, select, slabs, tiles
+from imagereg.data.images.blocks import BLOCK_ENTRIES, Images, select, slabs, tiles
 from imagereg.locationwise.covariance import Covariance, MixedFit
 from imagereg.locationwise.local_fit import LocalFit, Reader, least_squares_at
 from imagereg.runtime.arrays import place
 from imagereg.runtime.devices import precision
-from imagereg.runtime.parallel import spread
+from imagereg.runtime.parallel import spread, threads
 
 # From this many people, sums over a few bundles of them stand in for the people themselves.
 MANY_PEOPLE = 2000
 # With fewer locations than these in a block, Python takes longer than the arithmetic.
 _FEWEST_LOCATIONS = 64
+# In double precision at one time: its residuals, whitened and not, and those of the tile before.
+_TILE_COPIES = 4
 # Keeps a binary value's working one finite.
 _LEAST_INFORMATION = 1e-9
 
@@ -136,17 +138,9 @@ class Sample:
         With `placed`, which needs JAX in double precision, the blocks that share a design go to a
         GPU or a named device. A CPU otherwise keeps them in NumPy, which is several times faster.
         """
-        where, rows = np.arange(self.locations) if where is None else where, len(self.design)
-        is_narrow = self.people is None and not self.variation.sigma and self.log_odds is None
-        variances = self.variation.variances
-        for slab in slabs(len(where), rows):
-            values, own = self.images.at(where[slab]), self.has_own_design[where[slab]]
-            known = None if variances is None else Images(variances).at(where[slab])
-            for places, narrow in ((np.flatnonzero(~own), is_narrow), (np.flatnonzero(own), False)):
-                size = (rows, _FEWEST_LOCATIONS) if narrow else (rows * max(self.columns, 1), 1)
-                for some, tile in tiles(values, places, *size):
-                    fit = self._fit(where[slab][some], place(tile) if placed and narrow else tile)
-                    yield fit if known is None else replace(fit, known=known[:, some])
+        where = np.arange(self.locations) if where is None else where
+        for slab in slabs(len(where), len(self.design)):
+            yield from self._slab_fits(where[slab], placed)
 
     def fits(self, where: np.ndarray | None = None, *, placed: bool = False) -> Iterator[LocalFit]:
         """Generalised least squares, block by block."""
@@ -157,6 +151,20 @@ class Sample:
         """The locations of each task of a pass."""
         where = np.arange(len(self.has_own_design))
         return [where[own] for own in slabs(len(where), len(self.design))]
+
+    def pass_bytes(self, contrasts: int) -> float:
+        """What a pass holds while it works out the errors of so many contrasts."""
+        rows, images = len(self.design), self.images
+        tasks = slabs(self.locations, rows)
+        slab, running = rows * min(tasks[0].stop, self.locations), min(threads(), len(tasks))
+        tile = min(max(BLOCK_ENTRIES, rows * _FEWEST_LOCATIONS), slab)
+        # Each image has a slab in tiles and, unless that is a view, as it was read.
+        copies = 1 + (not isinstance(images.source, np.ndarray))
+        copies += self.variation.variances is not None
+        working = copies * slab * images.dtype.itemsize + 8 * _TILE_COPIES * tile
+        # Each tile gives two sums by contrast and row. One finished task's are being kept too.
+        returned = 16 * contrasts * rows * slab / tile
+        return running * working + min(running + 1, len(tasks)) * returned
 
     def read(self, *readers: Reader, plain: bool = False) -> None:
         """One pass over the fits for all the readers, in parallel.
@@ -259,6 +267,17 @@ class Sample:
             term._replace(design=term.design._replace(values=self.whitened(term.design.values)))
             for term in terms[::-1]
         ]
+
+    def _slab_fits(self, where: np.ndarray, placed: bool) -> Iterator[LocalFit]:
+        rows, variances = len(self.design), self.variation.variances
+        is_narrow = self.people is None and not self.variation.sigma and self.log_odds is None
+        values, own = self.images.at(where), self.has_own_design[where]
+        known = None if variances is None else Images(variances).at(where)
+        for places, narrow in ((np.flatnonzero(~own), is_narrow), (np.flatnonzero(own), False)):
+            size = (rows, _FEWEST_LOCATIONS) if narrow else (rows * max(self.columns, 1), 1)
+            for some, tile in tiles(values, places, *size):
+                fit = self._fit(where[some], place(tile) if placed and narrow else tile)
+                yield fit if known is None else replace(fit, known=known[:, some])
 
     def _fit(self, where: np.ndarray, values: np.ndarray) -> LocalFit:
         if not self.has_own_design[where[0]]:

@@ -19,7 +19,7 @@ from scipy import sparse
 from imagereg.components.least_squares import subtract_product
 from imagereg.data.formula.factorisation import Factorisation, factorise
 from imagereg.data.formula.regression import Regression
-from imagereg.data.images.blocks import SLAB_ENTRIES, as_run
+from imagereg.data.images.blocks import as_run
 from imagereg.locationwise.bundles import (
     BUNDLES,
     BundledScores,
@@ -31,13 +31,19 @@ from imagereg.locationwise.bundles import (
 from imagereg.locationwise.errors import Errors, standard_errors
 from imagereg.locationwise.local_fit import LocalFit, Reader, sum_squares
 from imagereg.locationwise.sample import Sample
+from imagereg.runtime.arrays import runs_in_jax
 from imagereg.runtime.compiling import product
+from imagereg.runtime.limits import release_memory
 from imagereg.runtime.messages import InputError
-from imagereg.runtime.parallel import threads
 
 # As many as `fit_noise` learns from, and a fifth more that it holds out.
 _EXAMPLES = 640
-_THREAD_BYTES = 2e8
+# The (term, location) arrays of a summary, of its bundles' numbers and of a result's maps.
+_MAPS = 30
+# A whole-map test holds three arrays of the bundles and four of 50 resamples, in float32.
+_TEST_BYTES = 4 * (3 * BUNDLES + 4 * 50)
+# What compiling that test leaves in a process, as measured.
+_PROGRAM_BYTES = 1.5e8
 _HELD_ENTRIES = 2**25
 
 
@@ -111,6 +117,8 @@ class Summary:
         wanted = self._contrasts if further is None else np.r_[self._contrasts, further]
         found = np.array(standard_errors(sample, wanted, errors, readers))
         self.maps, self.further = Errors(*found[:, : len(mapped)]), Errors(*found[:, len(mapped) :])
+        if sample.has_many_people:
+            release_memory()
 
     def scores(self) -> Iterator[BundledScores]:
         """Each mapped term's error, by sites and by people or their bundles."""
@@ -266,9 +274,12 @@ def rows_held(sample: Sample) -> int:
 def summary_bytes(regression: Regression, examples: bool) -> float:
     """What a summary and its tests hold at the most, with or without the noise's `examples`."""
     sample = Sample.of(regression)
-    rows, size = len(sample.design), sample.locations
-    reading = _THREAD_BYTES * min(threads(), rows * size / SLAB_ENTRIES)
+    size, terms = sample.locations, len(regression.terms)
+    testing = size * _TEST_BYTES + _PROGRAM_BYTES * runs_in_jax(size)
+    roots = sample.columns**2 * (not sample.variation.is_plain or regression.predictors.size > 0)
+    held = max(sample.pass_bytes(terms), testing) + 8.0 * size * (_MAPS * terms + roots)
     if not sample.has_many_people:
-        return reading + 20.0 * rows * size
-    terms = min(len(regression.terms), contrasts_at_once(sample))
-    return reading + size * (4.0 * BUNDLES * terms + 12.0 * (_EXAMPLES + BUNDLES) * examples)
+        return held + 20.0 * len(sample.design) * size
+    bundles = BUNDLES + sum(min(term.levels, BUNDLES) for term in sample.variation.sites)
+    scores = bundles * min(terms, contrasts_at_once(sample))
+    return held + 4.0 * size * (scores + 3 * (_EXAMPLES + BUNDLES) * examples)
