@@ -157,7 +157,7 @@ class Sample:
         rows, images = len(self.design), self.images
         tasks = slabs(self.locations, rows)
         slab, running = rows * min(tasks[0].stop, self.locations), min(threads(), len(tasks))
-        tile = min(max(BLOCK_ENTRIES, rows * _FEWEST_LOCATIONS), slab)
+        tile = min(max(BLOCK_ENTRIES, rows * self._narrowest), slab)
         # Each image has a slab in tiles and, unless that is a view, as it was read.
         copies = 1 + (not isinstance(images.source, np.ndarray))
         copies += self.variation.variances is not None
@@ -268,13 +268,18 @@ class Sample:
             for term in terms[::-1]
         ]
 
+    @property
+    def _narrowest(self) -> int:
+        """The locations in a block of one design, whose own work grows with the columns."""
+        return _FEWEST_LOCATIONS * min(self.columns // 8 + 1, 4)
+
     def _slab_fits(self, where: np.ndarray, placed: bool) -> Iterator[LocalFit]:
         rows, variances = len(self.design), self.variation.variances
         is_narrow = self.people is None and not self.variation.sigma and self.log_odds is None
         values, own = self.images.at(where), self.has_own_design[where]
         known = None if variances is None else Images(variances).at(where)
         for places, narrow in ((np.flatnonzero(~own), is_narrow), (np.flatnonzero(own), False)):
-            size = (rows, _FEWEST_LOCATIONS) if narrow else (rows * max(self.columns, 1), 1)
+            size = (rows, self._narrowest) if narrow else (rows * max(self.columns, 1), 1)
             for some, tile in tiles(values, places, *size):
                 fit = self._fit(where[some], place(tile) if placed and narrow else tile)
                 yield fit if known is None else replace(fit, known=known[:, some])
