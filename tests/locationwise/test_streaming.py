@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from functools import partial
 
 import dask.array
 import jax
@@ -15,6 +16,7 @@ from distributed import Client
 from scipy import ndimage
 
 import imagereg as ir
+from imagereg.data.formula.variation import membership
 from imagereg.data.images import blocks
 from imagereg.data.images.blocks import Images
 from imagereg.locationwise import summary
@@ -25,8 +27,10 @@ from imagereg.locationwise.local_fit import Reader
 from imagereg.locationwise.resampling import Resampler
 from imagereg.locationwise.sample import MANY_PEOPLE, Sample
 from imagereg.results.container import group, json_attr
+from imagereg.runtime.compiling import product
 from imagereg.runtime.devices import precision
 from imagereg.workflow import validation
+from tests.kit.compilation import assert_lowers_for_cuda
 
 RNG, PEOPLE, SHAPE = np.random.default_rng(0), MANY_PEOPLE + 100, (8, 12)
 TABLE = pd.DataFrame({"x": RNG.normal(size=PEOPLE), "site": RNG.choice(list("abcdefgh"), PEOPLE)})
@@ -119,6 +123,11 @@ def test_a_named_device_takes_the_blocks_in_double_precision(formula):
     np.testing.assert_allclose(np.vstack(own_doubles), np.vstack(doubles), 1e-5)
     for own, expected in zip(own_singles, singles, strict=True):
         np.testing.assert_allclose(own, expected, 1e-4, 1e-5)
+
+
+def test_a_sparse_product_lowers_for_cuda():
+    members = membership(np.arange(30) % 4)
+    assert_lowers_for_cuda(partial(product, members), np.ones((30, 2), np.float32))
 
 
 def test_a_named_device_reaches_the_threads_of_a_pass():
