@@ -44,9 +44,8 @@ def stored_question(idata: Result) -> Question:
 def stored_variation(idata: Result) -> Variation:
     """That of the fitted rows."""
     constant = group(idata, "constant_data")
-    people, known = (constant[k].values if k in constant else None for k in ("person", "variances"))
-    if known is None:
-        known = variance_images(group(idata, "observed_data"))
+    people, held = (constant[k].values if k in constant else None for k in ("person", "variances"))
+    known = variance_images(group(idata, "observed_data")) if held is None else held
     variation = build_variation(stored_question(idata), training_of(idata).table)
     return variation._replace(people=people, variances=known)
 
