@@ -15,15 +15,19 @@ from scipy import sparse, special
 from imagereg.data.formula.factorisation import Factorisation, factorise
 from imagereg.data.formula.regression import Regression
 from imagereg.data.formula.variation import RandomTerm, Variation, membership
-from imagereg.data.images.blocks import Images, slabs, tiles
+from imagereg.data.images.blocks import BLOCK_ENTRIES, Images, select, slabs, tiles
 from imagereg.locationwise.covariance import Covariance, MixedFit
 from imagereg.locationwise.local_fit import LocalFit, Reader, least_squares_at
-from imagereg.runtime.parallel import spread
+from imagereg.runtime.arrays import place
+from imagereg.runtime.devices import precision
+from imagereg.runtime.parallel import spread, threads
 
 # From this many people, sums over a few bundles of them stand in for the people themselves.
 MANY_PEOPLE = 2000
 # With fewer locations than these in a block, Python takes longer than the arithmetic.
 _FEWEST_LOCATIONS = 64
+# In double precision at one time: its residuals, whitened and not, and those of the tile before.
+_TILE_COPIES = 4
 # Keeps a binary value's working one finite.
 _LEAST_INFORMATION = 1e-9
 
@@ -54,11 +58,12 @@ class Sample:
         if len(where) == self.locations:
             return self
         predictors, known = self.predictors, self.variation.variances
+        known = None if known is None else select(known, where=where)
         return replace(
             self,
             images=self.images.at(where),
             predictors=None if predictors is None else predictors[..., where],
-            variation=self.variation._replace(variances=None if known is None else known[:, where]),
+            variation=self.variation._replace(variances=known),
             log_odds=None if self.log_odds is None else self.log_odds[:, where],
         )
 
@@ -125,20 +130,21 @@ class Sample:
         """That of the locations with no design of their own, as one location's."""
         return factorise(self.design[None])
 
-    def plain_fits(self, where: np.ndarray | None = None) -> Iterator[LocalFit]:
-        """Ordinary least squares, for as many locations at a time as are cheap to copy."""
-        where, rows = np.arange(self.locations) if where is None else where, len(self.design)
-        is_narrow = self.people is None and not self.variation.sigma and self.log_odds is None
-        for slab in slabs(len(where), rows):
-            values, own = self.images.at(where[slab]), self.has_own_design[where[slab]]
-            for places, narrow in ((np.flatnonzero(~own), is_narrow), (np.flatnonzero(own), False)):
-                size = (rows, _FEWEST_LOCATIONS) if narrow else (rows * max(self.columns, 1), 1)
-                for some, tile in tiles(values, places, *size):
-                    yield self._fit(where[slab][some], tile)
+    def plain_fits(
+        self, where: np.ndarray | None = None, *, placed: bool = False
+    ) -> Iterator[LocalFit]:
+        """Ordinary least squares, for as many locations at a time as are cheap to copy.
 
-    def fits(self, where: np.ndarray | None = None) -> Iterator[LocalFit]:
+        With `placed`, which needs JAX in double precision, the blocks that share a design go to a
+        GPU or a named device. A CPU otherwise keeps them in NumPy, which is several times faster.
+        """
+        where = np.arange(self.locations) if where is None else where
+        for slab in slabs(len(where), len(self.design)):
+            yield from self._slab_fits(where[slab], placed)
+
+    def fits(self, where: np.ndarray | None = None, *, placed: bool = False) -> Iterator[LocalFit]:
         """Generalised least squares, block by block."""
-        fits = self.plain_fits(where)
+        fits = self.plain_fits(where, placed=placed)
         return fits if self.covariance is None else map(self.covariance.refine, fits)
 
     def slabs(self) -> list[np.ndarray]:
@@ -146,8 +152,25 @@ class Sample:
         where = np.arange(len(self.has_own_design))
         return [where[own] for own in slabs(len(where), len(self.design))]
 
+    def pass_bytes(self, contrasts: int) -> float:
+        """What a pass holds while it works out the errors of so many contrasts."""
+        rows, images = len(self.design), self.images
+        tasks = slabs(self.locations, rows)
+        slab, running = rows * min(tasks[0].stop, self.locations), min(threads(), len(tasks))
+        tile = min(max(BLOCK_ENTRIES, rows * self._narrowest), slab)
+        # Each image has a slab in tiles and, unless that is a view, as it was read.
+        copies = 1 + (not isinstance(images.source, np.ndarray))
+        copies += self.variation.variances is not None
+        working = copies * slab * images.dtype.itemsize + 8 * _TILE_COPIES * tile
+        # Each tile gives two sums by contrast and row. One finished task's are being kept too.
+        returned = 16 * contrasts * rows * slab / tile
+        return running * working + min(running + 1, len(tasks)) * returned
+
     def read(self, *readers: Reader, plain: bool = False) -> None:
-        """One pass over the fits for all the readers, in parallel. `plain` reads `plain_fits`."""
+        """One pass over the fits for all the readers, in parallel.
+
+        The fits are `placed`. With `plain`, they are `plain_fits` instead, in NumPy.
+        """
         # What all the blocks share is worked out before they part.
         _ = plain or self.covariance
         for found in spread(_read, (self, [own.take for own in readers], plain), self.slabs()):
@@ -245,11 +268,26 @@ class Sample:
             for term in terms[::-1]
         ]
 
+    @property
+    def _narrowest(self) -> int:
+        """The locations in a block of one design, whose own work grows with the columns."""
+        return _FEWEST_LOCATIONS * min(self.columns // 8 + 1, 4)
+
+    def _slab_fits(self, where: np.ndarray, placed: bool) -> Iterator[LocalFit]:
+        rows, variances = len(self.design), self.variation.variances
+        is_narrow = self.people is None and not self.variation.sigma and self.log_odds is None
+        values, own = self.images.at(where), self.has_own_design[where]
+        known = None if variances is None else Images(variances).at(where)
+        for places, narrow in ((np.flatnonzero(~own), is_narrow), (np.flatnonzero(own), False)):
+            size = (rows, self._narrowest) if narrow else (rows * max(self.columns, 1), 1)
+            for some, tile in tiles(values, places, *size):
+                fit = self._fit(where[some], place(tile) if placed and narrow else tile)
+                yield fit if known is None else replace(fit, known=known[:, some])
+
     def _fit(self, where: np.ndarray, values: np.ndarray) -> LocalFit:
-        values = values.astype(float)
         if not self.has_own_design[where[0]]:
             return least_squares_at(where, self.design[None], self.shared_design, values, None)
-        present = np.isfinite(values)
+        values, present = values.astype(float), np.isfinite(values)
         parts = [np.broadcast_to(self.design[..., None], (*self.design.shape, len(where)))]
         parts += [] if self.predictors is None else [self.predictors[..., where]]
         scale, values[~present] = present, 0
@@ -263,8 +301,9 @@ class Sample:
 
 def _read(shared: tuple[Sample, list[Any], bool], where: np.ndarray) -> list[tuple[Any, ...]]:
     sample, takers, plain = shared
-    fits = sample.plain_fits(where) if plain else sample.fits(where)
-    return [(fit.where, [take(sample, fit) for take in takers]) for fit in fits]
+    fits = sample.plain_fits(where) if plain else sample.fits(where, placed=True)
+    with precision("float64"):
+        return [(fit.where, [take(sample, fit) for take in takers]) for fit in fits]
 
 
 def _parts(terms: Sequence[RandomTerm], values: np.ndarray, present: Any) -> list[np.ndarray]:

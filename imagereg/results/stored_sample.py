@@ -11,7 +11,7 @@ from imagereg.locationwise.sample import Sample
 from imagereg.results.assemble import training_of
 from imagereg.results.binary_images import stored_expansion
 from imagereg.results.container import Result, group, json_attr
-from imagereg.results.stored_images import outcome_images
+from imagereg.results.stored_images import outcome_images, variance_images
 from imagereg.runtime.messages import InputError, listing
 
 
@@ -44,7 +44,8 @@ def stored_question(idata: Result) -> Question:
 def stored_variation(idata: Result) -> Variation:
     """That of the fitted rows."""
     constant = group(idata, "constant_data")
-    people, known = (constant[k].values if k in constant else None for k in ("person", "variances"))
+    people, held = (constant[k].values if k in constant else None for k in ("person", "variances"))
+    known = variance_images(group(idata, "observed_data")) if held is None else held
     variation = build_variation(stored_question(idata), training_of(idata).table)
     return variation._replace(people=people, variances=known)
 

@@ -1,8 +1,11 @@
 """Studies of many people, whose images stay on a disk."""
 
 import pickle
+import tracemalloc
+from functools import partial
 
 import dask.array
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,15 +16,21 @@ from distributed import Client
 from scipy import ndimage
 
 import imagereg as ir
+from imagereg.data.formula.variation import membership
 from imagereg.data.images import blocks
 from imagereg.data.images.blocks import Images
 from imagereg.locationwise import summary
 from imagereg.locationwise.bundles import read_scores
+from imagereg.locationwise.familywise import joint_resamplers
 from imagereg.locationwise.large_sample import Flipper, resampler_for
+from imagereg.locationwise.local_fit import Reader
 from imagereg.locationwise.resampling import Resampler
 from imagereg.locationwise.sample import MANY_PEOPLE, Sample
 from imagereg.results.container import group, json_attr
+from imagereg.runtime.compiling import product
+from imagereg.runtime.devices import precision
 from imagereg.workflow import validation
+from tests.kit.compilation import assert_lowers_for_cuda
 
 RNG, PEOPLE, SHAPE = np.random.default_rng(0), MANY_PEOPLE + 100, (8, 12)
 TABLE = pd.DataFrame({"x": RNG.normal(size=PEOPLE), "site": RNG.choice(list("abcdefgh"), PEOPLE)})
@@ -95,6 +104,43 @@ def test_dask_workers_give_the_same_fit_and_a_lost_one_costs_nothing(tmp_path, i
         assert len(calls) > 9 and len(client.scheduler_info()["workers"]) == 1
 
 
+@pytest.mark.parametrize("formula", ["y ~ x + site", "y ~ x + (1 + x | site) + (1 | batch)"])
+def test_a_named_device_takes_the_blocks_in_double_precision(formula):
+    # Single precision would lose this noise beside its mean.
+    values = 1e6 + VALUES[:, :4, :8].astype(float)
+    values[100:400, 0, 0] = np.nan
+    study = ir.Study({"y": values}, TABLE.assign(batch=np.arange(PEOPLE) % 5))
+    regression = ir.MassUnivariate(formula)._prepare(study)
+
+    def run():
+        found = summary.Summary(Sample.of(regression), np.arange(2), "robust", examples=True)
+        scores = [own for bundled in found.scores() for own in bundled]
+        return [*found.maps, found.variance], [*scores, found.examples(True).images]
+
+    doubles, singles = run()
+    with jax.default_device(jax.devices()[0]), precision("float32"):
+        own_doubles, own_singles = run()
+    np.testing.assert_allclose(np.vstack(own_doubles), np.vstack(doubles), 1e-5)
+    for own, expected in zip(own_singles, singles, strict=True):
+        np.testing.assert_allclose(own, expected, 1e-4, 1e-5)
+
+
+def test_a_sparse_product_lowers_for_cuda():
+    members = membership(np.arange(30) % 4)
+    assert_lowers_for_cuda(partial(product, members), np.ones((30, 2), np.float32))
+
+
+def test_a_named_device_reaches_the_threads_of_a_pass():
+    sample, kinds = unequal(skewed=False), []
+    reader = Reader(
+        lambda _, fit: isinstance(fit.residuals, jax.Array), lambda _, k: kinds.append(k)
+    )
+    sample.read(reader)
+    with jax.default_device(jax.devices()[0]):
+        sample.read(reader)
+    assert kinds == [False] * 3 + [True] * 3
+
+
 def test_a_saved_result_points_to_its_images(tmp_path, in_memory):
     idata = MODEL.fit(ir.Study({"y": mapped(tmp_path)[::-1]}, TABLE[::-1]), **QUICK)
     path = ir.save(idata, tmp_path / "fit.nc")
@@ -123,6 +169,17 @@ def test_unread_images_act_as_an_array(tmp_path):
     sent = pickle.dumps(study.images["y"])
     assert len(sent) < VALUES.nbytes / 10
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(pickle.loads(sent)))[rows], flat)
+
+
+def test_a_few_locations_of_a_map_in_fortran_order_are_read_alone(tmp_path):
+    flat = VALUES.reshape(PEOPLE, -1)
+    images = Images(mapped(tmp_path, np.asfortranarray(flat)))
+    tracemalloc.start()
+    found = images.at(np.array([3, 50]))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(found, flat[:, [3, 50]])
+    assert peak < flat.nbytes / 4
 
 
 def unequal(skewed):
@@ -155,6 +212,60 @@ def test_bundles_have_the_sandwich_and_the_null_maps_of_the_people():
 
 def test_rare_lesions_in_a_small_group_are_resampled_by_people():
     assert isinstance(resampler_for(unequal(skewed=True), np.array([0.0, 1]), "robust"), Resampler)
+
+
+@pytest.mark.parametrize("errors", ["classical", "robust"])
+def test_a_familywise_joint_test_of_many_people_is_that_of_simulated_f(errors):
+    rng, codes = np.random.default_rng(2), np.arange(PEOPLE) % 7 // 3
+    sd = np.array([1, 1, 1 + (errors == "robust")])[codes, None]
+    values = sd * rng.normal(size=(PEOPLE, 96)) + np.outer(codes == 1, np.linspace(0, 0.2, 96))
+    study = ir.Study({"y": values}, {"group": np.array(list("abc"))[codes]})
+    idata = ir.MassUnivariate("y ~ group", errors=errors).fit(study, **QUICK)
+    found = ir.joint_test(idata, "group", fwer=0.05, resamples=1999)
+    # The locations are independent, so Šidák's correction is exact.
+    expected = 1 - (1 - found["p_value"]) ** 96
+    assert ((expected > 0.01) & (expected < 0.5)).sum() > 5
+    np.testing.assert_allclose(found["familywise_p_value"], expected, atol=0.06)
+
+
+def test_a_joint_test_flips_bundles_unless_it_is_between_sites():
+    table = TABLE.assign(trait=pd.factorize(TABLE["site"])[0], z=np.arange(PEOPLE) % 2)
+    model = ir.MassUnivariate("y ~ x + z + trait + (1 | site)")
+    sample = Sample.of(model._prepare(ir.Study({"y": NOISE}, table)))
+    assert isinstance(joint_resamplers(sample, [1, 2], "robust")[0], Flipper)
+    assert isinstance(joint_resamplers(sample, [1, 3], "robust")[0], Resampler)
+
+
+def test_known_variances_are_read_in_blocks_and_pointed_to(tmp_path, monkeypatch):
+    rng, table, values = np.random.default_rng(3), TABLE[:80], VALUES[:80].copy()
+    variances = rng.uniform(0.01, 0.1, values.shape).astype(np.float32)
+    variances[20:25, 1, 1], variances[30:33, 2, 2], values[30:33, 2, 2] = np.nan, 0, 0
+    model = ir.MassUnivariate("y ~ x", variances="v")
+    expected = model.fit(held := ir.Study({"y": values, "v": variances}, table), **QUICK)
+    deviations = ir.deviations(expected, held.subset(slice(15, 35)))
+
+    (folder := tmp_path / "first").mkdir()
+    known = zarr.create_array(folder / "v", data=variances[::-1], chunks=(30, 2, 12))
+    study = ir.Study(
+        {"y": mapped(folder, values), "v": Images(known).select(np.s_[::-1])}, table, held.domain
+    )
+    monkeypatch.setattr(blocks, "SLAB_ENTRIES", 32 * 80)
+    monkeypatch.setattr(Images, "__array__", lambda *_, **__: pytest.fail("read whole"))
+    assert_same(idata := model.fit(study, **QUICK), expected)
+    found = ir.deviations(idata, study.subset(slice(15, 35)))
+    xr.testing.assert_allclose(found, deviations, atol=1e-4)
+
+    path, folder = ir.save(idata, tmp_path / "fit.nc"), folder.rename(tmp_path / "moved")
+    loaded = ir.load(path, store=folder / "y.npy")
+    assert "variances" not in group(loaded, "constant_data")
+    assert group(loaded, "observed_data")["outcome"].equals(
+        group(expected, "observed_data")["outcome"]
+    )
+    own, other = (ir.contrast(fit, "x + Intercept") for fit in (loaded, expected))
+    np.testing.assert_allclose(ir.maps(own)["sd"], ir.maps(other)["sd"], 1e-5)
+    zarr.open_array(folder / "v")[:] = variances
+    with pytest.raises(ir.InputError, match="v now holds others"):
+        ir.joint_test(ir.load(path, store=folder / "y.npy"), "x")
 
 
 def test_a_term_between_four_sites_cannot_beat_their_sixteen_flips():

@@ -12,7 +12,7 @@ from imagereg.runtime.resources import require_memory
 from imagereg.runtime.stopping import check_stop
 
 # Larger blocks leave the cache, and each of their temporaries has to be paged in afresh.
-_BLOCK_ENTRIES = 2**19
+BLOCK_ENTRIES = 2**19
 # What one read from a disk takes, and one thread or worker has to do at a time.
 SLAB_ENTRIES = 2**25
 
@@ -191,6 +191,23 @@ class Stacked:
         return np.r_[first[above, key[1]], second[below, key[1]]]
 
 
+class Gapped:
+    """A source for `Images`: values, with a gap wherever their known variance is missing."""
+
+    def __init__(self, values: Images, variances: Images) -> None:
+        self.parts, self.shape, self.dtype = (values, variances), values.shape, values.dtype
+        self.chunks = (values._height,)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
+        values, variances = (part[key] for part in self.parts)
+        return np.where(self.lacks_variance(values, variances), np.nan, values)
+
+    @staticmethod
+    def lacks_variance(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Where a finite value has none. First-level programs write two zeros outside a mask."""
+        return np.isfinite(values) & (~np.isfinite(variances) | ((variances == 0) & (values == 0)))
+
+
 def is_outside(values: Any) -> bool:
     """Whether an array's values are in a file or in chunks, and so may not fit in memory."""
     if isinstance(values, np.ndarray):
@@ -207,7 +224,7 @@ def select(images: Any, rows: Any = slice(None), where: Any = slice(None)) -> An
     return images[rows].take(np.arange(images.shape[-1])[where], axis=-1)
 
 
-def flat_blocks(array: Any, size: int = _BLOCK_ENTRIES) -> Iterator[np.ndarray]:
+def flat_blocks(array: Any, size: int = BLOCK_ENTRIES) -> Iterator[np.ndarray]:
     """An array's values in C order, `size` at a time."""
     if not isinstance(array, Images):
         flat = array.reshape(-1) if array.flags.c_contiguous else array.flat
@@ -223,7 +240,7 @@ def flat_blocks(array: Any, size: int = _BLOCK_ENTRIES) -> Iterator[np.ndarray]:
 
 def blocks(length: int, entries_each: int, fewest: int = 1) -> Iterator[slice]:
     """Slices of an axis, each small enough to copy. Work can be stopped between them."""
-    width = max(_BLOCK_ENTRIES // max(entries_each, 1), fewest)
+    width = max(BLOCK_ENTRIES // max(entries_each, 1), fewest)
     for start in range(0, length, width):
         check_stop()
         yield slice(start, start + width)
@@ -236,7 +253,7 @@ def tiles(
 
     Copying all of them a few rows at a time is five times as fast as gathering each by itself.
     """
-    width = min(max(_BLOCK_ENTRIES // max(entries_each, 1), fewest), max(len(columns), 1))
+    width = min(max(BLOCK_ENTRIES // max(entries_each, 1), fewest), max(len(columns), 1))
     whole, rest = np.split(columns, [len(columns) // width * width])
     copies = np.empty((len(whole) // width, len(values), width), values.dtype)
     for rows in blocks(len(values), 4 * len(whole)) if whole.size else ():
@@ -265,7 +282,10 @@ def _picked(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.nda
     own, where = as_run(rows), as_run(columns)
     if isinstance(where, slice):
         return values[own, where]
-    return values[own].take(where, axis=1) if isinstance(own, slice) else values[np.ix_(own, where)]
+    if not isinstance(own, slice):
+        return values[np.ix_(own, where)]
+    # `take` is faster, but first copies the whole of an array that is not contiguous.
+    return values[own].take(where, axis=1) if values.flags.c_contiguous else values[own, where]
 
 
 def _in_blocks(values: np.ndarray, start: int, axis: int) -> Iterator[tuple[slice, np.ndarray]]:
