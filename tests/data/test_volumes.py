@@ -1,6 +1,5 @@
 """Masks, atlases, headers and subjects that are not what they seem."""
 
-import gzip
 import warnings
 from contextlib import suppress
 
@@ -10,7 +9,6 @@ import pandas as pd
 import pytest
 
 import imagereg as ir
-from imagereg.data.images.formats import ImageSource
 from imagereg.data.images.quality import check_subjects
 from imagereg.data.study import images_on
 from imagereg.results.geometry import domain_of
@@ -50,28 +48,6 @@ def test_masks_of_probabilities_and_of_scaled_integers(dtype):
         np.testing.assert_array_equal(load(mask=nifti(mask, dtype)).domain.mask, SLAB > 0)
     with pytest.warns(ir.ImageregWarning, match="not binary"):
         load(mask=nifti(np.array([0, 3, 60, 100])[SLAB], dtype))
-
-
-@pytest.mark.parametrize("dtype", ["<f4", ">f8", "<i2", ">i2", "u1"])
-@pytest.mark.parametrize("kind", ["plain", "padded", "extended"])
-def test_compressed_files_are_read_as_nibabel_reads_them(tmp_path, dtype, kind):
-    # The first two share a header.
-    for number, (values, size) in enumerate([(VOLUMES[0], 2), (VOLUMES[0, ::-1], 2), (SLAB, 3)]):
-        header = nib.Nifti1Header(endianness=np.dtype(dtype).str[0].replace("|", "<"))
-        header.set_data_dtype(dtype)
-        header.set_data_offset(400 * (kind == "padded"))
-        if kind == "extended":
-            header.extensions.append(nib.nifti1.Nifti1Extension("comment", b"made up"))
-        image = nib.Nifti1Image(values[..., None] / 3, np.diag([size, size, size, 1]), header)
-        nib.save(image, path := tmp_path / f"{number}.nii.gz")
-        found, expected = ImageSource(path).read(), nib.load(path)
-        np.testing.assert_array_equal(
-            found.values, np.asarray(expected.dataobj)[..., 0], strict=True
-        )
-        np.testing.assert_array_equal(found.affine, expected.affine)
-    path.write_bytes(gzip.compress(gzip.decompress(path.read_bytes())[:-8]))
-    with pytest.raises(ir.InputError, match=r"2\.nii\.gz cannot be read"):
-        ImageSource(path).read()
 
 
 def test_atlases_of_scaled_integers_and_of_probabilities():

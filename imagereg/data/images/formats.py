@@ -16,7 +16,6 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 from nibabel.filebasedimages import FileBasedImage
-from nibabel.volumeutils import apply_read_scaling
 
 from imagereg.data.images.frames import Frame, Source
 from imagereg.data.images.headers import volume_frame
@@ -30,8 +29,6 @@ from imagereg.runtime.messages import InputError
 from imagereg.runtime.resources import require_memory
 
 _READ_AHEAD = 2
-# A NIfTI-1 header's length, and its end if the values follow in the file with no extension.
-_HEADER_BYTES, _PLAIN_END = 352, b"n+1\0\0\0\0\0"
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +62,11 @@ class ImageSource:
 
     def read(self) -> Frame:
         with naming_failures(self):
-            frame = _unpacked(self) if _is_packed(self) else None
-            frame = frame or _read_frame(self.open(), self)
+            image = self.open()
+            single = self.frame is None and not isinstance(image, np.ndarray)
+            if single and (frames := _count_frames(image)) != 1:
+                raise InputError(f"{self} holds {frames} images, where one was expected.")
+            frame = _read_frame(image, self)
         if frame.values.dtype.kind not in "biuf":
             raise InputError(f"{self} holds {frame.values.dtype} values, not real numbers.")
         return frame if frame.axis is not None else with_structure_of_name(frame, self.path)
@@ -183,29 +183,18 @@ def _require_whole(image: Any) -> None:
         raise EOFError("it has fewer values than its header counts")
 
 
-def _require_one(image: Any, source: ImageSource) -> None:
-    if source.frame is None and (frames := _count_frames(image)) != 1:
-        raise InputError(f"{source} holds {frames} images, where one was expected.")
-
-
-def _volume_shape(image: Any, source: ImageSource) -> tuple[int, ...]:
+def _read_frame(image: Any, source: ImageSource) -> Frame:
+    frame = source.frame or 0
+    if isinstance(image, Frame):
+        return image
+    if isinstance(image, np.ndarray):
+        return Frame(np.asarray(image if source.frame is None else image[frame]))
+    if isinstance(image, nib.GiftiImage):
+        return gifti_frame(image, frame)
     shape = tuple(map(int, image.shape[:3]))
     if math.prod(shape) > 1e7:
         what = f"{source}, whose header claims {'×'.join(map(str, shape))} voxels,"
         require_memory(24 * math.prod(shape), what, "Check that the header is not damaged.")
-    return shape
-
-
-def _read_frame(image: Any, source: ImageSource) -> Frame:
-    frame = source.frame or 0
-    if isinstance(image, np.ndarray):
-        return Frame(np.asarray(image if source.frame is None else image[frame]))
-    _require_one(image, source)
-    if isinstance(image, Frame):
-        return image
-    if isinstance(image, nib.GiftiImage):
-        return gifti_frame(image, frame)
-    shape = _volume_shape(image, source)
     _require_whole(image)
     if isinstance(image, nib.Cifti2Image):
         return _cifti_frame(image, frame, source)
@@ -223,31 +212,6 @@ def _all_values(image: Any, source: ImageSource) -> np.ndarray:
     # ISA-L unpacks three times as fast as zlib, which nibabel would use.
     with igzip.open(str(source.image)) as image.dataobj.file_like:
         return np.asanyarray(image.dataobj)
-
-
-def _unpacked(source: ImageSource) -> Frame | None:
-    """The frame of a compressed NIfTI-1 file, unless it has extensions.
-
-    nibabel takes as long over a header as ISA-L over the values, and a study's are mostly alike.
-    """
-    with igzip.open(str(source.image)) as file:
-        if not (header := file.read(_HEADER_BYTES)).endswith(_PLAIN_END):
-            return None
-        image, frame = _parsed(header)
-        _require_one(image, source)
-        shape, stored = _volume_shape(image, source), image.dataobj
-        file.seek(stored.offset)
-        if len(raw := file.read(size := math.prod(shape) * stored.dtype.itemsize)) < size:
-            raise EOFError("it has fewer values than its header counts")
-    values = np.frombuffer(raw, stored.dtype).reshape(shape, order="F")
-    return frame._replace(values=apply_read_scaling(values, stored.slope, stored.inter))
-
-
-@lru_cache(maxsize=16)
-def _parsed(header: bytes) -> tuple[Any, Frame]:
-    """The image and the frame of a header alone."""
-    image = nib.Nifti1Image.from_bytes(header)
-    return image, volume_frame(image, np.broadcast_to(0, image.shape[:3]))
 
 
 def _is_packed(source: Source) -> bool:
