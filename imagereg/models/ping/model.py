@@ -16,7 +16,6 @@ from imagereg.models.ping.family import FamilyOutcome
 from imagereg.models.ping.prior import Form, check_form, choose_path, is_scattered, sample_map
 from imagereg.models.ping.problem import (
     LARGEST_SAMPLED,
-    Choice,
     HeldNoise,
     SampledNoise,
     ScalarOutcome,
@@ -186,18 +185,15 @@ class PING(Model):
         return "gibbs" if sampling or is_small else "vi"
 
     def bind(self, regression: Regression, progress: bool) -> Problem:
-        if len(candidates := self._candidates()) > 1:
-            return Choice(self, regression, candidates)
-        return self._bind(regression, candidates[0])
-
-    def _bind(self, regression: Regression, components: int) -> Variant:
-        return self._variant(regression)(self, regression, self._form(regression), components)
+        variant = self._variant(regression)
+        return variant(self, regression, self._form(regression), self._candidates())
 
     def _describe(self, idata: Result) -> str:
         return describe(idata)
 
     def _revision(self, kind: Kind) -> int:
-        return super()._revision(kind) + (1 if kind == "scalar-on-image" else 2)
+        chooses = len(self._candidates()) > 1
+        return super()._revision(kind) + (1 if kind == "scalar-on-image" else 2) + chooses
 
     def _figures_and_tables(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
         return figures_and_tables(idata)

@@ -46,13 +46,36 @@ _AXES: dict[str, tuple[str, ...]] = dict.fromkeys(("scale", "range", "smoothness
 
 
 class Variant(Problem):
-    """A regression with one form of the prior, and one number of components."""
+    """A regression with one form of the prior, and the numbers of components to choose from."""
 
     chain: ClassVar[Sampler]
+    choosing_method: ClassVar[str] = "vi"
 
-    def __init__(self, model: Any, regression: Regression, form: Form, components: int) -> None:
+    def __init__(
+        self, model: Any, regression: Regression, form: Form, candidates: Sequence[int]
+    ) -> None:
         super().__init__(model, regression)
-        self.form, self.components = form, components
+        self.form, self._candidates, self._choosing = form, candidates, Settings()
+
+    @cached_property
+    def components(self) -> int:
+        """q: of several candidates, the one of least held-out error."""
+        errors = self._held_out_errors
+        return min(errors, key=errors.__getitem__, default=self._candidates[0])
+
+    @cached_property
+    def _held_out_errors(self) -> dict[int, float]:
+        """They have a method, a seed and a precision of their own, so every fit settles alike."""
+        if len(self._candidates) == 1:
+            return {}
+
+        def fit(part: Regression, components: int, settings: Settings) -> Estimate:
+            problem = type(self)(self.model, part, self.form, [components])
+            return problem.estimate(self.choosing_method, settings)
+
+        folds, settings = self.model.folds, self._choosing
+        with precision(resolve_dtype(None)):
+            return held_out_errors(fit, self.regression, self._candidates, folds, settings)
 
     def program(self) -> Program:
         return partial(program.run, self.sampler()[1])
@@ -65,6 +88,12 @@ class Variant(Problem):
             return partial(guide.guide, self.approximation(Settings()).fitted)
 
     def estimate(self, method: str, settings: Settings) -> Estimate:
+        # The folds' fits can be long, so they too show their progress and keep checkpoints.
+        self._choosing = Settings(
+            progress=settings.progress,
+            checkpoint=settings.checkpoint,
+            fingerprint=settings.fingerprint,
+        )
         if method == "vi":
             found = self.approximation(settings)
             chains, optimum = approximation.draw(found, settings)
@@ -92,6 +121,8 @@ class Variant(Problem):
             "components": self.components,
             "thinning": chains.thinning,
         }
+        if self._held_out_errors:
+            estimate.details["held_out_error"] = self._held_out_errors
         return estimate
 
     def chain_data(self, settings: Settings) -> Any:
@@ -211,7 +242,7 @@ class ImageOutcome(Variant):
 class SampledNoise(ImageOutcome):
     """The paper's noise, whose sampler takes the rows and imputes their gaps."""
 
-    chain = gibbs_image.SAMPLER
+    chain, choosing_method = gibbs_image.SAMPLER, "gibbs"
 
     @cached_property
     def rows(self) -> Sample:
@@ -295,34 +326,3 @@ class HeldNoise(ImageOutcome):
         white = max((group.white for group in learnt.groups), default=0.0)
         estimate.details |= {"noise": "held", "dense": learnt.is_dense, "white_share": white}
         return estimate
-
-
-class Choice(Problem):
-    """Several numbers of components, of which a fit takes the one of least held-out error."""
-
-    def __init__(self, model: Any, regression: Regression, candidates: Sequence[int]) -> None:
-        super().__init__(model, regression)
-        self._candidates = candidates
-
-    def program(self) -> Any:
-        raise InputError("A program, a guide or a kernel needs one number of components. Give it.")
-
-    guide = sampler = program
-
-    def estimate(self, method: str, settings: Settings) -> Estimate:
-        def fit(part: Regression, components: int, settings: Settings) -> Estimate:
-            return self.model._bind(part, components).estimate(method, settings)
-
-        errors = held_out_errors(fit, self.regression, self._candidates, self.model.folds, settings)
-        self._chosen: Variant = self.model._bind(
-            self.regression, min(errors, key=errors.__getitem__)
-        )
-        estimate = self._chosen.estimate(method, settings)
-        estimate.details["held_out_error"] = errors
-        return estimate
-
-    def adjustments(self, method: str) -> Sequence[Adjustment]:
-        return self._chosen.adjustments(method)
-
-    def examine(self, estimate: Estimate) -> None:
-        self._chosen.examine(estimate)

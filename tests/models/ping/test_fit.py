@@ -9,6 +9,7 @@ from numpyro import handlers
 
 import imagereg as ir
 from imagereg.components.noise.patterns import unevenness
+from imagereg.models.ping import problem
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_scalar_on_image
 from imagereg.simulate.simulation import smooth_noise
@@ -62,10 +63,23 @@ def test_a_masked_grid_with_gaps_and_its_solver_warning(tmp_path):
 @pytest.mark.slow
 def test_cross_validation_prefers_a_product_for_a_sparse_map():
     study, _ = ping_scalar_on_image(60, side=12, noise_sd=0.3)
-    idata = ir.PING("outcome ~ image", components=[1, 3], folds=4).fit(study, **SHORT)
-    details = json.loads(idata.attrs["details"])
+    model = ir.PING("outcome ~ image", components=[1, 3], folds=4)
+    details = json.loads(model.fit(study, **SHORT).attrs["details"])
     assert details["components"] == 3
     assert details["held_out_error"]["3"] < 0.8 * details["held_out_error"]["1"]
+    other = model.fit(study, method="vi", seed=1, num_samples=5, dtype="float32", progress=False)
+    assert json.loads(other.attrs["details"])["held_out_error"] == details["held_out_error"]
+
+
+def test_the_program_has_the_number_of_components_that_is_chosen(monkeypatch):
+    monkeypatch.setattr(problem, "held_out_errors", lambda *_: {1: 2.0, 3: 1.5, 5: 1.0})
+    program = ir.PING("outcome ~ image", components="cv").program(
+        ping_scalar_on_image(12, side=2)[0]
+    )
+    white = jax.eval_shape(
+        lambda: handlers.trace(handlers.seed(program, 0)).get_trace()["white"]["value"]
+    )
+    assert white.shape[:2] == (1, 5)
 
 
 @pytest.mark.slow
@@ -106,7 +120,6 @@ def test_noise_is_called_uneven_only_when_it_is():
         ({"path": "sparse"}, "Unknown path"),
         ({"path": "dense", "knots": 9}, "knots is for"),
         ({"large_scale": 40}, "1,600 splines"),
-        ({"components": "cv"}, "one number"),
     ],
 )
 def test_bad_options(options, message):
