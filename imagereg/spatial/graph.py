@@ -5,10 +5,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import eigsh
 from scipy.spatial import KDTree
 
 from imagereg.spatial.domain import Domain
+from imagereg.spatial.surface import sides_of, smallest_eigenpairs
 
 _NEAREST_POINTS = {1: 2, 2: 8, 3: 12}
 # A fit asks for its domain's graph in several places.
@@ -93,15 +93,7 @@ def local_average(weights: sparse.csr_array) -> sparse.csr_array:
 def laplacian_eigenvectors(domain: Domain, number: int) -> tuple[np.ndarray, np.ndarray]:
     """The smallest eigenvalues of the graph Laplacian, and their orthonormal (location, basis)."""
     weights = neighbour_weights(domain)
-    laplacian = sparse.diags_array(weights.sum(axis=1)) - weights
-    number = min(number, domain.size)
-    if domain.size <= 8 * number:
-        values, vectors = np.linalg.eigh(laplacian.toarray())
-    else:
-        start = np.random.default_rng(0).normal(size=domain.size)
-        values, vectors = eigsh(laplacian.tocsc(), number, sigma=-1e-3, v0=start)
-    order = np.argsort(values)[:number]
-    return np.maximum(values[order], 0), vectors[:, order]
+    return smallest_eigenpairs(sparse.diags_array(weights.sum(axis=1)) - weights, number, 1e-3)
 
 
 def _numbering(domain: Domain) -> np.ndarray:
@@ -118,8 +110,7 @@ def _grid_pairs(domain: Domain, reach: int = 2) -> np.ndarray:
 
 
 def _mesh_pairs(domain: Domain) -> np.ndarray:
-    corners = _numbering(domain)[domain.faces]
-    return np.concatenate([corners[:, [0, 1]], corners[:, [1, 2]], corners[:, [2, 0]]])
+    return sides_of(_numbering(domain)[domain.faces])
 
 
 def _line_pairs(domain: Domain) -> np.ndarray:

@@ -40,15 +40,20 @@ def basis_family(domain: Domain, number: int) -> BasisFamily:
 
 def place_knots(coords: np.ndarray, number: int) -> np.ndarray:
     """Evenly spread (knot, axis) points in any shape: farthest points, relaxed by k-means."""
-    knots = np.empty((number, coords.shape[1]))
-    nearest = np.square(coords - coords.mean(axis=0)).sum(axis=1)
-    for k in range(number):
-        knots[k] = coords[nearest.argmax()]
-        distance = np.square(coords - knots[k]).sum(axis=1)
-        nearest = np.minimum(nearest, distance) if k else distance
+    knots = farthest_first(coords, number, from_rim=True)
     for _ in range(_LLOYD_STEPS):
         cell = KDTree(knots).query(coords)[1]
         sizes = np.bincount(cell, minlength=number)[:, None]
         sums = np.stack([np.bincount(cell, axis, number) for axis in coords.T], axis=1)
         knots = np.where(sizes > 0, sums / np.maximum(sizes, 1), knots)
     return knots
+
+
+def farthest_first(coords: np.ndarray, number: int, *, from_rim: bool) -> np.ndarray:
+    """Points that are each the farthest from those before, starting at the rim or in the middle."""
+    outwards = np.square(coords - coords.mean(axis=0)).sum(axis=1)
+    chosen, nearest = [outwards.argmax() if from_rim else outwards.argmin()], np.inf
+    while len(chosen) < number:
+        nearest = np.minimum(nearest, np.square(coords - coords[chosen[-1]]).sum(axis=1))
+        chosen.append(np.argmax(nearest))
+    return coords[chosen]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import fft, spatial
 
 from imagereg.spatial.domain import Domain
+from imagereg.spatial.knots import farthest_first
 from imagereg.spatial.matern import Box, Dense, Diagonalised, LowRank, Mesh, Torus, mixture_rates
 from imagereg.spatial.surface import harmonics
 
@@ -92,14 +93,9 @@ def diagonalised(domain: Domain, whole: Dense) -> Diagonalised:
 
 def low_rank(domain: Domain, knots: int) -> LowRank:
     """The low-rank form. Each knot is the location farthest from those before it."""
-    coords = domain.coords
-    squares = np.empty((domain.size, min(knots, domain.size)))
-    nearest = np.full(domain.size, np.inf)
-    chosen = np.square(coords - coords.mean(axis=0)).sum(axis=1).argmin()
-    for column in squares.T:
-        column[:] = np.square(coords - coords[chosen]).sum(axis=1)
-        nearest = np.minimum(nearest, column)
-        chosen = nearest.argmax()
+    centres = farthest_first(domain.coords, min(knots, domain.size), from_rim=False)
+    squares = spatial.distance.cdist(domain.coords, centres, "sqeuclidean")
+    nearest = squares.min(axis=1)
     return LowRank(np.arange(domain.size), squares - nearest[:, None], np.sqrt(nearest.max()) / 2)
 
 

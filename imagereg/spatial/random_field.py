@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from imagereg.spatial.domain import Domain
+from imagereg.spatial.surface import sides_of
 
 # Below this height the Euler characteristic counts holes as well as peaks.
 _LOWEST_HEIGHT = 2.0
@@ -51,9 +52,8 @@ def _cells(domain: Domain, fields: np.ndarray) -> Iterator[tuple[int, np.ndarray
     """For each kind of cell, its sign and the fields' least corner values; NaN off the mask."""
     full = domain.scatter(fields)
     if domain.faces is not None:
-        edges = np.sort(domain.faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
         yield 1, fields
-        yield -1, full[:, np.unique(edges, axis=0)].min(axis=-1)
+        yield -1, full[:, np.unique(sides_of(domain.faces), axis=0)].min(axis=-1)
         yield 1, full[:, domain.faces].min(axis=-1)
         return
     for spans in itertools.product((False, True), repeat=domain.mask.ndim):

@@ -9,6 +9,7 @@ from imagereg.runtime.messages import InputError
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.mesh import Mesh
 from imagereg.spatial.outline import mesh_from_mask, mesh_from_points
+from imagereg.spatial.surface import triangles_inside
 
 
 class Slice(NamedTuple):
@@ -50,8 +51,7 @@ def slices_of(domain: Domain, axis: int | None = None, *, meshed: bool = False) 
                 ". Leave it out, and set how fine the splines are with triangles."
             )
         if domain.faces is not None and not is_flat:
-            corners = domain.scatter(everywhere, fill=-1)[domain.faces]
-            return [Slice(0, everywhere, coords, faces=corners[(corners >= 0).all(axis=1)])]
+            return [Slice(0, everywhere, coords, faces=triangles_inside(domain, domain.faces))]
         if not meshed and domain.faces is None and (lines := _as_lines(domain)):
             return [lines]
         if is_flat:

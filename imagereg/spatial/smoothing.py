@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from imagereg.spatial.domain import Domain
-from imagereg.spatial.surface import finite_elements
+from imagereg.spatial.surface import finite_elements, triangles_inside
 
 _FWHM_IN_SDS = np.sqrt(8 * np.log(2))
 _REACH_IN_SDS = 4  # as in scipy.ndimage
@@ -53,8 +53,7 @@ def _on_vertices(domain: Domain, faces: np.ndarray | None, sd: float) -> _Blur:
     faces = np.empty((0, 3), int) if faces is None else faces
     loose = np.flatnonzero(~np.isin(domain.index, faces))
     kernel = _gaussian_kernel(domain.coords[loose], sd)
-    corners = domain.scatter(np.arange(domain.size), fill=-1)[faces]
-    stiffness, area = finite_elements(domain.coords, corners[(corners >= 0).all(axis=1)])
+    stiffness, area = finite_elements(domain.coords, triangles_inside(domain, faces))
     # Obtuse triangles give a few negative weights, under which a value could overshoot.
     stiffness = csgraph.laplacian((-stiffness).maximum(0))
     # Heat that has spread for a time t has variance 2t along each axis.

@@ -23,11 +23,21 @@ class Harmonics(NamedTuple):
 _LAST: dict[bytes, Harmonics] = {}
 
 
+def sides_of(faces: np.ndarray) -> np.ndarray:
+    """The (side, 2) ends of the triangles' sides, the lower first. A shared edge comes twice."""
+    return np.sort(faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+
+
+def triangles_inside(domain: Domain, faces: np.ndarray) -> np.ndarray:
+    """Those that lie wholly in the mask, with the locations' positions as their corners."""
+    corners = domain.scatter(np.arange(domain.size), fill=-1)[faces]
+    return corners[(corners >= 0).all(axis=1)]
+
+
 def edge_lengths(domain: Domain) -> tuple[sparse.csr_array, np.ndarray]:
     """The edges of the triangles that touch the mask, and each location's row among them."""
     points, faces, rows = _touching(domain)
-    pairs = np.concatenate([faces[:, [0, 1]], faces[:, [1, 2]], faces[:, [2, 0]]])
-    first, second = np.unique(np.sort(pairs, axis=1), axis=0).T.astype(np.int32)
+    first, second = np.unique(sides_of(faces), axis=0).T.astype(np.int32)
     lengths = np.maximum(np.linalg.norm(points[first] - points[second], axis=1), 1e-12)
     return sparse.csr_array((lengths, (first, second)), shape=(len(points),) * 2), rows
 
@@ -38,7 +48,10 @@ def harmonics(domain: Domain, number: int) -> Harmonics:
     parts = (points, faces, rows, np.array(number))
     digest = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
     if digest not in _LAST:
-        values, vectors = _eigenpairs(*finite_elements(points, faces), number)
+        stiffness, mass = finite_elements(points, faces)
+        scale = sparse.diags_array(mass**-0.5)
+        values, vectors = smallest_eigenpairs(scale @ stiffness @ scale, number, 1 / mass.sum())
+        vectors = scale @ vectors * np.sqrt(mass.sum())
         _LAST.clear()
         _LAST[digest] = Harmonics(values, np.ascontiguousarray(vectors[rows].T))
     return _LAST[digest]
@@ -67,15 +80,14 @@ def finite_elements(points: np.ndarray, faces: np.ndarray) -> tuple[sparse.csr_a
     return stiffness, np.where(mass > 0, mass, typical)
 
 
-def _eigenpairs(
-    stiffness: sparse.csr_array, mass: np.ndarray, number: int
+def smallest_eigenpairs(
+    laplacian: sparse.csr_array, number: int, shift: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    scale, number = sparse.diags_array(mass**-0.5), min(number, len(mass))
-    operator = scale @ stiffness @ scale
-    if len(mass) <= _VERTICES_PER_MODE * number:
-        values, vectors = linalg.eigh(operator.toarray(), driver="evd")
+    """Rising eigenvalues, and orthonormal columns. `shift` should be small beside the second."""
+    if (size := laplacian.shape[0]) <= _VERTICES_PER_MODE * number:
+        values, vectors = linalg.eigh(laplacian.toarray(), driver="evd")
     else:
-        start = np.random.default_rng(0).normal(size=len(mass))
-        values, vectors = eigsh(operator.tocsc(), number, sigma=-1 / mass.sum(), v0=start)
+        start = np.random.default_rng(0).normal(size=size)
+        values, vectors = eigsh(laplacian.tocsc(), number, sigma=-shift, v0=start)
     order = np.argsort(values)[:number]
-    return np.maximum(values[order], 0), scale @ vectors[:, order] * np.sqrt(mass.sum())
+    return np.maximum(values[order], 0), vectors[:, order]

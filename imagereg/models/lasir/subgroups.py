@@ -166,7 +166,7 @@ class Subgroups(Model):
         return 8.0 * regression.outcome.size + 12.0 * size * (locations + 4 * size)
 
     def _revision(self, kind: Kind) -> int:
-        return 4
+        return 5
 
     def _predict(self, idata: Result, new: NewSubjects, prob: float) -> Prediction:
         return prediction.predict(idata, new, prob)
