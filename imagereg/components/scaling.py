@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from imagereg.components.families import GAUSSIAN, Family
-from imagereg.components.least_squares import least_squares
 from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import Regression
 from imagereg.data.images.blocks import blocks
@@ -83,14 +82,15 @@ def standardise(
 
     outcome, offset, scale = regression.outcome, np.zeros(design.shape[1]), 1.0
     if family.is_normal:
-        alone = least_squares(design, outcome[:, None])
-        offset, scale = alone.coef[:, 0], float(np.sqrt(alone.variance[0]))
+        offset = factorise(design).coef(outcome)
+        left = outcome - design @ offset
+        scale = float(np.sqrt(left @ left / (len(design) - design.shape[1])))
         if scale <= 1e-9 * outcome.std():
             raise InputError(
                 f"The scalar terms determine {regression.outcome_name!r} exactly, which leaves "
                 "nothing for the images to explain."
             )
-        outcome = (outcome - design @ offset) / scale
+        outcome = left / scale
     units = Units(scale, scale / image_scale, offset, root, overlap)
     return Standardised(outcome, scalars, images, units)
 
