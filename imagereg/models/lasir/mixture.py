@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from imagereg.components.noise.factors import Factors, factor_analysis, factor_scores, mahalanobis
 from imagereg.data.formula.factorisation import factorise
@@ -16,7 +16,6 @@ GATE_SCALE = 2.5
 # A group's own variances lean on the pooled ones with the weight of this many subjects.
 POOLING = 5.0
 
-_NEWTON_STEPS = 50
 _SETTLING_STEPS = 10
 
 
@@ -167,26 +166,18 @@ def by_size(labels: np.ndarray) -> np.ndarray:
 
 
 def fit_logit(gate: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """The posterior mode of the (group, column) weights, by Newton's method with halving."""
+    """The posterior mode of the (group, column) weights."""
+    shape = members.shape[1], gate.shape[1]
 
-    def objective(logit: np.ndarray) -> float:
-        return (members * log_prior(logit, gate)).sum() - (logit**2).sum() / (2 * GATE_SCALE**2)
+    def misfit(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        log_chance, pull = log_prior(weights.reshape(shape), gate), weights / GATE_SCALE**2
+        gradient = pull - ((members - np.exp(log_chance)).T @ gate).ravel()
+        return weights @ pull / 2 - np.vdot(members, log_chance), gradient
 
-    groups, width = members.shape[1], gate.shape[1]
-    logit, blocks = np.zeros((groups, width)), np.kron(np.eye(groups), np.ones((width, width)))
-    for _ in range(_NEWTON_STEPS):
-        chance = np.exp(log_prior(logit, gate))
-        gradient = ((members - chance).T @ gate - logit / GATE_SCALE**2).ravel()
-        weighted = (chance[:, :, None] * gate[:, None]).reshape(len(gate), -1)
-        curvature = blocks * np.tile(weighted.T @ gate, groups) - weighted.T @ weighted
-        step = np.linalg.solve(curvature + np.eye(logit.size) / GATE_SCALE**2, gradient)
-        if step @ gradient < 1e-9:
-            break
-        step, reached = step.reshape(logit.shape), objective(logit)
-        while objective(logit + step) < reached:
-            step /= 2
-        logit += step
-    return logit
+    found = optimize.minimize(
+        misfit, np.zeros(shape).ravel(), jac=True, method="L-BFGS-B", tol=1e-13
+    )
+    return found.x.reshape(shape)
 
 
 def independent_columns(design: np.ndarray) -> np.ndarray:
