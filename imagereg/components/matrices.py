@@ -1,4 +1,4 @@
-"""Functions of symmetric matrices, on the host."""
+"""Functions of matrices, on the host."""
 
 import numpy as np
 from scipy import linalg
@@ -15,3 +15,11 @@ def leading_eigenpairs(rows: np.ndarray, number: int) -> tuple[np.ndarray, np.nd
     gram, leading = (rows @ rows.T).astype(float), (len(rows) - number, len(rows) - 1)
     values, vectors = linalg.eigh(gram, subset_by_index=leading, check_finite=False)
     return values[::-1], vectors[:, ::-1]
+
+
+def padded_stack(*arrays: np.ndarray, axis: int = 0) -> np.ndarray:
+    """`np.stack`, with zeros at the end of each axis along which an array is the shorter."""
+    shape = np.max([np.shape(own) for own in arrays], axis=0)
+    if not shape.size:
+        return np.array(arrays)
+    return np.stack([np.pad(own, np.c_[0 * shape, shape - own.shape]) for own in arrays], axis)

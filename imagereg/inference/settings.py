@@ -27,6 +27,7 @@ class Settings:
     fingerprint: Fingerprint = field(default_factory=Fingerprint)
     optimizer: Any = None  # an optax transformation, in place of the method's own
     adjust: bool = True  # whether the problem's adjustments will follow
+    client: Any = None  # a Dask client, for an algorithm that has tasks of its own
     given: Any = None  # (chain, draw, ...) values of the program's sites, in place of a run
 
     def __post_init__(self) -> None:

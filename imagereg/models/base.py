@@ -155,6 +155,7 @@ class Model:
             checkpoint=path,
             memory_budget=memory_budget,
             adjust=adjust,
+            client=client,
             **options,
         )
         with using_client(client):

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from imagereg.components.matrices import padded_stack
 from imagereg.components.noise.covariance import FullNoise, Whitened, fit_full_noise
 from imagereg.components.noise.patterns import moderate
 from imagereg.components.scaling import rounded
@@ -86,7 +87,7 @@ class HeldInputs:
             parts = [group.likelihood() for group in self.groups]
             whitening, log_normaliser, dense = parts[0]
             if len(parts) > 1:
-                stacked, log_normalisers, dense = jax.tree.map(_stacked, *parts)
+                stacked, log_normalisers, dense = jax.tree.map(padded_stack, *parts)
                 whitening, log_normaliser = ByRow(stacked), log_normalisers.sum()
         return HeldData(
             plan=Plan(components),
@@ -188,14 +189,6 @@ def _examples(images: StandardImages) -> np.ndarray:
         residuals = np.random.default_rng(0).normal(size=(_EXAMPLES, len(residuals))) @ residuals
     variance = moderate(np.sum(images.residuals**2, axis=0) / dof, dof)
     return residuals * np.sqrt(variance / np.maximum(np.sum(residuals**2, axis=0), 1e-30))
-
-
-def _stacked(*arrays: np.ndarray) -> np.ndarray:
-    """Ranks can differ, and zeros pad the smaller."""
-    shape = np.max([np.shape(own) for own in arrays], axis=0)
-    if not shape.size:
-        return np.array(arrays)
-    return np.array([np.pad(own, np.c_[0 * shape, shape - own.shape]) for own in arrays])
 
 
 def _weighted(whitening: Whitening, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,11 +11,10 @@ import xarray as xr
 from imagereg.data.formula.new_subjects import NewSubjects
 from imagereg.data.formula.regression import Kind, Regression
 from imagereg.data.images.atlas import atlas_labels
-from imagereg.data.study import Study
 from imagereg.inference.problem import Problem
 from imagereg.models.base import Model
 from imagereg.models.sblf import prediction, reporting, summaries
-from imagereg.models.sblf.problem import CLIENT, LatentFactors
+from imagereg.models.sblf.problem import LatentFactors
 from imagereg.models.sblf.tuning import number_of_knots
 from imagereg.results.container import Result, json_attr
 from imagereg.results.prediction import Prediction
@@ -34,7 +33,8 @@ class SBLF(Model):
 
     `fit` gives maps over (term, location), and `ir.predict` images over (subject, location). The
     posterior holds `loadings` and `factor_coef` (knot, factor), and `predictor_weight` and
-    `local_coef` (predictor). With an atlas, each of those has a `parcel` dim first.
+    `local_coef` (predictor). With an atlas, each of those has a `parcel` dim first, and the
+    parcels run on the workers of the `client` that `fit` is given.
 
     >>> import imagereg as ir
     >>> study, truth = ir.simulate.sblf_latent(60, side=16, predictors=4, active=2, factors=2)
@@ -110,14 +110,6 @@ class SBLF(Model):
             raise InputError("atlas is saved with the result, so give its path or its labels.")
         if isinstance(self.atlas, Path):
             object.__setattr__(self, "atlas", str(self.atlas))
-
-    def fit(self, study: Study, *, client: Any = None, **options: Any) -> Result:
-        """As `Model.fit`. With a `dask.distributed.Client`, the parcels run on its workers."""
-        token = CLIENT.set(client)
-        try:
-            return super().fit(study, **options)
-        finally:
-            CLIENT.reset(token)
 
     def inclusion(self, idata: Result) -> xr.DataArray:
         """P(γ_p = 1 | data), that a predictor drives the factors, over ([parcel,] predictor).
@@ -221,7 +213,7 @@ class SBLF(Model):
         return 4.0 * regression.predictors.size + factors + local
 
     def _revision(self, kind: Kind) -> int:
-        return 5
+        return 6
 
     def _local_kinds(self) -> tuple[str, ...]:
         if self.local == "auto":

@@ -1,7 +1,6 @@
 """SBLF bound to its data. Each parcel is fitted by itself, and the fits are joined."""
 
 from collections.abc import Sequence
-from contextvars import ContextVar
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from imagereg.components.matrices import padded_stack
 from imagereg.data.formula.regression import Regression
 from imagereg.data.images.atlas import atlas_labels
 from imagereg.inference.adjustments import Adjustment
@@ -30,9 +30,6 @@ from imagereg.results.assemble import DrawsFrom, Estimate, draws_dataset, sample
 from imagereg.results.maps import maps_from_draws, sd_of_draws
 from imagereg.runtime.messages import InputError, count
 from imagereg.runtime.tasks import run_tasks
-
-# A Dask client is no option of the model, since options are saved with the result.
-CLIENT: ContextVar[Any] = ContextVar("client", default=None)
 
 _FEWEST_SUBJECTS = 5
 
@@ -87,13 +84,13 @@ class LatentFactors(Problem):
 
     def estimate(self, method: str, settings: Settings) -> Estimate:
         several, notes = len(self.parcels) > 1, self.regression.notes
-        each = replace(settings, progress=settings.progress and not several)
+        each = replace(settings, progress=settings.progress and not several, client=None)
         dtype = jnp.result_type(float).name
         fits = run_tasks(
             fit_parcel,
             Plan(self.model, self.channels, each, dtype, *self._lengths(settings)),
             list(enumerate(self.parcels)),
-            client=CLIENT.get(),
+            client=settings.client,
             label="Parcels",
             progress=settings.progress and several,
         )
@@ -153,7 +150,7 @@ class LatentFactors(Problem):
         """Parcels with fewer knots or factors than others are padded with zeros."""
         parcels, predictors = np.unique(self.labels), list(self.regression.predictor_names)
         maps = {k: join(self.labels, [fit.maps[k] for fit in fits]) for k in fits[0].maps}
-        draws = {k: _stack([fit.draws[k] for fit in fits], axis=1) for k in fits[0].draws}
+        draws = {k: padded_stack(*(fit.draws[k] for fit in fits), axis=1) for k in fits[0].draws}
         stats = {k: np.sum([fit.stats[k] for fit in fits], axis=0) for k in fits[0].stats}
         if "acceptance_rate" in stats:
             stats["acceptance_rate"] /= len(fits)
@@ -173,7 +170,7 @@ class LatentFactors(Problem):
             posterior = posterior.drop_dims("covariate")
         if len(parcels) == 1:
             posterior = posterior.isel(parcel=0, drop=True)
-        centre = _stack([fit.image_centre for fit in fits], axis=0)
+        centre = padded_stack(*(fit.image_centre for fit in fits))
         constants = {
             "knot_basis": (("location", "knot"), maps["basis"].T),
             "parcel_label": ("location", self.labels),
@@ -218,8 +215,3 @@ class LatentFactors(Problem):
             estimate.groups["local"]["sd"].values[:, here] = own.std((0, 1), float)[:, None]
         estimate.maps = self._maps(estimate.posterior, estimate.maps["residual_sd"].values)
         return True
-
-
-def _stack(arrays: list[np.ndarray], axis: int) -> np.ndarray:
-    shape = np.max([array.shape for array in arrays], axis=0)
-    return np.stack([np.pad(a, [(0, n) for n in shape - a.shape]) for a in arrays], axis)
