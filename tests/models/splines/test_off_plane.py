@@ -77,7 +77,9 @@ def test_points_along_far_apart_lines_are_fitted_as_profiles(model, tmp_path):
     np.testing.assert_allclose(first, second)
     assert np.sqrt(np.mean((first - effect) ** 2)) < 0.75 / np.sqrt(40)
     ir.report(fits[0], tmp_path / "report.html")
-    assert " intervals. " in (tmp_path / "report.html").read_text("utf-8")
+    text = (tmp_path / "report.html").read_text("utf-8")
+    assert " intervals. " in text
+    assert "eigenfunction 2" in text
 
 
 def test_the_fit_is_the_mixture_of_its_penalties_fits():
