@@ -49,7 +49,6 @@ class Variant(Problem):
     """A regression with one form of the prior, and the numbers of components to choose from."""
 
     chain: ClassVar[Sampler]
-    choosing_method: ClassVar[str] = "vi"
 
     def __init__(
         self, model: Any, regression: Regression, form: Form, candidates: Sequence[int]
@@ -71,7 +70,7 @@ class Variant(Problem):
 
         def fit(part: Regression, components: int, settings: Settings) -> Estimate:
             problem = type(self)(self.model, part, self.form, [components])
-            return problem.estimate(self.choosing_method, settings)
+            return problem.estimate(self._choosing_method(), settings)
 
         folds, settings = self.model.folds, self._choosing
         with precision(resolve_dtype(None)):
@@ -136,6 +135,10 @@ class Variant(Problem):
             "large_scale, nor gaps with more predictor images than the subjects can separate. "
             'Leave those out, or use method="gibbs".'
         )
+
+    def _choosing_method(self) -> str:
+        """With few people and a sparse map, "vi" has had 12 times Gibbs's held-out error."""
+        return self.model._default_method(self.regression, {})
 
     def _lengths(self) -> tuple[int, int]:
         """A chain's default warm-up and draws."""
@@ -242,7 +245,7 @@ class ImageOutcome(Variant):
 class SampledNoise(ImageOutcome):
     """The paper's noise, whose sampler takes the rows and imputes their gaps."""
 
-    chain, choosing_method = gibbs_image.SAMPLER, "gibbs"
+    chain = gibbs_image.SAMPLER
 
     @cached_property
     def rows(self) -> Sample:
@@ -305,6 +308,9 @@ class HeldNoise(ImageOutcome):
             )
             estimate.details["tests_joined_by"] = "the smaller p-value"
         super().examine(estimate)
+
+    def _choosing_method(self) -> str:
+        return "vi"
 
     @property
     def _is_dense(self) -> bool:

@@ -61,14 +61,26 @@ def test_a_masked_grid_with_gaps_and_its_solver_warning(tmp_path):
 
 
 @pytest.mark.slow
-def test_cross_validation_prefers_a_product_for_a_sparse_map():
+def test_cross_validation_prefers_a_product_for_a_sparse_map(monkeypatch):
+    monkeypatch.setattr(problem.ScalarOutcome, "_lengths", lambda _: (60, 100))
     study, _ = ping_scalar_on_image(60, side=12, noise_sd=0.3)
-    model = ir.PING("outcome ~ image", components=[1, 3], folds=4)
-    details = json.loads(model.fit(study, **SHORT).attrs["details"])
+    idata = ir.PING("outcome ~ image", components=[1, 3], folds=4).fit(study, **SHORT)
+    details = json.loads(idata.attrs["details"])
     assert details["components"] == 3
     assert details["held_out_error"]["3"] < 0.8 * details["held_out_error"]["1"]
-    other = model.fit(study, method="vi", seed=1, num_samples=5, dtype="float32", progress=False)
-    assert json.loads(other.attrs["details"])["held_out_error"] == details["held_out_error"]
+
+
+def test_no_argument_of_fit_reaches_the_folds_but_the_checkpoint(monkeypatch, tmp_path):
+    def first_run(sampler, data, settings, label):
+        assert (settings.seed, settings.num_samples, settings.num_chains) == (0, 1500, 1)
+        assert (data.outcome.dtype, settings.checkpoint.parent) == (np.float64, tmp_path)
+        raise InterruptedError
+
+    monkeypatch.setattr(problem, "run_chains", first_run)
+    options = {"seed": 3, "num_samples": 7, "dtype": "float32", "checkpoint": tmp_path}
+    study, _ = ping_scalar_on_image(12, side=2)
+    with pytest.raises(InterruptedError):
+        ir.PING("outcome ~ image", components="cv").fit(study, method="vi", **options)
 
 
 def test_the_program_has_the_number_of_components_that_is_chosen(monkeypatch):
