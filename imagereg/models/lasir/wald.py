@@ -6,16 +6,13 @@ import numpy as np
 from scipy import special
 
 from imagereg.data.formula.factorisation import factorise
-from imagereg.data.images.blocks import Images
+from imagereg.data.images.blocks import Images, blocks
 from imagereg.inference.influence import influences
 from imagereg.locationwise.multiple_testing import benjamini_hochberg
 from imagereg.results.maps import student_interval
 from imagereg.spatial.approximation import NULL_MAPS, layout_of, remainder_weight
 from imagereg.spatial.domain import Domain
-from imagereg.spatial.hermite import Basis, row_blocks
-
-_BLOCK_ENTRIES = 2**22
-_TILE_ENTRIES = 2**18
+from imagereg.spatial.hermite import Basis
 
 
 class Outcome(NamedTuple):
@@ -48,6 +45,10 @@ def sandwich(
 
     A basis that cannot follow an effect ripples where there is none. So what is tested is the
     map plus its expected remainder. `members` (map, subject) marks whose noise a map rests on.
+
+    `locationwise.errors` leans on one variance for all subjects at a location, and groups differ
+    in where they vary. With it, eight groups of lesions had twice the false alarms, and a third
+    of the power.
     """
     orthonormal, root = fit = factorise(design)
     weights, residual = contrasts @ root @ orthonormal.T, fit.residuals(images.scores)
@@ -100,10 +101,10 @@ def _noise_moments(
     )
     moments, null = np.zeros((3, len(shares), size)), np.zeros((NULL_MAPS, size), np.float32)
     total = np.zeros(size)
-    for rows in row_blocks(len(span), size, _BLOCK_ENTRIES):
+    for rows in blocks(len(span), size, fewest=64):
         expanded = images.basis.expand(residual[rows]).astype(np.float32, copy=False)
         # Each tile stays in the cache through all its products.
-        for tile in row_blocks(size, len(expanded), _TILE_ENTRIES):
+        for tile in blocks(size, len(expanded)):
             inside = np.ascontiguousarray(expanded[:, tile])
             outside = np.multiply(images.values[rows, tile], 1 / unit, dtype=np.float32)
             outside -= span[rows] @ fitted[:, tile]

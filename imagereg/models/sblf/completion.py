@@ -6,14 +6,12 @@ import numpy as np
 
 from imagereg.components.noise.factors import Factors, mahalanobis
 from imagereg.components.scaling import whiten
+from imagereg.data.images.blocks import blocks
 from imagereg.inference.trace import Arrays
 from imagereg.models.sblf.inputs import Reduction
 from imagereg.models.sblf.local import local_effect, location_moments
-from imagereg.runtime.stopping import check_stop
-from imagereg.spatial.hermite import row_blocks
 
 _PROBES = 64
-_BLOCK_ENTRIES = 2**21
 _RESIDUAL_DRAWS = 100
 
 
@@ -54,8 +52,7 @@ class Completion:
         """(draw, subject) values, with η and θ integrated out."""
         (locations, knots), parts = self.reduction.basis.shape, []
         width = locations if self.draws["local_coef"].shape[1] > 1 else knots
-        for rows in row_blocks(self.number, len(self.reduction.centred) * width, _BLOCK_ENTRIES):
-            check_stop()
+        for rows in blocks(self.number, len(self.reduction.centred) * width):
             draws = self._some(rows)
             total, inside = self._less_local(draws["local_coef"], intercept_errors[rows])
             outside = total - np.vecdot(inside, inside)
@@ -86,8 +83,7 @@ class Completion:
         """
         centred, basis = self.reduction.centred, self.reduction.basis
         total, squares = np.zeros(centred.shape), np.zeros(len(basis))
-        for rows in row_blocks(len(self._spaced), centred.size, _BLOCK_ENTRIES):
-            check_stop()
+        for rows in blocks(len(self._spaced), centred.size):
             draws = self._some(self._spaced[rows])
             residual = centred - self._factors(draws) @ (basis @ draws["loadings"]).mT
             residual -= local_effect(self.images, draws["local_coef"])
