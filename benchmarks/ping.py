@@ -5,10 +5,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 import imagereg as ir
-from benchmarks import cohorts
+from benchmarks import cohorts, real
 from benchmarks.common import SHARED, alone, main, memory_gb, print_table, processor_timed, timed
+from imagereg.components.noise.covariance import fit_full_noise
 from imagereg.simulate import ping as designs
 from imagereg.simulate.simulation import smooth_noise, truth_maps
 
@@ -260,6 +262,38 @@ def null(replicates):
     print_table(rows)
 
 
+def held_noise(replicates):
+    """The error of a blob's height in other subjects, over what each form of the noise claims."""
+
+    def ratios(images, domain, number, seed):
+        fitted, others = np.split(np.random.default_rng(seed).permutation(images), [number])
+        sd, ones = fitted.std(axis=0, ddof=1), np.ones(domain.size)
+        sd = np.maximum(sd, 0.2 * sd.mean())
+        residuals = (fitted - fitted.mean(axis=0)) / sd
+        noise = fit_full_noise(residuals, number - 1, domain, constant=ones, gain=ones)
+        root, factors = noise.local.whitener.matrix().toarray(), noise.factors
+        local = np.linalg.inv(root.T @ root)
+        patterns = factors.patterns.T * factors.variances @ factors.patterns
+        broad = noise.directions.T * noise.variances @ noise.directions
+        squares = cdist(domain.coords, domain.coords, "sqeuclidean")
+        squares = squares[::13] / np.median(np.sort(squares)[:, 1])
+        blobs = np.exp(-squares / (2 * np.array([1, 2, 4, 8])[:, None, None] ** 2))
+        for held in (np.diag(factors.sd**2) + patterns, local + patterns, local + broad):
+            weights = blobs @ np.linalg.inv(held)
+            actual = (weights @ (others / sd).T).var(axis=-1, ddof=1)
+            yield np.sqrt(np.mean(actual / np.vecdot(weights, blobs), axis=1))
+
+    def rows():
+        for name in ("nspn thickness", "fcon1000", "tracts", "stroke", "caudate"):
+            images, _, domain, number = real.cohort(name)
+            found = np.mean([[*ratios(images, domain, number, s)] for s in range(replicates)], 0)
+            cells = (", ".join(f"{ratio:.2f}" for ratio in form) for form in found)
+            forms = ("patterns", "and local", "and broad")
+            yield {"cohort": name, **dict(zip(forms, cells, strict=True))}
+
+    print_table(rows())
+
+
 if __name__ == "__main__":
     main(
         [
@@ -274,6 +308,7 @@ if __name__ == "__main__":
             brain,
             emotion,
             null,
+            held_noise,
         ],
         replicates=10,
     )

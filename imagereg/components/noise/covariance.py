@@ -4,6 +4,9 @@
 
 D holds the patterns V of `patterns`, trends and bumps, with the variances A of `broad`. What V
 leaves of held-out people is `local`: a scale S at each location, and a Matérn correlation C.
+
+In five real cohorts, a blob's height has up to 6.8 times the error that `patterns` alone claims,
+2.1 times with C, and 1.4 times with A as well. docs/benchmarks.md has the figures, under PING.
 """
 
 from functools import partial
