@@ -9,6 +9,7 @@ from numpyro import handlers
 
 import imagereg as ir
 from imagereg.components.noise.patterns import unevenness
+from imagereg.models.ping import problem
 from imagereg.results.container import group
 from imagereg.simulate.ping import ping_scalar_on_image
 from imagereg.simulate.simulation import smooth_noise
@@ -60,12 +61,37 @@ def test_a_masked_grid_with_gaps_and_its_solver_warning(tmp_path):
 
 
 @pytest.mark.slow
-def test_cross_validation_prefers_a_product_for_a_sparse_map():
+def test_cross_validation_prefers_a_product_for_a_sparse_map(monkeypatch):
+    monkeypatch.setattr(problem.ScalarOutcome, "_lengths", lambda _: (60, 100))
     study, _ = ping_scalar_on_image(60, side=12, noise_sd=0.3)
     idata = ir.PING("outcome ~ image", components=[1, 3], folds=4).fit(study, **SHORT)
     details = json.loads(idata.attrs["details"])
     assert details["components"] == 3
     assert details["held_out_error"]["3"] < 0.8 * details["held_out_error"]["1"]
+
+
+def test_no_argument_of_fit_reaches_the_folds_but_the_checkpoint(monkeypatch, tmp_path):
+    def first_run(sampler, data, settings, label):
+        assert (settings.seed, settings.num_samples, settings.num_chains) == (0, 1500, 1)
+        assert (data.outcome.dtype, settings.checkpoint.parent) == (np.float64, tmp_path)
+        raise InterruptedError
+
+    monkeypatch.setattr(problem, "run_chains", first_run)
+    options = {"seed": 3, "num_samples": 7, "dtype": "float32", "checkpoint": tmp_path}
+    study, _ = ping_scalar_on_image(12, side=2)
+    with pytest.raises(InterruptedError):
+        ir.PING("outcome ~ image", components="cv").fit(study, method="vi", **options)
+
+
+def test_the_program_has_the_number_of_components_that_is_chosen(monkeypatch):
+    monkeypatch.setattr(problem, "held_out_errors", lambda *_: {1: 2.0, 3: 1.5, 5: 1.0})
+    program = ir.PING("outcome ~ image", components="cv").program(
+        ping_scalar_on_image(12, side=2)[0]
+    )
+    white = jax.eval_shape(
+        lambda: handlers.trace(handlers.seed(program, 0)).get_trace()["white"]["value"]
+    )
+    assert white.shape[:2] == (1, 5)
 
 
 @pytest.mark.slow
@@ -106,7 +132,6 @@ def test_noise_is_called_uneven_only_when_it_is():
         ({"path": "sparse"}, "Unknown path"),
         ({"path": "dense", "knots": 9}, "knots is for"),
         ({"large_scale": 40}, "1,600 splines"),
-        ({"components": "cv"}, "one number"),
     ],
 )
 def test_bad_options(options, message):
