@@ -193,7 +193,8 @@ class PING(Model):
 
     def _revision(self, kind: Kind) -> int:
         chooses = len(self._candidates()) > 1
-        return super()._revision(kind) + (1 if kind == "scalar-on-image" else 2) + chooses
+        own = {"scalar-on-image": 1, "image-on-image": 2, "image-on-scalar": 4}
+        return super()._revision(kind) + own[kind] + chooses
 
     def _figures_and_tables(self, idata: Result) -> "dict[str, Figure | pd.DataFrame]":
         return figures_and_tables(idata)

@@ -11,6 +11,7 @@ from scipy import stats
 
 from imagereg.data.formula.regression import Regression
 from imagereg.inference.adjustments import Adjustment
+from imagereg.inference.adjustments.plateau_stack import PlateauStack, linearised
 from imagereg.inference.adjustments.widening import widen, widen_by_bundles
 from imagereg.inference.chains import run_chains
 from imagereg.inference.problem import Problem, Program
@@ -21,6 +22,7 @@ from imagereg.inference.tuning import held_out_errors
 from imagereg.locationwise.multiple_testing import joined_q_values
 from imagereg.locationwise.sample import Sample
 from imagereg.locationwise.summary import Summary
+from imagereg.locationwise.white_maps import WhiteMaps
 from imagereg.models.ping import (
     approximation,
     gibbs_held,
@@ -39,6 +41,7 @@ from imagereg.results.assemble import DrawsFrom, Estimate
 from imagereg.runtime.arrays import to_device
 from imagereg.runtime.devices import precision, resolve_dtype
 from imagereg.runtime.messages import InputError
+from imagereg.spatial.neighbours import build_graph
 
 # Above this many locations, chains of the default length do not converge.
 LARGEST_SAMPLED = 2000
@@ -295,6 +298,18 @@ class HeldNoise(ImageOutcome):
 
     def approximation(self, settings: Settings) -> Approximation:
         return self._fit(settings, self.model.max_iterations)
+
+    def adjustments(self, method: str) -> Sequence[Adjustment]:
+        """Mixing would hide how far Gibbs's chains disagree, so they stand alone."""
+        is_stacked = method == "vi" and self.model.dense and not self.regression.predictor_names
+        return [*super().adjustments(method), *[Adjustment("stacking", self._stack)] * is_stacked]
+
+    def _stack(self, estimate: Estimate, rng: np.random.Generator) -> bool:
+        regression = self.regression
+        shown = slice(int(regression.flat_intercept), len(regression.terms))
+        white = WhiteMaps.of(self.summary, shown, regression.domain)
+        graph = build_graph(self.neighbours, regression.domain)
+        return PlateauStack.of(white, graph, linearised(white, estimate)).mix(estimate, rng)
 
     def examine(self, estimate: Estimate) -> None:
         """A shrunk map's tail areas are cautious, so least squares' test counts too."""

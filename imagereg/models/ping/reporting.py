@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from imagereg.inference.adjustments.plateau_stack import describe_plateaus
 from imagereg.results.container import Result, group, json_attr
 from imagereg.results.diagnostics import chain_statistics
 from imagereg.runtime.messages import listing
@@ -92,6 +93,7 @@ def _inference_sentences(idata: Result) -> Iterator[str]:
         yield "It was widened by a moderated sandwich (HC2) estimate, for robust errors."
     elif image:
         yield "Its errors were classical, with one covariance for all subjects."
+    yield from describe_plateaus(json_attr(idata, "details"))
     gated = ", after a permutation test of the whole map" * image
     joined = ", or least squares' p-value if that was smaller and the interval agreed with it"
     joined *= "tests_joined_by" in json_attr(idata, "details")

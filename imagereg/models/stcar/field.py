@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from imagereg.models.stcar.inputs import Inputs, Static
-from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
+from imagereg.models.stcar.prior import Hyper, conditional_prior
 from imagereg.models.stcar.tilted import Gaussian, Moments, Tilted, tilted_means, tilted_moments
 from imagereg.runtime.arrays import namespace, on_device
 from imagereg.runtime.batching import in_turn_if_large
+from imagereg.spatial.neighbours import Graph
 
 
 class Field(NamedTuple):

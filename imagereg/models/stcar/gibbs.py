@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from imagereg.components.truncated import open_uniform
-from imagereg.models.stcar.prior import Graph, Hyper, conditional_prior
+from imagereg.models.stcar.prior import Hyper, conditional_prior
 from imagereg.models.stcar.program import Prior
 from imagereg.models.stcar.tilted import (
     Gaussian,
@@ -21,6 +21,7 @@ from imagereg.models.stcar.tilted import (
 )
 from imagereg.runtime.arrays import namespace, on_device, scan
 from imagereg.runtime.batching import each
+from imagereg.spatial.neighbours import Graph
 
 Map = Float[Array, "term location"]
 

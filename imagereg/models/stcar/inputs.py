@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 from jaxtyping import Array, Float
 
-from imagereg.models.stcar.prior import Graph, Hyper
+from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.tilted import Gaussian
+from imagereg.spatial.neighbours import Graph
 
 
 @jax.tree_util.register_static

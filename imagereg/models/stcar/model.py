@@ -15,7 +15,7 @@ from imagereg.locationwise.summary import summary_bytes
 from imagereg.models.base import Model
 from imagereg.models.stcar.image_on_scalar.problem import ImageProblem
 from imagereg.models.stcar.prediction import predict_image, predict_scalar
-from imagereg.models.stcar.prior import Hyper, build_graph
+from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.program import sample_prior
 from imagereg.models.stcar.reporting import describe, figures_and_tables
 from imagereg.models.stcar.scalar_on_image.problem import ScalarProblem, fit_bytes
@@ -25,6 +25,7 @@ from imagereg.runtime.arrays import to_device
 from imagereg.runtime.messages import require_between, require_choice, require_integer
 from imagereg.spatial.domain import Domain
 from imagereg.spatial.graph import neighbour_weights
+from imagereg.spatial.neighbours import build_graph
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,7 +19,7 @@ from imagereg.models.stcar import cavi, ep, guide, ssvi
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.gibbs import colour_blocks
 from imagereg.models.stcar.inputs import Inputs, Static
-from imagereg.models.stcar.prior import Hyper, build_graph
+from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.program import Prior, program
 from imagereg.results.assemble import DrawsFrom, Estimate
 from imagereg.results.maps import interval
@@ -27,6 +27,7 @@ from imagereg.runtime.arrays import on_device, placed, to_device
 from imagereg.runtime.limits import release_memory
 from imagereg.runtime.messages import InputError
 from imagereg.spatial.graph import colour
+from imagereg.spatial.neighbours import build_graph
 
 _TOLERANCE = {"ep": 2e-4, "cavi": 1e-4, "ssvi": 2e-4}
 # The distance from EP's map, over that map's size and uncertainty, that is reported.

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from imagereg.components.scaling import SCALAR_SD, Units
 from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
-from imagereg.models.stcar.prior import Graph, Hyper, neighbour_sum
+from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.scalar_on_image.likelihood import ScalarOutcome
 from imagereg.models.stcar.tilted import soft_threshold
 from imagereg.runtime.arrays import to_device
+from imagereg.spatial.neighbours import Graph, neighbour_sum
 
 
 class Prior(NamedTuple):

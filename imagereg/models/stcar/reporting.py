@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from imagereg.inference.adjustments.plateau_stack import describe_plateaus
 from imagereg.models.stcar.prior import Hyper
 from imagereg.results.container import Result, group, json_attr
 
@@ -66,12 +67,7 @@ def describe(idata: Result, family: str) -> str:
             "It was mixed with those of a sum of single patches and of ridge regression, by "
             f"stacking their held-out predictions (weights: {shares})."
         )
-    if weights := details.get("plateau_weight"):
-        shares = ", ".join(f"{weight:.2f} for {term}" for term, weight in weights.items())
-        sentences.append(
-            "It was mixed with that of a three-state Potts prior for plateaus, by stacking on "
-            f"held-out error (that prior's weight: {shares})."
-        )
+    sentences += describe_plateaus(details)
     if "calibration" in details:
         sentences.append(
             "Predictions were recalibrated by a monotone spline fitted to held-out subjects."

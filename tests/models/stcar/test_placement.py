@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import imagereg as ir
+from imagereg.inference.adjustments import plateau_stack
 from imagereg.models.stcar import draws, tuning
-from imagereg.models.stcar.image_on_scalar import stack
 from imagereg.models.stcar.scalar_on_image import joint_draws
 from imagereg.results.container import group, json_attr
 from imagereg.runtime import arrays
@@ -55,7 +55,12 @@ def test_the_device_gives_the_hosts_fit(name, monkeypatch):
     assert not compiled
 
     monkeypatch.setattr(arrays, "_MANY_LOCATIONS", study.domain.size)
-    steps = {tuning: "score", joint_draws: "advance", draws: "draw_batch", stack: "fit_plateaus"}
+    steps = {
+        tuning: "score",
+        joint_draws: "advance",
+        draws: "draw_batch",
+        plateau_stack: "fit_plateaus",
+    }
     for module, step in steps.items():
         watch(monkeypatch, module, step, calls)
     device = model.fit(study, **QUIET)

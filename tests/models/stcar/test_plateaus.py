@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 import imagereg as ir
+from imagereg.components.plateaus import Evidence, fit_plateaus
 from imagereg.models.stcar.image_on_scalar.maps import Maps
-from imagereg.models.stcar.image_on_scalar.plateaus import Evidence, fit_plateaus
-from imagereg.models.stcar.prior import build_graph
 from imagereg.simulate.simulation import smooth_noise
 from imagereg.spatial.graph import neighbour_weights
+from imagereg.spatial.neighbours import build_graph
 
 pytestmark = pytest.mark.filterwarnings("ignore:y. possible outliers")
 

@@ -10,7 +10,7 @@ import imagereg as ir
 from imagereg.components.conjugate import draw_polya_gamma
 from imagereg.components.truncated import interval_quantile, mills_ratio
 from imagereg.models.stcar.gibbs import colour_blocks
-from imagereg.models.stcar.prior import Hyper, build_graph
+from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.program import CAR, Prior
 from imagereg.models.stcar.scalar_on_image.joint_draws import sample_under_cavity
 from imagereg.models.stcar.tilted import (
@@ -23,6 +23,7 @@ from imagereg.models.stcar.tilted import (
 from imagereg.runtime.arrays import to_device
 from imagereg.runtime.devices import precision
 from imagereg.spatial.graph import colour, neighbour_weights
+from imagereg.spatial.neighbours import build_graph
 
 # b, v, m, v₀, ν: ordinary, then with message and prior far apart in every way.
 SITES = np.array(

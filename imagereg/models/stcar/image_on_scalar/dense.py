@@ -9,22 +9,21 @@ import jax
 import numpy as np
 from scipy import linalg, sparse, stats
 
-from imagereg.components import dense_prior
 from imagereg.components.matrices import symmetric_root
-from imagereg.components.noise.patterns import Noise, effective_size, fit_noise, moderate
+from imagereg.components.noise.patterns import effective_size
 from imagereg.inference.variational import iterate
-from imagereg.locationwise.summary import Given, Summary
-from imagereg.models.stcar import ep
-from imagereg.models.stcar.discovery import NULL_MAPS, neighbour_evidence
-from imagereg.models.stcar.image_on_scalar.likelihood import Dense, ImageOutcome, score_covariance
-from imagereg.models.stcar.image_on_scalar.maps import (
+from imagereg.locationwise.white_maps import (
     MANY,
     SPLIT_INFLATION,
     Alternatives,
-    Maps,
+    WhiteMaps,
     noise_maps,
     split_maps,
 )
+from imagereg.models.stcar import ep
+from imagereg.models.stcar.discovery import neighbour_evidence
+from imagereg.models.stcar.image_on_scalar.likelihood import Dense, ImageOutcome, score_covariance
+from imagereg.models.stcar.image_on_scalar.maps import Maps
 from imagereg.models.stcar.image_on_scalar.whole_maps import dense_given_sparse
 from imagereg.models.stcar.inputs import Inputs
 from imagereg.models.stcar.local import LocalEvidence
@@ -32,7 +31,6 @@ from imagereg.models.stcar.prior import Hyper
 from imagereg.models.stcar.tuning import Limits, Tuned, tune
 from imagereg.runtime.arrays import on_device, placed
 from imagereg.runtime.devices import precision
-from imagereg.spatial.domain import Domain
 
 _SWEEPS = 25
 # Tuning ends with a round that gains less than this share of least squares' squared error. In
@@ -48,26 +46,15 @@ _SMALLEST_CORRELATION = 0.9
 _FIRST = Hyper(threshold=1.5, scale=1.0, correlation=0.9, nugget=0.3)
 
 
-def standardise(
-    summary: Summary, given: Given, errors: np.ndarray, domain: Domain
-) -> tuple[Maps, np.ndarray]:
-    """The maps, and each term's (shape, rank) scores of the constant map and the broad images."""
-    residuals, _, dof, people, others = summary.examples(summary.sample.has_many_people)
-    total = np.sqrt(moderate(summary.variance, summary.residual_dof))
-    error, broad = errors * total, dense_prior.broad_images(domain)
-    constants = error.min() / error
-    noise = fit_noise(residuals, dof, np.r_[[constants.mean(axis=0)], broad], people)
-    shapes = np.array([np.r_[[own], broad] / noise.sd @ noise.components.T for own in constants])
-    white, variances = _noise_by_term(summary, others, noise, len(error))
-    error *= white * noise.sd
-    probes = noise.probes[:NULL_MAPS] / noise.sd
-    maps = Maps.of(given, noise._replace(sd=noise.sd * total), probes, error, error, variances)
-    first = np.array([np.diag(noise.used * (1 + own) * dense_prior.UNSEEN) for own in variances])
-    return maps._replace(likelihood=_with_dense(maps.likelihood, first)), shapes
+def standardise(white: WhiteMaps) -> Maps:
+    """The maps, under the least dense prior."""
+    maps = Maps.of(white.given, white.noise, white.probes, white.unit, white.unit, white.variances)
+    first = np.array([white.least_dense(term) for term in range(len(white.unit))])
+    return maps._replace(likelihood=_with_dense(maps.likelihood, first))
 
 
 def tune_both(
-    maps: Maps, shapes: np.ndarray, given: Inputs, average: sparse.csr_array, progress: bool
+    maps: Maps, white: WhiteMaps, given: Inputs, average: sparse.csr_array, progress: bool
 ) -> tuple[Inputs, ep.State, list[float], list[Alternatives]]:
     """Tune the sparse prior under the least dense one, and then learn the dense prior given that.
 
@@ -83,15 +70,15 @@ def tune_both(
     scale = np.maximum(likelihood.size, 1)
     hyper = hyper._replace(threshold=hyper.threshold * scale, scale=scale)
     inputs = placed(given._replace(hyper=hyper), size)
-    state = settle(ep.init(inputs), inputs)
+    state = _settle(ep.init(inputs), inputs)
     untuned = inputs._replace(hyper=given.hyper)
     tuned = _tune_sparse(ep.cavity(state, inputs), maps.probes, untuned, limits, progress)
     inputs = inputs._replace(hyper=placed(tuned.hyper, size))
     state = state._replace(field=placed(tuned.states.field.mean(axis=0), size))
     # Each estimate of Γ moves EP's fit, on which the next one rests.
     for _ in range(2):
-        state = settle(state, inputs)
-        covariances, alternatives = _learn_dense(maps, shapes, state, inputs)
+        state = _settle(state, inputs)
+        covariances, alternatives = _learn_dense(white, state, inputs)
         likelihood = _with_dense(likelihood, covariances)
         inputs = inputs._replace(likelihood=placed(likelihood, size))
     state = jax.device_get(state)
@@ -101,26 +88,12 @@ def tune_both(
     return inputs, state, share.round(3).tolist(), alternatives
 
 
-def _noise_by_term(
-    summary: Summary, residuals: np.ndarray, noise: Noise, terms: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The last terms' (term, 1) white sds over the pooled one, and their (term, rank) variances.
-
-    A term between people or sites has their patterns in its error, and a term within them does not.
-    """
-    if not summary.sample.variation.random:
-        return np.ones((terms, 1)), np.tile(noise.variances, (terms, 1))
-
-    def energies(images: np.ndarray) -> np.ndarray:
-        images = images / np.maximum(np.linalg.norm(images, axis=0), 1e-30) / noise.sd
-        along = np.square(images @ noise.components.T).sum(axis=0)
-        return np.r_[np.square(images).sum() - along.sum(), along] + 1e-9
-
-    ratios = np.array([energies(own.scores) for own in summary.scores()])[-terms:] / energies(
-        residuals
-    )
-    levels = (1 + noise.variances) * ratios[:, 1:] / ratios[:, :1]
-    return np.sqrt(ratios[:, :1]), (levels - 1).clip(0) * noise.used
+def refit(maps: Maps, inputs: Inputs, state: ep.State, estimate: Any) -> np.ndarray:
+    """The posterior mean for other least-squares maps, under the same prior."""
+    given: Any = inputs.likelihood
+    given = given._replace(estimate=placed(estimate, estimate.shape[1]))
+    sparse = np.asarray(_settle(state, inputs._replace(likelihood=given)).coef)
+    return sparse + dense_given_sparse(maps.likelihood._replace(estimate=estimate)).mean(sparse)
 
 
 def _limits(probes: np.ndarray, average: sparse.csr_array) -> Limits:
@@ -153,27 +126,13 @@ def _tune_sparse(
 
 
 def _learn_dense(
-    maps: Maps, shapes: np.ndarray, state: ep.State, inputs: Inputs
+    white: WhiteMaps, state: ep.State, inputs: Inputs
 ) -> tuple[np.ndarray, list[Alternatives]]:
-    """Each term's Γ and its alternatives, from the scores of what the sparse part leaves."""
-    likelihood, used = maps.likelihood, maps.noise.used
-    mean, variance = jax.device_get(state.pseudo_prior)
+    """Each term's Γ and its alternatives, from what the sparse part leaves."""
     effect = np.asarray(ep.approximation(state, inputs).field.moments.effect.mean, float)
-    components = maps.noise.components[used]
-    scores = (likelihood.estimate - mean) @ components.T
-    mean_weights = maps.unit / maps.unit.mean() @ components.T
-    covariances, alternatives = np.zeros((len(scores), len(used), len(used))), []
-    for term, variances in enumerate(np.asarray(likelihood.variances) if used.any() else ()):
-        levels, total = 1 + variances[used], effect.shape[1] + variances.sum()
-        prior = dense_prior.candidates(levels, shapes[term][:, used], total, mean_weights[term])
-        noise, size = levels + variance[term], effect[term] @ effect[term] / total
-        chances = dense_prior.posterior(prior, scores[term], noise, size)
-        covariances[term][np.ix_(used, used)] = dense_prior.averaged_covariance(
-            prior, chances, noise
-        )
-        chances, solved = dense_prior.disagreement(prior, chances, scores[term], noise)
-        alternatives.append(Alternatives(chances, -levels * solved, components, 0 * levels))
-    return covariances, alternatives
+    terms = zip(*jax.device_get(state.pseudo_prior), effect, strict=True)
+    learnt = [white.learn_dense(term, *own) for term, own in enumerate(terms)]
+    return np.array([own[0] for own in learnt]), [own[1] for own in learnt]
 
 
 def _with_dense(likelihood: ImageOutcome, covariances: np.ndarray) -> ImageOutcome:
@@ -182,8 +141,7 @@ def _with_dense(likelihood: ImageOutcome, covariances: np.ndarray) -> ImageOutco
     return likelihood._replace(dense=Dense(*arrays))
 
 
-def settle(state: ep.State, inputs: Inputs) -> ep.State:
-    """A few more of EP's updates."""
+def _settle(state: ep.State, inputs: Inputs) -> ep.State:
     on_host = not on_device(inputs)
     return iterate(
         ep.update, state, inputs, max_iterations=_SWEEPS, tolerance=1e-3, on_host=on_host

@@ -7,13 +7,6 @@ import numpy as np
 from imagereg.components.noise.patterns import Noise
 from imagereg.locationwise.summary import Given
 from imagereg.models.stcar.image_on_scalar.likelihood import ImageOutcome
-from imagereg.models.stcar.tuning import Folds
-
-# The sd of the noise that tuning adds to the maps, against their own.
-_SPLIT = 0.3
-SPLIT_INFLATION = 1 + _SPLIT**2
-# Above this many coefficients, one pair of splits measures the held-out error well enough.
-MANY = 20_000
 
 
 class Maps(NamedTuple):
@@ -52,29 +45,3 @@ class Maps(NamedTuple):
             probes, outside = self.off_patterns(probes)
             probes *= np.sqrt(outside)
         return np.concatenate([probes, self.noise.components], dtype=np.float32)
-
-
-class Alternatives(NamedTuple):
-    """How one term's standardised map would move under each of several priors."""
-
-    chances: np.ndarray  # (prior,)
-    shifts: np.ndarray  # (prior, pattern): from their mean
-    patterns: np.ndarray  # (pattern, location)
-    centre: np.ndarray  # (pattern,): that mean
-
-
-def noise_maps(
-    covariance: Any, whitened: np.ndarray, number: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Mix (probe, location) noise images into draws of maps with this (term, term) covariance."""
-    terms, root = len(covariance), np.linalg.cholesky(covariance)
-    left, _, right = np.linalg.svd(rng.normal(size=(number * terms, len(whitened))), False)
-    mixing = root @ (left @ right).reshape(number, terms, -1)
-    mixing *= np.linalg.norm(root, axis=1)[:, None] / np.linalg.norm(mixing, axis=-1, keepdims=True)
-    return mixing @ whitened
-
-
-def split_maps(estimate: np.ndarray, noise: np.ndarray) -> Folds:
-    """Split the maps into independent b + c·e and b − e/c, for each e and its negative."""
-    both = np.r_[noise, -noise]
-    return {"estimate": estimate + _SPLIT * both, "held_out": estimate - both / _SPLIT}

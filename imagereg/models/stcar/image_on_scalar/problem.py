@@ -10,25 +10,24 @@ import xarray as xr
 from imagereg.components.noise.patterns import Noise
 from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import Regression
-from imagereg.data.images.blocks import blocks
 from imagereg.inference.adjustments import Adjustment
+from imagereg.inference.adjustments.alternatives import average_over
+from imagereg.inference.adjustments.plateau_stack import PlateauStack
 from imagereg.inference.problem import Program
 from imagereg.inference.replicates import draw_images, normals, parameters
 from imagereg.inference.sampler import Sampler
 from imagereg.inference.settings import Settings, stored_dtype
 from imagereg.inference.trace import Arrays, Chains
 from imagereg.locationwise.summary import Summary
+from imagereg.locationwise.white_maps import WhiteMaps
 from imagereg.models.stcar.draws import draw_marginals
 from imagereg.models.stcar.field import Approximation
 from imagereg.models.stcar.image_on_scalar import dense, discovery, gibbs, sparse
-from imagereg.models.stcar.image_on_scalar.maps import Alternatives
-from imagereg.models.stcar.image_on_scalar.stack import Stack, stack_plateaus
 from imagereg.models.stcar.image_on_scalar.whole_maps import WholeMaps, with_dense_part
 from imagereg.models.stcar.problem import TunedProblem
 from imagereg.models.stcar.program import ImageData, ImageUnits
 from imagereg.models.stcar.ssvi import Subjects
 from imagereg.results.assemble import DrawsFrom, Estimate, sampler_groups
-from imagereg.results.maps import maps_from_draws
 
 _FEWEST_DOF = 3
 
@@ -42,18 +41,16 @@ class ImageProblem(TunedProblem):
         summary.require_noise(_FEWEST_DOF)
         shown = slice(flat, len(regression.terms))
         self.given = given = summary.given(shown)
-        # Each map's error over the noise's sd, whatever gaps, visits and unequal variances do.
-        noise_sd, sd = np.sqrt(summary.variance), summary.maps.sd[shown]
-        errors = np.divide(sd, noise_sd, out=given.spread + 0 * sd, where=noise_sd > 0)
         if model.dense:
-            maps, shapes = dense.standardise(summary, given, errors, regression.domain)
+            self._white = WhiteMaps.of(summary, shown, regression.domain)
+            maps = dense.standardise(self._white)
         else:
-            maps = sparse.standardise(summary, given, errors)
+            maps = sparse.standardise(summary, shown)
         self.unit = np.median(maps.unit, axis=1, keepdims=True)
         inputs = self.untuned(maps.likelihood, self.unit)
         if model.dense:
             inputs, start, share, self._alternatives = dense.tune_both(
-                maps, shapes, inputs, self.average, progress
+                maps, self._white, inputs, self.average, progress
             )
             self._details: dict[str, Any] = {
                 "dense_share": dict(zip(regression.terms[shown], share, strict=True))
@@ -142,10 +139,12 @@ class ImageProblem(TunedProblem):
         return estimate
 
     @cached_property
-    def _stack(self) -> Stack | None:
+    def _stack(self) -> PlateauStack | None:
         if not self.model._is_stacked():
             return None
-        return stack_plateaus(self.maps, self._placed, self._ep.state)
+        roots: Any = self.maps.likelihood.dense
+        refit = partial(dense.refit, self.maps, self._placed, self._ep.state)
+        return PlateauStack.of(self._white, self._placed.graph, refit, roots.root @ roots.root.mT)
 
     @cached_property
     def _adjusted_tests(self) -> discovery.AdjustedTests:
@@ -159,42 +158,11 @@ class ImageProblem(TunedProblem):
         steps = [Adjustment("noise copula", lambda *_: True)] * (method != "gibbs")
         steps += super().adjustments(method)
         if self.model.dense:
-            steps.append(Adjustment("prior uncertainty", partial(self._vary, self._alternatives)))
+            vary = partial(average_over, self._white, self._alternatives)
+            steps.append(Adjustment("prior uncertainty", vary))
         if self._stack and self.model._is_stacked(method):
-            steps.append(Adjustment("stacking", partial(self._mix, self._stack)))
+            steps.append(Adjustment("stacking", self._stack.mix))
         return steps
-
-    def _mix(self, stack: Stack, estimate: Estimate, rng: np.random.Generator) -> bool:
-        terms, shares = self.regression.terms[-len(self.unit) :], stack.weight[:, 0]
-        estimate.details["plateau_weight"] = dict(zip(terms, shares.round(3).tolist(), strict=True))
-        return bool(shares.any()) and self._vary(stack.alternatives(), estimate, rng)
-
-    def _vary(
-        self, alternatives: list[Alternatives], estimate: Estimate, rng: np.random.Generator
-    ) -> bool:
-        """Move each draw to the posterior mean under a prior of its own, drawn by their chances.
-
-        The variance is then Var(β) + Var E(β | prior) (Kass and Steffey 1989).
-        """
-        maps, units = estimate.maps, self.units
-        draws, mean = estimate.posterior["coef"].values, maps["mean"].values.copy()
-        variance = maps["sd"].values ** 2
-        for term, (chances, shifts, patterns, centre) in enumerate(alternatives):
-            patterns = patterns * units.coef[term]
-            # The intercept's map falls as this one rises.
-            moved = np.r_[-units.overlap[:, term], np.arange(len(self.unit)) == term]
-            spread = (chances * shifts.T) @ shifts @ patterns
-            mean += np.outer(moved, centre @ patterns)
-            variance += np.outer(moved**2, np.einsum("lj,lj->j", spread, patterns))
-            shifts, patterns = (shifts + centre).astype(np.float32), patterns.astype(np.float32)
-            for chain in draws:
-                drawn = shifts[rng.choice(len(chances), len(chain), p=chances)]
-                for block in blocks(len(chain), patterns.shape[1]):
-                    change = drawn[block] @ patterns
-                    for row in np.flatnonzero(moved):
-                        chain[block, row] += np.float32(moved[row]) * change
-        maps.update(maps_from_draws(self.regression.terms, mean, np.sqrt(variance), draws))
-        return bool(alternatives)
 
     def examine(self, estimate: Estimate) -> None:
         """What must agree with the adjusted draws and intervals comes last."""

@@ -1,13 +1,13 @@
 """A prior for effects of middle size with an edge, such as a lobe or a network.
 
-A soft threshold makes an effect rise from zero, so it expects small values most. Here each location
+A smooth or a thresholded field rises from zero, so it expects small values most. Here each location
 is in one of three states, and neighbours tend to share theirs (Potts; Woolrich et al. 2005):
 
     β_j = h_j (a x_j + |x_j| δ_j) + (Vᵀc)_j,   x_j ∈ {−1, 0, 1},   δ_j ~ N(0, s²)
     P(x_j = k | the rest) ∝ exp(α |k| + J · the share of its neighbours in state k)
 
-h_j is the whole noise's sd, so the level a is in standard errors. The likelihood and the dense part
-Vᵀc are ST-CAR's. a, s, α and J are learnt by mean-field EM (Celeux, Forbes and Peyrard 2003).
+h_j is the whole noise's sd, so the level a is in standard errors. Vᵀc is the dense part of
+`dense_prior`. a, s, α and J are learnt by mean-field EM (Celeux, Forbes and Peyrard 2003).
 """
 
 from typing import Any, NamedTuple
@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from imagereg.models.stcar.prior import Graph, neighbour_mean
 from imagereg.runtime.arrays import namespace, repeat
 from imagereg.runtime.compiling import jit
+from imagereg.spatial.neighbours import Graph, neighbour_mean
 
 # a ~ N(3, 1): about the least effect that stands out at one location. docs/benchmarks.md has the
 # gain at other sizes.
@@ -53,7 +53,8 @@ class Plateaus(NamedTuple):
     """An optimum of EM."""
 
     mean: Float[Array, " location"]  # of β
-    square: Float[Array, " location"]  # the mean square of β less its dense part
+    sparse: Float[Array, " location"]  # the mean of β less its dense part
+    square: Float[Array, " location"]  # and the mean square
     log_evidence: Any  # by mean field, less a constant. Until EM ends, it is by location
 
 
@@ -82,20 +83,20 @@ def fit_plateaus(evidence: Evidence, graph: Graph, start: Float[Array, " locatio
         spread = (state.spread * observed + 1) / (expected.sum() + 1)
         potts = _potts_step(state.potts, lead, prior, chances)
         values = left - residual / variance
-        mean, square = chances * values, chances * (values**2 + 1 - 1 / variance)
-        fitted = Plateaus(
-            mean[0] + mean[1], square[0] + square[1], total - prior_total - left**2 / 2
+        mean, square = (
+            own[0] + own[1] for own in (chances * values, chances * (values**2 + 1 - 1 / variance))
         )
+        fitted = Plateaus(mean, mean, square, total - prior_total - left**2 / 2)
         return State(chances, left, scores, level, spread, potts), fitted
 
     nearest = _against_zero(_LEVEL * _SIGNS * start / error - _LEVEL**2 / 2)[0]
     level, spread, *potts = xp.asarray([_LEVEL, _FIRST_SPREAD, 0, 0], estimate.dtype)
     state = State(nearest, estimate, 0 * variances, level, spread, xp.stack(potts))
-    state, last = repeat(_STEPS, update, (state, Plateaus(start, start, start)))
+    state, last = repeat(_STEPS, update, (state, Plateaus(start, start, start, start)))
     # Components that are padding have no variance, and no score.
     solved = xp.linalg.solve(noise + dense + xp.diag(xp.diag(dense) == 0), state.scores)
     log_evidence = last.log_evidence.sum() - state.scores @ solved / 2
-    return Plateaus(last.mean + dense @ solved @ components, last.square, log_evidence)
+    return last._replace(mean=last.sparse + dense @ solved @ components, log_evidence=log_evidence)
 
 
 def _linear_part(
