@@ -13,7 +13,7 @@ from imagereg.data.formula.regression import Kind, Regression
 from imagereg.inference.problem import Problem
 from imagereg.inference.settings import Settings
 from imagereg.locationwise.sample import Sample
-from imagereg.locationwise.summary import rows_held
+from imagereg.locationwise.summary import rows_held, summary_bytes
 from imagereg.models.base import Model, Program
 from imagereg.models.splines.bootstrap import RESAMPLES
 from imagereg.models.splines.fitting import fit_splines
@@ -171,7 +171,8 @@ class _Triangulated(Model):
         largest = max(len(plane.points) for plane in self._slices(regression.domain))
         rows = rows_held(Sample.of(regression))
         fields = 5 * len(regression.design.names) * largest
-        return rows * (24.0 * regression.domain.size + 8.0 * fields)
+        own = rows * (24.0 * regression.domain.size + 8.0 * fields)
+        return own + summary_bytes(regression, examples=True)
 
     def _revision(self, kind: Kind) -> int:
         return 4

@@ -1,4 +1,4 @@
-"""The prior for plateaus, and its part in an image outcome's default fit."""
+"""The prior for plateaus, and its part in ST-CAR's and PING's fits of an image outcome."""
 
 import json
 
@@ -30,8 +30,8 @@ def cohort(truth, seed):
     return ir.Study({"y": np.outer(table["x"], truth) + noise}, table, DOMAIN)
 
 
-def fits(study, **options):
-    model = ir.STCAR("y ~ x", controls="age")
+def fits(study, model=ir.STCAR, **options):
+    model = model("y ~ x", controls="age")
     return [model.fit(study, adjust=own, progress=False, **options) for own in (False, True)]
 
 
@@ -88,3 +88,21 @@ def test_the_draws_the_maps_and_the_predictions_move_together(monkeypatch):
     np.testing.assert_allclose(flat.T @ residuals / N, 0, atol=1e-4)
     densities = [own["log_likelihood"]["outcome"].values for own in (alone, mixed)]
     assert not np.allclose(*densities)
+
+
+@pytest.mark.slow
+def test_pings_variational_fit_covers_the_network_and_its_controls_follow():
+    truth = 3 * NETWORK * SD / np.sqrt(N)
+    study = cohort(truth, 1)
+    study.table["age"] += 0.5 * study.table["x"]
+    results = fits(study, ir.PING, method="vi", num_samples=400)
+    alone, mixed = (ir.maps(own).sel(term="x") for own in results)
+    assert ((mixed["lower"] <= truth) & (truth <= mixed["upper"]))[truth != 0].mean() > 0.9
+    assert ((mixed["mean"] - truth) ** 2).mean() < 0.8 * ((alone["mean"] - truth) ** 2).mean()
+
+    flat = np.c_[np.ones(N), study.table["age"]]
+    falls = np.linalg.lstsq(flat, study.table["x"])[0][1] * (mixed["mean"] - alone["mean"]).values
+    moved = (mixed["control_mean"] - alone["control_mean"]).values[0]
+    np.testing.assert_allclose(moved, -falls, atol=1e-6)
+    draws = results[1]["posterior"]["control_coef"].values[0, :, 0]
+    assert (abs(draws.mean(axis=0) - mixed["control_mean"][0]) < 0.25 * draws.std(axis=0)).all()
