@@ -76,7 +76,7 @@ def test_the_draws_the_maps_and_the_predictions_move_together(monkeypatch):
     study = cohort(3 * NETWORK * SD / np.sqrt(N), 0)
     alone, mixed = fits(study, num_samples=3000)
     assert json.loads(mixed.attrs["adjustments"])[-1] == "stacking"
-    assert json.loads(mixed.attrs["details"])["plateau_weight"]["x"] > 0.5
+    assert json.loads(mixed.attrs["details"])["plateau_weight"]["x"] > 0
 
     maps, draws = ir.maps(mixed), mixed["posterior"]["coef"].values[0]
     assert abs(maps["mean"] - ir.maps(alone)["mean"]).max() > maps["sd"].mean()

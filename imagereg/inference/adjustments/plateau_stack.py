@@ -55,8 +55,10 @@ class PlateauStack(NamedTuple):
             start = int(np.argmax([own.log_evidence for own in optima]))
             found = optima[start]
             if dense is None:
+                # These plateaus were free to take a dense effect's peaks, so their size is no
+                # sign that they are the whole.
                 sparse = np.asarray(found.sparse, float)
-                covariance = white.learn_dense(term, sparse, 0.0, sparse)[0]
+                covariance = white.learn_dense(term, sparse, 0.0, 0 * sparse)[0]
                 found = fit(term, covariance, whole, start)
             gaps = np.array([fit(term, covariance, own, start).mean - own[0] for own in halves])
             weight = _weight(white, term, gaps, splits["held_out"][:, term] - starts[1:, 0, term])

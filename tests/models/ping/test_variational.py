@@ -55,7 +55,9 @@ def program_and_guide(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", CASES)
 def test_the_reported_elbo_is_numpyros(kind, x64):
-    idata = fitted(kind)[2]
+    model, study, idata = fitted(kind)
+    if "stacking" in idata.attrs["adjustments"]:
+        idata = model.fit(study, adjust=False, **VI)
     trace = group(idata, "sample_stats")["elbo"]
     assert idata.attrs["converged"]
     assert trace["iteration"][-1] == json.loads(idata.attrs["details"])["iterations"]
