@@ -34,6 +34,7 @@ WITHOUT = {
     "neighbours' weights": patch.object(discovery, "neighbour_weighted", lambda p, *_: p),
     "the nugget's floor": _limits(nugget=0.0),
     "the threshold's ceiling": _limits(ratio=np.inf),
+    "the scale's floor": _limits(scale=0.0),
     "the leading components' variance": patch.object(dense_prior, "_LEADING", 0),
     "the dense part's least variance": patch.object(dense_prior, "UNSEEN", 1e-4),
     "the unshrunk mean": patch.object(dense_prior, "_MEAN", 0),

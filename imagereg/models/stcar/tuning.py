@@ -50,10 +50,11 @@ class Tuned(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """Bounds on what is tuned. The floor is in standardised units."""
+    """Bounds on what is tuned. The floors are numbers or (term, 1), in standardised units."""
 
     ratio: float = np.inf  # the largest ν/σ_μ
-    nugget: float = 0.0  # the smallest σ_β
+    scale: Any = 0.0  # the smallest σ_μ
+    nugget: Any = 0.0  # the smallest σ_β
     gain: float = 0.0  # the search ends with a round that lowers the loss by less than this share
     tolerance: float = 0.0  # or by less than this much
 
@@ -109,7 +110,7 @@ def _search(
 ) -> Tuned:
     size, fixed = np.asarray(inputs.likelihood.size), jax.device_get(inputs.hyper)
     floors = np.zeros((len(size), 4))
-    floors[:, 3:] = limits.nugget / size
+    floors[:, 1:2], floors[:, 3:] = limits.scale / size, limits.nugget / size
     lowest = np.maximum(_LOWEST, np.log(floors + 1e-300))
     highest = np.minimum(_HIGHEST, np.log([limits.ratio, np.inf, np.inf, np.inf]))
     points = np.repeat(_STARTS[:, None], len(size), 1) if start is None else start

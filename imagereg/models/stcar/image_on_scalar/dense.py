@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, sparse, stats
 
 from imagereg.components.matrices import symmetric_root
 from imagereg.components.noise.patterns import effective_size
@@ -21,6 +21,7 @@ from imagereg.locationwise.white_maps import (
     split_maps,
 )
 from imagereg.models.stcar import ep
+from imagereg.models.stcar.discovery import neighbour_evidence
 from imagereg.models.stcar.image_on_scalar.likelihood import Dense, ImageOutcome, score_covariance
 from imagereg.models.stcar.image_on_scalar.maps import Maps
 from imagereg.models.stcar.image_on_scalar.whole_maps import dense_given_sparse
@@ -50,7 +51,7 @@ def standardise(white: WhiteMaps) -> Maps:
 
 
 def tune_both(
-    maps: Maps, white: WhiteMaps, given: Inputs, progress: bool
+    maps: Maps, white: WhiteMaps, given: Inputs, average: sparse.csr_array, progress: bool
 ) -> tuple[Inputs, ep.State, list[float], list[Alternatives]]:
     """Tune the sparse prior under the least dense one, and then learn the dense prior given that.
 
@@ -60,7 +61,7 @@ def tune_both(
         The tuned inputs, EP's last state, and for each term the dense part's share of the map's
         sum of squares, and the alternatives to its Γ.
     """
-    size, limits, likelihood = maps.probes.shape[1], _limits(maps.probes), maps.likelihood
+    size, limits, likelihood = average.shape[0], _limits(maps.probes, average), maps.likelihood
     # A first prior narrower than the map would leave a large effect to the noise's patterns.
     hyper = Hyper(*(np.full(np.shape(given.hyper.scale), value) for value in _FIRST))
     scale = np.maximum(likelihood.size, 1)
@@ -92,12 +93,15 @@ def refit(maps: Maps, inputs: Inputs, state: ep.State, estimate: Any) -> np.ndar
     return sparse + dense_given_sparse(maps.likelihood._replace(estimate=estimate)).mean(sparse)
 
 
-def _limits(probes: np.ndarray) -> Limits:
+def _limits(probes: np.ndarray, average: sparse.csr_array) -> Limits:
     """Bounds on the sparse prior, since the noise outside V is not quite as white as it assumes."""
+    # Pooling neighbours does not average out the share c of the noise that they have in common.
+    # So σ_μ² ≥ c / (1 − c), which keeps that share in a value's variance given its neighbours.
+    common = min(neighbour_evidence(probes[0], probes, average)[1], 0.9)
     # The noise's mean square strays by up to three of its sds, and could hide as much effect.
     unseen = 3 * np.sqrt(2 / effective_size(probes))
-    ratio = np.clip(stats.norm.isf(min(_FEWEST_ACTIVE / probes.shape[1], 1) / 2), *_RATIOS)
-    return Limits(ratio, np.sqrt(unseen))
+    ratio = np.clip(stats.norm.isf(min(_FEWEST_ACTIVE / average.shape[0], 1) / 2), *_RATIOS)
+    return Limits(ratio, np.sqrt(common / (1 - common)), np.sqrt(unseen))
 
 
 def _tune_sparse(

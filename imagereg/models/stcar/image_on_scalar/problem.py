@@ -50,7 +50,7 @@ class ImageProblem(TunedProblem):
         inputs = self.untuned(maps.likelihood, self.unit)
         if model.dense:
             inputs, start, share, self._alternatives = dense.tune_both(
-                maps, self._white, inputs, progress
+                maps, self._white, inputs, self.average, progress
             )
             self._details: dict[str, Any] = {
                 "dense_share": dict(zip(regression.terms[shown], share, strict=True))
