@@ -45,7 +45,10 @@ class WhiteMaps(NamedTuple):
         given = summary.given(shown)
         residuals, _, dof, people, others = summary.examples(summary.sample.has_many_people)
         total = np.sqrt(moderate(summary.variance, summary.residual_dof))
-        error, broad = relative_errors(summary, shown) * total, dense_prior.broad_images(domain)
+        error, broad = (
+            relative_errors(summary, shown, given) * total,
+            dense_prior.broad_images(domain),
+        )
         constants = error.min() / error
         noise = fit_noise(residuals, dof, np.r_[[constants.mean(axis=0)], broad], people)
         shapes = [np.r_[[own], broad] / noise.sd @ noise.components.T for own in constants]
@@ -93,10 +96,10 @@ class WhiteMaps(NamedTuple):
         return split_maps(self.estimate, scores @ self.noise.components + left)
 
 
-def relative_errors(summary: Summary, shown: slice) -> np.ndarray:
+def relative_errors(summary: Summary, shown: slice, given: Given) -> np.ndarray:
     """Each map's error over the noise's sd, whatever gaps, visits and unequal variances do."""
     noise_sd, sd = np.sqrt(summary.variance), summary.maps.sd[shown]
-    return np.divide(sd, noise_sd, out=summary.given(shown).spread + 0 * sd, where=noise_sd > 0)
+    return np.divide(sd, noise_sd, out=given.spread + 0 * sd, where=noise_sd > 0)
 
 
 def noise_maps(

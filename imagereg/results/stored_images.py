@@ -80,7 +80,7 @@ def is_pointer(observed: xr.Dataset) -> bool:
 def reopened(saved: xr.Dataset, moved_to: PathLike | None) -> xr.Dataset:
     """The group `observed_data` of a file, with its outcome. Nothing is opened until it is used.
 
-    Variances that are no longer where they were are taken to have moved with the outcome.
+    Variances that are missing from their recorded path are taken to have moved with the outcome.
     """
     if not is_pointer(saved):
         return saved

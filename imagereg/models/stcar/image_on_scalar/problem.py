@@ -40,12 +40,13 @@ class ImageProblem(TunedProblem):
         summary, flat = self.summary, int(regression.flat_intercept)
         summary.require_noise(_FEWEST_DOF)
         shown = slice(flat, len(regression.terms))
-        self.given = given = summary.given(shown)
         if model.dense:
             self._white = WhiteMaps.of(summary, shown, regression.domain)
-            maps = dense.standardise(self._white)
+            given, maps = self._white.given, dense.standardise(self._white)
         else:
-            maps = sparse.standardise(summary, shown)
+            given = summary.given(shown)
+            maps = sparse.standardise(summary, shown, given)
+        self.given = given
         self.unit = np.median(maps.unit, axis=1, keepdims=True)
         inputs = self.untuned(maps.likelihood, self.unit)
         if model.dense:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from imagereg.components.noise.patterns import fit_noise, moderate
-from imagereg.locationwise.summary import Summary
+from imagereg.locationwise.summary import Given, Summary
 from imagereg.locationwise.white_maps import (
     MANY,
     PROBES,
@@ -26,13 +26,13 @@ from imagereg.runtime.devices import precision
 _CLEAR_INFLATION = 1.5
 
 
-def standardise(summary: Summary, shown: slice) -> Maps:
+def standardise(summary: Summary, shown: slice, given: Given) -> Maps:
     """The prior is on the coefficients themselves, in units of a typical standard error."""
     residuals, _, dof, people, _ = summary.examples(summary.sample.has_many_people)
     noise = fit_noise(residuals, dof, np.empty((0, residuals.shape[1])), people)
     probes = np.concatenate([fold.images for fold in noise.folds])[:PROBES] / noise.sd
     noise = noise._replace(sd=noise.sd * np.sqrt(moderate(summary.variance, summary.residual_dof)))
-    given, error = summary.given(shown), relative_errors(summary, shown) * noise.sd
+    error = relative_errors(summary, shown, given) * noise.sd
     unit = np.sqrt(np.mean(error**2, axis=1, keepdims=True))
     return Maps.of(given, noise, probes, unit, error, np.tile(noise.variances, (len(unit), 1)))
 
