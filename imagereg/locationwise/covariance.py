@@ -7,7 +7,7 @@ is their median, and the variance between subjects is a random term with a level
 Binary images have the weights of `logistic` and a known σ_j², unless they have random terms.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +21,7 @@ from imagereg.locationwise.local_fit import LocalFit, Reader, less_product
 from imagereg.locationwise.noise_scale import NoiseScale
 from imagereg.locationwise.reml import Products, RandomEffects, Solution
 from imagereg.locationwise.whitening import Whitening
+from imagereg.runtime.compiling import product
 from imagereg.runtime.devices import precision
 from imagereg.runtime.parallel import spread
 
@@ -94,7 +95,7 @@ class Covariance:
             variance = 1 / weights.mean(axis=0)
             weights = weights * variance
         if self.scale is not None:
-            scaled = np.exp(-2 * self.scale.design @ self.scale_coef[:, fit.where])
+            scaled = np.exp(self.scale.design @ (-2 * self.scale_coef[:, fit.where]))
             weights = scaled if weights is None else weights * scaled
         return weights, variance
 
@@ -103,10 +104,13 @@ class Covariance:
         weights, variance = self.weights(fit)
         if weights is None and fit.present is None and effects is None:
             squares = fit.variance * np.maximum(fit.dof, 1)
-            found = self.effects.with_residuals(self._of_design, fit.residuals, squares)
+            nested, total = self.effects.with_residuals(self._of_design, fit.residuals, squares)
         else:
-            found = (effects or self.effects).products(fit.plain.basis, fit.residuals, weights)
-        return Products(found[0], found[1], fit.dof, variance)
+            effects = effects or self.effects
+            nested, total = effects.products(fit.plain.basis, fit.residuals, weights)
+        # The sites' tables are too small to repay a device.
+        grows = self.sample.people is not None or fit.known is not None
+        return Products(nested if grows else list(map(np.array, nested)), total, fit.dof, variance)
 
     def refine(self, fit: LocalFit) -> "MixedFit":
         """Generalised least squares, from ordinary least squares, whose residuals it overwrites."""
@@ -118,7 +122,7 @@ class Covariance:
         if len(basis) == 1:
             residuals = less_product(fit.residuals, basis[0], shift[..., 0].T)
         else:
-            residuals = fit.residuals - (basis @ shift)[..., 0].T
+            residuals = fit.residuals - product(basis, shift)[..., 0].T
         whitening = Whitening(self.effects, theta, self.weights(fit)[0])
         changes = {
             "root": fit.root @ turn,
@@ -126,7 +130,8 @@ class Covariance:
             "residuals": whitening(residuals[:, None])[:, 0],
             "variance": found.variance,
         }
-        return MixedFit(**vars(fit) | changes, covariance=self, whitening=whitening, solution=found)
+        kept = {own.name: getattr(fit, own.name) for own in fields(fit) if own.init}
+        return MixedFit(**kept | changes, covariance=self, whitening=whitening, solution=found)
 
     @cached_property
     def typical(self) -> Whitening:
@@ -150,7 +155,7 @@ class Covariance:
 
     @cached_property
     def _of_design(self) -> Products:
-        basis = self.sample.shared_design.basis
+        basis = self.sample.shared_design.factors.basis
         found = self.effects.products(basis, np.zeros((basis.shape[1], 1)), None)
         return Products(*found, np.zeros(1), None)
 
@@ -198,7 +203,7 @@ class Covariance:
         kept[kept < 1e-8] = 0
         squares = fit.whitening.noise(fit.residuals[:, None])[:, 0] ** 2
         if self.scale is not None:
-            squares *= np.exp(2 * self.scale.design @ self.scale_coef[:, fit.where])
+            squares *= np.exp(self.scale.design @ (2 * self.scale_coef[:, fit.where]))
         return squares / np.where(kept > 0, kept, np.inf), kept
 
 
@@ -219,8 +224,8 @@ class MixedFit(LocalFit):
         sample, basis = self.covariance.sample, self.plain.basis
         if sample.people is None and not sample.has_own_design[self.where[0]]:
             return self.covariance.typical_rows
-        whitened = np.ascontiguousarray(self.whitening(basis.transpose(1, 2, 0)).transpose(2, 0, 1))
-        return Factorisation(whitened @ self._turn, self.root)
+        whitened = self.whitening(basis.transpose(1, 2, 0)).T.copy()
+        return Factorisation(product(self._turn.mT, whitened).mT, self.root)
 
     def random_part(self) -> np.ndarray:
         """Σ_t Z_t û_t as (row, location), also in the gaps."""
@@ -236,9 +241,9 @@ class MixedFit(LocalFit):
         """Satterthwaite's, 2 / Var(log of the squared error), as lmerTest has them."""
         covariance, found, direction = self.covariance, self.solution, contrast @ self.root
         direction /= np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-300)
-        along = [(direction[:, None, None] @ overlap)[:, :, 0] for overlap in found.overlaps]
-        theta = covariance.theta[self.where]
-        slopes = found.slopes + covariance.effects.chained([own @ own.mT for own in along], theta)
+        along = [product(direction[:, None, None], overlap)[:, :, 0] for overlap in found.overlaps]
+        theta, squares = covariance.theta[self.where], [np.asarray(a @ a.mT) for a in along]
+        slopes = found.slopes + covariance.effects.chained(squares, theta)
         doubt = np.square(slopes[:, None] @ covariance._spread[self.where]).sum(axis=(1, 2))
         residual = 1 / super().dof_of(contrast)
         if covariance.scale is not None:

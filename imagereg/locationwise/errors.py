@@ -104,7 +104,8 @@ def _errors_at(
         scores, shares, own_dof[k] = sandwich(fit, contrast, sample)
         size = np.maximum(shares.sum(axis=0), 1e-300)
         precision = 1 / np.where(varies[k], size * fit.variance, np.inf)
-        total, squares[k] = np.square(scores, out=scores).sum(axis=0), scores @ precision
+        scores = np.square(scores)
+        total, squares[k] = scores.sum(axis=0), scores @ precision
         ratio[k] = np.where(varies[k], total * precision, 1)
         expected[k] = (shares / size) @ (varies[k] if shares.shape[1] > 1 else [varies[k].sum()])
     return found, by_unit

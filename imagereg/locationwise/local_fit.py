@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from imagereg.components.least_squares import subtract_product
-from imagereg.data.formula.factorisation import Factorisation
+from imagereg.components.matrices import subtract_product
+from imagereg.data.formula.factorisation import Factorisation, factorise
 from imagereg.runtime.arrays import namespace, on_device
-from imagereg.runtime.compiling import jit
+from imagereg.runtime.compiling import jit, product
+
+# Of a Gram matrix, over its largest. Rounding then leaves ten digits.
+_LEAST_EIGENVALUE = 1e-6
 
 
 @dataclass
@@ -31,6 +34,7 @@ class LocalFit:
     plain: Factorisation  # of the (location, row, column) design, before any whitening
     present: np.ndarray | None  # (row, location): which values are no gaps, unless all are
     known: np.ndarray | None = field(default=None, kw_only=True)  # (row, location) variances
+    memo: dict[Any, Any] = field(default_factory=dict, init=False)  # of this fit alone
 
     @cached_property
     def rows(self) -> Factorisation:
@@ -44,7 +48,9 @@ class LocalFit:
 
     def weights(self, contrast: np.ndarray) -> np.ndarray:
         """w as (row, location), such that the contrast's estimate is wᵀy."""
-        return (self.rows.basis @ (contrast @ self.rows.root)[..., None])[..., 0].T
+        return np.asarray(product(self.rows.basis, (contrast @ self.rows.root)[..., None]))[
+            ..., 0
+        ].T
 
     def dof_of(self, contrast: np.ndarray) -> np.ndarray:
         """The degrees of freedom of the contrast's classical error."""
@@ -58,33 +64,66 @@ class Reader(NamedTuple):
     keep: Callable[[np.ndarray, Any], None]  # gets the block's locations too, in order
 
 
-def least_squares_at(
-    where: np.ndarray,
-    design: np.ndarray,
-    factors: Factorisation,
-    values: Any,
-    present: np.ndarray | None,
-) -> LocalFit:
-    """Fit a (location or 1, row, column) design to (row, location) values.
+class LocalDesign(NamedTuple):
+    """The (location or 1, row, column) design of a block."""
 
-    It may lack full rank, because a predictor may be constant at a location, as a seed map is.
-    """
+    factors: Factorisation
+    aliased: np.ndarray  # (location or 1, column): those that the others repeat
+
+    @staticmethod
+    def of(design: np.ndarray) -> "LocalDesign":
+        """It may lack full rank: a predictor may be constant at a location, as a seed map is."""
+        factors, aliased = factorise(design), np.zeros(design.shape[::2], bool)
+        if (factors.rank < design.shape[2]).any():
+            aliased = np.einsum("lcc->lc", factors.coef(design)) < 1 - 1e-6
+        # Products along the rows are fastest if each column is contiguous.
+        return LocalDesign(factors._replace(basis=factors.basis.mT.copy().mT), aliased)
+
+    def scaled(self, scale: Any) -> "LocalDesign | None":
+        """A shared design with its rows times each location's (row, location) scale.
+
+        It takes only the Gram matrix of the scaled basis, and no SVD. That squares the condition,
+        so the answer is None if a scale all but hides some direction.
+        """
+        basis, gram = _scaled_rows(self.factors.basis[0], scale)
+        values, vectors = np.linalg.eigh(gram)
+        if not values.size or (values[:, 0] <= _LEAST_EIGENVALUE * values[:, -1]).any():
+            return None
+        turn = vectors / np.sqrt(values)[:, None] @ vectors.mT
+        factors = Factorisation(product(turn, basis).mT, self.factors.root @ turn)
+        return LocalDesign(factors, np.zeros(values.shape, bool))
+
+
+def least_squares_at(
+    where: np.ndarray, design: LocalDesign, values: Any, present: np.ndarray | None
+) -> LocalFit:
+    """Fit the design to (row, location) values, which are 0 in the gaps."""
+    factors, aliased = design
     basis, root = factors
-    if len(design) == 1:
+    if present is None:
         scores, values = _project(basis[0], values)
-        coef, explained = root[0] @ np.asarray(scores), np.linalg.norm(scores, axis=0)
+        coef = root[0] @ (scores := np.asarray(scores))
     else:
-        scores = basis.mT @ values.T[..., None]
-        coef, explained = (root @ scores)[..., 0].T, np.linalg.norm(scores[..., 0], axis=1)
-        values = np.subtract(values, (basis @ scores)[..., 0].T, order="C")
-    aliased = np.zeros(design.shape[::2], bool)
-    if (factors.rank < design.shape[2]).any():
-        aliased = np.einsum("lcc->lc", factors.coef(design)) < 1 - 1e-6
-    dof = (
-        np.full(len(where), len(values)) if present is None else present.sum(axis=0)
-    ) - factors.rank
+        scores, values = _project_each(basis, values)
+        coef = np.einsum("lab,bl->al", root, scores := np.asarray(scores))
+    rows = np.full(len(where), len(values)) if present is None else present.sum(axis=0)
+    dof, explained = rows - factors.rank, np.linalg.norm(scores, axis=0)
     variance = np.asarray(sum_squares(values)) / np.maximum(dof, 1)
     return LocalFit(where, root, coef, values, dof, variance, explained, aliased, factors, present)
+
+
+@jit(numpy=True)
+def _scaled_rows(basis: np.ndarray, scale: Any) -> tuple[Any, Any]:
+    """As (location, column, row), and their Gram matrices."""
+    rows = basis.T * scale.T[:, None]
+    return rows, rows @ rows.mT
+
+
+@jit(numpy=True)
+def _project_each(basis: Any, values: Any) -> tuple[Any, Any]:
+    """`_project` on each location's own basis."""
+    scores = values.T[:, None] @ basis
+    return scores[:, 0].T, (values.T - (scores @ basis.mT)[:, 0]).T
 
 
 @jit(numpy=True)

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from imagereg.data.formula.design import Design
+from imagereg.data.formula.variation import membership
 
 # The precision of a vague prior on γ̄, which settles the levels that have no residual.
 _VAGUE = 0.1
@@ -30,6 +31,8 @@ class NoiseScale:
 
     def __init__(self, terms: Sequence[Design], squares: np.ndarray, weights: np.ndarray) -> None:
         self.design = np.hstack([term.values for term in terms])
+        self._distinct, kinds = np.unique(self.design, axis=0, return_inverse=True)
+        self._alike = membership(kinds)
         typical, size = weights.mean(axis=1), self.design.shape[1]
         self._centred = self.design - typical @ self.design / typical.sum()
         self.information = information = 2 * (self._centred.T * typical) @ self._centred
@@ -39,7 +42,7 @@ class NoiseScale:
         term = np.repeat(np.arange(len(terms)), [len(own.names) for own in terms])
         reach = np.bincount(term, (information**2 * (term == term[:, None])).sum(axis=1))
         for _ in range(_ROUNDS):
-            misfit = self._misfit(squares, weights, coef)
+            misfit = _misfit(squares, weights, self.design @ coef)
             # Heavy tails make a residual say less of its scale than a normal one does.
             dispersion = max(np.average(misfit**2, weights=weights) / 2, 1)
             # The score at γ̄, linearised about each γ_j, has the covariance dispersion · I + τ² I².
@@ -63,18 +66,16 @@ class NoiseScale:
         slopes = self._centred.T @ shares
         return 2 * np.sum(slopes * (self._unpooled @ slopes), axis=0)
 
-    def _misfit(self, squares: np.ndarray, weights: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        ratio = squares * np.exp(-2 * self.design @ coef)
-        level = np.einsum("ij,ij->j", ratio, weights) / np.maximum(weights.sum(axis=0), 1e-300)
-        return np.divide(ratio, level, out=np.ones_like(ratio), where=level > 0) - 1
-
     def _mode(
         self, squares: np.ndarray, weights: np.ndarray, precision: np.ndarray, *, pool: bool
     ) -> np.ndarray:
         """Fisher scoring, in steps short enough for a response far from its mean."""
         coef, gain = self.pooled, np.linalg.inv(self.information + np.diag(precision))
+        # The score is linear in the responses, so rows of one design count through their mean.
+        totals, weights = self._alike @ (weights * squares), self._alike @ weights
+        squares = totals / np.maximum(weights, 1e-300)
         for _ in range(_STEPS):
-            score = self.design.T @ (weights * self._misfit(squares, weights, coef))
+            score = self._distinct.T @ (weights * _misfit(squares, weights, self._distinct @ coef))
             score = score.mean(axis=1, keepdims=True) if pool else score
             step = gain @ (score - precision[:, None] * (coef - self.pooled))
             longest = np.abs(step).max(axis=0)
@@ -82,3 +83,10 @@ class NoiseScale:
             if longest.max() < _TOLERANCE:
                 break
         return coef
+
+
+def _misfit(squares: np.ndarray, weights: np.ndarray, log_sd: np.ndarray) -> np.ndarray:
+    """Each response over its expectation, less 1."""
+    ratio = squares * np.exp(-2 * log_sd)
+    level = np.einsum("ij,ij->j", ratio, weights) / np.maximum(weights.sum(axis=0), 1e-300)
+    return np.divide(ratio, level, out=np.ones_like(ratio), where=level > 0) - 1

@@ -20,7 +20,9 @@ import numpy as np
 from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.people import is_nested
 from imagereg.data.formula.variation import RandomTerm, membership
+from imagereg.locationwise.nested import cross_products, gradient_sums, integrate
 from imagereg.locationwise.newton import Minimum, minimise
+from imagereg.runtime.arrays import namespace, on_device, subtract_at
 from imagereg.runtime.compiling import product
 
 _CACHED_ENTRIES = 2**17
@@ -42,14 +44,14 @@ class Products(NamedTuple):
     @property
     def entries(self) -> int:
         """At each location."""
-        return sum(own[0].size for own in (*self.nested, self.total))
+        return sum(own.size // len(own) for own in (*self.nested, self.total))
 
     @staticmethod
     def joined(parts: Sequence["Products"]) -> "Products":
         """Those of all the parts' locations."""
         nested, total, dof, known = zip(*parts, strict=True)
         variance = None if known[0] is None else np.concatenate(known)
-        tables = list(map(np.concatenate, zip(*nested, strict=True)))
+        tables = [namespace(own).concatenate(own) for own in zip(*nested, strict=True)]
         return Products(tables, np.concatenate(total), np.concatenate(dof), variance)
 
 
@@ -86,10 +88,7 @@ class RandomEffects:
         self.crossed = [k for k in range(len(terms)) if k not in self.nested]
         self._triangles = [np.tril_indices(len(turn)) for turn in self.turns]
         self.is_diagonal = np.concatenate([[], *(a == b for a, b in self._triangles)]).astype(bool)
-        # The level of term s that holds each level of a finer term t.
-        firsts = {t: np.unique(terms[t].codes, return_index=True)[1] for t in self.nested}
-        self._parents = {(t, s): terms[s].codes[firsts[t]] for t in firsts for s in firsts if t < s}
-        self._children = {pair: membership(codes) for pair, codes in self._parents.items()}
+        self._links = [[_link(terms[s], terms[t], t > s) for t in self.nested] for s in self.nested]
 
     @cached_property
     def wide(self) -> np.ndarray:
@@ -130,42 +129,22 @@ class RandomEffects:
             whole[:, own, own] = block
         return whole
 
-    def products(
-        self, design: np.ndarray, values: np.ndarray, weights: np.ndarray | None
-    ) -> tuple[list[np.ndarray], np.ndarray]:
+    def products(self, design: Any, values: Any, weights: np.ndarray | None) -> Any:
         """Of a (location or 1, row, column) design, and (row, location) values and weights."""
-        rows, locations = values.shape
-        weighted = values if weights is None else values * weights
-        weights = np.ones((rows, 1)) if weights is None else weights
-        shared = [*(self.designs[k] for k in self.nested), self.wide.reshape(rows, -1)]
-        left = np.broadcast_to(
-            np.hstack(shared), (len(design), rows, sum(s.shape[1] for s in shared))
-        )
-        columns, nested = np.concatenate([left, design], axis=2), []
-        for k in self.nested:
-            effects, levels = len(self._sums[k]), self.terms[k].levels
-            others = (columns.transpose(1, 2, 0) * weights[:, None]).reshape(rows, -1)
-            table = np.empty((locations, effects, columns.shape[2] + 1, levels))
-            for effect, sums in enumerate(self._sums[k]):
-                table[:, effect, :-1] = (sums @ others).reshape(levels, columns.shape[2], -1).T
-                table[:, effect, -1] = (sums @ weighted).T
-            nested.append(table)
-            columns = columns[..., effects:]
-        total = np.empty((locations, columns.shape[2] + 1, columns.shape[2] + 1))
-        total[:, :-1, :-1] = (columns.mT * weights.T[:, None]) @ columns
-        mixed = (
-            weighted.T @ columns[0] if len(columns) == 1 else (weighted.T[:, None] @ columns)[:, 0]
-        )
-        total[:, -1, :-1] = total[:, :-1, -1] = mixed
-        total[:, -1, -1] = np.einsum("ij,ij->j", weighted, values)
-        return nested, total
+        weights = np.ones((len(values), 1)) if weights is None else weights
+        shared = [*(self.designs[k] for k in self.nested), self.wide.reshape(len(values), -1)]
+        sums = [self._sums[k] for k in self.nested]
+        shared_rows = np.vstack([own.T for own in shared])
+        nested, total = cross_products(shared_rows, design.mT, values.T, weights.T, sums)
+        return nested, np.array(total)
 
     def with_residuals(self, design: Products, residuals: np.ndarray, squares: np.ndarray) -> Any:
         """`products` with no weights, from the design's own, for values orthogonal to it."""
         nested, total, *_ = design.at(np.zeros(len(squares), int))
-        for k, table in zip(self.nested, nested, strict=True):
+        for place, k in enumerate(self.nested):
             for effect, sums in enumerate(self._sums[k]):
-                table[:, effect, -1] = np.asarray(product(sums, residuals)).T
+                last = np.s_[:, effect, -1]
+                nested[place] = subtract_at(nested[place], last, product(-sums, residuals).T)
         if random := self.wide.shape[1]:
             crossed = np.asarray(product(self.wide.T, residuals)).T
             total[:, -1, :random] = total[:, :random, -1] = crossed
@@ -175,7 +154,10 @@ class RandomEffects:
     def solve(self, products: Products, theta: np.ndarray) -> Solution:
         """The likelihood and the estimates at (location, θ). It overwrites the products."""
         factors, (nested, total, dof, known) = self.factors(theta), products
-        log_determinant = sum(self._integrate(products, s, factors[s]) for s in self.nested)
+        log_determinant = np.zeros(len(theta))
+        for place, k in enumerate(self.nested):
+            nested, taken, added = integrate(place, nested, factors[k], self._links[place])
+            total, log_determinant = total - np.asarray(taken), log_determinant + np.asarray(added)
         size, random = total.shape[1] - 1, self.wide.shape[1]
         factor = self.wide_factor(theta, size - random)
         precision = factor.mT @ total[:, :-1, :-1] @ factor if random else total[:, :-1, :-1].copy()
@@ -197,14 +179,9 @@ class RandomEffects:
             inner = np.einsum("lagbg->labg", total[:, own, own].reshape(*shape, *shape[1:]))
             tables[k] = np.concatenate([inner, total[:, own].reshape(*shape, -1).mT], axis=2)
         # ∂deviance/∂(ΛΛᵀ) = Σ over levels of ZᵀPZ − (ZᵀPy)(ZᵀPy)ᵀ / σ².
-        traces, energies, overlaps = [], [], []
-        for _, table in sorted(tables.items(), key=lambda pair: pair[0]):
-            overlap = root.mT[:, None] @ table[:, :, -size - 1 : -1]
-            residual = table[:, :, -1] - (scores[:, None, None] @ overlap)[:, :, 0]
-            flat = overlap.reshape(*table.shape[:2], -1)
-            traces.append(table[:, :, : table.shape[1]].sum(axis=3) - flat @ flat.mT)
-            energies.append(residual @ residual.mT)
-            overlaps.append(overlap[:, :, random:])
+        sums = [gradient_sums(tables[k], root, scores) for k in sorted(tables)]
+        traces, energies = ([np.asarray(own[k]) for own in sums] for k in (0, 1))
+        overlaps = [own[2][:, :, random:] for own in sums]
         energy = self.chained(energies, theta)
         gradient = self.chained(traces, theta) - energy / variance[:, None]
         slopes = -energy / squares[:, None] * (known is None)
@@ -225,19 +202,21 @@ class RandomEffects:
         for k, (rows, _) in enumerate(self._triangles):
             weight = len(self.designs[k]) / self.terms[k].levels + 0.0 * everywhere
             if k in self.nested:
-                weight = products.nested[self.nested.index(k)][:, 0, 0].mean(axis=1)
+                weight = np.asarray(products.nested[self.nested.index(k)][:, 0, 0]).mean(axis=1)
             sizes += [np.sqrt(np.maximum(weight, 1e-12))] * len(rows)
         size = np.stack(sizes, axis=1)
 
         # The search is bound by memory, so it takes as many locations at a time as a cache holds.
-        width = max(_CACHED_ENTRIES // products.entries, 1)
+        width = min(max(_CACHED_ENTRIES // products.entries, 1), len(everywhere))
 
         def objective(point: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             theta, deviance, gradient = np.sinh(point) / size[some], 0 * point[:, 0], 0 * point
-            for part in (slice(start, start + width) for start in range(0, len(some), width)):
-                deviance[part], gradient[part], *_ = self.solve(
-                    products.at(some[part]), theta[part]
-                )
+            for start in range(0, len(some), width):
+                part = np.arange(len(some))[start : start + width]
+                # A device would compile a program for each number of locations that is left.
+                part = np.resize(part, width) if on_device(products) else part
+                found = self.solve(products.at(some[part]), theta[part])
+                deviance[part], gradient[part] = found.deviance, found.gradient
             # Where the effects leave no noise, the deviance has no minimum.
             deviance[np.abs(point).max(axis=1) >= 10] = np.inf
             return deviance, gradient * np.cosh(point) / size[some]
@@ -251,45 +230,9 @@ class RandomEffects:
         spread *= (np.cosh(point) / size)[..., None]
         return Minimum(np.sinh(point) / size, spread, converged)
 
-    def _integrate(self, products: Products, s: int, factor: np.ndarray) -> np.ndarray:
-        """Take term s into V, and return what that adds to log|V|.
 
-        At each level, aᵀV⁻¹b falls by (HZᵀV⁻¹a)ᵀ(HZᵀV⁻¹b), where HᵀH = Λ(I + ΛᵀZᵀV⁻¹ZΛ)⁻¹Λᵀ.
-        """
-        own, total = products.nested[self.nested.index(s)], products.total
-        (_, effects, width, levels), size, added = own.shape, total.shape[1], np.zeros(len(own))
-        # H's rows are Λ's columns, made orthonormal under I + ΛᵀZᵀV⁻¹ZΛ by Gram and Schmidt.
-        half, along = np.empty((len(own), effects, effects, levels)), np.empty_like(own)
-        for k, column in enumerate(factor.transpose(2, 0, 1)):
-            row, crossed = column[..., None], (column[:, None] @ own.reshape(len(own), effects, -1))
-            crossed = crossed.reshape(len(own), width, levels)
-            pivot = 1 + (column[:, None] @ crossed[:, :effects])
-            for earlier in range(k):
-                overlap = column[:, None] @ along[:, earlier, :effects]
-                row, pivot = row - overlap * half[:, earlier], pivot - overlap**2
-                crossed -= overlap * along[:, earlier]
-            scale = 1 / np.sqrt(pivot)
-            half[:, k] = row * scale
-            np.multiply(crossed, scale, out=along[:, k])
-            added += np.log(pivot).sum(axis=(1, 2))
-        total -= (along[:, :, -size:] @ along[:, :, -size:].mT).sum(axis=1)
-        for t, table in zip(self.nested, products.nested, strict=True):
-            count, start = table.shape[1], abs(table.shape[2] - width)
-            if t >= s:
-                change = _outer(along[:, :, start : start + count], along[:, :, start:])
-                if t > s:
-                    sums = self._children[s, t] @ change.reshape(-1, levels).T
-                    change = sums.T.reshape(table.shape)
-                table -= change
-            else:
-                parent, between = self._parents[t, s], table[:, :, start : start + effects]
-                left = np.einsum("lkqg,laqg->lkag", half.take(parent, axis=-1), between)
-                table[:, :, :count] -= _outer(left, left)
-                table[:, :, -width + effects :] -= _outer(
-                    left, along[:, :, effects:].take(parent, axis=-1)
-                )
-        return added
-
-
-def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("lkag,lkbg->labg", left, right)
+def _link(own: RandomTerm, other: RandomTerm, is_coarser: bool) -> Any:
+    """What sums a term's levels within a coarser term's, or picks its level for a finer term's."""
+    finer, coarser = (own, other) if is_coarser else (other, own)
+    parents = coarser.codes[np.unique(finer.codes, return_index=True)[1]]
+    return membership(parents) if is_coarser else parents

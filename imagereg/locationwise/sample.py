@@ -4,7 +4,7 @@ A missing value becomes a row of zeros, and `Covariance` makes the rows independ
 variance. What is left is least squares.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from imagereg.data.formula.factorisation import Factorisation, factorise
+from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import Regression
 from imagereg.data.formula.variation import RandomTerm, Variation, membership
 from imagereg.data.images.blocks import BLOCK_ENTRIES, Images, select, slabs, tiles
 from imagereg.locationwise.covariance import Covariance, MixedFit
-from imagereg.locationwise.local_fit import LocalFit, Reader, least_squares_at
+from imagereg.locationwise.local_fit import LocalDesign, LocalFit, Reader, least_squares_at
 from imagereg.runtime.arrays import place
 from imagereg.runtime.devices import precision
 from imagereg.runtime.parallel import spread, threads
@@ -126,17 +126,17 @@ class Sample:
         return self.log_odds is not None and bool(self.variation.random)
 
     @cached_property
-    def shared_design(self) -> Factorisation:
+    def shared_design(self) -> LocalDesign:
         """That of the locations with no design of their own, as one location's."""
-        return factorise(self.design[None])
+        return LocalDesign.of(self.design[None])
 
     def plain_fits(
         self, where: np.ndarray | None = None, *, placed: bool = False
     ) -> Iterator[LocalFit]:
         """Ordinary least squares, for as many locations at a time as are cheap to copy.
 
-        With `placed`, which needs JAX in double precision, the blocks that share a design go to a
-        GPU or a named device. A CPU otherwise keeps them in NumPy, which is several times faster.
+        With `placed`, which needs JAX in double precision, the blocks go to a GPU or a named
+        device. A CPU otherwise keeps them in NumPy, which is several times faster.
         """
         where = np.arange(self.locations) if where is None else where
         for slab in slabs(len(where), len(self.design)):
@@ -281,22 +281,27 @@ class Sample:
         for places, narrow in ((np.flatnonzero(~own), is_narrow), (np.flatnonzero(own), False)):
             size = (rows, self._narrowest) if narrow else (rows * max(self.columns, 1), 1)
             for some, tile in tiles(values, places, *size):
-                fit = self._fit(where[some], place(tile) if placed and narrow else tile)
+                fit = self._fit(where[some], tile, place if placed else np.asarray)
                 yield fit if known is None else replace(fit, known=known[:, some])
 
-    def _fit(self, where: np.ndarray, values: np.ndarray) -> LocalFit:
+    def _fit(self, where: np.ndarray, values: np.ndarray, put: Callable[..., Any]) -> LocalFit:
         if not self.has_own_design[where[0]]:
-            return least_squares_at(where, self.design[None], self.shared_design, values, None)
-        values, present = values.astype(float), np.isfinite(values)
-        parts = [np.broadcast_to(self.design[..., None], (*self.design.shape, len(where)))]
-        parts += [] if self.predictors is None else [self.predictors[..., where]]
-        scale, values[~present] = present, 0
+            return least_squares_at(where, self.shared_design, put(values), None)
+        # A block of many rows has few locations, and NumPy is slow along a short axis.
+        values = values.astype(float, order="F")
+        scale = present = np.isfinite(values)
+        values[~present], design = 0, None
         if self.has_scaled_rows:
             information = self.information(where)
             scale = present * np.sqrt(information / information.mean(axis=0))
             values *= scale
-        design = (np.concatenate(parts, axis=1) * scale[:, None]).transpose(2, 0, 1)
-        return least_squares_at(where, design, factorise(design), values, present)
+        if self.columns == self.design.shape[1]:
+            design = self.shared_design.scaled(put(scale.astype(float)))
+        if design is None:
+            parts = [np.broadcast_to(self.design[..., None], (*self.design.shape, len(where)))]
+            parts += [] if self.predictors is None else [self.predictors[..., where]]
+            design = LocalDesign.of((np.hstack(parts) * scale[:, None]).transpose(2, 0, 1))
+        return least_squares_at(where, design, put(values), present)
 
 
 def _read(shared: tuple[Sample, list[Any], bool], where: np.ndarray) -> list[tuple[Any, ...]]:

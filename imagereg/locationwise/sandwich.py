@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from imagereg.data.formula.variation import level_sums
 from imagereg.locationwise.local_fit import LocalFit
 from imagereg.locationwise.sample import Sample
-from imagereg.runtime.compiling import product
+from imagereg.runtime.arrays import namespace
+from imagereg.runtime.compiling import jit, product
 
 
 class Sandwich(NamedTuple):
@@ -22,7 +24,7 @@ class Sandwich(NamedTuple):
 class Weighting(NamedTuple):
     """The design's part in a `Sandwich`. Where locations share a design, so do the columns."""
 
-    weights: list[np.ndarray]  # w, as (row, location), in a part for each stratum
+    weights: list[np.ndarray]  # w, as (location, row), in a part for each stratum
     lift: np.ndarray  # (unit, location): HC2's factor on wᵀe
     pooled: np.ndarray  # (unit, location): the shares of those alone in a level, who take σ²
     shares: np.ndarray
@@ -54,11 +56,11 @@ def sandwich(fit: LocalFit, contrast: np.ndarray, sample: Sample) -> Sandwich:
     """Each unit's wᵀe, scaled to have the variance of wᵀε if the model's variances are right."""
     rows = weighting(fit, contrast, sample)
     if rows.matrix is None:
-        scores = rows.lift * _by_unit(sample, (part * fit.residuals for part in rows.weights))
+        scores = rows.lift * np.asarray(_scores(rows.weights, fit.residuals, _strata(sample))).T
     else:
-        scores = rows.matrix @ fit.residuals
+        scores = np.asarray(product(rows.matrix, fit.residuals))
     if rows.pooled.any():
-        scores += np.sqrt(rows.pooled * fit.variance)
+        scores = scores + np.sqrt(rows.pooled * fit.variance)
     return Sandwich(scores, rows.shares, rows.dof)
 
 
@@ -80,33 +82,52 @@ def row_weightings(fit: LocalFit, contrasts: np.ndarray, sample: Sample) -> RowW
 
 
 def weighting(fit: LocalFit, contrast: np.ndarray, sample: Sample) -> Weighting:
-    """Worked out once, if it is the same for every block."""
+    """Worked out once for a block, or for all blocks if it is the same."""
     is_shared = fit.present is None and (sample.covariance is None or sample.people is None)
-    key = ("weighting", contrast.tobytes())
-    if is_shared and key in sample.memo:
-        return sample.memo[key]
-    weights, basis = sample.parts(fit.weights(contrast), fit.present), fit.rows.basis.swapaxes(0, 1)
-    shares = _by_unit(sample, map(np.square, weights))
-    fitted = _by_unit(sample, (part[..., None] * basis for part in weights))
-    free = 1 - np.square(fitted).sum(axis=-1) / np.maximum(shares, 1e-300)
-    alone = free < 1e-8
-    lift = np.where(alone, 0, 1 / np.sqrt(np.maximum(free, 1e-8)))
-    # Satterthwaite's tr(M)²/tr(M²), for the covariance M of the scores.
-    fitted = (lift[..., None] * fitted).swapaxes(0, 1)
-    between = np.square(fitted.mT @ fitted).sum(axis=(1, 2))
-    between -= np.square(np.square(fitted).sum(axis=-1)).sum(axis=1)
-    dof = shares.sum(axis=0) ** 2 / np.maximum(np.square(shares).sum(axis=0) + between, 1e-300)
-    found = Weighting(weights, lift, alone * shares, shares, np.maximum(dof, 1))
+    memo, key = sample.memo if is_shared else fit.memo, ("weighting", contrast.tobytes())
+    if key in memo:
+        return memo[key]
+    parts = sample.parts(fit.weights(contrast), fit.present)
+    weights = [np.ascontiguousarray(part.T) for part in parts]
+    design_part = _lifts(weights, fit.rows.basis.mT, _strata(sample))
+    lift, shares, dof = (np.asarray(own).T for own in design_part)
+    found = Weighting(weights, lift, (lift == 0) * shares, shares, dof)
     if is_shared:
-        parts = [own * part.T for own, part in zip(sample.strata, weights, strict=True)]
-        found = sample.memo[key] = found._replace(matrix=(sparse.vstack(parts) * lift).tocsc())
+        parts = [own * part for own, part in zip(sample.strata, weights, strict=True)]
+        found = found._replace(matrix=(sparse.vstack(parts) * lift).tocsc())
+    memo[key] = found
     return found
 
 
-def _by_unit(sample: Sample, parts: Iterable[np.ndarray]) -> np.ndarray:
-    """Sum a (row, ...) part for each stratum within that stratum's units."""
-    sums = [
-        (members @ part.reshape(len(part), -1)).reshape(-1, *part.shape[1:])
-        for members, part in zip(sample.strata, parts, strict=True)
-    ]
-    return sums[0] if len(sums) == 1 else np.concatenate(sums)
+@jit(numpy=True)
+def _lifts(weights: list[Any], basis: Any, strata: list[Any]) -> tuple[Any, Any, Any]:
+    """The (location, unit) lifts and shares, and the dof, from a (location, column, row) basis."""
+    xp = namespace(basis)
+    shares = _by_unit(strata, (part**2 for part in weights))
+    fitted = _by_unit(strata, (part[:, None] * basis for part in weights))
+    taken = xp.einsum("lcu,lcu->lu", fitted, fitted)
+    free = 1 - taken / xp.maximum(shares, 1e-300)
+    lift = (free >= 1e-8) / xp.sqrt(xp.maximum(free, 1e-8))
+    # Satterthwaite's tr(M)²/tr(M²), for the covariance M of the scores.
+    fitted *= lift[:, None]
+    taken *= lift**2
+    between = xp.square(fitted @ fitted.mT).sum(axis=(1, 2)) - xp.vecdot(taken, taken)
+    dof = shares.sum(axis=1) ** 2 / xp.maximum(xp.vecdot(shares, shares) + between, 1e-300)
+    return lift, shares, xp.maximum(dof, 1)
+
+
+@jit(numpy=True)
+def _scores(weights: list[Any], residuals: Any, strata: list[Any]) -> Any:
+    return _by_unit(strata, (part * residuals.T for part in weights))
+
+
+def _strata(sample: Sample) -> list[Any]:
+    """The sample's, with None where each row is a unit."""
+    return [*sample.strata[:-1], None if sample.people is None else sample.members]
+
+
+def _by_unit(strata: list[Any], parts: Iterable[Any]) -> Any:
+    """Sum a (..., row) part for each stratum within that stratum's units."""
+    pairs = zip(strata, parts, strict=True)
+    sums = [part if members is None else level_sums(members, part) for members, part in pairs]
+    return sums[0] if len(sums) == 1 else namespace(sums).concatenate(sums, axis=-1)

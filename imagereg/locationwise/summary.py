@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from imagereg.components.least_squares import subtract_product
+from imagereg.components.matrices import subtract_product
 from imagereg.data.formula.factorisation import Factorisation, factorise
 from imagereg.data.formula.regression import Regression
 from imagereg.data.images.blocks import as_run

@@ -75,6 +75,14 @@ def namespace(*arrays: Any) -> Any:
     return jnp if on_device(arrays) else np
 
 
+def subtract_at(values: Any, index: Any, amount: Any) -> Any:
+    """The values, less an amount at `index`. NumPy's are overwritten."""
+    if on_device((values, amount)):
+        return jnp.asarray(values).at[index].add(-amount)
+    values[index] -= amount
+    return values
+
+
 def repeat(times: Any, step: Callable[[Any, Output], Output], state: Output) -> Output:
     """`jax.lax.fori_loop` from zero."""
     if on_device(state):

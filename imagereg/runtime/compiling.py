@@ -54,7 +54,7 @@ def jit(
             with np.errstate(all="ignore"):
                 return function(*arguments, **keywords)
         if numpy:
-            arguments = tuple(map(_for_device, arguments))
+            arguments = jax.tree.map(_for_device, arguments)
         # A GPU otherwise multiplies float32 matrices with ten bits of mantissa.
         with jax.default_matmul_precision("highest"):
             return compiled(*_options(leaves, few_calls))(*arguments, **keywords)

@@ -98,6 +98,12 @@ def membership(
     return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), shape)
 
 
+def level_sums(members: Any, values: Any) -> Any:
+    """A `membership`'s sums of (..., row) values, as (..., level)."""
+    sums = members @ values.reshape(-1, values.shape[-1]).T
+    return sums.T.copy().reshape(*values.shape[:-1], -1)
+
+
 def build_variation(
     question: Question,
     frame: pd.DataFrame,

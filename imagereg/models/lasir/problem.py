@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from imagereg.components.least_squares import subtract_product
+from imagereg.components.matrices import subtract_product
 from imagereg.data.formula.design import Design
 from imagereg.data.formula.regression import Regression
 from imagereg.data.images.blocks import Images
