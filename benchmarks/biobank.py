@@ -48,6 +48,39 @@ def named_device(_):
         print_table([row])
 
 
+def own_designs(_):
+    """20,000 rows by 1,000 voxels: the summary's passes where each voxel has its own design."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, table, _ = _write(Path(folder, "y.npy"), 20_000, 10)
+        whole, rng = np.load(path), np.random.default_rng(1)
+    person = table.groupby("site").cumcount() // 2 * 20 + pd.factorize(table["site"])[0]
+    whole += rng.standard_normal((person.max() + 1, whole.shape[1]), np.float32)[person]
+    table["person"], gapped = person, np.where(rng.random(whole.shape) < 0.03, np.nan, whole)
+    unit = min(processor_timed(_one_pass, whole, table)[1] for _ in range(3))
+
+    def passes(images, formula, **options):
+        regression = ir.MassUnivariate(formula, **options)._prepare(ir.Study({"y": images}, table))
+        arguments = Sample.of(regression), regression.mapped, "robust"
+        return processor_timed(Summary, *arguments)[1] / unit
+
+    designs = {
+        "none": ("y ~ x + age", {}),
+        "site as a control": ("y ~ x + age", {"controls": "site"}),
+        "random site": (SITES, {}),
+        "with sigma": (SITES, {"sigma": "site"}),
+        "two visits": ("y ~ x + age + (1 | person)", {}),
+        "two visits, random site": (f"{SITES} + (1 | person)", {}),
+    }
+    print_table(
+        {
+            "design": name,
+            "complete": passes(whole, own, **more),
+            "gaps": passes(gapped, own, **more),
+        }
+        for name, (own, more) in designs.items()
+    )
+
+
 def store(_):
     """2,000 gzipped volumes of 64³ voxels, a third of which are brain."""
     rng = np.random.default_rng(0)
@@ -144,4 +177,4 @@ def _fit(path, table, truth, name, formula):
 
 
 if __name__ == "__main__":
-    main([biobank, many_terms, named_device, store])
+    main([biobank, many_terms, named_device, own_designs, store])

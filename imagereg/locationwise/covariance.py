@@ -21,6 +21,7 @@ from imagereg.locationwise.local_fit import LocalFit, Reader, less_product
 from imagereg.locationwise.noise_scale import NoiseScale
 from imagereg.locationwise.reml import Products, RandomEffects, Solution
 from imagereg.locationwise.whitening import Whitening
+from imagereg.runtime.arrays import namespace
 from imagereg.runtime.compiling import product
 from imagereg.runtime.devices import precision
 from imagereg.runtime.parallel import spread
@@ -221,9 +222,10 @@ class MixedFit(LocalFit):
 
         A sandwich takes only a ratio from it, and is then as cheap as that of least squares.
         """
-        sample, basis = self.covariance.sample, self.plain.basis
+        sample = self.covariance.sample
         if sample.people is None and not sample.has_own_design[self.where[0]]:
             return self.covariance.typical_rows
+        basis = namespace(self.residuals).asarray(self.plain.basis)
         whitened = self.whitening(basis.transpose(1, 2, 0)).T.copy()
         return Factorisation(product(self._turn.mT, whitened).mT, self.root)
 

@@ -91,7 +91,7 @@ class LocalDesign(NamedTuple):
             return None
         turn = vectors / np.sqrt(values)[:, None] @ vectors.mT
         factors = Factorisation(product(turn, basis).mT, self.factors.root @ turn)
-        return LocalDesign(factors, np.zeros(values.shape, bool))
+        return LocalDesign(factors, self.aliased.repeat(len(values), axis=0))
 
 
 def least_squares_at(

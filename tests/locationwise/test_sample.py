@@ -165,3 +165,15 @@ def test_further_contrasts_beside_many_terms_get_their_own_errors():
     found = Summary(Sample(design, images), np.arange(6), "classical", np.ones((1, 6))).further
     expected = [sm.OLS(y, design).fit().t_test(np.ones(6)).sd.item() for y in images.T]
     np.testing.assert_allclose(found.sd, [expected])
+
+
+@pytest.mark.parametrize("width", [10, 0.3, 1e-3])
+def test_gaps_that_leave_a_narrow_range_of_a_term_cost_no_digits(width):
+    # The narrower the range, the worse the condition of the shared basis's Gram matrix.
+    age = np.r_[50 + width * RNG.uniform(-1, 1, 20), RNG.uniform(20, 80, 200)]
+    design, values = np.vander(age - 50, 3), RNG.normal(size=(220, 1))
+    values[20:] = np.nan
+    found = standard_errors(Sample(design, values), np.eye(3), "classical")
+    fit = sm.OLS(values[:20], design[:20]).fit(method="qr")
+    np.testing.assert_allclose(found.estimate[:, 0], fit.params, rtol=1e-7)
+    np.testing.assert_allclose(found.sd[:, 0], fit.bse, rtol=1e-7)

@@ -31,6 +31,7 @@ from imagereg.runtime.compiling import product
 from imagereg.runtime.devices import precision
 from imagereg.workflow import validation
 from tests.kit.compilation import assert_lowers_for_cuda
+from tests.kit.groups import visits_of
 
 RNG, PEOPLE, SHAPE = np.random.default_rng(0), MANY_PEOPLE + 100, (8, 12)
 TABLE = pd.DataFrame({"x": RNG.normal(size=PEOPLE), "site": RNG.choice(list("abcdefgh"), PEOPLE)})
@@ -104,13 +105,22 @@ def test_dask_workers_give_the_same_fit_and_a_lost_one_costs_nothing(tmp_path, i
         assert len(calls) > 9 and len(client.scheduler_info()["workers"]) == 1
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + site", "y ~ x + (1 + x | site) + (1 | batch)"])
-def test_a_named_device_takes_the_blocks_in_double_precision(formula):
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x + site", {}),
+        ("y ~ x + (1 + x | site) + (1 | batch)", {}),
+        ("y ~ x + (1 | site / person)", {"sigma": "site"}),
+        ("y ~ x", {"variances": "known"}),
+    ],
+)
+def test_a_named_device_takes_the_blocks_in_double_precision(formula, options):
     # Single precision would lose this noise beside its mean.
     values = 1e6 + VALUES[:, :4, :8].astype(float)
     values[100:400, 0, 0] = np.nan
-    study = ir.Study({"y": values}, TABLE.assign(batch=np.arange(PEOPLE) % 5))
-    regression = ir.MassUnivariate(formula)._prepare(study)
+    table = TABLE.assign(batch=np.arange(PEOPLE) % 5, person=TABLE.groupby("site").cumcount() // 2)
+    study = ir.Study({"y": values, "known": 0.02 + NOISE[:, 4:, :8] ** 2 / 4}, table)
+    regression = ir.MassUnivariate(formula, **options)._prepare(study)
 
     def run():
         found = summary.Summary(Sample.of(regression), np.arange(2), "robust", examples=True)
@@ -128,6 +138,16 @@ def test_a_named_device_takes_the_blocks_in_double_precision(formula):
 def test_a_sparse_product_lowers_for_cuda():
     members = membership(np.arange(30) % 4)
     assert_lowers_for_cuda(partial(product, members), np.ones((30, 2), np.float32))
+
+
+def test_the_steps_with_gaps_and_visits_stay_on_a_named_device():
+    people = np.arange(PEOPLE) // 2
+    sample = Sample(np.ones((PEOPLE, 1)), VALUES[:, 7, 4:6], variation=visits_of(people))
+    with jax.default_device(jax.devices()[0]), precision("float64"):
+        fits = list(sample.fits(placed=True))
+        arrays = [(fit.residuals, fit.rows.basis, *fit.solution.overlaps) for fit in fits]
+    assert [fit.present is None for fit in fits] == [True, False]
+    assert all(isinstance(own, jax.Array) for own in jax.tree.leaves(arrays))
 
 
 def test_a_named_device_reaches_the_threads_of_a_pass():
