@@ -96,7 +96,7 @@ def other_cohorts(replicates):
 
 def few_subjects(replicates):
     """The same for lifting small variances, with 10 subjects."""
-    names, seeds = ("nspn thickness", "fcon1000", "tracts"), range(400, 400 + 3 * replicates)
+    names, seeds = ("nspn thickness", "fcon1000", "tracts"), range(400, 400 + replicates)
     _by_shape(names, ["lifting small variances"], seeds, subjects=10)
 
 
@@ -121,7 +121,7 @@ def _ping_scores(truth, noise, change, **options):
 
 
 def ping_damping(replicates):
-    """A disc of effect, in noise that falls to a hundredth at the corners, by short Gibbs chains."""
+    """A disc of effect, in noise that falls to a hundredth at the corners, by Gibbs."""
     noise = np.random.default_rng(0).normal(size=(3 * replicates, 100, *RADIUS.shape))
     noise *= 100 ** -((RADIUS / RADIUS.max()) ** 4)
     chain = {"method": "gibbs", "num_chains": 1, "num_warmup": 30, "num_samples": 70}
