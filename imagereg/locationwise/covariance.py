@@ -157,8 +157,8 @@ class Covariance:
     @cached_property
     def _of_design(self) -> Products:
         basis = self.sample.shared_design.factors.basis
-        found = self.effects.products(basis, np.zeros((basis.shape[1], 1)), None)
-        return Products(*found, np.zeros(1), None)
+        nested, total = self.effects.products(basis, np.zeros((basis.shape[1], 1)), None)
+        return Products(nested, total, np.zeros(1), None)
 
     def _estimate(self) -> None:
         if not self.effects.terms:

@@ -53,7 +53,7 @@ def expand(sample: Sample, average: Any = None) -> tuple[Expansion, int]:
 
     That is at its own estimate or, given the matrix that averages neighbours, at a smoothed one.
     """
-    basis, root = (part[0] for part in sample.shared_design)
+    basis, root = (part[0] for part in sample.shared_design.factors)
     coef, shift = np.empty((2, basis.shape[1], sample.locations))
     events, failures = np.empty(sample.locations), 0
     for block, values in sample.images.by_location():
