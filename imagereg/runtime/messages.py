@@ -5,9 +5,11 @@ import logging
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
+
+from imagereg.runtime.context import setting
 
 logger = logging.getLogger("imagereg")
 _silent = ContextVar("silent", default=False)
@@ -40,14 +42,9 @@ class Notes(list[str]):
         self.append(message)
 
 
-@contextmanager
-def silenced() -> Iterator[None]:
+def silenced() -> AbstractContextManager[None]:
     """Keep notes without saying them, for work that repeats what the user has been told."""
-    token = _silent.set(True)
-    try:
-        yield
-    finally:
-        _silent.reset(token)
+    return setting(_silent, True)
 
 
 def listing(items: Iterable[object], limit: int = 5) -> str:

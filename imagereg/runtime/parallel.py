@@ -2,8 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
@@ -11,8 +11,10 @@ import jax
 from threadpoolctl import ThreadpoolController
 
 from imagereg.runtime.arrays import named_device
+from imagereg.runtime.context import setting
 from imagereg.runtime.messages import InputError
 from imagereg.runtime.stopping import check_stop
+from imagereg.runtime.tasks import Sealed
 
 Output = TypeVar("Output")
 
@@ -41,14 +43,9 @@ def connected(address: str | None) -> Iterator[Any]:
         yield client
 
 
-@contextmanager
-def using_client(client: Any) -> Iterator[None]:
+def using_client(client: Any) -> AbstractContextManager[None]:
     """Send the passes inside this block to a Dask client's workers, unless it is None."""
-    token = _client.set(client or _client.get())
-    try:
-        yield
-    finally:
-        _client.reset(token)
+    return setting(_client, client or _client.get())
 
 
 def spread(
@@ -57,7 +54,7 @@ def spread(
     """`work(shared, task)` for each task, in order, so that sums round alike wherever they ran."""
     if (client := _client.get()) is not None:
         # As a task, and not scattered, it can be made again if the workers that hold it are lost.
-        held = client.submit(_unpacked, _Packed(shared), pure=False)
+        held = client.submit(getattr, Sealed(shared), "value", pure=False)
         futures = deque(client.submit(_alone, work, held, task, pure=False) for task in tasks)
         while futures:
             check_stop()
@@ -68,36 +65,33 @@ def spread(
         yield from _in_threads(work, shared, tasks)
 
 
+def in_order(futures: Iterator[Future[Output]], ahead: int) -> Iterator[Output]:
+    """Each one's result. An iterator that submits them is kept `ahead` of it, and no further."""
+    running = deque[Future[Output]]()
+    for future in futures:
+        running.append(future)
+        if len(running) > ahead:
+            yield running.popleft().result()
+    while running:
+        yield running.popleft().result()
+
+
 def threads() -> int:
     """As many as BLAS has, which the user or the queueing system may have set."""
     pools = ThreadpoolController().select(user_api="blas").info()
     return min(max((pool["num_threads"] for pool in pools), default=1), _MOST_THREADS)
 
 
-class _Packed:
-    """Keeps Dask from searching a value for its own arrays and tasks."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-def _unpacked(packed: _Packed) -> Any:
-    return packed.value
-
-
 def _alone(work: Callable[[Any, Any], Output], shared: Any, task: Any) -> Output:
     """Run a task that spreads nothing further."""
-    token = _is_spread.set(True)
-    try:
+    with setting(_is_spread, True):
         return work(shared, task)
-    finally:
-        _is_spread.reset(token)
 
 
 def _in_threads(
     work: Callable[[Any, Any], Output], shared: Any, tasks: Sequence[Any]
 ) -> Iterator[Output]:
-    number, running, device = threads(), deque[Any](), named_device()
+    number, device = threads(), named_device()
 
     def run(task: Any) -> Output:
         # JAX's settings belong to a thread, and are no part of its context.
@@ -108,9 +102,4 @@ def _in_threads(
         ThreadpoolController().limit(limits=1, user_api="blas"),
         ThreadPoolExecutor(number) as pool,
     ):
-        for task in tasks:
-            running.append(pool.submit(copy_context().run, run, task))
-            if len(running) > number:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+        yield from in_order((pool.submit(copy_context().run, run, task) for task in tasks), number)

@@ -2,8 +2,10 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+
+from imagereg.runtime.context import setting
 
 # Set, for instance on a signal, to make every fit in this process save its state and stop.
 stop_requested = threading.Event()
@@ -16,25 +18,15 @@ class Interrupted(BaseException):
     """A run stopped on request. Its checkpoint, if it has one, is up to date."""
 
 
-def should_stop() -> bool:
-    """Whether the process, or the work of this thread alone, has been asked to stop."""
-    return stop_requested.is_set() or any(condition() for condition in _conditions.get())
-
-
 def check_stop() -> None:
-    """Raise `Interrupted` if the work should stop. For loops that have nothing to save."""
-    if should_stop():
+    """Raise `Interrupted` if the process, or this thread's work alone, has been asked to stop."""
+    if stop_requested.is_set() or any(condition() for condition in _conditions.get()):
         raise Interrupted
 
 
-@contextmanager
-def stopping_when(condition: Callable[[], bool]) -> Iterator[None]:
+def stopping_when(condition: Callable[[], bool]) -> AbstractContextManager[None]:
     """Stop the work inside this block, and no other, once `condition` holds."""
-    token = _conditions.set((*_conditions.get(), condition))
-    try:
-        yield
-    finally:
-        _conditions.reset(token)
+    return setting(_conditions, (*_conditions.get(), condition))
 
 
 @contextmanager

@@ -94,7 +94,7 @@ def _on_cluster(
     def run(positions: Iterable[int]) -> Iterator[tuple[int, _Outcome]]:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for position in positions:
-            argument = _Sealed(arguments[position])
+            argument = Sealed(arguments[position])
             future = client.submit(call, function, held.name, argument, pure=False)
             futures[future] = position
             future.add_done_callback(finished.put)
@@ -125,8 +125,8 @@ def _on_cluster(
         client.unregister_worker_plugin(held.name)
 
 
-class _Sealed:
-    """Keeps Dask from taking a tuple or a dict apart in search of tasks."""
+class Sealed:
+    """Keeps Dask from taking a value apart in search of its own arrays and tasks."""
 
     def __init__(self, value: Any) -> None:
         self.value = value

@@ -3,7 +3,6 @@
 import math
 import os
 import warnings
-from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -26,6 +25,7 @@ from imagereg.data.images.surface_files import (
     with_structure_of_name,
 )
 from imagereg.runtime.messages import InputError
+from imagereg.runtime.parallel import in_order
 from imagereg.runtime.resources import require_memory
 
 _READ_AHEAD = 2
@@ -106,13 +106,7 @@ def read_ahead(sources: Sequence[Source]) -> Iterator[Frame]:
         yield from (source.read() for source in sources)
         return
     with ThreadPoolExecutor(_READ_AHEAD) as pool:
-        pending = deque(pool.submit(source.read) for source in sources[:_READ_AHEAD])
-        for source in sources[_READ_AHEAD:]:
-            frame = pending.popleft().result()
-            pending.append(pool.submit(source.read))
-            yield frame
-        while pending:
-            yield pending.popleft().result()
+        yield from in_order((pool.submit(source.read) for source in sources), _READ_AHEAD)
 
 
 def is_file_or_image(given: Any) -> bool:
