@@ -1,7 +1,6 @@
 """From a table and a folder of images to a study."""
 
 import dataclasses
-import hashlib
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from imagereg.data.exclusions import describe_exclusions, is_many, likely_cause, near_miss
-from imagereg.data.images.blocks import Images
+from imagereg.data.images.blocks import Images, digest_of
 from imagereg.data.images.frames import Source
 from imagereg.data.images.masking import LocationTally, usable_locations
 from imagereg.data.images.meshes import read_meshes
@@ -304,7 +303,7 @@ def _smooth(
     blur = partial(smooth, domain=domain, fwhm=how.fwhm, faces=how.faces)
     for name, array in arrays.items():
         if disk:
-            geometry = hashlib.sha256(domain.coords.tobytes()).hexdigest()
+            geometry = digest_of("", domain.coords)
             arrays[name] = disk.changed(name, array, f"{how.fwhm} {geometry}", blur)
         else:
             blur(array)

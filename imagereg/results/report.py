@@ -23,7 +23,7 @@ from imagereg.results.references import Cited, cite
 from imagereg.results.sets import has_sets
 from imagereg.results.study_tables import collinearity_table, number, sample_table, variance_table
 from imagereg.runtime.messages import count
-from imagereg.runtime.resources import replacing
+from imagereg.runtime.resources import write_text
 from imagereg.spatial.domain import Domain
 
 _MOST_MAPS = 16
@@ -60,8 +60,7 @@ class Report:
     bibtex: str = ""
 
     def save(self, path: Path) -> None:
-        with replacing(path) as temporary:
-            temporary.write_text(self.html, encoding="utf-8")
+        write_text(path, self.html)
 
     def _repr_html_(self) -> str:
         frame = 'sandbox="allow-scripts" style="width:100%;height:50em;border:0"'

@@ -4,7 +4,6 @@ In the result it is `observed_data["outcome"]` as ever, and is read when it is u
 variances that were left there with it are pointed to in the same group.
 """
 
-import hashlib
 import json
 import os
 from functools import cached_property
@@ -16,7 +15,7 @@ import xarray as xr
 from xarray.core import indexing
 
 from imagereg.data.images.addresses import address_of, open_address
-from imagereg.data.images.blocks import Gapped, Images
+from imagereg.data.images.blocks import Gapped, Images, digest_of
 from imagereg.runtime.messages import InputError
 from imagereg.runtime.resources import PathLike
 
@@ -144,7 +143,5 @@ def _with_outcome(saved: xr.Dataset, sources: list[Any] | None) -> xr.Dataset:
 def _digest(images: Images) -> str:
     """Of one image, of a few locations of the others, and of what a store was made from."""
     row, column = images.subjects // 2, images.locations // 2
-    digest = hashlib.sha256(str(getattr(images.source, "digest", "")).encode())
-    for values in (images[row], images[:, column : column + 8]):
-        digest.update(values.tobytes())
-    return digest.hexdigest()
+    made_from = str(getattr(images.source, "digest", ""))
+    return digest_of(made_from, images[row], images[:, column : column + 8])

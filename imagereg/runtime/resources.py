@@ -123,6 +123,12 @@ def replacing(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
+def write_text(path: PathLike, text: str) -> None:
+    """Write a file of UTF-8 whole, or leave the one that is there."""
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
 def safe_names(names: list[str], length: int) -> list[str]:
     """File-name stems that stay inside their folder and differ even where case is ignored."""
     stems: dict[str, str] = {}

@@ -24,7 +24,7 @@ from imagereg.results.report import Contents, Report
 from imagereg.results.selection import discoveries
 from imagereg.results.sets import has_sets, set_table
 from imagereg.runtime.messages import count, require_between, require_choice
-from imagereg.runtime.resources import PathLike, replacing, short_names
+from imagereg.runtime.resources import PathLike, replacing, short_names, write_text
 from imagereg.workflow.questions import Questions
 
 _STATISTICS = {"max": "the largest statistic", "tfce": "threshold-free cluster enhancement"}
@@ -129,8 +129,7 @@ class Answers:
                 write_table(table, path := folder / f"{stem}.tsv")
                 paths.append(path)
         for name, text in {"methods.txt": page.methods, "references.bib": page.bibtex}.items():
-            with replacing(folder / name) as temporary:
-                temporary.write_text(text, encoding="utf-8")
+            write_text(folder / name, text)
             paths.append(folder / name)
         further = {stem: figure for stem, _, figure in self._further_figures()}
         stems = ["_".join(map(str, own.which.values())) for own in findings] + list(further)

@@ -1,6 +1,5 @@
 """A job's tasks, each with the fingerprint by which it knows its own folder again."""
 
-import hashlib
 import itertools
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 
 from imagereg.data.formula.regression import check_question
 from imagereg.data.images.atlas import atlas_labels
-from imagereg.data.images.blocks import flat_blocks
+from imagereg.data.images.blocks import digest_of
 from imagereg.data.study import Study, origin
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of
 from imagereg.results.assemble import to_json
@@ -91,14 +90,11 @@ def _identity(variant: Variant) -> list[Any]:
 
 
 def _digest(parts: list[Any]) -> str:
-    return hashlib.sha256(to_json(parts).encode()).hexdigest()
+    return digest_of(to_json(parts))
 
 
 def _data_fingerprint(study: Study) -> Fingerprint:
     text, domain = f"{list(study.images)} {origin(study).min_nonzero}", study.domain
-    bits = hashlib.sha256(f"{study.table.to_csv()} {text}".encode())
-    for array in (*study.images.values(), domain.coords, np.asarray(domain.faces, float)):
-        for block in flat_blocks(array):
-            bits.update(block.data)
+    arrays = (*study.images.values(), domain.coords, np.asarray(domain.faces, float))
     fingerprint = fingerprint_of(text, study.table, domain, study.images.values())
-    return fingerprint._replace(bitwise=bits.hexdigest())
+    return fingerprint._replace(bitwise=digest_of(f"{study.table.to_csv()} {text}", *arrays))

@@ -15,7 +15,7 @@ from imagereg.inference.fingerprint import revision_of
 from imagereg.results.assemble import to_json
 from imagereg.results.export import write_table
 from imagereg.runtime.messages import InputError
-from imagereg.runtime.resources import replacing
+from imagereg.runtime.resources import write_text
 from imagereg.workflow.output import OUTPUTS, RECORD, require_unused
 from imagereg.workflow.planning import Task
 
@@ -39,8 +39,7 @@ def read_record(task: Task) -> Record:
 
 
 def write_record(task: Task, record: Record) -> None:
-    with replacing(task.folder / RECORD) as temporary:
-        temporary.write_text(to_json({"labels": task.labels, "finished": False} | record), "utf-8")
+    write_text(task.folder / RECORD, to_json({"labels": task.labels, "finished": False} | record))
 
 
 def has_begun(task: Task, record: Record) -> bool:

@@ -1,6 +1,5 @@
 """A formula applied to a study: the arrays that a model fits, and the same for new subjects."""
 
-import hashlib
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,7 +30,7 @@ from imagereg.data.formula.variation import (
     known_variances,
     require_identified,
 )
-from imagereg.data.images.blocks import Images, flat_blocks, select
+from imagereg.data.images.blocks import Images, digest_of, select
 from imagereg.data.images.masking import (
     LocationTally,
     estimable_locations,
@@ -41,14 +40,7 @@ from imagereg.data.images.masking import (
 from imagereg.data.images.quality import check_subjects, poor_coverage
 from imagereg.data.study import Origin, Study, id_column_of, origin
 from imagereg.data.tables.read import find_column
-from imagereg.runtime.messages import (
-    InputError,
-    Notes,
-    count,
-    listing,
-    require_choice,
-    silenced,
-)
+from imagereg.runtime.messages import InputError, Notes, count, listing, require_choice, silenced
 from imagereg.runtime.scratch import is_mapped, working_array
 from imagereg.spatial.domain import Domain
 
@@ -116,12 +108,8 @@ class Regression:
 
     def fingerprint(self) -> str:
         """A digest of the data, by which a checkpoint knows it."""
-        digest = hashlib.sha256(frame_to_json(self.table).encode())
         geometry = (self.domain.coords, self.domain.index, np.asarray(self.domain.faces, float))
-        for array in (self.outcome, self.predictors, *geometry):
-            for block in flat_blocks(array):
-                digest.update(block.data)
-        return digest.hexdigest()
+        return digest_of(frame_to_json(self.table), self.outcome, self.predictors, *geometry)
 
 
 def check_question(

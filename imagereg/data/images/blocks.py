@@ -1,5 +1,6 @@
 """Images read a block at a time, whatever holds their values."""
 
+import hashlib
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -236,6 +237,15 @@ def flat_blocks(array: Any, size: int = BLOCK_ENTRIES) -> Iterator[np.ndarray]:
         whole, rest = np.split(rest, [len(rest) // size * size])
         yield from whole.reshape(-1, size)
     yield from [rest] * bool(rest.size)
+
+
+def digest_of(text: str, *arrays: Any) -> str:
+    """The SHA-256 of some text and of the arrays' bytes. Saved files hold it, so it is fixed."""
+    digest = hashlib.sha256(text.encode())
+    for array in arrays:
+        for block in flat_blocks(array):
+            digest.update(block.data)
+    return digest.hexdigest()
 
 
 def blocks(length: int, entries_each: int, fewest: int = 1) -> Iterator[slice]:

@@ -3,7 +3,6 @@
 Each band is written whole before it is recorded, so a run that is killed loses one at the most.
 """
 
-import hashlib
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,7 +16,7 @@ from zipfile import BadZipFile
 import numpy as np
 from filelock import FileLock
 
-from imagereg.data.images.blocks import Images
+from imagereg.data.images.blocks import Images, digest_of
 from imagereg.data.images.formats import HemispherePair, ImageSource
 from imagereg.data.images.frames import Source
 from imagereg.data.images.masking import LocationTally
@@ -25,7 +24,7 @@ from imagereg.data.images.reader import SpaceReader
 from imagereg.data.images.stored_array import StoredArray
 from imagereg.runtime.messages import InputError, Notes, count
 from imagereg.runtime.progress import progress_bar
-from imagereg.runtime.resources import PathLike, WriteError, replacing, safe_names
+from imagereg.runtime.resources import PathLike, WriteError, replacing, safe_names, write_text
 
 _GROUP, _LOCK, _RECORD = "zarr.json", ".lock", "read.npz"
 
@@ -56,10 +55,8 @@ class Store:
             with self._writing():
                 if not self._holds_these():
                     group = {"zarr_format": 3, "node_type": "group"}
-                    with replacing(self._path / _GROUP) as temporary:
-                        temporary.write_text(
-                            json.dumps(group | {"attributes": {"imagereg": self._identity}})
-                        )
+                    attributes = {"attributes": {"imagereg": self._identity}}
+                    write_text(self._path / _GROUP, json.dumps(group | attributes))
 
     def read(self, name: str, notes: Notes) -> tuple[LocationTally, Images]:
         """An image's values over the reader's domain, from the store as far as it has them."""
@@ -113,8 +110,7 @@ class Store:
         before = len(notes)
         check(notes)
         if os.access(path.parent, os.W_OK):
-            with replacing(path) as temporary:
-                temporary.write_text(json.dumps(notes[before:]))
+            write_text(path, json.dumps(notes[before:]))
 
     def _holds_these(self) -> bool:
         path = self._path
@@ -208,7 +204,4 @@ def _stamp(source: Source) -> Any:
 
 
 def _digest(description: Any, *arrays: np.ndarray) -> str:
-    digest = hashlib.sha256(json.dumps(description).encode())
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).tobytes())
-    return digest.hexdigest()
+    return digest_of(json.dumps(description), *arrays)
