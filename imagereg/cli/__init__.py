@@ -37,7 +37,8 @@ def _run(arguments: Sequence[str] | None) -> int:
             with explaining_memory(), using_device(device):
                 command = import_module(f"imagereg.cli.{options.command}")
                 check_stop()
-                return command.run(options) or 0
+                command.run(options)
+                return 0
         except (InputError, OSError, FloatingPointError, MemoryError) as error:
             print(f"imagereg: error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1

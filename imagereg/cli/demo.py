@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from imagereg.cli import fit
 from imagereg.cli.arguments import build_parser
-from imagereg.cli.fit import fit_files
 from imagereg.data.study import Study
 from imagereg.results.container import group
 from imagereg.results.export import write_image, write_table
@@ -37,7 +37,7 @@ def run(options: Namespace) -> None:
     arguments = ["fit", "stcar", "scan ~ dose", "--controls=age + sex", "--overwrite"]
     arguments += [f"--table={cohort / 'participants.tsv'}", f"--out={options.out}"]
     arguments += [f"--image=scan={glob.escape(str(cohort))}/sub-*_scan.nii.gz"]
-    idata = fit_files(build_parser().parse_args(arguments))
+    idata = fit.run(build_parser().parse_args(arguments))
 
     effect = study.domain.scatter(effect, 0)[domain_of(idata).mask]
     found = discoveries(idata, 0.05).sel(term="dose").values

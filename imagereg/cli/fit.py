@@ -24,11 +24,7 @@ _SPACE_FLAGS = ("mask", "coords", "names", "voxel_size", "fwhm", "min_nonzero", 
 _FIT_FLAGS = ("method", "seed", "num_chains", "num_warmup", "num_samples", "dtype", "checkpoint")
 
 
-def run(options: Namespace) -> None:
-    fit_files(options)
-
-
-def fit_files(options: Namespace) -> Result:
+def run(options: Namespace) -> Result:
     """Check, load, fit and write."""
     require_between("--fdr", options.fdr, 0, 1)
     if options.names and not options.coords and "atlas" in options:

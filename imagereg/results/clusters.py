@@ -75,7 +75,7 @@ def clusters(
         All-resolutions inference for brain imaging. NeuroImage 181, 786–796.
     """
     finder = ClusterFinder(domain_of(idata), atlas, names, peaks, connectivity, min_size)
-    terms = slice(None) if term is None else [select_term(group(idata, "maps"), term)]
+    terms = slice(None) if term is None else [select_term(idata, term)]
     found = discoveries(
         idata, fdr, fwer=fwer, statistic=statistic, resamples=resamples, seed=seed, sign=sign
     )

@@ -15,7 +15,7 @@ from imagereg.locationwise.whole_map import map_test
 from imagereg.results.assemble import to_json
 from imagereg.results.container import Result, build_result, group, group_names, json_attr
 from imagereg.results.geometry import domain_of
-from imagereg.results.maps import coef_blocks, interval, student_interval
+from imagereg.results.maps import coef_blocks, interval, stored_draws, student_interval
 from imagereg.results.selection import RESAMPLES, check_familywise
 from imagereg.results.stored_sample import stored_sample, why_untestable
 from imagereg.runtime.messages import InputError, listing, warn
@@ -135,13 +135,9 @@ def describe_contrast(idata: Result) -> str:
 
 
 def _combined_draws(idata: Result, weights: np.ndarray) -> xr.Dataset:
-    posterior = group(idata, "posterior")
-    for name in ("coef", "basis_coef"):
-        if name in posterior:
-            draws = posterior[name]
-            factors = xr.DataArray(weights.astype(draws.dtype), dims="term")
-            return xr.Dataset({name: xr.dot(draws, factors, dim="term")})
-    raise InputError(f"This {idata.attrs['model']} result holds no draws of its maps.")
+    draws = stored_draws(idata)
+    factors = xr.DataArray(weights.astype(draws.dtype), dims="term")
+    return xr.Dataset({draws.name: xr.dot(draws, factors, dim="term")})
 
 
 def _scaled(summary: xr.Dataset, factor: float) -> xr.Dataset:

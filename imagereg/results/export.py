@@ -66,7 +66,7 @@ def to_image(
     """
     values = select_map(idata, term, stat, group, fdr)
     named = term is None or isinstance(term, str)
-    titles = [f"{select_term(_summary(idata), term)} {stat}"] if named else None
+    titles = [f"{select_term(idata, term)} {stat}"] if named else None
     background = _BACKGROUND.get(stat, 0.0)
     return as_image(domain_of(idata), values, background, titles=titles, hemisphere=hemisphere)
 
@@ -93,7 +93,7 @@ def select_map(idata: Result, term: Any, stat: str, subgroup: int | None, fdr: f
 def one_map(idata: Result, array: xr.DataArray, term: Any, subgroup: int | None) -> np.ndarray:
     """A term's values from an array over locations, which may be over terms and subgroups too."""
     if "term" in array.dims:
-        array = array.sel(term=select_term(_summary(idata), term))
+        array = array.sel(term=select_term(idata, term))
     if "group" in array.dims:
         groups = array["group"].values.tolist()
         subgroup = groups[0] if subgroup is None and len(groups) == 1 else subgroup
@@ -147,8 +147,8 @@ def write_maps(
     """Write a file for each term and statistic, and `index.tsv`, which says what each holds.
 
     Named locations get one table, `locations.tsv`, in place of images unless they came as CIFTI.
-    Files that an earlier index lists, and this one does not, are removed. `summary` takes the place
-    of the result's own maps and discoveries. The index lists the `further` files too.
+    `summary` takes the place of the result's own maps and discoveries. The index lists the
+    `further` files too.
     """
     domain, summary = domain_of(idata), group(idata, "maps") if summary is None else summary
     if "q_value" in summary and "discoveries" not in summary:
@@ -182,17 +182,7 @@ def write_maps(
         write_table(_location_table(summary, domain), folder / _LOCATIONS)
         rows.append({"file": _LOCATIONS, "term": "all", "stat": "all"})
     rows += [{"file": path.name, "term": "all", "stat": "paper"} for path in further]
-    index = folder / "index.tsv"
-    earlier = index.read_text("utf-8").splitlines()[1:] if index.exists() else []
-    for name in {line.split("\t")[0] for line in earlier} - {row["file"] for row in rows}:
-        if name.endswith((".nii.gz", "scalar.nii", ".func.gii", _LOCATIONS)):
-            (folder / Path(name).name).unlink(missing_ok=True)
-    write_table(pd.DataFrame(rows), index)
-
-
-def _summary(idata: Result) -> xr.Dataset:
-    """The `maps` group, for where an argument called `group` hides the function."""
-    return group(idata, "maps")
+    write_table(pd.DataFrame(rows), folder / "index.tsv")
 
 
 def _location_table(summary: xr.Dataset, domain: Domain) -> pd.DataFrame:

@@ -94,14 +94,19 @@ def corridor(idata: Result, prob: float = 0.95) -> xr.Dataset:
     return xr.Dataset({"lower": summary["mean"] - half, "upper": summary["mean"] + half})
 
 
+def stored_draws(idata: Result) -> xr.DataArray:
+    """Those of the maps as the result keeps them: `coef`, or else `basis_coef`."""
+    posterior = group(idata, "posterior")
+    if (name := "coef" if "coef" in posterior else "basis_coef") not in posterior:
+        raise InputError(f"This {idata.attrs['model']} result holds no draws of its maps.")
+    return posterior[name]
+
+
 def coef_blocks(idata: Result, *, by_chain: bool = False) -> Iterator[tuple[slice, np.ndarray]]:
     """Draws of the maps as (draw, ..., term, location), for a few locations at a time."""
-    posterior, summary = group(idata, "posterior"), group(idata, "maps")["mean"]
-    stored = "coef" if "coef" in posterior else "basis_coef"
-    if stored not in posterior:
-        raise InputError(f"This {idata.attrs['model']} result holds no draws of its maps.")
-    draws = posterior[stored].transpose("chain", "draw", *summary.dims[:-1], ...).values
-    basis = None if stored == "coef" else group(idata, "constant_data")["basis"].values
+    stored, summary = stored_draws(idata), group(idata, "maps")["mean"]
+    draws = stored.transpose("chain", "draw", *summary.dims[:-1], ...).values
+    basis = None if stored.name == "coef" else group(idata, "constant_data")["basis"].values
     return _expand(draws if by_chain else draws.reshape(-1, *draws.shape[2:]), basis)
 
 
@@ -112,9 +117,9 @@ def _expand(draws: np.ndarray, basis: np.ndarray | None) -> Iterator[tuple[slice
         yield block, draws[..., block] if basis is None else np.tensordot(draws, basis[block].T, 1)
 
 
-def select_term(summary: xr.Dataset, term: str | None) -> str:
+def select_term(idata: Result, term: str | None) -> str:
     """The term asked for, or by default the first that is not the intercept."""
-    terms = [str(name) for name in summary["term"].values]
+    terms = [str(name) for name in group(idata, "maps")["term"].values]
     if term is None:
         return next((name for name in terms if name != "Intercept"), terms[0])
     require_choice("term", term, terms)

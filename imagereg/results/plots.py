@@ -12,7 +12,6 @@ from imagereg.data.images.structures import side_of
 from imagereg.results import canvas as drawing
 from imagereg.results.canvas import Canvas
 from imagereg.results.container import Result
-from imagereg.results.container import group as result_group
 from imagereg.results.geometry import domain_of
 from imagereg.results.layers import Layer, map_layer
 from imagereg.results.line_plots import draw_lines, is_lines
@@ -104,7 +103,7 @@ def plot_map(
             bar.ax.set_ylim(bottom=0.5 * bool(layer.values.any()))
     if named:
         subgroup = "" if group is None else f", group {group}"
-        name = f"{select_term(result_group(idata, 'maps'), term)}{subgroup}: "
+        name = f"{select_term(idata, term)}{subgroup}: "
         name += "standardised " * standardised + stat
         canvas.title(name, f" ({'; '.join(legend)})" * bool(legend))
     return canvas.figure

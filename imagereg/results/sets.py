@@ -73,9 +73,9 @@ def has_sets(idata: Result) -> bool:
     return GROUP in group_names(idata) and "contrast" not in idata.attrs
 
 
-def set_numbers(idata: Result, prob: float = 0.95) -> xr.DataArray:
-    """Over (term, location), the number of the smallest set that holds each, or 0."""
-    sets, numbers = credible_sets(idata, prob), xr.zeros_like(group(idata, "maps")["mean"], int)
+def set_numbers(idata: Result) -> xr.DataArray:
+    """Over (term, location), the number of the smallest 95% set that holds each, or 0."""
+    sets, numbers = credible_sets(idata), xr.zeros_like(group(idata, "maps")["mean"], int)
     terms = numbers["term"].values.tolist()
     for number in sets["set"].values[::-1]:
         own = sets.sel(set=number)
@@ -83,9 +83,9 @@ def set_numbers(idata: Result, prob: float = 0.95) -> xr.DataArray:
     return numbers.rename("credible_sets")
 
 
-def set_table(idata: Result, prob: float = 0.95, regions: np.ndarray | None = None) -> pd.DataFrame:
-    """A row for each set, with the place of its likeliest location, and its name in `regions`."""
-    sets, domain = credible_sets(idata, prob), domain_of(idata)
+def set_table(idata: Result, regions: np.ndarray | None = None) -> pd.DataFrame:
+    """A row for each 95% set, with its likeliest location's place, and its name in `regions`."""
+    sets, domain = credible_sets(idata), domain_of(idata)
     names = ["term", "sign", "probability", "p_value"]
     table = sets[names].to_dataframe().reset_index()
     table.insert(2, "locations", sets["member"].sum("location").values)

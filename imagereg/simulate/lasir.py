@@ -54,7 +54,7 @@ def lasir_cube(
     coef = np.stack([np.broadcast_to(_process(rng, domain), slopes.shape), slopes], axis=1)
     z = rng.normal(0, np.sqrt(2), (n, 1))
     weights = np.array([[0.5, 1], [-0.6, 1], [0, 0]])[:groups]
-    return _observe(rng, domain, coef, {"z": z[:, 0]}, weights, sites, 0.2, sigma)
+    return _observe(rng, domain, coef, {"z": z[:, 0]}, weights, sites, 0.2, sigma, n)
 
 
 def lasir_brain(
@@ -107,11 +107,10 @@ def _observe(
     sites: int,
     nuisance: float,
     sigma: float,
-    n: int | None = None,
+    n: int,
 ) -> Simulation:
     require_integer("sites", sites)
     require_between("sigma", sigma, 0)
-    n = n or len(controls["z"])
     gate = np.column_stack([np.ones(n), *controls.values()])
     x, site = rng.normal(size=n), rng.permutation(n) % sites
     labels = (gate @ weights.T + rng.gumbel(size=(n, len(coef)))).argmax(axis=1)

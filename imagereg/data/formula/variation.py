@@ -89,12 +89,10 @@ class Variation(NamedTuple):
         )
 
 
-def membership(
-    codes: np.ndarray, weights: np.ndarray | None = None, levels: int | None = None
-) -> sparse.csc_array:
+def membership(codes: np.ndarray, weights: np.ndarray | None = None) -> sparse.csc_array:
     """(level, row): the matrix that sums the rows of each level, with these weights."""
     weights = np.ones(len(codes)) if weights is None else weights
-    shape = (levels or int(codes.max()) + 1, len(codes))
+    shape = (int(codes.max()) + 1, len(codes))
     return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), shape)
 
 
