@@ -169,19 +169,11 @@ def _add_saved_fit(parser: argparse.ArgumentParser) -> None:
 
 def _add_questions(parser: argparse.ArgumentParser, *for_names: str) -> None:
     tests = parser.add_argument_group("tests", argument_default=argparse.SUPPRESS)
-    tests.add_argument(
-        "--contrast",
-        dest="contrasts",
-        action="append",
-        metavar="EXPRESSION",
-        help='such as "group[T.B] - group[T.C]"; repeatable',
+    _add_list(
+        tests, "--contrast", "EXPRESSION", 'such as "group[T.B] - group[T.C]"', dest="contrasts"
     )
-    tests.add_argument(
-        "--joint-test",
-        dest="joint_tests",
-        action="append",
-        metavar="TERM",
-        help="an F test of all the term's columns; repeatable",
+    _add_list(
+        tests, "--joint-test", "TERM", "an F test of all the term's columns", dest="joint_tests"
     )
     tests.add_argument("--fwer", type=float, help="also find discoveries at this familywise rate")
     tests.add_argument("--statistic", choices=["max", "tfce"], help="for --fwer (max)")
@@ -208,13 +200,7 @@ def _add_presentation(parser: argparse.ArgumentParser, for_names: tuple[str, ...
     shown.add_argument("--connectivity", type=int, metavar="N", help="of voxels: 6, 18 or 26 (18)")
     shown.add_argument("--min-size", type=int, metavar="N", help="of a cluster, in locations (1)")
     shown.add_argument("--standardised", action="store_true", help="effects in sds of the noise")
-    shown.add_argument(
-        "--curve",
-        dest="curves",
-        action="append",
-        metavar="COLUMN",
-        help="the fitted mean along a column; repeatable",
-    )
+    _add_list(shown, "--curve", "COLUMN", "the fitted mean along a column", dest="curves")
     shown.add_argument("--by", metavar="COLUMN", help="a curve for each of its levels")
     shown.add_argument("--view", help="slices, coronal, sagittal, ortho or glass")
     shown.add_argument("--cuts", type=float, nargs="+", metavar="MM", help="the slices' places")
@@ -231,6 +217,12 @@ def _add_output(parser: argparse.ArgumentParser, contents: str, *, fdr: bool = F
         output.add_argument("--fdr", type=float, default=0.05, help="for discoveries (0.05)")
 
 
+def _add_list(parser: Any, flag: str, form: str, summary: str, **options: Any) -> None:
+    parser.add_argument(
+        flag, action="append", metavar=form, help=f"{summary}; repeatable", **options
+    )
+
+
 def _add_pairs(parser: Any, flag: str, form: str, summary: str) -> None:
     def pair(text: str) -> tuple[str, str]:
         # A value to replace may itself hold "=", as ">=90" does.
@@ -239,6 +231,4 @@ def _add_pairs(parser: Any, flag: str, form: str, summary: str) -> None:
             raise argparse.ArgumentTypeError(f"expected {form}, and got {text!r}")
         return name, value
 
-    parser.add_argument(
-        flag, type=pair, action="append", default=[], metavar=form, help=f"{summary}; repeatable"
-    )
+    _add_list(parser, flag, form, summary, type=pair, default=[])

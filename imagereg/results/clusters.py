@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
-from imagereg.data.images.atlas import atlas_labels, read_atlas
+from imagereg.data.images.atlas import atlas_labels, optional_atlas
 from imagereg.locationwise.multiple_testing import AllResolutions, one_sided
 from imagereg.results.container import Result, group
 from imagereg.results.export import each_map, write_table
@@ -89,6 +89,7 @@ class ClusterFinder:
     """How the discoveries on a domain are joined, and what they are called.
 
     Attributes:
+        atlas: As it was read, or None.
         regions: With an atlas, the name of each location's region, or NaN outside them all.
     """
 
@@ -110,13 +111,11 @@ class ClusterFinder:
             require_choice("connectivity", connectivity, CONNECTIVITIES if is_flat else (6, 18, 26))
         self._domain, self._peaks, self._min_size = domain, peaks, min_size
         self._reach, self.regions = CONNECTIVITIES[connectivity or 18], None
-        if atlas is not None:
-            read = read_atlas(atlas, names)
-            labels = pd.Series(atlas_labels(read, domain))
-            known = {k: read.names.get(k, str(k)) for k in labels.unique() if k}
+        self.atlas = optional_atlas(atlas, names)
+        if self.atlas is not None:
+            labels = pd.Series(atlas_labels(self.atlas, domain))
+            known = {k: self.atlas.names.get(k, str(k)) for k in labels.unique() if k}
             self.regions = labels.map(known).to_numpy(object)
-        elif names is not None:
-            raise InputError("names are those of an atlas's regions. Give the atlas too.")
 
     def describe(self) -> str:
         """A sentence for a methods paragraph."""

@@ -9,7 +9,7 @@ import xarray as xr
 from imagereg.data.formula.new_subjects import designs_of
 from imagereg.data.formula.parse import variables
 from imagereg.data.formula.roles import Roles
-from imagereg.data.images.atlas import atlas_labels, read_atlas
+from imagereg.data.images.atlas import atlas_labels, optional_atlas
 from imagereg.data.tables.read import find_column
 from imagereg.results.assemble import training_of
 from imagereg.results.averages import average_effects, region_weights
@@ -79,11 +79,9 @@ def course(
     axes = curve_axes(roles, table, column, by)
     if taken := axes.keys() & {"mean", "lower", "upper", *["region"] * (atlas is not None)}:
         raise InputError(f"Curves have a {min(taken)!r} of their own. Rename that column.")
-    if atlas is None and names is not None:
-        raise InputError("names are those of an atlas's regions. Give the atlas too.")
+    domain, read = domain_of(idata), optional_atlas(atlas, names)
     require_normal(idata, "A curve")
     sample, _, errors, _ = stored_sample(idata, "A curve")
-    domain, read = domain_of(idata), None if atlas is None else read_atlas(atlas, names)
     labels = np.ones(domain.size, int) if read is None else atlas_labels(read, domain)
     present, weights = region_weights(labels)
     grid = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)

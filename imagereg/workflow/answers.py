@@ -9,9 +9,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from imagereg.data.images.atlas import read_atlas
 from imagereg.models.dispatch import report_with
-from imagereg.results.clusters import ClusterFinder
 from imagereg.results.container import Result, json_attr
 from imagereg.results.contrasts import contrast, joint_test
 from imagereg.results.curves import course
@@ -74,11 +72,8 @@ class Answers:
 
     def __init__(self, idata: Result, questions: Questions, fdr: float) -> None:
         self._idata, self.questions, self._fdr = idata, questions, fdr
-        self._atlas = None
-        if questions.atlas is not None:
-            self._atlas = read_atlas(questions.atlas, questions.names)
-        joining = (questions.peaks, questions.connectivity, questions.min_size)
-        self._finder = ClusterFinder(domain_of(idata), self._atlas, questions.names, *joining)
+        self._finder = questions.cluster_finder(domain_of(idata))
+        self._atlas = self._finder.atlas
         self._courses = {
             column: course(idata, column, questions.by, self._atlas, None, STORED_PROB)
             for column in questions.curves
@@ -173,17 +168,10 @@ class Answers:
             regions = region_table(idata, found, self._atlas, STORED_PROB, asked.standardised)
         rule = "one-sided " * (asked.sign is not None) + self._rate
         means = summary["standardised_mean" if asked.standardised else "mean"]
-        findings = [
-            Finding(
-                idata,
-                which,
-                mean,
-                None if found is None else found.sel(which).values,
-                rule,
-                asked.style,
-            )
-            for which, mean in each_map(means)
-        ]
+        findings = []
+        for which, mean in each_map(means):
+            chosen = None if found is None else found.sel(which).values
+            findings.append(Finding(idata, which, mean, chosen, rule, asked.style))
         if found is not None:
             terms = list(dict.fromkeys(own.term for own in findings if not own.is_aside))
             clusters = self._finder.table(

@@ -11,6 +11,7 @@ from imagereg.results.clusters import ClusterFinder
 from imagereg.results.curves import curve_axes
 from imagereg.results.selection import RESAMPLES, check_familywise, check_sign
 from imagereg.runtime.messages import InputError, require_between, require_choice
+from imagereg.spatial.domain import Domain
 
 FORMATS = ("pdf", "svg", "png")
 
@@ -71,15 +72,18 @@ class Questions:
         """The arguments for familywise control."""
         return {"fwer": self.fwer, "statistic": self.statistic, "resamples": self.resamples}
 
+    def cluster_finder(self, domain: Domain) -> ClusterFinder:
+        """With the atlas, which it reads."""
+        joining = (self.peaks, self.connectivity, self.min_size)
+        return ClusterFinder(domain, self.atlas, self.names, *joining)
+
     def check(self, regression: Regression, question: Question) -> None:
         """Refuse a misspelt term, or an atlas that does not fit, before the fit takes its time."""
         from imagereg.results.layers import check_style
         from imagereg.results.plots import check_view
 
-        terms = regression.predictor_names
-        if regression.kind != "scalar-on-image":
-            terms = regression.design.names + terms
-        elif self.joint_tests or self.fwer is not None or self.standardised:
+        terms, is_scalar = regression.terms, regression.kind == "scalar-on-image"
+        if is_scalar and (self.joint_tests or self.fwer is not None or self.standardised):
             raise InputError(
                 "Joint tests, familywise control and standardised effects need an image outcome."
             )
@@ -90,8 +94,7 @@ class Questions:
         for column in self.curves:
             roles = assign_roles(question, list(regression.images))
             curve_axes(roles, regression.table, column, self.by)
-        joining = (self.peaks, self.connectivity, self.min_size)
-        ClusterFinder(regression.domain, self.atlas, self.names, *joining)
+        self.cluster_finder(regression.domain)
         check_view(regression.domain, self.view, self.cuts)
         check_style(self.threshold, self.vmax, self.cmap)
 

@@ -84,6 +84,13 @@ def read_atlas(atlas: Any, names: Any = None) -> Atlas:
     return Atlas(frame, legend, label)
 
 
+def optional_atlas(atlas: Any, names: Any) -> Atlas | None:
+    """`read_atlas`, where there may be none."""
+    if atlas is None and names is not None:
+        raise InputError("names are those of an atlas's regions. Give the atlas too.")
+    return None if atlas is None else read_atlas(atlas, names)
+
+
 def labels_in(frame: Frame) -> list[int]:
     """The labels that an atlas uses, in rising order and without 0."""
     values = np.unique(np.concatenate([part.values.ravel() for part in frame.pieces]))
