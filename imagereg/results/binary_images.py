@@ -12,10 +12,8 @@ from imagereg.runtime.messages import InputError
 
 def expansion_group(expansion: Expansion, summary: Summary) -> xr.Dataset:
     """For `constant_data`: the expansion, and a root of the estimates' covariance."""
-    dims, root = (
-        ("working_column", "location"),
-        summary.root * summary.variance[:, None, None] ** 0.5,
-    )
+    dims = ("working_column", "location")
+    root = summary.root * summary.variance[:, None, None] ** 0.5
     return xr.Dataset(
         {
             "working_log_odds": (dims, expansion.around),

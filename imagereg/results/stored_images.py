@@ -29,10 +29,8 @@ class _Pointer(xr.backends.BackendArray):
 
     def __init__(self, saved: xr.Dataset, sources: list[Any] | None = None) -> None:
         self.saved, self.record = saved, json.loads(saved.attrs["images"])
-        self.shape, self.dtype = (
-            tuple(saved.sizes[dim] for dim in _DIMS),
-            np.dtype(self.record["dtype"]),
-        )
+        self.shape = tuple(saved.sizes[dim] for dim in _DIMS)
+        self.dtype = np.dtype(self.record["dtype"])
         if sources is not None:
             self.sources = sources
 

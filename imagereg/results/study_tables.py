@@ -74,10 +74,8 @@ def collinearity_table(idata: Result) -> pd.DataFrame:
     names = [str(name) for part in parts for name in constant[f"{part}_column"].values]
     terms = np.array([re.sub(r"\[.*?\](?=:|$)", "", name) for name in names], str)
     values = np.hstack([constant[part].values for part in parts])[:, terms != "Intercept"]
-    values, terms = (
-        values - values.mean(axis=0) * ("Intercept" in terms),
-        terms[terms != "Intercept"],
-    )
+    values = values - values.mean(axis=0) * ("Intercept" in terms)
+    terms = terms[terms != "Intercept"]
     if len(distinct := list(dict.fromkeys(terms))) < 2:
         return pd.DataFrame()
     bases, rows = {term: factorise(values[:, terms == term]).basis for term in distinct}, []

@@ -118,10 +118,8 @@ def _draw_pattern(pattern: str, position: np.ndarray, rng: np.random.Generator) 
         coef = np.maximum(1 - (np.linalg.norm(position - 0.5, axis=1) / 0.3) ** 2, 0)
     elif pattern == "blobs":
         for sign in (1, -1, 1, -1):
-            centre, radii = (
-                rng.uniform(0.15, 0.85, position.shape[1]),
-                rng.uniform(0.06, 0.16, position.shape[1]),
-            )
+            centre = rng.uniform(0.15, 0.85, position.shape[1])
+            radii = rng.uniform(0.06, 0.16, position.shape[1])
             distance = np.linalg.norm((position - centre) / radii, axis=1)
             coef = np.where((distance < 1) & (coef == 0), sign * (1 - 0.8 * distance**2), coef)
     elif pattern != "none":
@@ -131,10 +129,8 @@ def _draw_pattern(pattern: str, position: np.ndarray, rng: np.random.Generator) 
         else:
             letter = (np.abs(down - 0.25) < 0.15) & (np.abs(across - 0.25) < 0.125)
             letter &= (across < 0.2) | (down > 0.325)
-            cone, ring = (
-                np.hypot(down - 0.25, across - 0.75) / 0.13,
-                np.hypot(down - 0.75, across - 0.75),
-            )
+            cone = np.hypot(down - 0.25, across - 0.75) / 0.13
+            ring = np.hypot(down - 0.75, across - 0.75)
             wedge = (down < 0.875) & (np.abs(across - 0.25) < (down - 0.6) / 2)
             values = [0.4 + 2 * (down - 0.1), -(1 - 0.8 * cone**2), 0.6, -0.2 - 2.9 * (down - 0.6)]
             coef = np.select([letter, cone < 1, np.abs(ring - 0.095) < 0.035, wedge], values)

@@ -26,10 +26,8 @@ def scored_prediction(
 
     `levels` are the outcome's distinct values in the whole study.
     """
-    new, family = (
-        prepare_new(model_of(idata)._question(), training_of(idata), study),
-        family_of(idata),
-    )
+    new = prepare_new(model_of(idata)._question(), training_of(idata), study)
+    family = family_of(idata)
     known = group(idata, "observed_data")["outcome"].values
     offset = np.asarray(group(idata, "constant_data").get("offset", 0 * known))
     alone, fitted = fit_regression(family, known, offset, np.ones((len(known), 1)))
