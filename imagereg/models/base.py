@@ -16,7 +16,8 @@ from imagereg.components.families import BERNOULLI, Family, family_named
 from imagereg.data.formula.binary import check_binary
 from imagereg.data.formula.new_subjects import NewSubjects
 from imagereg.data.formula.parse import parse_formula, parse_terms, variables
-from imagereg.data.formula.regression import Kind, Question, Regression, check_question, prepare
+from imagereg.data.formula.regression import Kind, Question, Regression, prepare
+from imagereg.data.formula.subjects import check_question
 from imagereg.data.study import Study
 from imagereg.inference.checkpoint import checkpoint_path, resuming
 from imagereg.inference.fingerprint import Fingerprint, fingerprint_of

@@ -7,7 +7,7 @@ import numpy as np
 from formulaic import SimpleFormula
 from formulaic.parser.types import Term
 
-from imagereg.data.formula.design import build_design
+from imagereg.data.formula.coding import build_design
 from imagereg.data.formula.parse import variables
 from imagereg.data.formula.roles import Roles, assign_roles
 from imagereg.results.assemble import training_of

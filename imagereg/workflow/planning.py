@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from imagereg.data.formula.regression import check_question
+from imagereg.data.formula.subjects import check_question
 from imagereg.data.images.atlas import atlas_labels
 from imagereg.data.images.blocks import digest_of
 from imagereg.data.study import Study, origin

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from imagereg.data.formula.regression import Regression, check_question
+from imagereg.data.formula.regression import Regression
+from imagereg.data.formula.subjects import check_question
 from imagereg.data.images.blocks import Images
 from imagereg.data.study import Study
 from imagereg.data.tables.read import TABLE_OPTIONS

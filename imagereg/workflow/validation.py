@@ -11,7 +11,8 @@ import xarray as xr
 from scipy import stats
 
 from imagereg.components.families import BERNOULLI
-from imagereg.data.formula.regression import check_question, observed_outcome
+from imagereg.data.formula.regression import observed_outcome
+from imagereg.data.formula.subjects import check_question
 from imagereg.data.images.blocks import Images
 from imagereg.data.study import Study, split
 from imagereg.models.base import Model

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from imagereg.data.formula.coding import build_designs, build_offset, settle_levels
 from imagereg.data.formula.columns import select_columns
-from imagereg.data.formula.design import Design, build_designs, build_offset, settle_levels
-from imagereg.data.formula.regression import complete_rows, stack_predictors
+from imagereg.data.formula.design import Design
+from imagereg.data.formula.predictors import stack_predictors
 from imagereg.data.formula.roles import Question, Roles, assign_roles
+from imagereg.data.formula.subjects import complete_rows
 from imagereg.data.formula.totals import total_columns
 from imagereg.data.formula.variation import Variation, build_variation, check_variances
 from imagereg.data.images.blocks import Images, select

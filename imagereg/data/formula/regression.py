@@ -1,4 +1,4 @@
-"""A formula applied to a study: the arrays that a model fits, and the same for new subjects."""
+"""A formula applied to a study: the arrays that a model fits."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,23 +7,21 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 
-from imagereg.data.exclusions import describe_exclusions, is_many
+from imagereg.data.formula.coding import build_design, build_designs, build_offset, settle_levels
 from imagereg.data.formula.columns import select_columns, warn_of_odd_values
 from imagereg.data.formula.design import (
     Design,
-    build_design,
-    build_designs,
-    build_offset,
     frame_to_json,
     independent_columns,
     require_full_rank,
-    settle_levels,
 )
 from imagereg.data.formula.meaning import has_id_term, tell_of_terms, tell_of_zeros
 from imagereg.data.formula.parse import Variable, remark_on, variables
 from imagereg.data.formula.people import find_people, warn_of_repeats
+from imagereg.data.formula.predictors import stack_predictors
 from imagereg.data.formula.roles import Kind, Question, Roles, assign_roles
-from imagereg.data.formula.totals import total_columns, volume_scaled
+from imagereg.data.formula.subjects import complete_rows, rows_with_images
+from imagereg.data.formula.totals import total_columns
 from imagereg.data.formula.variation import (
     Variation,
     build_variation,
@@ -40,11 +38,8 @@ from imagereg.data.images.masking import (
 from imagereg.data.images.quality import check_subjects, poor_coverage
 from imagereg.data.study import Origin, Study, id_column_of, origin
 from imagereg.data.tables.read import find_column
-from imagereg.runtime.messages import InputError, Notes, count, listing, require_choice, silenced
-from imagereg.runtime.scratch import is_mapped, working_array
+from imagereg.runtime.messages import InputError, Notes, listing, require_choice, silenced
 from imagereg.spatial.domain import Domain
-
-__all__ = ["Kind", "Question", "Regression", "check_question", "observed_outcome", "prepare"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,16 +107,6 @@ class Regression:
         return digest_of(frame_to_json(self.table), self.outcome, self.predictors, *geometry)
 
 
-def check_question(
-    question: Question, table: pd.DataFrame, images: list[str]
-) -> tuple[Kind, np.ndarray]:
-    """The kind of regression, and which rows have a value in every column that it uses."""
-    roles = assign_roles(question, images)
-    with silenced():
-        frame = select_columns(table, roles.columns, images, Notes())
-    return roles.kind, frame.notna().all(axis=1).to_numpy()
-
-
 def observed_outcome(question: Question, study: Study) -> tuple[str, np.ndarray]:
     """The outcome's name, and its values for a study of complete subjects."""
     roles = assign_roles(question, list(study.images))
@@ -146,7 +131,7 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
     rows, incomplete = complete_rows(frame, study.subjects, notes)
     # Files were checked as they were read.
     unchecked = [name for name in roles.images if name not in how.sources]
-    rows, empty = _rows_with_images(study, unchecked, rows, notes)
+    rows, empty = rows_with_images(study, unchecked, rows, notes)
     frame = settle_levels(frame[rows], roles.columns)
     chosen = slice(None) if rows.all() else rows
     arrays = {name: select(study.images[name], chosen) for name in roles.images}
@@ -239,44 +224,6 @@ def prepare(question: Question, study: Study, *, keep_missing: bool = False) -> 
     )
 
 
-def complete_rows(
-    frame: pd.DataFrame, subjects: np.ndarray, notes: Notes
-) -> tuple[np.ndarray, tuple[tuple[str, str], ...]]:
-    """Which rows have every value, and the others' subjects with the reason."""
-    missing = frame.isna().to_numpy(bool)
-    rows = ~missing.any(axis=1)
-    excluded = tuple(
-        (str(subjects[row]), "missing " + ", ".join(frame.columns[missing[row]]))
-        for row in np.flatnonzero(~rows)
-    )
-    if not rows.any():
-        raise InputError(f"No subject is complete: {describe_exclusions(excluded)}.")
-    if excluded:
-        (notes.warn if is_many(len(excluded), len(rows)) else notes.say)(
-            f"Using {count(int(rows.sum()), 'complete subject')}. Left out: "
-            f"{describe_exclusions(excluded)}."
-        )
-    return rows, excluded
-
-
-def _rows_with_images(
-    study: Study, names: list[str], rows: np.ndarray, notes: Notes
-) -> tuple[np.ndarray, tuple[tuple[str, str], ...]]:
-    """Of `rows`, those with a finite value in each image, and the others with the reason."""
-    empty = {}
-    for name in names:
-        images = Images(study.images[name])
-        suspects = np.flatnonzero(rows & ~np.isfinite(images[:, images.locations // 2]))
-        for row, image in zip(suspects, images.select(suspects), strict=True):
-            if not np.isfinite(image).any():
-                empty[row] = (str(study.subjects[row]), f"no finite value in {name}")
-    if len(empty) == rows.sum():
-        raise InputError(f"No subject is complete: {describe_exclusions(list(empty.values()))}.")
-    if empty:
-        notes.warn(f"Left out: {describe_exclusions(list(empty.values()))}.")
-    return rows & ~np.isin(np.arange(len(rows)), list(empty)), tuple(empty.values())
-
-
 def _estimable_designs(
     roles: Roles, frame: pd.DataFrame, whole: pd.DataFrame | None, notes: Notes
 ) -> tuple[Design, Design]:
@@ -310,46 +257,6 @@ def _coverage(name: str, roles: Roles, how: Origin, keep_missing: bool) -> float
 
 def _channels(array: Any) -> list[Any]:
     return list(array.swapaxes(0, 1)) if array.ndim == 3 else [array]
-
-
-def with_channels(array: np.ndarray) -> np.ndarray:
-    """Images as (subject, channel, location)."""
-    return array if array.ndim == 3 else array[:, None]
-
-
-def stack_predictors(
-    roles: Roles, arrays: dict[str, np.ndarray], subjects: int, locations: int
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The (subject, channel, location) images on the right of the formula, and their terms."""
-    parts = {
-        term: (volume_scaled if scaled else np.asarray)(with_channels(_held(arrays[image])))
-        for term, image, scaled in roles.predictors
-    }
-    names = tuple(
-        name if part.shape[1] == 1 else f"{name}[{channel}]"
-        for name, part in parts.items()
-        for channel in range(part.shape[1])
-    )
-    blocks = list(parts.values()) or [np.empty((subjects, 0, locations), np.float32)]
-    if len(blocks) == 1:
-        return blocks[0], names
-    shape, on_disk = (subjects, len(names), locations), any(map(is_mapped, blocks))
-    return np.concatenate(blocks, 1, working_array(shape, np.result_type(*blocks), on_disk)), names
-
-
-def _held(images: Any) -> np.ndarray:
-    """As an array: a view of the source where there is one, and otherwise a working copy."""
-    if not isinstance(images, Images):
-        return np.asarray(images)
-    whole = Images(source := images.source)
-    is_whole = all(map(np.array_equal, (images.rows, images.columns), (whole.rows, whole.columns)))
-    is_plain = isinstance(source, np.ndarray) and source.flags.c_contiguous
-    if is_whole and is_plain and source.dtype == images.dtype:
-        return np.asarray(images)
-    copy = working_array(images.shape, images.dtype, on_disk=True)
-    for band, values in images.by_subject():
-        copy[band] = values
-    return copy
 
 
 def _scalar_outcome(

@@ -9,7 +9,8 @@ from formulaic import SimpleFormula
 from formulaic.parser.types import Term
 from scipy import sparse
 
-from imagereg.data.formula.design import Design, build_design, build_designs
+from imagereg.data.formula.coding import build_design, build_designs
+from imagereg.data.formula.design import Design
 from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.parse import RandomPart, variables
 from imagereg.data.formula.people import is_nested, level_labels
