@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from imagereg.components.families import BERNOULLI
 from imagereg.data.formula.regression import observed_outcome
@@ -29,10 +28,11 @@ from imagereg.runtime.messages import (
 from imagereg.runtime.resources import available_memory
 from imagereg.runtime.tasks import run_tasks
 from imagereg.workflow.folds import assign_folds, column_values, people_of
-from imagereg.workflow.proper_scores import LEAST_CHANCE, SCORES, scored_prediction
+from imagereg.workflow.proper_scores import scored_prediction
+from imagereg.workflow.ranking import ranking
+from imagereg.workflow.scores import binary_scores, scores_from_sums, with_scores
 from imagereg.workflow.streamed_scores import fold_moments, subject_sums
 
-BASELINE = "mean"
 # What a value's prediction takes, with its interval and the copies made in scoring it.
 _BYTES = 100
 
@@ -130,43 +130,7 @@ def compare(
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must map names to models, as in {'ridge': ElasticNet(...)}.")
     results = _validate(models, study, folds, groups, stratify, seed, client, progress, fit)
-    first = next(iter(results.values()))
-    errors = pd.DataFrame({name: result["error"].values for name, result in results.items()})
-    table = pd.DataFrame(
-        {name: {k: float(r[k]) for k in ("mse", "r2", "coverage")} for name, r in results.items()}
-    ).T
-    baseline = BASELINE if BASELINE not in models else f"training {BASELINE}"
-    errors[baseline] = first["baseline_error"].values
-    table.loc[baseline] = [
-        errors[baseline].mean(),
-        1 - errors[baseline].mean() / first.attrs["variance"],
-        np.nan,
-    ]
-    ranked_by = "mse"
-    if any(model._family() is BERNOULLI for model in models.values()):
-        chances = {name: result["mean"] for name, result in results.items()}
-        for name, chance in (chances | {baseline: _training_mean(first)}).items():
-            for score, value in _binary_scores(first, chance).items():
-                table.loc[name, score] = value
-    for score in SCORES:
-        having = {name: own for name, own in results.items() if f"subject_{score}" in own}
-        if not having:
-            continue
-        scores = pd.DataFrame(
-            {name: own[f"subject_{score}"].values for name, own in having.items()}
-        )
-        baselines = (own[f"subject_baseline_{score}"].values for own in having.values())
-        scores[baseline] = min(baselines, key=np.mean)
-        table.loc[scores.columns, score] = scores.mean()
-        if ranked_by == "mse" and len(having) == len(results):
-            ranked_by, errors = score, scores
-    table = table.sort_values(ranked_by, kind="stable")
-    table.insert(0, ranked_by, table.pop(ranked_by))
-    gaps = errors.sub(errors[table.index[0]], axis=0)
-    table.insert(1, "se", _standard_error(errors, first["unit"].values))
-    table.insert(2, "difference", gaps.mean())
-    table.insert(3, "difference_se", _standard_error(gaps, first["unit"].values))
-    return table.rename_axis("model")
+    return ranking(results, any(model._family() is BERNOULLI for model in models.values()))
 
 
 def _validate(
@@ -220,7 +184,7 @@ def _validate(
         coords = {"subject": study.subjects}
         given = xr.Dataset({"fold": ("subject", labels), "unit": ("subject", units)}, coords)
         sums = {k: np.hstack([own for own, _ in parts])[:, order] for k, parts in by_model.items()}
-        return {k: _from_sums(given, own, variance, models[k]) for k, own in sums.items()}
+        return {k: scores_from_sums(given, own, variance, models[k]) for k, own in sums.items()}
 
     # Each fold has its own mask. Errors are taken where all folds and models predict.
     aligned = xr.align(*(output for output, _ in outputs), join="inner", exclude=["subject"])
@@ -236,9 +200,11 @@ def _validate(
         result = joined.isel(subject=order).assign(
             fold=("subject", labels), unit=("subject", units)
         )
-        results[name] = _scored(result.assign(observed=(result["mean"].dims, truth)), models[name])
+        results[name] = with_scores(
+            result.assign(observed=(result["mean"].dims, truth)), models[name]
+        )
         if events:
-            results[name] = results[name].assign(_binary_scores(results[name], result["mean"]))
+            results[name] = results[name].assign(binary_scores(results[name], result["mean"]))
     return results
 
 
@@ -303,67 +269,3 @@ def _summing(
         )
         for task in tasks
     ], variance
-
-
-def _from_sums(result: xr.Dataset, sums: np.ndarray, variance: float, model: Model) -> xr.Dataset:
-    values, inside, error, baseline = sums
-    result = result.assign(
-        error=("subject", error / values), baseline_error=("subject", baseline / values)
-    )
-    coverage = np.nan if model._family() is BERNOULLI else inside.sum() / values.sum()
-    return _with_means(result, variance).assign(coverage=coverage)
-
-
-def _with_means(result: xr.Dataset, variance: float) -> xr.Dataset:
-    result["mse"], result["baseline_mse"] = result["error"].mean(), result["baseline_error"].mean()
-    return result.assign(r2=1 - result["mse"] / variance).assign_attrs(variance=variance)
-
-
-def _scored(result: xr.Dataset, model: Model) -> xr.Dataset:
-    observed, space = result["observed"], [dim for dim in result["mean"].dims if dim != "subject"]
-    result["error"] = ((result["mean"] - observed) ** 2).mean(space)
-    result["baseline_error"] = ((_training_mean(result) - observed) ** 2).mean(space)
-    for name in [str(name) for name in result if str(name).startswith("subject_")]:
-        result[name.removeprefix("subject_")] = result[name].mean()
-    result = _with_means(result, float(observed.astype(float).var("subject").mean()))
-    inside = (result["lower"] <= observed) & (observed <= result["upper"])
-    # A binary outcome's interval is for its probability, which is never observed.
-    result["coverage"] = (
-        np.nan if model._family() is BERNOULLI else inside.where(observed.notnull()).mean()
-    )
-    return result
-
-
-def _training_mean(result: xr.Dataset) -> xr.DataArray:
-    """For each subject, the mean outcome of the other folds."""
-    observed = result["observed"]
-    mean = observed.copy(data=np.empty(observed.shape))
-    for fold in pd.unique(result["fold"].values):
-        held_out = result["fold"].values == fold
-        mean[held_out] = observed[~held_out].mean("subject")
-    return mean
-
-
-def _binary_scores(result: xr.Dataset, chance: xr.DataArray) -> dict[str, float]:
-    """The log loss and, of a scalar outcome, the area under the ROC curve.
-
-    Each fold has its own intercept, so the area compares subjects within a fold, unless no fold
-    has both classes.
-    """
-    event, fold = result["observed"].values == 1, pd.factorize(result["fold"].values)[0]
-    given = np.where(event, chance, 1 - chance).clip(LEAST_CHANCE, 1 - LEAST_CHANCE)
-    log_loss = float(-np.log(given).mean(where=result["observed"].notnull().values))
-    if event.ndim == 2:
-        return {"log_loss": log_loss}
-    both = np.intersect1d(fold[event], fold[~event])
-    parts = [fold == k for k in both] or [fold >= 0]
-    sides = [(chance.values[part & event], chance.values[part & ~event]) for part in parts]
-    wins = sum(stats.mannwhitneyu(*pair, method="asymptotic").statistic for pair in sides)
-    pairs = sum(len(cases) * len(others) for cases, others in sides)
-    return {"log_loss": log_loss, "auc": float(wins / pairs)}
-
-
-def _standard_error(values: pd.DataFrame, units: np.ndarray) -> pd.Series:
-    """The error of each column's mean, where only different units are independent."""
-    totals = (values - values.mean()).groupby(units).sum()
-    return np.sqrt((totals**2).sum() * len(totals) / (len(totals) - 1)) / len(values)
