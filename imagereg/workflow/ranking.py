@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from imagereg.workflow.proper_scores import SCORES
-from imagereg.workflow.scores import binary_scores, training_mean
 
 BASELINE = "mean"
 
@@ -27,11 +26,10 @@ def ranking(results: Mapping[str, xr.Dataset], is_binary: bool) -> pd.DataFrame:
         np.nan,
     ]
     ranked_by = "mse"
-    if is_binary:
-        chances = {name: result["mean"] for name, result in results.items()}
-        for name, chance in (chances | {baseline: training_mean(first)}).items():
-            for score, value in binary_scores(first, chance).items():
-                table.loc[name, score] = value
+    for score in ("log_loss", "auc"):
+        if is_binary and score in first:
+            values = [*(result[score] for result in results.values()), first[f"baseline_{score}"]]
+            table[score] = np.array(values)
     for score in SCORES:
         having = {name: own for name, own in results.items() if f"subject_{score}" in own}
         if not having:

@@ -14,7 +14,7 @@ def with_scores(result: xr.Dataset, model: Model) -> xr.Dataset:
     """Add each subject's errors, and the overall scores, to predictions and what was observed."""
     observed, space = result["observed"], [dim for dim in result["mean"].dims if dim != "subject"]
     result["error"] = ((result["mean"] - observed) ** 2).mean(space)
-    result["baseline_error"] = ((training_mean(result) - observed) ** 2).mean(space)
+    result["baseline_error"] = ((_training_mean(result) - observed) ** 2).mean(space)
     for name in [str(name) for name in result if str(name).startswith("subject_")]:
         result[name.removeprefix("subject_")] = result[name].mean()
     result = _with_means(result, float(observed.astype(float).var("subject").mean()))
@@ -30,12 +30,26 @@ def scores_from_sums(
     result: xr.Dataset, sums: np.ndarray, variance: float, model: Model
 ) -> xr.Dataset:
     """The same from `subject_sums`, for predictions that were not kept."""
-    values, inside, error, baseline = sums
+    values, inside, error, baseline, *losses = sums
     result = result.assign(
         error=("subject", error / values), baseline_error=("subject", baseline / values)
     )
+    for name, loss in zip(("log_loss", "baseline_log_loss"), losses, strict=False):
+        result[name] = loss.sum() / values.sum()
     coverage = np.nan if model._family() is BERNOULLI else inside.sum() / values.sum()
     return _with_means(result, variance).assign(coverage=coverage)
+
+
+def with_binary_scores(result: xr.Dataset) -> xr.Dataset:
+    """Add those of an outcome of 0 and 1, each with its `baseline_`."""
+    baseline = _binary_scores(result, _training_mean(result))
+    own = _binary_scores(result, result["mean"])
+    return result.assign(own | {f"baseline_{name}": score for name, score in baseline.items()})
+
+
+def log_losses(observed: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Minus the log of the probability that each 0 or 1 was given."""
+    return -np.log(np.where(observed == 1, chance, 1 - chance).clip(LEAST_CHANCE, 1 - LEAST_CHANCE))
 
 
 def _with_means(result: xr.Dataset, variance: float) -> xr.Dataset:
@@ -43,7 +57,7 @@ def _with_means(result: xr.Dataset, variance: float) -> xr.Dataset:
     return result.assign(r2=1 - result["mse"] / variance).assign_attrs(variance=variance)
 
 
-def training_mean(result: xr.Dataset) -> xr.DataArray:
+def _training_mean(result: xr.Dataset) -> xr.DataArray:
     """For each subject, the mean outcome of the other folds."""
     observed = result["observed"]
     mean = observed.copy(data=np.empty(observed.shape))
@@ -53,15 +67,16 @@ def training_mean(result: xr.Dataset) -> xr.DataArray:
     return mean
 
 
-def binary_scores(result: xr.Dataset, chance: xr.DataArray) -> dict[str, float]:
+def _binary_scores(result: xr.Dataset, chance: xr.DataArray) -> dict[str, float]:
     """The log loss and, of a scalar outcome, the area under the ROC curve.
 
     Each fold has its own intercept, so the area compares subjects within a fold, unless no fold
     has both classes.
     """
     event, fold = result["observed"].values == 1, pd.factorize(result["fold"].values)[0]
-    given = np.where(event, chance, 1 - chance).clip(LEAST_CHANCE, 1 - LEAST_CHANCE)
-    log_loss = float(-np.log(given).mean(where=result["observed"].notnull().values))
+    log_loss = float(
+        log_losses(event, chance.values).mean(where=result["observed"].notnull().values)
+    )
     if event.ndim == 2:
         return {"log_loss": log_loss}
     both = np.intersect1d(fold[event], fold[~event])

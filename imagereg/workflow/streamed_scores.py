@@ -11,6 +11,7 @@ from imagereg.models.dispatch import model_of
 from imagereg.results.assemble import training_of
 from imagereg.results.container import Result, group
 from imagereg.results.grouped_prediction import predicted_tiles
+from imagereg.workflow.scores import log_losses
 
 
 def fold_moments(images: Images, folds: np.ndarray) -> tuple[np.ndarray, float]:
@@ -28,20 +29,29 @@ def fold_moments(images: Images, folds: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def subject_sums(
-    idata: Result, study: Study, observed: Images, locations: np.ndarray, baseline: np.ndarray
+    idata: Result,
+    study: Study,
+    observed: Images,
+    locations: np.ndarray,
+    baseline: np.ndarray,
+    is_binary: bool,
 ) -> np.ndarray:
-    """(4, subject): the values that each has, those in their interval, and two squared errors.
+    """(sum, subject): the values that each has, those in their interval, and two squared errors.
 
-    The errors are the fit's and the baseline's. `observed` and `baseline` are at `locations`.
+    The errors are the fit's and the baseline's. If the outcome `is_binary`, their log losses
+    follow. `observed` and `baseline` are at `locations`.
     """
     model, fitted = model_of(idata), group(idata, "maps")["location"].values
-    new, sums = prepare_new(model._question(), training_of(idata), study), np.zeros((4, len(study)))
+    new = prepare_new(model._question(), training_of(idata), study)
+    sums = np.zeros((6 if is_binary else 4, len(study)))
     predict = partial(model._predict, idata, prob=0.95)
     for rows, where, prediction in predicted_tiles(idata, new, 0.95, predict):
         kept = np.isin(fitted[where], locations)
         own = np.searchsorted(locations, fitted[where][kept])
         values, (mean, lower, upper) = observed[rows, own], (part[:, kept] for part in prediction)
         present, inside = np.isfinite(values), (lower <= values) & (values <= upper)
-        parts = (present, inside, (mean - values) ** 2, (baseline[own] - values) ** 2)
+        parts = [present, inside, (mean - values) ** 2, (baseline[own] - values) ** 2]
+        if is_binary:
+            parts += [log_losses(values, mean), log_losses(values, baseline[own])]
         sums[:, rows] += [part.sum(axis=1, where=present) for part in parts]
     return sums

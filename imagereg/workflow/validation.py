@@ -30,7 +30,7 @@ from imagereg.runtime.tasks import run_tasks
 from imagereg.workflow.folds import assign_folds, column_values, people_of
 from imagereg.workflow.proper_scores import scored_prediction
 from imagereg.workflow.ranking import ranking
-from imagereg.workflow.scores import binary_scores, scores_from_sums, with_scores
+from imagereg.workflow.scores import scores_from_sums, with_binary_scores, with_scores
 from imagereg.workflow.streamed_scores import fold_moments, subject_sums
 
 # What a value's prediction takes, with its interval and the copies made in scoring it.
@@ -79,7 +79,7 @@ def cross_validate(
         squared `error`. Overall, `mse`, `r2`, `coverage` of the 95% intervals, and
         `baseline_mse`, from predicting the training folds' mean. A binary outcome is scored as 0
         and 1, so that `mse` is the Brier score, and also has `log_loss` and `auc`. Other families
-        have `log_loss` and, if ordinal, `rps`, each with its `baseline_`. Images that
+        have `log_loss` and, if ordinal, `rps`. Each of these has its `baseline_`. Images that
         would not fit in memory are left out, and only their scores are kept.
 
     Example:
@@ -166,11 +166,13 @@ def _validate(
         for model, outcome in zip(models.values(), observed, strict=True)
         for fold in distinct
     ]
+    events = [y for y, m in zip(observed, models.values(), strict=True) if m._family() is BERNOULLI]
     is_large = (
         observed[0].ndim == 2 and _BYTES * len(models) * observed[0].size > available_memory()
     )
     if is_large:
-        tasks, variance = _summing(tasks, study, Images(observed[0]), pd.factorize(labels)[0])
+        numbers = pd.factorize(labels)[0]
+        tasks, variance = _summing(tasks, study, Images(observed[0]), numbers, bool(events))
     outputs = run_tasks(_run_fold, study, tasks, client=client, label="Folds", progress=progress)
     by_model = {
         name: outputs[k * len(distinct) : (k + 1) * len(distinct)] for k, name in enumerate(models)
@@ -188,7 +190,6 @@ def _validate(
 
     # Each fold has its own mask. Errors are taken where all folds and models predict.
     aligned = xr.align(*(output for output, _ in outputs), join="inner", exclude=["subject"])
-    events = [y for y, m in zip(observed, models.values(), strict=True) if m._family() is BERNOULLI]
     truth = (*events, *observed)[0]
     truth = truth if truth.ndim == 1 else truth[:, aligned[0]["location"].values]
     results = {}
@@ -204,7 +205,7 @@ def _validate(
             result.assign(observed=(result["mean"].dims, truth)), models[name]
         )
         if events:
-            results[name] = results[name].assign(binary_scores(results[name], result["mean"]))
+            results[name] = with_binary_scores(results[name])
     return results
 
 
@@ -254,7 +255,7 @@ def _run_fold(study: Study, task: _Task) -> tuple[Any, list[str]]:
 
 
 def _summing(
-    tasks: list[_Task], study: Study, observed: Images, folds: np.ndarray
+    tasks: list[_Task], study: Study, observed: Images, folds: np.ndarray, is_binary: bool
 ) -> tuple[list[_Task], float]:
     """Tasks that sum over the locations which all of them keep; and the outcome's variance."""
     Notes().say("The predicted images would not fit in memory, so only their scores are kept.")
@@ -262,10 +263,10 @@ def _summing(
         kept = (task.model._prepare(split(study, task.held_out)[0]).locations for task in tasks)
         locations = reduce(np.intersect1d, kept)
     means, variance = fold_moments(observed := observed.select(where=locations), folds)
-    return [
-        task._replace(
-            score=subject_sums,
-            scored=(observed.select(task.held_out), locations, means[folds[task.held_out][0]]),
+    summing = []
+    for task in tasks:
+        own, baseline = observed.select(task.held_out), means[folds[task.held_out][0]]
+        summing.append(
+            task._replace(score=subject_sums, scored=(own, locations, baseline, is_binary))
         )
-        for task in tasks
-    ], variance
+    return summing, variance

@@ -7,6 +7,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 import imagereg as ir
+from imagereg.workflow import validation
 from tests.contract.cases.stcar import image, scalar
 
 RIDGE = ir.ElasticNet("outcome ~ image", l1_ratio=0)
@@ -102,3 +103,18 @@ def test_a_binary_outcome_is_scored_alike_however_it_is_coded(order):
     areas = [roc_auc_score(part["observed"], part["mean"]) for part in folds]
     pairs = [part["observed"].sum() * (1 - part["observed"]).sum() for part in folds]
     assert table.loc["logistic", "auc"] == pytest.approx(np.average(areas, weights=pairs))
+
+
+def test_binary_images_too_large_for_memory_are_compared_alike(monkeypatch):
+    rng, folds = np.random.default_rng(0), np.arange(200) % 2
+    x = rng.normal(size=200)
+    images = 1.0 * (x[:, None] + rng.logistic(size=(200, 12)) > 0)
+    study = ir.Study({"y": images}, {"x": x})
+    models = {name: ir.MassUnivariate("y ~ x", family=name) for name in ("bernoulli", "gaussian")}
+    expected = ir.compare(models, study, folds, progress=False)
+    monkeypatch.setattr(validation, "available_memory", lambda: 0)
+    found = ir.compare(models, study, folds, progress=False)
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-5)
+    rates = np.array([images[folds != fold].mean(axis=0) for fold in folds])
+    by_hand = -np.log(np.where(images == 1, rates, 1 - rates)).mean()
+    assert found.loc["mean", "log_loss"] == pytest.approx(by_hand)
