@@ -9,7 +9,8 @@ from formulaic import SimpleFormula
 from formulaic.parser.types import Term
 from scipy import sparse
 
-from imagereg.data.formula.design import Design, build_design, build_designs
+from imagereg.data.formula.coding import build_design, build_designs
+from imagereg.data.formula.design import Design
 from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.parse import RandomPart, variables
 from imagereg.data.formula.people import is_nested, level_labels
@@ -89,12 +90,10 @@ class Variation(NamedTuple):
         )
 
 
-def membership(
-    codes: np.ndarray, weights: np.ndarray | None = None, levels: int | None = None
-) -> sparse.csc_array:
+def membership(codes: np.ndarray, weights: np.ndarray | None = None) -> sparse.csc_array:
     """(level, row): the matrix that sums the rows of each level, with these weights."""
     weights = np.ones(len(codes)) if weights is None else weights
-    shape = (levels or int(codes.max()) + 1, len(codes))
+    shape = (int(codes.max()) + 1, len(codes))
     return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), shape)
 
 
