@@ -191,8 +191,10 @@ def test_memory_follows_the_masked_matrix(tmp_path):
     for number in range(200):
         volume[:10, :10, :10] = rng.normal(size=(10, 10, 10))
         nib.save(nib.Nifti1Image(volume, AFFINE), tmp_path / f"s{number}.nii")
+    given = pd.DataFrame({"id": [f"s{k}" for k in range(200)]}), {"scan": tmp_path / "*.nii"}
+    ir.load_study(*given)  # what a first call imports is no part of the peak
     tracemalloc.start()
-    ir.load_study(pd.DataFrame({"id": [f"s{k}" for k in range(200)]}), {"scan": tmp_path / "*.nii"})
+    ir.load_study(*given)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 200 * volume.nbytes / 5
