@@ -14,7 +14,7 @@ from imagereg.inference.optimizers import Optimizer
 from imagereg.inference.settings import Settings
 from imagereg.inference.trace import Chains
 from imagereg.inference.variational import Optimum, draw_from_guide, iterate
-from imagereg.models.ping import collapsed, guide, vi
+from imagereg.models.ping import collapsed, guide, iterated, vi
 from imagereg.models.ping.guide import Fitted
 from imagereg.models.ping.held import HeldData, SubjectImages
 from imagereg.models.ping.held_inputs import HeldInputs
@@ -37,6 +37,7 @@ USUAL_CAP = 2000
 _ROUND_DRAWS = 16
 # The last ELBO is a mean over as many draws as make this many numbers, within these limits.
 _BOUND_NUMBERS, _BOUND_DRAWS = 2**22, (50, 4000)
+_STATS: tuple[str, ...] = ("log_likelihood", "solver_failures")
 # Limits to `vi.drift`.
 _MOST_DRIFT = (50.0, 4.0)
 
@@ -50,8 +51,9 @@ class Approximation(NamedTuple):
     inputs: HeldInputs | None = None
 
 
-def fit_scalar(data: ScalarData, settings: Settings, cap: int) -> Approximation:
+def fit_scalar(data: ScalarData, settings: Settings, cap: int, tolerance: float) -> Approximation:
     """The other components start flat, so the first steps are those of a Gaussian process."""
+    data = data._replace(solver=iterated.solver_for(data, tolerance, cap))
     prior, components, terms = data.prior, data.plan.components, len(data.images)
     typical = prior.scale ** (1 / components)
     anchor = np.full(terms, len(data.outcome) * (prior.scale / typical) ** 2)
@@ -107,7 +109,10 @@ def fit_image(
 
 
 def draw(approximation: Approximation, settings: Settings) -> tuple[Chains, Optimum]:
-    """Independent draws as one chain, and the optimum with its last ELBO measured on them."""
+    """Independent draws as one chain, and the optimum with its last ELBO measured on them.
+
+    Iterated draws have no density, so their ELBO stays that of the last steps.
+    """
     fitted, optimum = approximation[:2]
     space, dtype = fitted.data.prior.space, jnp.result_type(float)
     maps = len(fitted.factors.scores)
@@ -126,11 +131,12 @@ def draw(approximation: Approximation, settings: Settings) -> tuple[Chains, Opti
             guide.record, to_device(fitted), settings.seed, max(number, enough), in_turn=True
         )
     trace = optimum.trace.copy()
-    trace[-1, 1] = draws.pop("log_weight").mean(dtype=float)
+    if "log_weight" in draws:
+        trace[-1, 1] = draws.pop("log_weight").mean(dtype=float)
     mean = {name: values[0].mean(axis=0, dtype=float) for name, values in draws.items()}
     sd = {"coef": np.array([own.std(0, float) for own in draws["coef"][0].swapaxes(0, 1)])}
     draws = {name: values[:, :number].astype(dtype) for name, values in draws.items()}
-    stats = {"log_likelihood": draws.pop("log_likelihood")}
+    stats = {name: draws.pop(name) for name in _STATS if name in draws}
     return Chains(draws, stats, mean, sd, 1), optimum._replace(trace=trace)
 
 

@@ -2,6 +2,7 @@
 
 That takes a transform of every image and their Gram matrix, for each draw of the rest. On a grid
 the data may bear on the lowest frequencies alone, a `corner` of the box, which costs far less.
+Many subjects have `iterated` in place of both.
 """
 
 import math
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from imagereg.components.marginal_ridge import MarginalRidge
 from imagereg.inference.conjugate_gradients import single_precision
+from imagereg.models.ping import iterated
 from imagereg.models.ping.program import ScalarData
 from imagereg.models.ping.structure import Draw
 from imagereg.runtime.batching import each
@@ -35,15 +37,12 @@ def collapse(
 
     A `corner` holds the positions of its frequencies, in its own shape. All others count as zero.
     """
-    (subjects, columns), sd = data.scalars.shape, data.noise_sd(draw.noise[0])
+    sd = data.noise_sd(draw.noise[0])
     ridge = MarginalRidge.of(
         _design(data, draw, data.images, corner).astype(sd.dtype), data.outcome
     )
     evidence, factor = ridge.evidence(1.0, sd)
-    constant = (
-        columns * jnp.log(sd / subjects**0.5) - (subjects - columns) * jnp.log(2 * jnp.pi) / 2
-    )
-    return evidence + constant, ridge, factor
+    return evidence + _constant(data, sd), ridge, factor
 
 
 def first_components(
@@ -72,40 +71,37 @@ def probed_evidence(data: ScalarData, draw: Draw, key: PRNGKeyArray) -> Array:
     sum of vᵀ dA v over the columns of a root of A⁻¹. Large images have a few random probes in
     their place (Hutchinson 1989), so that only as many images are transformed.
     """
-    if _is_tall(data):
+    sd, held = data.noise_sd(draw.noise[0]), jax.lax.stop_gradient(draw)
+    if data.solver is not None:
+        evidence, rows = iterated.evidence_and_rows(data, held, key, _PROBES)
+    elif _is_tall(data):
         return collapse(data, draw)[0]
-    evidence, ridge, factor = collapse(data, jax.lax.stop_gradient(draw))
-    sd, (subjects, columns) = data.noise_sd(draw.noise[0]), data.scalars.shape
-    root = factor * jax.lax.stop_gradient(sd)
-    if is_small(data):
-        probes = jnp.eye(subjects)
     else:
-        probes = jnp.sign(jax.random.normal(key, (subjects, _PROBES), jnp.float32)) / _PROBES**0.5
-    rows = jnp.c_[solve_triangular(root, data.outcome, lower=True), probes]
-    rows = solve_triangular(root, rows, lower=True, trans=1).T
+        evidence, rows, design = _factored(data, held, key)
     signs = np.r_[1.0, -np.ones(len(rows) - 1)]
 
     def square(images: Array) -> Array:
         return jnp.square(_design(data, draw, images[:, None]).astype(sd.dtype)).sum()
 
     if is_small(data):
-        slope, design = single_precision(((rows.T * signs) @ rows, ridge.design))
+        slope, design = single_precision(((rows.T * signs) @ rows, design))
         surrogate = jnp.vdot(slope @ design, _design(data, draw, data.images)).astype(sd.dtype)
     else:
         # On a CPU, the gradient of a batch of transforms is several times slower than a loop's.
         probed, on_grid = (rows @ data.images).swapaxes(0, 1), isinstance(data.prior.space, Box)
         surrogate = signs @ each(square, probed, in_turn=on_grid) / 2
-    surrogate += sd**2 * (signs @ jnp.square(rows).sum(axis=1)) / 2 + columns * jnp.log(sd)
-    return evidence + _slope_of(surrogate)
+    surrogate += sd**2 * (signs @ jnp.square(rows).sum(axis=1)) / 2
+    return evidence + _constant(data, sd) + _slope_of(surrogate)
 
 
 def is_small(data: ScalarData) -> bool:
     """Whether all the images are transformed in less time than probes or a corner would save."""
-    return bool(data.images.size < _SMALL)
+    return data.solver is None and bool(data.images.size < _SMALL)
 
 
 def has_corners(data: ScalarData) -> bool:
-    return isinstance(data.prior.space, Box) and not (is_small(data) or _is_tall(data))
+    is_direct = data.solver is None and isinstance(data.prior.space, Box)
+    return is_direct and not (is_small(data) or _is_tall(data))
 
 
 def leverages(data: ScalarData, draw: Draw) -> Float[Array, " rank"]:
@@ -132,6 +128,25 @@ def _slope_of(value: Array) -> Array:
 
 
 _slope_of.defjvps(lambda tangent, *_: tangent)
+
+
+def _factored(data: ScalarData, draw: Draw, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+    """As `iterated.evidence_and_rows`, from the Gram matrix, and with the design."""
+    evidence, ridge, factor = collapse(data, draw)
+    sd, subjects = data.noise_sd(draw.noise[0]), len(data.outcome)
+    if is_small(data):
+        probes = jnp.eye(subjects)
+    else:
+        probes = jnp.sign(jax.random.normal(key, (subjects, _PROBES), jnp.float32)) / _PROBES**0.5
+    rows = jnp.c_[solve_triangular(factor * sd, data.outcome, lower=True), probes]
+    rows = solve_triangular(factor * sd, rows, lower=True, trans=1).T
+    return evidence - _constant(data, sd), rows, ridge.design
+
+
+def _constant(data: ScalarData, sd: Array) -> Array:
+    """What a ridge's evidence leaves out: the flat scalar terms' share, and the normal's 2π."""
+    subjects, columns = data.scalars.shape
+    return columns * jnp.log(sd / subjects**0.5) - (subjects - columns) * jnp.log(2 * jnp.pi) / 2
 
 
 def _is_tall(data: ScalarData) -> bool:

@@ -50,7 +50,7 @@ class FamilyOutcome(ScalarOutcome):
         first = Sites.around(self.family, regression.outcome, self.first_fit[1])
         with precision(resolve_dtype(None)):
             found = approximation.fit_scalar(
-                self._working(first), settings, approximation.USUAL_CAP
+                self._working(first), settings, approximation.USUAL_CAP, self.model.tolerance
             )
             draws = approximation.draw(found, settings)[0].draws
         maps = draws["coef"][0].reshape(len(draws["coef"][0]), -1)

@@ -13,7 +13,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array
 
 from imagereg.inference.variational import point_site, white_site
-from imagereg.models.ping import collapsed, held
+from imagereg.models.ping import collapsed, held, iterated
 from imagereg.models.ping.held import HeldData
 from imagereg.models.ping.prior import standard_normal
 from imagereg.models.ping.program import ScalarData, scalar_values
@@ -43,6 +43,9 @@ class Fitted(NamedTuple):
 
 def guide(fit: Fitted) -> None:
     """The NumPyro guide. Its parameters are the `Factors`, which start at the fit's."""
+    if isinstance(fit.data, ScalarData):
+        # NumPyro needs each draw's density and its gradient, which only the Gram matrix gives.
+        fit = fit._replace(data=fit.data._replace(solver=None))
     with jax.ensure_compile_time_eval():
         fit = to_device(fit)
 
@@ -68,22 +71,29 @@ def _sites(fit: Fitted) -> dict[str, Array]:
         point_site("white", draw.white, draw.log_volume)
         free = {name: standard_normal(name, *shape) for name, shape in data.normal_shapes().items()}
         values, densities = held.complete(data, draw.scores, draw.product, free)
-        evidence = data.log_likelihood(draw.product)
+        values["log_weight"] = draw.log_ratio(normals) + data.log_likelihood(draw.product)
     else:
         sd, (subjects, columns) = data.noise_sd(draw.noise[0]), data.scalars.shape
         terms, error = len(draw.white), sd / subjects**0.5
         first = white_site("first_normals", (terms * data.prior.space.rank,)).reshape(terms, -1)
-        own, log_volume, evidence = collapsed.first_components(data, draw, first, fit.corner)
+        if data.solver is None:
+            own, log_volume, evidence = collapsed.first_components(data, draw, first, fit.corner)
+            stats = {"log_weight": draw.log_ratio(normals) + evidence}
+        else:
+            noise = white_site("outcome_normals", (subjects,))
+            own, failed = iterated.first_components(data, draw, first, noise)
+            # Such a draw has no density, and `guide` never makes one.
+            log_volume, stats = jnp.array(jnp.nan), {"solver_failures": failed.astype(sd.dtype)}
         scalars = error * _normals("scalars_normals", (columns,))
         white = jnp.concatenate([own[:, None], draw.white], axis=1)
         point_site("white", white, draw.log_volume + log_volume)
         point_site("noise_score", draw.noise[0])
         point_site("scalars", scalars, columns * jnp.log(error))
         fields = draw.product * jax.vmap(data.prior.space.colour)(draw.root, own)
-        values = scalar_values(data, draw.scores, fields, scalars, draw.noise[0])
+        values = scalar_values(data, draw.scores, fields, scalars, draw.noise[0]) | stats
         mean = jnp.einsum("tns,ts->n", data.images, fields) + data.scalars @ scalars
         densities = norm.logpdf(data.outcome, mean, sd) - jnp.log(data.units.outcome)
-    return values | {"log_likelihood": densities, "log_weight": draw.log_ratio(normals) + evidence}
+    return values | {"log_likelihood": densities}
 
 
 def _normals(name: str, shape: tuple[int, ...]) -> Array:

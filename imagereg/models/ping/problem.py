@@ -160,7 +160,8 @@ class ScalarOutcome(Variant):
         return self._data
 
     def approximation(self, settings: Settings) -> Approximation:
-        return approximation.fit_scalar(self._data, settings, self.model.max_iterations)
+        model = self.model
+        return approximation.fit_scalar(self._data, settings, model.max_iterations, model.tolerance)
 
     @cached_property
     def _data(self) -> program.ScalarData:
@@ -174,6 +175,8 @@ class ScalarOutcome(Variant):
     def _estimate(self, source: DrawsFrom, chains: Chains) -> Estimate:
         estimate = self.gather(source, chains, _AXES)
         estimate.monitored = tuple(k for k in ("coef", "sigma", "scalar_coef") if k in chains.draws)
+        if "solver_failures" in chains.stats:
+            estimate.details["solver_failures"] = float(chains.mean["solver_failures"])
         return estimate
 
 

@@ -40,6 +40,7 @@ class ScalarData(NamedTuple):
     images: Any  # (term, subject, site)
     units: Units
     known_sd: Any = None  # the noise's, for the working outcome of another family
+    solver: Any = None  # for the variational fit of many subjects: see `iterated`
 
     def noise_sd(self, score: Array) -> Array:
         return noise_sd(score) if self.known_sd is None else 0 * score + self.known_sd
