@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from imagereg.components.matrices import subtract_product
+from imagereg.components.noise.patterns import EXAMPLES
 from imagereg.data.formula.factorisation import Factorisation, factorise
 from imagereg.data.formula.regression import Regression
 from imagereg.data.images.blocks import as_run
@@ -36,8 +37,6 @@ from imagereg.runtime.compiling import product
 from imagereg.runtime.limits import release_memory
 from imagereg.runtime.messages import InputError
 
-# As many as `fit_noise` learns from, and a fifth more that it holds out.
-_EXAMPLES = 640
 # The (term, location) arrays of a summary, of its bundles' numbers and of a result's maps.
 _MAPS = 30
 # A whole-map test holds three arrays of the bundles and four of 50 resamples, in float32.
@@ -203,8 +202,8 @@ class Summary:
         (images, others), whole = np.split(sums, [-BUNDLES]), factorise(self.design).basis
         basis = factorise(mixing[:-BUNDLES] @ whole).basis
         subtract_product(images, single := basis.astype(np.float32), single.T @ images)
-        images *= _EXAMPLES**0.5 / np.maximum(np.sqrt(np.einsum("ij,ij->j", images, images)), 1e-30)
-        return Examples(images, basis @ (whole.T @ self.design), _EXAMPLES, None, others.copy())
+        images *= EXAMPLES**0.5 / np.maximum(np.sqrt(np.einsum("ij,ij->j", images, images)), 1e-30)
+        return Examples(images, basis @ (whole.T @ self.design), EXAMPLES, None, others.copy())
 
     def residual_rows(self) -> Sample:
         """X with noise of `pooled_sd`: the errors that a model of this summary assumes."""
@@ -220,7 +219,7 @@ class Summary:
     def _bundling(self) -> sparse.csc_array:
         rng, people = np.random.default_rng(1), self.sample.people
         people = np.arange(len(self.design)) if people is None else people
-        sizes = (_EXAMPLES + self.design.shape[1], BUNDLES)
+        sizes = (EXAMPLES + self.design.shape[1], BUNDLES)
         mixing = sparse.vstack([bundling(people, size, rng) for size in sizes])
         return (mixing / np.sqrt(abs(mixing).sum(axis=1))[:, None]).tocsc()
 
@@ -268,7 +267,7 @@ def is_large(sample: Sample) -> bool:
 
 def rows_held(sample: Sample) -> int:
     """How many residuals or bundles that model has."""
-    return _EXAMPLES + BUNDLES if is_large(sample) else len(sample.design)
+    return EXAMPLES + BUNDLES if is_large(sample) else len(sample.design)
 
 
 def summary_bytes(regression: Regression, examples: bool) -> float:
@@ -282,4 +281,4 @@ def summary_bytes(regression: Regression, examples: bool) -> float:
         return held + 20.0 * len(sample.design) * size
     bundles = BUNDLES + sum(min(term.levels, BUNDLES) for term in sample.variation.sites)
     scores = bundles * min(terms, contrasts_at_once(sample))
-    return held + 4.0 * size * (scores + 3 * (_EXAMPLES + BUNDLES) * examples)
+    return held + 4.0 * size * (scores + 3 * (EXAMPLES + BUNDLES) * examples)

@@ -21,6 +21,8 @@ _FOLDS = 5
 _ENOUGH, _PLENTY = 100, 150
 # More residual images than this are mixed down to it, which bounds the cost.
 _MOST_IMAGES = 512
+# As many as it learns from, and those that it holds out.
+EXAMPLES = _MOST_IMAGES * _FOLDS // (_FOLDS - 1)
 
 
 class HeldOut(NamedTuple):

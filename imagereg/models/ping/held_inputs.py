@@ -9,7 +9,7 @@ import numpy as np
 
 from imagereg.components.matrices import padded_stack
 from imagereg.components.noise.covariance import FullNoise, Whitened, fit_full_noise
-from imagereg.components.noise.patterns import moderate
+from imagereg.components.noise.patterns import EXAMPLES, moderate
 from imagereg.components.scaling import rounded
 from imagereg.data.formula.factorisation import factorise
 from imagereg.data.formula.regression import Regression
@@ -19,9 +19,7 @@ from imagereg.models.ping.prior import Prior
 from imagereg.models.ping.program import Plan
 from imagereg.models.ping.reduction import RowGroup, whitening_of
 
-_EXAMPLES = 64
-# As many as `fit_noise` learns from, and a fifth more that it holds out.
-_MOST_SUBJECTS = 640
+_MIXTURES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +139,7 @@ class HeldInputs:
         images, people = self.images, self.regression.people
         # A seed's own stream may have simulated the predictor, which a mixture would then match.
         (rng,) = np.random.default_rng(0).spawn(1)
-        some = slice(None, None, -(-len(images.residuals) // _MOST_SUBJECTS))
+        some = slice(None, None, -(-len(images.residuals) // EXAMPLES))
         residuals, squares = images.residuals[some], np.sum(images.residuals**2, axis=0)
         people = None if people is None else people[some]
         share = len(residuals) / len(images.residuals)
@@ -185,8 +183,8 @@ def _fitted(
 def _examples(images: StandardImages) -> np.ndarray:
     """A root of the residuals' covariance, of few rows."""
     residuals, dof = images.residuals, images.dof
-    if len(residuals) > _EXAMPLES:
-        residuals = np.random.default_rng(0).normal(size=(_EXAMPLES, len(residuals))) @ residuals
+    if len(residuals) > _MIXTURES:
+        residuals = np.random.default_rng(0).normal(size=(_MIXTURES, len(residuals))) @ residuals
     variance = moderate(np.sum(images.residuals**2, axis=0) / dof, dof)
     return residuals * np.sqrt(variance / np.maximum(np.sum(residuals**2, axis=0), 1e-30))
 

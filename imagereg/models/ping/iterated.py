@@ -21,7 +21,7 @@ from imagereg.runtime.batching import each
 from imagereg.spatial.products import back_project, project
 
 # With fewer rows or columns in the design, its Gram matrix is as fast.
-_MANY = 400
+MANY = 400
 # Subjects for each of the preconditioner's axes, up to the sketch's rank. It sets the speed alone.
 _SUBJECTS_AN_AXIS = 4
 # A draw's later solves take out the first one's rounding, which is large beside faint noise.
@@ -39,7 +39,7 @@ class Solver(NamedTuple):
 def solver_for(data: ScalarData, tolerance: float, limit: int) -> Solver | None:
     """None for a design that is better factored."""
     subjects = len(data.outcome)
-    if min(subjects, len(data.images) * data.prior.space.rank) < _MANY:
+    if min(subjects, len(data.images) * data.prior.space.rank) < MANY:
         return None
     rows = Training(_by_subject(data.images), np.ones(subjects), data.scalars / subjects**0.5)
     leading = low_rank_root(rows, 1.0, np.random.default_rng(0))

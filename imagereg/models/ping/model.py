@@ -12,6 +12,7 @@ from imagereg.inference.problem import Problem
 from imagereg.locationwise.sample import Sample
 from imagereg.locationwise.summary import rows_held
 from imagereg.models.base import Model
+from imagereg.models.ping import iterated
 from imagereg.models.ping.family import FamilyOutcome
 from imagereg.models.ping.prior import Form, check_form, choose_path, is_scattered, sample_map
 from imagereg.models.ping.problem import (
@@ -216,9 +217,8 @@ class PING(Model):
             # The compiler, the draws with their copies, and the images' transforms and Gram matrix.
             entries = channels * regression.domain.size
             draws = 20.0 * entries * (1000 if entries <= 40_000 else 400)
-            return (
-                4e8 + draws + 8.0 * subjects * (8 * channels * sites + 4 * min(subjects, entries))
-            )
+            gram = min(subjects, entries, iterated.MANY)
+            return 4e8 + draws + 8.0 * subjects * (8 * channels * sites + 4 * gram)
         # Doubles at each site for the default four chains, with the copies that a sweep makes.
         rows = 8 * channels + 12 if issubclass(variant, ScalarOutcome) else 24
         rows += (4 * terms + 50) * (regression.kind == "image-on-image")

@@ -25,7 +25,7 @@ SUBJECTS, TOLERANCE = 40, 0.03
 
 @pytest.fixture(autouse=True)
 def _few_subjects_are_many(monkeypatch):
-    monkeypatch.setattr(iterated, "_MANY", 0)
+    monkeypatch.setattr(iterated, "MANY", 0)
 
 
 @cache
@@ -105,7 +105,7 @@ def test_the_fit_is_that_of_the_gram_matrix(dtype, monkeypatch):
     """One component has one optimum to compare."""
     model = ir.PING("outcome ~ a + b + age", components=1)
     ours = model.fit(study(), dtype=dtype, **VI)
-    monkeypatch.setattr(iterated, "_MANY", np.inf)
+    monkeypatch.setattr(iterated, "MANY", np.inf)
     direct = model.fit(study(), **VI)
     maps, expected = ir.maps(ours), ir.maps(direct)
     assert ours.attrs["converged"]
