@@ -13,7 +13,8 @@ def subject_densities(
     """(chain, draw, subject), with the subject effects and the flat terms integrated out.
 
     Args:
-        residuals: (subject, location), of least squares and in the images' units.
+        residuals: (subject, location), of least squares and in the images' units. They may be
+            overwritten.
         given: The terms that have a prior.
         noise: In the images' units.
         coef: (chain, draw, term, location) draws of those terms.
@@ -22,10 +23,12 @@ def subject_densities(
     dtype, exposures, draws = coef.dtype, given.exposures, coef.reshape(-1, *coef.shape[2:])
     sd, components = noise.sd.astype(dtype), noise.components.astype(dtype)
     taken = noise.variances / (1 + noise.variances)
-    own = residuals.astype(dtype) / sd
+    own = residuals.astype(dtype, copy=False)
+    own /= sd
     scores, squares = own @ components.T, np.empty((len(draws), len(own)))
     squares[:] = np.vecdot(own, own) - scores**2 @ taken
-    for some in blocks(len(draws), draws[0].size, fewest=32):
+    # Each block reads all the residuals, so many subjects call for many draws.
+    for some in blocks(len(draws), draws[0].size, fewest=max(32, len(own) // 16)):
         gaps = (draws[some] - given.estimate.astype(dtype)) / sd
         flat, shape = gaps.reshape(-1, gaps.shape[-1]), (*gaps.shape[:2], -1)
         along = (flat @ components.T).reshape(shape)
