@@ -100,6 +100,7 @@ def test_the_evidence_and_its_gradient_are_the_exact_ones_on_average(x64):
     assert (gap <= 4.5 * error + 0.005 * abs(exact)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_fit_is_that_of_the_gram_matrix(dtype, monkeypatch):
     """One component has one optimum to compare."""
@@ -123,6 +124,7 @@ def test_solves_that_fall_short_are_warned_of():
         assert not model.fit(study(), **VI).attrs["converged"]
 
 
+@pytest.mark.slow
 def test_the_guide_keeps_its_density(x64):
     guide = ir.PING("outcome ~ a + b + age", components=1).guide(study())
     site = jax.jit(lambda: handlers.trace(handlers.seed(guide, 0)).get_trace()["white"]["fn"])()
