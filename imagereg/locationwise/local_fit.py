@@ -48,9 +48,8 @@ class LocalFit:
 
     def weights(self, contrast: np.ndarray) -> np.ndarray:
         """w as (row, location), such that the contrast's estimate is wᵀy."""
-        return np.asarray(product(self.rows.basis, (contrast @ self.rows.root)[..., None]))[
-            ..., 0
-        ].T
+        basis, root = self.rows
+        return np.asarray(product(basis, (contrast @ root)[..., None]))[..., 0].T
 
     def dof_of(self, contrast: np.ndarray) -> np.ndarray:
         """The degrees of freedom of the contrast's classical error."""

@@ -143,8 +143,9 @@ class RandomEffects:
         nested, total, *_ = design.at(np.zeros(len(squares), int))
         for place, k in enumerate(self.nested):
             for effect, sums in enumerate(self._sums[k]):
+                # The design's own tables have zeros in the values' column.
                 last = np.s_[:, effect, -1]
-                nested[place] = subtract_at(nested[place], last, product(-sums, residuals).T)
+                nested[place] = subtract_at(nested[place], last, -product(sums, residuals).T)
         if random := self.wide.shape[1]:
             crossed = np.asarray(product(self.wide.T, residuals)).T
             total[:, -1, :random] = total[:, :random, -1] = crossed
@@ -212,7 +213,7 @@ class RandomEffects:
         def objective(point: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             theta, deviance, gradient = np.sinh(point) / size[some], 0 * point[:, 0], 0 * point
             for start in range(0, len(some), width):
-                part = np.arange(len(some))[start : start + width]
+                part = np.arange(start, min(start + width, len(some)))
                 # A device would compile a program for each number of locations that is left.
                 part = np.resize(part, width) if on_device(products) else part
                 found = self.solve(products.at(some[part]), theta[part])

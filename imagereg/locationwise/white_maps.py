@@ -45,10 +45,8 @@ class WhiteMaps(NamedTuple):
         given = summary.given(shown)
         residuals, _, dof, people, others = summary.examples(summary.sample.has_many_people)
         total = np.sqrt(moderate(summary.variance, summary.residual_dof))
-        error, broad = (
-            relative_errors(summary, shown, given) * total,
-            dense_prior.broad_images(domain),
-        )
+        error = relative_errors(summary, shown, given) * total
+        broad = dense_prior.broad_images(domain)
         constants = error.min() / error
         noise = fit_noise(residuals, dof, np.r_[[constants.mean(axis=0)], broad], people)
         shapes = [np.r_[[own], broad] / noise.sd @ noise.components.T for own in constants]
